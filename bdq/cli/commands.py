@@ -1,0 +1,99 @@
+"""The commands of ``bdq``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bdq.cli.options import emit, measure_list, measures_option, output_option, set_option, settings, with_model
+from bdq.core.errors import Error, ModelError
+from bdq.export.grid import Cell, Grid, Words
+from bdq.export.printing import to_text
+from bdq.models.birth_death import BirthDeath
+from bdq.models.catalog import catalog
+from bdq.study.table import table
+from bdq.study.typeset import latex
+
+_FORMATS = {".tex": "latex", ".csv": "csv", ".md": "markdown"}
+
+
+class _Failure(click.ClickException):
+    exit_code = 2  # As for a wrong option.
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Error as error:
+            raise _Failure(str(error)) from error
+        except Exception as error:
+            raise _Failure(f"bdq failed unexpectedly ({type(error).__name__}: {error}). Please report it.") from error
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="bdq")
+def main() -> None:
+    """Closed forms, exact numbers and LaTeX tables for state-dependent queues.
+
+    \b
+    bdq derive "lam/(n+1)" "n*mu"
+    bdq table --model M/M/c --set rho=1,2 --set c=3 --format latex
+    """
+
+
+@main.command()
+@with_model
+@set_option
+@measures_option
+@click.option("--latex", "as_latex", is_flag=True, help="Print LaTeX.")
+@output_option
+def derive(
+    model: BirthDeath, assignments: tuple[str, ...], measures: tuple[str, ...], as_latex: bool, output: str | None
+) -> None:
+    """Print the closed forms for the birth rate λ_n and the death rate μ_n."""
+    values = settings(assignments)
+    if several := [name for name in values if len(values[name]) > 1]:
+        raise ModelError(f"derive takes one value for '{several[0]}'. For several, use bdq table.")
+    formulas = model.derive(**{name: value for name, (value,) in values.items()})
+    chosen = measure_list(measures)
+    emit(latex(formulas, chosen) if as_latex else formulas._text(chosen and tuple(chosen) or None) + "\n", output)
+
+
+@main.command("table")
+@with_model
+@set_option
+@measures_option
+@click.option("--format", "kind", type=click.Choice(["text", "latex", "csv", "markdown"]), help="By default text, or what the file's ending says.")
+@click.option("--decimals", type=int, metavar="N", help="Digits after the point (4 by default).")
+@click.option("--significant", type=int, metavar="N", help="Significant digits, in place of --decimals.")
+@click.option("--caption", help="The caption of a LaTeX table.")
+@click.option("--label", help="The label of a LaTeX table.")
+@output_option
+def table_command(
+    model: BirthDeath,
+    assignments: tuple[str, ...],
+    measures: tuple[str, ...],
+    kind: str | None,
+    output: str | None,
+    **style: Any,
+) -> None:
+    """Print a table of measures, with every digit correctly rounded."""
+    kind = kind or _FORMATS.get(Path(output or "").suffix.lower(), "text")
+    style = {key: value for key, value in style.items() if value is not None}
+    if kind != "latex" and style.keys() & {"caption", "label"}:
+        raise ModelError("Only a LaTeX table has a caption and a label. Add --format latex.")
+    params: dict[str, Any] = settings(assignments)
+    emit(getattr(table(model, measure_list(measures), **params), f"to_{kind}")(**style), output)
+
+
+@main.command()
+def models() -> None:
+    """List the models that --model takes."""
+    rows: list[list[Cell]] = []
+    for name, model in catalog.items():
+        options = ", ".join(f"{key} = {value}" for key, value in model._unusual().items()).replace("oo", "inf")
+        rows.append([Words(x) for x in (name, to_text(model._rates.birth), to_text(model._rates.service), options)])
+    emit(Grid([Words(x) for x in ("name", "birth", "death", "options")], rows).text(), None)

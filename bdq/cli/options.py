@@ -1,0 +1,107 @@
+"""The options that the commands share, and how their text is read."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from bdq.core.errors import ModelError
+from bdq.core.parameters import number
+from bdq.export.text import write
+from bdq.models.birth_death import BirthDeath
+from bdq.models.catalog import catalog
+from bdq.study.points import MAX_POINTS
+
+Command = Callable[..., None]
+
+
+def split(text: str) -> list[str]:
+    """Split at the commas that stand outside brackets."""
+    parts, depth = [""], 0
+    for letter in text:
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return [part.strip() for part in parts]
+
+
+def _values(name: str, text: str) -> list[Any]:
+    """``0.1,0.5`` or ``first:last[:step]``, with the last value included."""
+    values: list[Any] = []
+    for part in split(text):
+        if ":" not in part:
+            values.append(part)
+            continue
+        first, last, step, *more = (number(x, f"the range of '{name}'") for x in [*part.split(":"), "1"])
+        if len(more) > 1 or step <= 0 or last < first or (last - first) / step > MAX_POINTS:
+            raise ModelError(f"Write the range of '{name}' as first:last:step, rising, with at most {MAX_POINTS:,} values.")
+        values += [first + k * step for k in range(int((last - first) / step) + 1)]
+    return values
+
+
+def settings(assignments: tuple[str, ...]) -> dict[str, list[Any]]:
+    """The values of each ``--set name=values``."""
+    found: dict[str, list[Any]] = {}
+    for assignment in assignments:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (name and equals and text):
+            raise ModelError(f"Cannot read --set {assignment}. Write it as --set rho=0.1,0.5,0.9.")
+        if name in found:
+            raise ModelError(f"--set gives '{name}' twice. List its values once, with commas.")
+        if name in ("digits", "executor", "models", "measures", "model"):
+            raise ModelError(f"'{name}' is no parameter of a model, so --set cannot give it.")
+        found[name] = _values(name, text)
+    return found
+
+
+def measure_list(texts: tuple[str, ...]) -> list[str] | None:
+    return [part for text in texts for part in split(text)] or None
+
+
+def emit(text: str, output: str | None) -> None:
+    if output in (None, "-"):
+        click.echo(text, nl=False)
+    else:
+        write(str(output), text.encode())
+
+
+def with_model(command: Command) -> Command:
+    """Turn BIRTH DEATH, or --model NAME, and their options into the argument ``model``.
+
+    A command that has a ``file`` takes it from after the rates.
+    """
+
+    @click.argument("rates", nargs=-1, metavar="[BIRTH DEATH]")
+    @click.option("--model", "name", metavar="NAME", help="A model from `bdq models`, in place of the two rates.")
+    @click.option("--servers", metavar="C", help="The number of servers: a number, a name or inf.")
+    @click.option("--capacity", metavar="K", help="The most customers in the system.")
+    @click.option("--abandon", metavar="RATE", help="The rate at which each waiting customer gives up.")
+    @functools.wraps(command)
+    def wrapper(rates: tuple[str, ...], name: str | None, **others: Any) -> None:
+        given = {key: others.pop(key) for key in BirthDeath._options}
+        options = {key: value for key, value in given.items() if value is not None}
+        if len(rates) != (2 if name is None else 0):
+            raise click.UsageError('Give two rates, each in quotes, such as "lam/(n+1)" "n*mu"; or --model NAME alone.')
+        if name is None:
+            return command(BirthDeath(*rates, **options), **others)
+        model = catalog[name]
+        # In a named model, --servers 3 means c = 3: the death rate must follow.
+        own = model._arguments()
+        renamed = {own[key]: value for key, value in options.items() if own[key].is_Symbol}
+        rebuilt = model._rates.at(model._read({x.name: value for x, value in renamed.items()}, numeric=False))
+        arguments = dict(zip(own, rebuilt.parts, strict=True))
+        return command(BirthDeath(**arguments | {k: v for k, v in options.items() if own[k] not in renamed}), **others)
+
+    return wrapper
+
+
+set_option = click.option(
+    "--set", "assignments", multiple=True, metavar="NAME=VALUES", help="A parameter: rho=0.5, rho=0.1,0.9 or c=1:10:1."
+)
+measures_option = click.option(
+    "--measures", "-m", multiple=True, metavar="LIST", help='Measures or formulas of them: "p0,Ls,mu*Ws".'
+)
+output_option = click.option("--output", "-o", metavar="FILE", help="Write to this file.")

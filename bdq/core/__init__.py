@@ -1,0 +1,1 @@
+"""Errors, the formula parser, parameters and the list of measures."""

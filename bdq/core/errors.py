@@ -1,0 +1,53 @@
+"""Everything that bdq raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class Error(Exception):
+    """The base of every error that bdq raises on purpose.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> try:
+    ...     bdq.BirthDeath("lam", "mu").solve(lam=1)
+    ... except bdq.Error as error:
+    ...     print(error)
+    The parameter 'mu' has no value. Give it as mu=..., or give rho alone.
+    """
+
+
+class ModelError(Error, ValueError):
+    """A model, a parameter or an argument makes no sense as given."""
+
+
+class UnstableError(Error, ValueError):
+    """The model has no steady state at these parameters."""
+
+
+class NoClosedForm(Error):
+    """No formula can be given, not even a sum. ``solve`` gives numbers instead."""
+
+
+class PrecisionError(Error):
+    """The digits asked for cannot be guaranteed within the limits on work."""
+
+
+class UndefinedError(ModelError):
+    """A quantity has no value at this point, such as a mean wait where nobody arrives."""
+
+
+class UnknownMeasureError(ModelError, AttributeError):
+    """A result was asked for a measure that it does not have."""
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the known name closest to ``name``, or nothing."""
+
+    def plain(word: str) -> str:
+        return word.lower().replace("_", "")
+
+    by_spelling = {plain(word): word for word in known}
+    matches = difflib.get_close_matches(plain(name), by_spelling, n=1, cutoff=0.5)
+    return f" Did you mean '{by_spelling[matches[0]]}'?" if matches else ""

@@ -1,0 +1,16 @@
+"""The base of immutable objects."""
+
+from typing import Any, NoReturn
+
+
+class Frozen:
+    """Attributes are set once, through ``_set``. ``functools.cached_property`` still works."""
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def _refuse_change(self, name: str, value: object = None) -> NoReturn:
+        raise AttributeError(f"A {type(self).__name__} is immutable: make a new one to change '{name}'.")
+
+    __setattr__ = _refuse_change
+    __delattr__ = _refuse_change

@@ -1,0 +1,47 @@
+"""Each measure's name, LaTeX symbol and definition."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Measure:
+    """``argument`` names what a measure such as ``p(n)`` takes; ``#`` marks its place in ``latex``."""
+
+    name: str
+    latex: str
+    definition: str
+    argument: str | None = None
+
+    def symbol(self, argument: str = "") -> str:
+        return self.latex.replace("#", argument)
+
+
+def _family(*measures: Measure) -> dict[str, Measure]:
+    return {measure.name: measure for measure in measures}
+
+
+NUMBER = _family(
+    Measure("p", "p_{#}", "Probability of n in the system.", "n"),
+    Measure("p0", "p_{0}", "Probability that the system is empty."),
+    Measure("tail", r"\Pr(N \ge #)", "Probability of n or more in the system.", "n"),
+    Measure("pgf", "G(#)", "Probability generating function of the number in the system.", "z"),
+    Measure("moment", r"\operatorname{E}[N^{#}]", "The k-th moment of the number in the system.", "k"),
+    Measure("Ls", "L_s", "Mean number in the system."),
+    Measure("var", r"\operatorname{Var}(N)", "Variance of the number in the system."),
+)
+
+STEADY = NUMBER | _family(
+    Measure("p_arrival", "p^{-}_{#}", "Probability that an arrival, blocked or not, finds n.", "n"),
+    Measure("p_departure", "p^{+}_{#}", "Probability that a leaving customer leaves n behind.", "n"),
+    Measure("Lq", "L_q", "Mean number not in service."),
+    Measure("lam_eff", r"\lambda^{*}", "Rate of admitted customers."),
+    Measure("Ws", "W_s", "Mean time in the system: Ls/lam_eff."),
+    Measure("Wq", "W_q", "Mean time before service: Lq/lam_eff."),
+    Measure("utilization", r"\rho^{*}", "Mean number of busy servers over the number of servers."),
+    Measure("mu_eff", r"\mu^{*}", "Service completions per unit of busy server time."),
+    Measure("loss", r"P_{\mathrm{loss}}", "Share of offered customers that are blocked."),
+    Measure("p_wait", r"P_{\mathrm{wait}}", "Share of admitted customers that wait."),
+    Measure("p_abandon", r"P_{\mathrm{ab}}", "Share of admitted customers that abandon."),
+    Measure("busy_period", r"\operatorname{E}[B]", "Mean unbroken time with some service going on."),
+    Measure("idle_period", r"\operatorname{E}[I]", "Mean unbroken time with no service going on."),
+)

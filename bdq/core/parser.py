@@ -1,0 +1,273 @@
+"""A recursive-descent parser from text to sympy. No text is ever executed.
+
+::
+
+    formula     = sum ["if" condition "else" formula]
+    condition   = conjunction {"or" conjunction}
+    conjunction = comparison {"and" comparison}
+    comparison  = "not" comparison | "(" condition ")" | sum relation sum {relation sum}
+    sum         = product {("+" | "-") product}
+    product     = signed {("*" | "/" | "%" | nothing) signed}
+    signed      = ("+" | "-" | "√") signed | atom ["!"] ["^" signed]
+"""
+
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.errors import ModelError, nearest
+from bdq.core.expressions import build, from_decimal, symbol
+from bdq.core.tokens import GREEK, Token, tokenize, underline
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 40
+
+# A name's function, with the least and the most arguments that it takes.
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
+    "min": (sp.Min, 2, 10),
+    "max": (sp.Max, 2, 10),
+    "log": (sp.log, 1, 2),
+    "ln": (sp.log, 1, 1),
+    "abs": (sp.Abs, 1, 1),
+    "ceil": (sp.ceiling, 1, 1),
+    "mod": (sp.Mod, 2, 2),
+    **{name: (getattr(sp, name), 2, 2) for name in ("binomial", "besseli", "lowergamma")},
+    **{name: (getattr(sp, name), 1, 1) for name in ("exp", "sqrt", "floor", "ceiling", "factorial", "erf")},
+    **{name: (getattr(sp, name), 1, 1) for name in ("sinh", "cosh", "tanh", "sin", "cos", "atan", "atanh")},
+}
+_RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
+_KEYWORDS = {"if", "else", "and", "or", "not"}
+
+Step = tuple[str, tuple[Any, ...]]
+"""A name with its arguments. ``waiting.sf(2)`` is the two steps ``("waiting", ()), ("sf", (2,))``."""
+
+
+class Reference(sp.Symbol):
+    """A measure that a formula names. Its name is the text that was written."""
+
+    __slots__ = ()
+
+
+class Parser:
+    """Reads one text.
+
+    ``values`` and ``calls`` are the names of measures without and with arguments. Each one that is
+    read becomes a `Reference`, whose steps are kept in ``references``.
+    """
+
+    def __init__(self, text: str, values: Collection[str] = (), calls: Collection[str] = ()) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ModelError(f"A formula may have {MAX_LENGTH} characters; this one has {len(text)}.")
+        self.text, self.values, self.calls = text, values, calls
+        self.tokens = tokenize(text)
+        self.position = self.depth = 0
+        self.references: dict[Reference, tuple[Step, ...]] = {}
+
+    def read(self) -> sp.Expr:
+        """The whole text as a formula."""
+        result = self.formula()
+        self.finish()
+        if result.has(sp.zoo, sp.nan, sp.I):
+            raise self.fail("This divides by zero or has no real value.", self.tokens[0])
+        return result
+
+    def finish(self) -> None:
+        if self.next.kind != "end":
+            cure = " Write decimals with a point." if self.next.text == "," else ""
+            raise self.fail(f"Expected an operator or the end of the formula.{cure}")
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self, *texts: str) -> Token | None:
+        if self.next.text not in texts:
+            return None
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def expect(self, text: str) -> None:
+        if not self.take(text):
+            raise self.fail(f"Expected '{text}' here.")
+
+    def fail(self, message: str, first: Token | None = None) -> ModelError:
+        """An error at the next token, or at all that was read since ``first``."""
+        last = self.tokens[self.position - 1] if first else self.next
+        return underline(self.text, (first or last).start, last.end, message)
+
+    def since(self, first: Token) -> str:
+        return self.text[first.start : self.tokens[self.position - 1].end]
+
+    def make(self, first: Token, function: Callable[..., Any], *args: Any) -> Any:
+        try:
+            return build(function, *args)
+        except ModelError as error:
+            raise self.fail(str(error), first) from None
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        if self.depth >= MAX_DEPTH:
+            raise self.fail(f"The formula is nested more than {MAX_DEPTH} levels deep.")
+        self.depth += 1
+        try:
+            yield
+        finally:
+            self.depth -= 1
+
+    def formula(self) -> sp.Expr:
+        branches = []
+        value = self.sum()
+        while self.take("if"):
+            branches.append((value, self.condition()))
+            self.expect("else")
+            value = self.sum()
+        return sp.Piecewise(*branches, (value, True)) if branches else value
+
+    def condition(self) -> sp.Basic:
+        groups = [[self.comparison()]]
+        while word := self.take("and", "or"):
+            if word.text == "or":
+                groups.append([])
+            groups[-1].append(self.comparison())
+        return sp.Or(*(sp.And(*group) for group in groups))
+
+    def brackets_hold_condition(self) -> bool:
+        depth, found = 0, False
+        for token in self.tokens[self.position :]:
+            depth += (token.text == "(") - (token.text == ")")
+            if depth == 0 or token.text == "if":
+                return found and depth == 0
+            found = found or token.text in _RELATIONS
+        return False
+
+    def comparison(self) -> sp.Basic:
+        with self.nested():
+            if self.take("not"):
+                return sp.Not(self.comparison())
+            if self.brackets_hold_condition():
+                self.expect("(")
+                inner = self.condition()
+                self.expect(")")
+                return inner
+            first, left, parts = self.next, self.sum(), []
+            while relation := self.take(*_RELATIONS):
+                right = self.sum()
+                parts.append(self.make(first, _RELATIONS[relation.text], left, right))
+                left = right
+            if not parts:
+                raise self.fail("Expected a comparison here, such as n < 3.")
+            return sp.And(*parts)
+
+    def sum(self) -> sp.Expr:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign.text == "+" else -self.product())
+        return sp.Add(*terms)
+
+    def factor_follows(self) -> bool:
+        token = self.next
+        return token.text in ("(", "√") or (token.kind == "name" and token.text not in _KEYWORDS)
+
+    def product(self) -> sp.Expr:
+        first, value = self.next, self.signed()
+        while True:
+            if self.take("*") or self.factor_follows():
+                value *= self.signed()
+            elif self.take("%"):
+                value = self.make(first, sp.Mod, value, self.signed())
+            elif self.next.text == "/":
+                above = self.since(first)
+                self.expect("/")
+                below = self.next
+                value /= self.signed()
+                if self.factor_follows():
+                    raise self.ambiguous(f"{above}/", below)
+            else:
+                return value
+
+    def ambiguous(self, before: str, first: Token) -> ModelError:
+        left, rest = self.since(first), self.next
+        while self.factor_follows():
+            self.signed()
+        right = self.since(rest)
+        return self.fail(f"This is ambiguous. Write {before}({left}*{right}) or ({before}{left})*{right}.", first)
+
+    def signed(self) -> sp.Expr:
+        with self.nested():
+            first = self.next
+            if sign := self.take("+", "-", "√"):
+                value = self.signed()
+                return {"+": value, "-": -value}[sign.text] if sign.text != "√" else sp.sqrt(value)
+            base = self.atom()
+            if self.take("!"):
+                base = self.make(first, sp.factorial, base)
+            written = self.since(first)
+            if not self.take("^"):
+                return base
+            above = self.next
+            exponent = self.signed()
+            natural = first.text == "e" and base == symbol("e")
+            loose = above.text != "(" and self.factor_follows()
+            touches = self.next.start == self.tokens[self.position - 1].end
+            if loose and (natural or (touches and self.next.text == "n")):  # e^-a n and q^2n, but not n^2mu
+                raise self.ambiguous(f"{written}^", above)
+            return self.make(first, sp.exp, exponent) if natural else self.make(first, sp.Pow, base, exponent)
+
+    def atom(self) -> sp.Expr:
+        token = self.next
+        if self.take("("):
+            inner = self.formula()
+            self.expect(")")
+            return inner
+        if token.kind not in ("number", "name") or token.text in _KEYWORDS:
+            raise self.fail("Expected a number, a name or a bracket here.")
+        self.position += 1
+        return self.make(token, from_decimal, Decimal(token.text)) if token.kind == "number" else self.name(token)
+
+    def name(self, token: Token) -> sp.Expr:
+        name, called = token.text, self.next.text == "("
+        if name in (self.calls if called else self.values):
+            return self.reference(token)
+        if name in FUNCTIONS or (called and name.lower() in FUNCTIONS):
+            function, least, most = FUNCTIONS[name.lower()]
+            if not called:
+                raise self.fail(f"{name} is a function: write {name}(...).", token)
+            args = self.arguments()
+            if not least <= len(args) <= most or any(isinstance(arg, str) for arg in args):
+                count = str(least) if least == most else f"{least} to {most}"
+                raise self.fail(f"{name} takes {count} number{'s' * (most > 1)}.", token)
+            return self.make(token, function, *args)
+        stem = re.split("[_0-9]", name)[0]
+        touches = called and self.next.start == token.end
+        if self.next.text == "." or (touches and len(stem) > 1 and stem not in GREEK.values()):
+            hint = nearest(name, [*FUNCTIONS, *self.calls]) or f" For a product, write {name}*(...)." * called
+            raise self.fail(f"There is no function or measure '{name}'.{hint}", token)
+        return sp.pi if name == "pi" else symbol(name)
+
+    def arguments(self) -> tuple[Any, ...]:
+        args: list[Any] = []
+        self.expect("(")
+        while not self.take(")"):
+            if args:
+                self.expect(",")
+            quoted = self.take(self.next.text) if self.next.kind == "text" else None
+            args.append(quoted.text[1:-1] if quoted else self.formula())
+        return tuple(args)
+
+    def reference(self, first: Token) -> Reference:
+        steps, name = [], first.text
+        while True:
+            steps.append((name, self.arguments() if self.next.text == "(" else ()))
+            if not self.take("."):
+                break
+            if self.next.kind != "name":
+                raise self.fail("Expected the name of a measure here.")
+            name = self.next.text
+            self.position += 1
+        reference = Reference(self.since(first), real=True)
+        self.references[reference] = tuple(steps)
+        return reference

@@ -1,0 +1,85 @@
+"""Splitting a formula, as people write it, into tokens."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from bdq.core.errors import ModelError
+
+GREEK = dict(
+    zip(
+        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΣΦΨΩ",
+        "alpha beta gamma delta epsilon zeta eta theta iota kappa lam mu nu xi pi rho sigma tau upsilon "  # noqa: SIM905
+        "phi chi psi omega Gamma Delta Theta Lambda Xi Sigma Phi Psi Omega".split(),
+        strict=True,
+    )
+)
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹ⁿ⁻"
+_OPERATORS = {"**": "^", "−": "-", "–": "-", "·": "*", "⋅": "*", "×": "*", "∗": "*", "÷": "/", "⁄": "/"}
+_OPERATORS |= {"≤": "<=", "≥": ">=", "≠": "!=", "=": "==", "[": "(", "]": ")", "{": "(", "}": ")"}
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_TOKEN = re.compile(
+    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{{1,12}})?)
+    |(?P<name>[A-Za-z][A-Za-z0-9_]*|[{"".join(GREEK)}](?:_[A-Za-z0-9]+|[0-9]*))
+    |(?P<superscript>[{_SUPERSCRIPTS}]+)
+    |(?P<text>'\w*'|"\w*")
+    |(?P<operator>\*\*|<=|>=|==|!=|[-+*/^%!<>=(),.\[\]{{}}√−–·⋅×∗÷⁄≤≥≠])
+    |(?P<space>\s+)""",
+    re.VERBOSE,
+)
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+    end: int
+
+
+def underline(text: str, start: int, end: int, message: str) -> ModelError:
+    """An error that shows the formula with the bad part marked."""
+    left = max(0, start - 50)
+    shown = re.sub(r"\s|[\x00-\x1f\x7f]", " ", text[left : left + 100])
+    return ModelError(f"{message}\n    {shown}\n    {' ' * (start - left)}{'^' * min(max(1, end - start), 50)}")
+
+
+def _plain(text: str) -> str:
+    """Variant letters (the micro sign, mathematical italics, subscripts) as ordinary ones, one for one."""
+    forms = (unicodedata.normalize("NFKC", letter) for letter in text)
+    return "".join(
+        form if len(form) == 1 and letter not in _SUPERSCRIPTS else letter
+        for letter, form in zip(text, forms, strict=True)
+    )
+
+
+def canonical(name: str) -> str:
+    """The usual spelling of a name: ``λ`` and ``lambda`` are ``lam``."""
+    spelled = "".join(GREEK.get(letter, letter) for letter in _plain(name))
+    return re.sub(r"^lamb?da(?=$|[_0-9])", "lam", spelled)
+
+
+def tokenize(text: str) -> list[Token]:
+    """The tokens of a formula, with a last one of the kind ``"end"``."""
+    plain = _plain(text)
+    tokens: list[Token] = []
+    opened: list[int] = []
+    position = 0
+    while position < len(plain):
+        match = _TOKEN.match(plain, position)
+        if match is None:
+            cure = " Write LaTeX such as \\frac{a}{b} as a/b." if text[position] == "\\" else ""
+            raise underline(text, position, position + 1, f"A formula cannot hold {text[position]!r}.{cure}")
+        kind, word, (start, position) = str(match.lastgroup), match.group(), match.span()
+        if word in _CLOSERS:
+            opened.append(start)
+        elif word in _CLOSERS.values() and (not opened or _CLOSERS[plain[opened.pop()]] != word):
+            raise underline(text, start, position, "This bracket closes nothing.")
+        if kind == "superscript":
+            exponent = tokenize(f"^({unicodedata.normalize('NFKC', word)})")[:-1]
+            tokens += [token._replace(start=start, end=position) for token in exponent]
+        elif kind != "space":
+            word = canonical(word) if kind == "name" else _OPERATORS.get(word, word)
+            tokens.append(Token(kind, word, start, position))
+    if opened:
+        raise underline(text, opened[-1], opened[-1] + 1, "This bracket is never closed.")
+    return [*tokens, Token("end", "", len(text), len(text))]

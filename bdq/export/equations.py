@@ -1,0 +1,159 @@
+"""Displayed equations that fit the page: long sums break, and long brackets get names."""
+
+import re
+from collections.abc import Iterator, Mapping
+from itertools import count
+from typing import NamedTuple
+
+import sympy as sp
+
+from bdq.export.printing import ordered_terms, to_latex
+
+LINE = 56.0  # In widths of a digit. A line of LaTeX's article class holds 69 of them at 10 pt, 66 at 12 pt.
+
+
+class Equation(NamedTuple):
+    """``left`` and ``remark`` are LaTeX. An empty ``left`` continues the equation above."""
+
+    left: str
+    right: sp.Basic
+    remark: str = ""
+
+
+def _group(latex: str, start: int) -> tuple[str, int]:
+    """The argument that starts here, and the position after it."""
+    while latex[start : start + 1] == " ":
+        start += 1
+    if latex[start : start + 1] != "{":
+        token = re.match(r"\\[a-zA-Z]+|.?", latex[start:])
+        assert token
+        return token.group(), start + token.end()
+    depth = 0
+    for match in re.finditer(r"(?<!\\)[{}]", latex[start:]):
+        depth += 1 if match.group() == "{" else -1
+        if depth == 0:
+            return latex[start + 1 : start + match.start()], start + match.end()
+    return latex[start + 1 :], len(latex)
+
+
+_WIDTHS = {"+": 2.45, "-": 2.45, "=": 2.7, "<": 2.7, ">": 2.7, "(": 0.9, ")": 0.9, ",": 0.9, "!": 0.6, ".": 0.6}
+_WIDTHS |= {r"\left": 0.6, r"\right": 0.5, r"\sum": 3.6, r"\prod": 3.2, r"\sqrt": 1.9, r"\quad": 2.0, " ": 0.0}
+_WIDTHS |= dict.fromkeys((r"\le", r"\leq", r"\ge", r"\geq", r"\neq", r"\cdot", r"\times"), 2.6)
+_WIDTHS |= dict.fromkeys((r"\operatorname", r"\mathrm", r"\mathit", r"\text", r"\limits", "{", "}"), 0.0)
+_WIDTHS |= dict.fromkeys((r"\displaystyle", r"\underline", r"\middle"), 0.0)
+
+
+def width(latex: str, script: bool = False) -> float:
+    """An estimate of how wide this LaTeX is set, in widths of a digit."""
+    total, position = 0.0, 0
+    while position < len(latex):
+        token, after = (latex[position], position + 1) if latex[position] != "\\" else _group(latex, position)
+        if token in (r"\frac", r"\dfrac", r"\binom"):
+            top, after = _group(latex, after)
+            bottom, after = _group(latex, after)
+            total += max(width(top, script), width(bottom, script)) + (3 if token == r"\binom" else 0.5)
+        elif token in "^_":
+            inner, after = _group(latex, after)
+            total += 0.8 * width(inner, True)
+        elif token == r"\begin":
+            _, after = _group(latex, after)
+            end = latex.index(r"\end", after)
+            total += 2 + max(width(row, script) for row in latex[after:end].split("\\\\"))
+            after = _group(latex, end + 4)[1]
+        elif token in _WIDTHS:
+            total += min(1.6, _WIDTHS[token]) if script else _WIDTHS[token]
+        elif token[1:] in ("exp", "ln", "log", "min", "max", "sinh", "cosh", "tanh", "sin", "cos", "Pr"):
+            total += len(token) - 0.7
+        else:
+            total += 1.0 if token.isdigit() else 1.65 if token.isupper() or token in "mw" else 1.15
+        position = after
+    return total
+
+
+class _Fitter:
+    def __init__(self, equations: list[Equation], names: Mapping[str, str]) -> None:
+        self.names = dict(names)
+        taken = {x.name for row in equations for x in row.right.atoms(sp.Symbol)} | set(names.values())
+        self.stem = next((x for x in "ACDFHJ" if not any(name.startswith(x) for name in taken)), r"\mathcal{A}")
+        self.parts: dict[sp.Expr, sp.Symbol] = {}
+        self.pending: list[Equation] = []
+        self.numbers = count(1)
+
+    def latex(self, expression: sp.Basic) -> str:
+        return to_latex(expression, self.names)
+
+    def width(self, expression: sp.Basic) -> float:
+        return width(self.latex(expression))
+
+    def name(self, part: sp.Expr) -> sp.Symbol:
+        if part not in self.parts:
+            number = next(self.numbers)
+            self.parts[part] = sp.Symbol(f"~part{number}")
+            self.names[f"~part{number}"] = f"{self.stem}_{{{number}}}"
+            self.pending.append(Equation(self.names[f"~part{number}"], part))
+        return self.parts[part]
+
+    def shortened(self, term: sp.Expr, room: float) -> sp.Expr:
+        """The term with names for its widest brackets, until it fits."""
+        while self.width(term) > room:
+            bound = {x for part in term.atoms(sp.Sum, sp.Product) for x in part.variables}
+            inner = [
+                part
+                for part in sp.preorder_traversal(term)
+                if isinstance(part, sp.Add | sp.Sum | sp.hyper | sp.Piecewise | sp.exp)
+                and part != term
+                and not part.free_symbols & bound
+                and self.width(part) > 6
+            ]
+            if not inner and term.is_Mul and len(term.args) > 2:
+                half = sp.Mul(*term.args[: len(term.args) // 2 + 1])
+                return self.shortened(self.name(half) * sp.Mul(*term.args[len(term.args) // 2 + 1 :]), room)
+            if not inner:
+                break
+            widest = max(inner, key=self.width)
+            term = term.xreplace({widest: self.name(widest)})
+        return term
+
+    def lines(self, expression: sp.Basic, room: float) -> list[str]:
+        if self.width(expression) <= room or not isinstance(expression, sp.Expr):
+            return [self.latex(expression)]
+        lines = [""]
+        for index, term in enumerate(ordered_terms(expression) if expression.is_Add else [expression]):
+            minus = term.could_extract_minus_sign()
+            body = self.shortened(-term if minus else term, room - 5)
+            text = ("- " if minus else "+ " * bool(index)) + (rf"\left({self.latex(body)}\right)" if body.is_Add else self.latex(body))
+            if lines[-1] and width(lines[-1] + text) > room - 2:
+                lines.append("")
+            lines[-1] += " " * bool(lines[-1]) + text
+        return lines
+
+    def rows(self, equation: Equation, room: float) -> Iterator[str]:
+        cases = [(equation.right, equation.remark)]
+        if isinstance(equation.right, sp.Piecewise):
+            cases = [
+                (value, r"\text{otherwise}" if test == sp.true else r"\text{if } " + self.latex(test))
+                for value, test in equation.right.args
+            ]
+        for value, remark in cases:
+            first, *more = self.lines(value, room)
+            rows = [f"{equation.left} &= {first}", *(rf"&\quad {{}}{line}" for line in more)]
+            if remark and width([first, *more][-1]) + width(remark) + 5 > room:
+                rows.append(rf"&\qquad {remark}")
+            elif remark:
+                rows[-1] += rf" \quad {remark}"
+            yield from rows
+
+
+def display(equations: list[Equation], names: Mapping[str, str] | None = None, *, notebook: bool = False) -> str:
+    """The equations in one ``align*``, or for a notebook in one ``aligned``."""
+    fitter = _Fitter(equations, names or {})
+    room = (1.5 * LINE if notebook else LINE) - max(4, *(width(row.left) for row in equations)) - 3
+    rows = []
+    for equation in equations:
+        fitter.pending.append(equation)
+        while fitter.pending:
+            rows += fitter.rows(fitter.pending.pop(0), room)
+    body = " \\\\\n".join(rows)
+    if notebook:
+        return f"$\\displaystyle\\begin{{aligned}}\n{body}\n\\end{{aligned}}$"
+    return f"\\begin{{align*}}\n{body}\n\\end{{align*}}\n"

@@ -1,0 +1,137 @@
+"""Expressions as text and as LaTeX, with the positive terms of a sum first."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.str import StrPrinter
+
+from bdq.core.parameters import show
+from bdq.export.text import latex_text
+
+
+def ordered_terms(expression: sp.Expr) -> list[sp.Expr]:
+    """sympy's order, except that a sum does not start with a minus sign if it need not."""
+    terms = expression.as_ordered_terms()
+    first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
+    if terms[-1].is_Number and terms[-1] > 0 and terms[0].could_extract_minus_sign():
+        first = terms[-1]
+    terms.remove(first)
+    return [first, *terms]
+
+
+class _Text(StrPrinter):
+    def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
+        return ordered_terms(expression)
+
+    def _print_Piecewise(self, expression: sp.Piecewise) -> str:
+        cases = [self._print(value) + ("" if test == sp.true else f" if {self._print(test)}") for value, test in expression.args]
+        return "(" + " else ".join(cases) + ")"
+
+    def _print_Relational(self, relation: Any) -> str:
+        relation = _parameter_first(relation)
+        return f"{self._print(relation.lhs)} {relation.rel_op} {self._print(relation.rhs)}"
+
+    def _print_And(self, expression: sp.And) -> str:
+        return " and ".join(f"({self._print(x)})" if isinstance(x, sp.Or) else self._print(x) for x in sp.ordered(expression.args))
+
+    def _print_Or(self, expression: sp.Or) -> str:
+        return " or ".join(f"({self._print(x)})" if isinstance(x, sp.And) else self._print(x) for x in sp.ordered(expression.args))
+
+    def _print_Min(self, expression: sp.Expr) -> str:
+        return f"{type(expression).__name__.lower()}({self.stringify(expression.args, ', ')})"
+
+    _print_Max = _print_Min
+
+
+def _parameter_first(relation: Any) -> Any:
+    """n < c rather than c > n."""
+    right = {x.name for x in relation.rhs.free_symbols}
+    swap = relation.lhs.is_number or (right & {"n", "z", "rho"} and not any(x.name in "nz" for x in relation.lhs.free_symbols))
+    return relation.reversed if swap else relation
+
+
+class _Latex(LatexPrinter):
+    def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
+        return ordered_terms(expression)
+
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        names = self._settings["symbol_names"]
+        return names[symbol.name] if symbol.name in names else symbol_latex(symbol.name)
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Relational(self, relation: Any) -> str:
+        return super()._print_Relational(_parameter_first(relation))
+
+    def _print_Pow(self, expression: sp.Pow) -> str:
+        base = expression.base
+        if base.is_Symbol and "^" in self._print(base) and expression.exp.is_positive and expression.exp != sp.S.Half:
+            return rf"\left({self._print(base)}\right)^{{{self._print(expression.exp)}}}"
+        return super()._print_Pow(expression)
+
+    def _print_RisingFactorial(self, expression: sp.Expr, exp: str | None = None) -> str:
+        symbol = rf"\left({self._print(expression.args[0])}\right)_{{{self._print(expression.args[1])}}}"
+        return symbol if exp is None else f"{symbol}^{{{exp}}}"
+
+    def _print_FallingFactorial(self, expression: sp.Expr, exp: str | None = None) -> str:
+        symbol = rf"\left({self._print(expression.args[0])}\right)^{{\underline{{{self._print(expression.args[1])}}}}}"
+        return symbol if exp is None else rf"\left({symbol}\right)^{{{exp}}}"
+
+    def _print_And(self, expression: sp.And) -> str:
+        return r",\ ".join(self._bracketed(x, sp.Or) for x in sp.ordered(expression.args))
+
+    def _print_Or(self, expression: sp.Or) -> str:
+        return r" \text{ or } ".join(self._bracketed(x, sp.And) for x in sp.ordered(expression.args))
+
+    def _bracketed(self, expression: sp.Basic, kind: type) -> str:
+        text = self._print(expression)
+        return rf"\left({text}\right)" if isinstance(expression, kind) else text
+
+    def _print_Order(self, expression: sp.Order) -> str:
+        return rf"O\left({self._print(expression.expr)}\right)"
+
+
+_GREEK = {"lam": "lambda"} | {
+    name: name
+    for name in "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau upsilon "  # noqa: SIM905
+    "phi chi psi omega Gamma Delta Theta Lambda Xi Sigma Phi Psi Omega".split()
+}
+
+
+def symbol_latex(name: str) -> str:
+    r"""``lam_1`` and ``lam1`` as ``\lambda_{1}``. A word is set as one name, not as a product of letters."""
+
+    def word(part: str) -> str:
+        if part in _GREEK:
+            return "\\" + _GREEK[part]
+        plain = part.isascii() and part.isalnum()
+        if plain and (len(part) == 1 or part.isdigit()):
+            return part
+        return rf"\mathit{{{part}}}" if plain else rf"\text{{{latex_text(part)}}}"
+
+    stem, _, index = name.partition("_")
+    if not index:
+        stem = name.rstrip("0123456789") or name
+        index = name[len(stem) :]
+    return word(stem) + (f"_{{{word(index)}}}" if index else "")
+
+
+def to_text(expression: sp.Basic) -> str:
+    return _Text().doprint(expression)
+
+
+def to_latex(expression: sp.Basic, names: Mapping[str, str] | None = None) -> str:
+    """``names`` gives the LaTeX of symbols, by name."""
+    return _Latex({"symbol_names": dict(names or {}), "ln_notation": True}).doprint(expression)
+
+
+def value_latex(value: sp.Expr) -> str:
+    """The value of a parameter: a decimal where there is a short one."""
+    if not value.is_Rational or "/" in show(value):
+        return to_latex(value)
+    mantissa, _, exponent = show(value).partition("e")
+    if not exponent:
+        return mantissa
+    return ("" if mantissa == "1" else rf"{mantissa} \times ") + f"10^{{{int(exponent)}}}"

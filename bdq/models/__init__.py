@@ -1,0 +1,1 @@
+"""The models, the catalog and the objects that hold their results."""

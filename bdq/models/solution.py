@@ -1,0 +1,122 @@
+"""The numbers that ``solve`` returns."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.errors import Error, ModelError, UndefinedError
+from bdq.core.expressions import substitute
+from bdq.core.measures import Measure
+from bdq.core.parameters import Values, describe
+from bdq.export.equations import Equation, display
+from bdq.export.numbers import Printed, Rounding
+from bdq.models.base import Model, Solver
+from bdq.models.query import Part, Query, check_arguments
+from bdq.models.result import Result
+from bdq.numeric.evaluate import evaluate, leaves
+from bdq.numeric.precision import CancellationError, Real, bits_for, context, deliver, portable
+
+_ZERO_BITS = 1500  # A formula of measures that cancels to 450 further digits is taken to be 0.
+
+
+class Solution(Result):
+    """The measures of a model at one point, as floats or, with ``digits``, as mpmath numbers.
+
+    Read a measure as an attribute, or index by a formula of measures and parameters.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> result = bdq.BirthDeath("lam", "mu").solve(lam=1, mu=2)
+    >>> result.Ls, result.p(2), result["mu*Ws"]
+    (1.0, 0.125, 2.0)
+    """
+
+    digits: int | None
+    _values: Values
+    _known: dict[Any, tuple[Real, int]]
+    _solvers: dict[Any, Solver]
+
+    def __init__(self, model: Model, values: Values, digits: int | None) -> None:
+        self._set(model=model, digits=digits, _bits=bits_for(digits), _values=values, _known={}, _solvers={})
+        self._solver(model)  # A bad or unstable model is refused at once.
+
+    def _make_solver(self, model: Model) -> Solver:
+        return model._solver(self._values)
+
+    def _solver(self, model: Model) -> Solver:
+        key = model, context()  # A solver's numbers belong to the thread that made them.
+        if key not in self._solvers:
+            self._solvers[key] = self._make_solver(model)
+        return self._solvers[key]
+
+    def _part(self, part: Part, values: Values, bits: int) -> Real:
+        args = check_arguments(part.measure, tuple(substitute(arg, values) for arg in part.args))
+        if args and args[0].free_symbols:
+            raise ModelError(f"{part.measure.name}({args[0]}) needs a number here. For a formula, use derive().")
+        key, bits = (part.model, part.measure.name, args), max(bits, part.model._cheap_bits)
+        if key not in self._known or self._known[key][1] < bits:
+            self._known[key] = portable(self._solver(part.model).measure(part.measure.name, args, bits)), bits
+        return self._known[key][0]
+
+    def _query(self, query: Query, bits: int, extra: Values | None = None) -> Real:
+        """A formula of measures, with this many correct bits. ``extra`` holds parameters of the formula alone."""
+        values = {**(extra or {}), **self._values}
+        if query.expression in query.parts:
+            return self._part(query.parts[query.expression], values, bits)
+
+        def leaf(part: Part) -> Callable[[int], Real]:
+            return lambda wanted: self._part(part, values, wanted)
+
+        scope = leaves(values) | {key: leaf(part) for key, part in query.parts.items()}
+        try:
+            return portable(evaluate(query.expression, scope, bits, most=bits + _ZERO_BITS))
+        except CancellationError:
+            return portable(context().zero)
+
+    def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> Any:
+        return deliver(self._part(Part(self.model, measure, args), self._values, self._bits), self.digits)
+
+    def __getitem__(self, text: str) -> Any:
+        query = Query(text, self.model)
+        query.require(self._values)
+        return deliver(self._query(query, max(self._bits, self.model._cheap_bits - 8)), self.digits)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_solvers": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def _printed(self, texts: tuple[str, ...], significant: int) -> Iterator[tuple[Query, Printed]]:
+        for text in texts:
+            query = Query(text, self.model)
+            query.require(self._values)
+            try:
+                yield query, Rounding(significant=significant).correctly(lambda bits: self._query(query, bits), self._bits)  # noqa: B023
+            except UndefinedError:
+                continue
+
+    def _equations(self, measures: tuple[str, ...] | None = None, names: Any = None) -> list[Equation]:
+        printed = self._printed(measures or self.model._headline, min(self.digits or 6, 40))
+        return [Equation(query.latex(names), Verbatim(value.latex())) for query, value in printed]
+
+    def __repr__(self) -> str:
+        try:
+            shown = ", ".join(f"{x.text}={value.text()}" for x, value in self._printed(self.model._headline[:4], 6))
+        except Error as error:
+            shown = str(error)
+        return f"<{type(self).__name__}{' at ' * bool(self._values)}{describe(self._values)}: {shown}>"
+
+    def _repr_latex_(self) -> str:
+        return display(self._equations(), notebook=True)
+
+
+class Verbatim(sp.Symbol):
+    """Finished LaTeX, standing where an expression is expected."""
+
+    __slots__ = ()
+
+    def _latex(self, printer: Any) -> str:
+        return self.name

@@ -1,0 +1,1 @@
+"""Studies of models over many parameter values."""

@@ -1,0 +1,73 @@
+"""Working out the cells of a study, here or on an executor."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from typing import TypeVar
+
+from bdq.core.errors import ModelError, UndefinedError, UnstableError
+from bdq.core.parameters import accepted
+from bdq.models.solution import Solution
+from bdq.numeric.precision import Real
+from bdq.study.points import Point
+
+Row = list[Real | None]
+T = TypeVar("T")
+_CHUNKS = 64
+
+
+def solution_at(point: Point) -> Solution:
+    parts = (part.model._symbols for query in point.queries for part in query.parts.values())
+    own = accepted(point.model._symbols.union(*parts))
+    return Solution(point.model, {key: value for key, value in point.values.items() if key in own}, None)
+
+
+def row_bits(point: Point, bits: int) -> int:
+    return max(bits, min((part.model._cheap_bits for x in point.queries for part in x.parts.values()), default=64) - 8)
+
+
+def rows(points: list[Point], bits: int) -> Iterator[Row]:
+    """The cells at each point. An unstable or undefined one is None."""
+    solution = None
+    for point in points:
+        try:
+            # Neighbours that differ only in a parameter of the formulas, such as t in sf(t), share their work.
+            if solution is None or solution.model != point.model or not solution._values.items() <= point.values.items():
+                solution = solution_at(point)
+        except (UnstableError, UndefinedError):
+            yield [None] * len(point.queries)
+            continue
+        row: Row = []
+        for query in point.queries:
+            try:
+                row.append(solution._query(query, row_bits(point, bits), point.values))
+            except (UnstableError, UndefinedError):
+                row.append(None)
+        yield row
+
+
+def _chunk(points: list[Point], bits: int) -> list[Row]:
+    return list(rows(points, bits))
+
+
+def progress(items: Iterable[T], total: int) -> Iterable[T]:
+    """A bar that appears after two seconds, in a terminal or a notebook but never in a pipe."""
+    if total < 2 or not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, total=total, delay=2, leave=False, unit="row")
+
+
+def compute(points: list[Point], bits: int, executor: Executor | None) -> list[Row]:
+    if executor is None:
+        return list(progress(rows(points, bits), len(points)))
+    if not hasattr(executor, "submit"):
+        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r:.40}.")
+    size = -(-len(points) // _CHUNKS)
+    futures = [executor.submit(_chunk, points[start : start + size], bits) for start in range(0, len(points), size)]
+    try:
+        return list(progress((row for future in futures for row in future.result()), len(points)))
+    finally:
+        for future in futures:
+            future.cancel()

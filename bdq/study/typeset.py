@@ -1,0 +1,59 @@
+"""LaTeX for anything that bdq returns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.errors import ModelError
+from bdq.core.parameters import formula
+from bdq.export.equations import display
+from bdq.export.printing import to_latex
+from bdq.models.base import Model
+from bdq.models.formulas import Formulas
+from bdq.models.solution import Solution
+from bdq.study.table import Table
+
+
+def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Mapping[str, str] | None = None) -> str:
+    r"""LaTeX for formulas, a solution, a model, a table or one expression.
+
+    An expression comes without delimiters. Formulas, solutions and models come as an ``align*``
+    (from ``amsmath``), in which long formulas are broken or have their parts named.
+
+    Parameters
+    ----------
+    item
+        What to typeset.
+    measures : list of str, optional
+        For formulas and solutions: which measures, or formulas of measures, to show.
+    symbols : dict, optional
+        Your own LaTeX for parameters and measures, by name.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> formulas = bdq.catalog["MM1"].derive()
+    >>> print(bdq.latex(formulas.Ls))
+    \frac{\rho}{1 - \rho}
+    >>> print(bdq.latex(formulas, ["p0"], symbols={"rho": "a"}))
+    \begin{align*}
+    p_{0} &= 1 - a
+    \end{align*}
+    stable if $a < 1$.
+    """
+    chosen = None if measures is None else (measures,) if isinstance(measures, str) else tuple(measures)
+    if isinstance(item, Formulas | Solution):
+        text = display(item._equations(chosen, symbols), symbols)
+        provisos = item._provisos() if isinstance(item, Formulas) else []
+        words = ", ".join(f"{words} ${to_latex(test, symbols)}$" for words, test in provisos)
+        return text + (words and words + ".\n")
+    if chosen is not None:
+        raise ModelError(f"Only formulas and solutions have measures to choose from; this is a {type(item).__name__}.")
+    if isinstance(item, Table):
+        return item.to_latex(symbols=symbols)
+    if isinstance(item, Model):
+        return display(item._equations(), symbols)
+    if isinstance(item, sp.Basic | sp.MatrixBase):
+        return to_latex(item, symbols)
+    return to_latex(formula(item, "the item to typeset"), symbols)

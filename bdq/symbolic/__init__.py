@@ -1,0 +1,1 @@
+"""Product forms, hypergeometric sums and the tidying of formulas."""

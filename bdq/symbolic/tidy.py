@@ -1,0 +1,324 @@
+"""Writing a quotient of sums as an author would.
+
+An expression is held as a *combination*: a dict from products of special functions (the keys) to
+rational functions of the parameters. Only those coefficients are ever factored. A few ways to
+write the quotient are built, and the shortest wins.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache, reduce
+from itertools import product
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.errors import Error
+from bdq.numeric.evaluate import evaluate, leaves
+from bdq.symbolic.terms import WRITTEN_OUT
+from bdq.symbols import lam, mu, rho
+
+Combination = dict[sp.Expr, sp.Expr]
+ONE = sp.S.One
+LONG = 14  # A normalising sum above this size keeps one form, so that a listing can call it 1/p0.
+_FACTORED_UP_TO = 150  # Factoring a polynomial with more terms can take minutes.
+
+
+@lru_cache(maxsize=20_000)
+def size(expression: sp.Basic) -> float:
+    """Roughly the number of marks on paper."""
+    if expression.is_Rational:
+        return 0.3 if expression == -1 else 1 + (expression.q != 1) + (abs(expression.p) * expression.q > 10**6)
+    own = 0.0 if expression.is_Mul else len(expression.args) - 0.5 if expression.is_Add else 1
+    if expression.is_Mul or expression.is_Pow:  # Fractions inside brackets are hard to read.
+        terms = (term for arg in expression.args if arg.is_Add for term in arg.args)
+        own += sum(_is_fraction(term) for term in terms)
+    if expression.is_Pow and expression.exp == -1:
+        return own + size(expression.base) - 0.1
+    return own + sum(map(size, expression.args))
+
+
+def _is_fraction(term: sp.Expr) -> bool:
+    return any(x.q != 1 if x.is_Rational else x.is_Pow and x.exp.is_negative for x in sp.Mul.make_args(term))
+
+
+def shortest(candidates: Iterable[sp.Expr]) -> sp.Expr:
+    return min(candidates, key=size)
+
+
+@lru_cache(maxsize=20_000)
+def _is_plain(expression: sp.Expr) -> bool:
+    """Whether this is a rational function of the parameters, of modest degree."""
+    if expression.is_Pow:
+        return expression.exp.is_Integer and abs(expression.exp) <= 2 * WRITTEN_OUT and _is_plain(expression.base)
+    if expression.is_Add or expression.is_Mul:
+        return all(map(_is_plain, expression.args))
+    return bool(expression.is_Rational or expression.is_Symbol)
+
+
+def _split(factor: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """A factor as a rational part and a key, so that rho^(c+1) and rho^c, or (c+1)! and c!, share a key."""
+    if _is_plain(factor):
+        return factor, ONE
+    base, exponent = factor.as_base_exp()
+    if factor.is_Pow and _is_plain(base):
+        whole = sp.floor(exponent.as_coeff_Add()[0])
+        whole -= (whole + 16) // 64 * 64  # Large exponents that lie close together share a key too.
+        if base.is_Rational and not exponent.is_Rational and abs(exponent.as_coeff_Add()[0]) > WRITTEN_OUT:
+            return ONE, factor
+        if exponent.is_Integer:
+            return ONE, factor
+        return base**whole, base ** (exponent - whole)
+    if isinstance(base, sp.factorial) and exponent.is_Integer:
+        shift, rest = base.args[0].as_coeff_Add()
+        if rest != 0 and shift.is_Integer and 0 < shift <= 4:
+            return sp.rf(rest + 1, shift) ** exponent, sp.factorial(rest) ** exponent
+    return ONE, factor
+
+
+def _normal(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    special = [x for x in sp.Mul.make_args(expression) if not _is_plain(x)]
+    plain = sp.Mul(*(x for x in sp.Mul.make_args(expression) if _is_plain(x)))
+    merged = sp.powsimp(sp.Mul(*special), combine="exp") if len(special) > 1 else sp.Mul(*special)
+    pairs = [_split(x) for x in sp.Mul.make_args(merged)]
+    return plain * sp.Mul(*(x for x, _ in pairs)), sp.Mul(*(key for _, key in pairs))
+
+
+def _terms(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
+    """The expression multiplied out, as (coefficient, key) pairs."""
+    if _is_plain(expression):
+        return [(expression, ONE)]
+    if expression.is_Add:
+        return [term for arg in expression.args for term in _terms(arg)]
+    factors = expression.args if expression.is_Mul else ()
+    if expression.is_Pow and expression.base.is_Add and expression.exp.is_Integer and 1 < expression.exp < 5:
+        factors = (expression.base,) * int(expression.exp)
+    if not factors:
+        return [_normal(expression)]
+    terms = []
+    for choice in product(*(_collected(_terms(factor)) for factor in factors)):
+        plain, key = _normal(sp.Mul(*(key for _, key in choice)))
+        terms.append((plain * sp.Mul(*(coefficient for coefficient, _ in choice)), key))
+    return terms
+
+
+def _collected(terms: list[tuple[sp.Expr, sp.Expr]]) -> list[tuple[sp.Expr, sp.Expr]]:
+    parts = defaultdict(list)
+    for coefficient, key in terms:
+        parts[key].append(coefficient)
+    return [(sp.Add(*coefficients), key) for key, coefficients in parts.items()]
+
+
+@lru_cache(maxsize=256)
+def _field(symbols: frozenset[sp.Symbol]) -> Any:
+    return sp.ZZ.frac_field(*sorted(symbols, key=sp.default_sort_key)).field
+
+
+@lru_cache(maxsize=20_000)
+def _factors(polynomial: Any) -> tuple[sp.Expr, sp.Expr]:
+    number, factors = polynomial.factor_list() if len(polynomial) <= _FACTORED_UP_TO else (1, [(polynomial, 1)])
+    return sp.Integer(int(number)), sp.Mul(*(factor.as_expr() ** times for factor, times in factors))
+
+
+@lru_cache(maxsize=20_000)
+def _factored(coefficient: sp.Expr) -> sp.Expr:
+    """``sympy.factor`` for a rational function, several times faster for staying in sparse polynomials."""
+    if not coefficient.has(sp.Add):
+        return coefficient
+    fraction = _field(frozenset(coefficient.free_symbols)).from_expr(coefficient)
+    (above, top), (below, bottom) = _factors(fraction.numer), _factors(fraction.denom)
+    number, rest = above / below, top / bottom
+    return sp.Mul(number, rest, evaluate=False) if rest.is_Add and number != 1 else number * rest
+
+
+def combination(expression: sp.Expr) -> Combination:
+    pairs = ((key, _factored(coefficient)) for coefficient, key in _collected(_terms(expression)))
+    return dict(sorted(((key, value) for key, value in pairs if value != 0), key=sp.default_sort_key))
+
+
+def _sum(parts: Combination) -> sp.Expr:
+    return sp.Add(*(coefficient * key for key, coefficient in parts.items()))
+
+
+def _compact(coefficient: sp.Expr) -> sp.Expr:
+    """A factored coefficient, with its brackets multiplied out where that is shorter."""
+
+    def side(part: sp.Expr) -> sp.Expr:
+        brackets = sp.Mul(*(x for x in sp.Mul.make_args(part) if x.is_Add))
+        return shortest([part, part / brackets * sp.expand(brackets)]) if brackets.is_Mul else part
+
+    top, bottom = sp.fraction(coefficient)
+    return shortest([coefficient, side(top) / side(bottom)])
+
+
+def _content(parts: Combination) -> sp.Expr:
+    """The factor common to all terms, with all their denominators."""
+    tables: list[dict[sp.Expr, sp.Expr]] = []
+    numbers = []
+    for key, coefficient in parts.items():
+        number, rest = coefficient.as_coeff_Mul()
+        numbers.append(abs(number))
+        tables.append(defaultdict(lambda: sp.S.Zero))
+        for factor in (*sp.Mul.make_args(rest), *sp.Mul.make_args(key)):
+            base, exponent = factor.as_base_exp()
+            times, symbolic = exponent.as_coeff_Mul()
+            tables[-1][base**symbolic] += times
+    bases = {base for table in tables for base in table}
+    return reduce(sp.gcd, numbers) * sp.Mul(*(base ** min(table[base] for table in tables) for base in bases))
+
+
+def _written(parts: Combination) -> sp.Expr:
+    """A sum of terms, each bracket kept or multiplied out."""
+    terms = []
+    for key, coefficient in parts.items():
+        opened = sp.expand(coefficient) if size(coefficient) < 40 else coefficient
+        terms.append(shortest([_compact(coefficient) * key, sp.Add(*(x * key for x in sp.Add.make_args(opened)))]))
+    return sp.Add(*terms)
+
+
+def _forms(parts: Combination) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Ways to write a combination as a factor times a sum."""
+    if len(parts) < 2:
+        return [(_sum(parts), ONE)]
+    content = _content(parts)
+    top = sp.numer(content)
+    factors = dict.fromkeys([content, top, top / sp.denom(content).as_independent(mu, as_Add=False)[1], ONE])
+    factors |= {content * key: None for key in combination(_sum(parts) / content) if isinstance(key, sp.exp)}
+    return [(factor, _written(combination(_sum(parts) / factor))) for factor in factors]
+
+
+def _divisors(parts: Combination) -> list[tuple[sp.Expr, sp.Expr]]:
+    """Like `_forms`, but a long sum has only one form, the same for all its multiples."""
+    content = _content(parts)
+    factors = [content, *parts.values()]
+    forms = [(factor, _written(combination(_sum(parts) / factor))) for factor in factors]
+    if min(size(total) for _, total in forms) <= LONG:
+        return _forms(parts) + forms
+    leading = [form for form, key in zip(forms[1:], parts, strict=True) if isinstance(key, sp.Sum)]
+    return [min(leading or forms, key=lambda form: (size(form[1]), sp.default_sort_key(form[1])))]
+
+
+def _product(*factors: sp.Expr) -> sp.Expr:
+    plain, key = _normal(sp.Mul(*factors))
+    return _compact(_factored(plain)) * key
+
+
+def _fractions(top: Combination, bottom: Combination, times: int) -> Iterator[sp.Expr]:
+    if len(bottom) == 1:
+        for factor, total in _forms(combination(_sum(top) / _sum(bottom) ** times)):
+            yield sp.Mul(_product(factor), total)
+    for (factor, total), (other, divisor) in product(_forms(top), _divisors(bottom)):
+        yield sp.Mul(_product(factor, other**-times), total, divisor**-times)
+
+
+def _divisions(top: Combination, bottom: Combination) -> Iterator[tuple[sp.Expr, Combination]]:
+    """top = quotient · bottom + remainder, for each key that cancels."""
+    for key in (key for key in bottom if key in top):
+        whole = _factored(top[key] / bottom[key])
+        yield whole, combination(_sum(top) - whole * _sum(bottom))
+
+
+def _quotient(top: Combination, bottom: Combination) -> sp.Expr:
+    if not top:
+        return sp.S.Zero
+    candidates = list(_fractions(top, bottom, 1))
+    for whole, remainder in _divisions(top, bottom):
+        if len(remainder) < len(top):
+            candidates.append(_compact(whole) + (shortest(_fractions(remainder, bottom, 1)) if remainder else 0))
+    return shortest(candidates)
+
+
+class Tidy:
+    """``point`` gives typical values of the parameters: brackets are turned to be positive there."""
+
+    def __init__(self, point: Mapping[sp.Symbol, sp.Expr], restore_lam: bool) -> None:
+        self.point, self.restore_lam = leaves(point), restore_lam
+
+    def quotient(self, top: sp.Expr, bottom: sp.Expr = ONE) -> sp.Expr:
+        """top/bottom"""
+        return self.finish(_quotient(combination(top), combination(bottom)))
+
+    def variance(self, second: sp.Expr, first: sp.Expr, total: sp.Expr) -> sp.Expr:
+        """second/total - (first/total)²"""
+        S2, S1, Z = map(combination, (second, first, total))
+        candidates = [_quotient(S2, Z) - _quotient(S1, Z) ** 2]
+        if len(Z) < 4:
+            whole = combination(_sum(S2) * _sum(Z) - _sum(S1) ** 2)
+            candidates += _fractions(whole, Z, 2) if whole else [sp.S.Zero]
+        for shift, rest in _divisions(S1, Z):  # The variance of N - shift.
+            centred = combination(_sum(S2) - 2 * shift * _sum(S1) + shift**2 * _sum(Z))
+            candidates.append(_quotient(centred, Z) - _quotient(rest, Z) ** 2)
+        return self.finish(shortest(candidates))
+
+    def finish(self, expression: sp.Expr) -> sp.Expr:
+        """The last touches, from the leaves up."""
+        if isinstance(expression, sp.Sum):
+            return sp.Sum(self.finish(expression.function), *(tuple(map(self.finish, x)) for x in expression.limits))
+        if not isinstance(expression, sp.Add | sp.Mul | sp.Pow | sp.Function) or expression.is_Piecewise:
+            return expression
+        if isinstance(expression, sp.hyper):
+            above, below = ([self.finish(x) for x in part] for part in (expression.ap, expression.bq))
+            return sp.hyper(above, below, self.finish(expression.argument))
+        args = tuple(self.finish(arg) for arg in expression.args)
+        if args != expression.args:
+            expression = expression.func(*args)
+        if isinstance(expression, sp.exp):
+            return shortest([expression, sp.exp(self.finish(sp.factor_terms(expression.exp)))])
+        if not (expression.is_Mul or expression.is_Pow):
+            return expression
+        factors = [part for factor in sp.Mul.make_args(expression) for part in self._turned(factor)]
+        result = sp.Mul(*factors)
+        for function in result.atoms(sp.sinh):
+            result = shortest([result, result.xreplace({function: sp.tanh(*function.args) * sp.cosh(*function.args)})])
+        result = _merged_factorials(_merged_powers(result)) if result.is_Mul else result
+        if self.restore_lam and result.is_Mul and result.has(mu) and result.has(rho):
+            result = shortest([result, _with_lam(result)])
+        return result
+
+    def _turned(self, factor: sp.Expr) -> list[sp.Expr]:
+        base, exponent = factor.as_base_exp()
+        if base.is_Add and exponent.is_Integer and base.free_symbols <= self.point.keys():
+            try:
+                if evaluate(base, self.point, 8, most=600) < 0:
+                    return [sp.S.NegativeOne**exponent, (-base) ** exponent]
+            except Error:
+                pass  # It is 0 there, and either sign will do.
+        return [factor]
+
+
+def _merged_powers(term: sp.Mul) -> sp.Expr:
+    """rho·rho^c as rho^(c+1), and rho^n/c^n as (rho/c)^n."""
+    symbolic = [x for x in term.args if x.is_Pow and not x.exp.is_Rational]
+    if not symbolic:
+        return term
+    bases = {x.base for x in symbolic if not x.base.is_number}
+    same = [x for x in term.args if x.as_base_exp()[0] in bases or x in symbolic]
+    rest, powers = sp.Mul(*(x for x in term.args if x not in same)), sp.Mul(*same)
+    groups: dict[sp.Expr, sp.Expr] = defaultdict(lambda: ONE)
+    for factor in symbolic:
+        sign = -1 if (-factor.exp).is_positive else 1
+        groups[sign * factor.exp] *= factor.base**sign
+    joined = sp.Mul(*(base**exponent for exponent, base in groups.items()), *(x for x in same if x not in symbolic))
+    best = rest * shortest([sp.powsimp(joined, combine="exp"), sp.powsimp(powers, combine="exp")])
+    absorbed = (best / (x * x.base) * x.base ** (x.exp + 1) for x in sp.Mul.make_args(best) if x.is_Pow and x.base.is_Mul)
+    return shortest([best, *absorbed])
+
+
+def _merged_factorials(term: sp.Expr) -> sp.Expr:
+    """(n + 1) n! as (n + 1)!, and c/c! as 1/(c - 1)!."""
+    powers = term.as_powers_dict()
+    for function, times in powers.items():
+        if isinstance(function, sp.factorial) and times.is_Integer and function.free_symbols:
+            x, sign = function.args[0], sp.sign(times)
+            if sp.sympify(sign * powers.get(x + 1, 0)).is_positive and powers[x + 1].is_Integer:
+                return _merged_factorials(term * (sp.factorial(x + 1) / function) ** sign / (x + 1) ** sign)
+            if x.is_positive and powers.get(x, 0) == -times:
+                return term * (sp.factorial(x - 1) / function) ** times * x**times
+    return term
+
+
+def _with_lam(term: sp.Mul) -> sp.Expr:
+    """rho·mu as lam, in the factors of a product alone."""
+    powers = term.as_powers_dict()
+    times = powers.get(mu, 0)
+    return term * (lam / (rho * mu)) ** times if times and powers.get(rho, 0) else term
