@@ -5,7 +5,15 @@ from typing import Any
 
 import click
 
-from bdq.cli.options import emit, measure_list, measures_option, output_option, set_option, settings, with_model
+from bdq.cli.options import (
+    emit,
+    measure_list,
+    measures_option,
+    output_option,
+    set_option,
+    settings,
+    with_model,
+)
 from bdq.core.errors import Error, ModelError
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.printing import to_text
@@ -51,7 +59,11 @@ def main() -> None:
 @click.option("--latex", "as_latex", is_flag=True, help="Print LaTeX.")
 @output_option
 def derive(
-    model: BirthDeath, assignments: tuple[str, ...], measures: tuple[str, ...], as_latex: bool, output: str | None
+    model: BirthDeath,
+    assignments: tuple[str, ...],
+    measures: tuple[str, ...],
+    as_latex: bool,
+    output: str | None,
 ) -> None:
     """Print the closed forms for the birth rate λ_n and the death rate μ_n."""
     values = settings(assignments)
@@ -59,14 +71,22 @@ def derive(
         raise ModelError(f"derive takes one value for '{several[0]}'. For several, use bdq table.")
     formulas = model.derive(**{name: value for name, (value,) in values.items()})
     chosen = measure_list(measures)
-    emit(latex(formulas, chosen) if as_latex else formulas._text(chosen and tuple(chosen) or None) + "\n", output)
+    emit(
+        latex(formulas, chosen) if as_latex else formulas._text((chosen and tuple(chosen)) or None) + "\n",
+        output,
+    )
 
 
 @main.command("table")
 @with_model
 @set_option
 @measures_option
-@click.option("--format", "kind", type=click.Choice(["text", "latex", "csv", "markdown"]), help="By default text, or what the file's ending says.")
+@click.option(
+    "--format",
+    "kind",
+    type=click.Choice(["text", "latex", "csv", "markdown"]),
+    help="By default text, or what the file's ending says.",
+)
 @click.option("--decimals", type=int, metavar="N", help="Digits after the point (4 by default).")
 @click.option("--significant", type=int, metavar="N", help="Significant digits, in place of --decimals.")
 @click.option("--caption", help="The caption of a LaTeX table.")

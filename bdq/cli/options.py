@@ -37,7 +37,9 @@ def _values(name: str, text: str) -> list[Any]:
             continue
         first, last, step, *more = (number(x, f"the range of '{name}'") for x in [*part.split(":"), "1"])
         if len(more) > 1 or step <= 0 or last < first or (last - first) / step > MAX_POINTS:
-            raise ModelError(f"Write the range of '{name}' as first:last:step, rising, with at most {MAX_POINTS:,} values.")
+            raise ModelError(
+                f"Write the range of '{name}' as first:last:step, rising, with at most {MAX_POINTS:,} values."
+            )
         values += [first + k * step for k in range(int((last - first) / step) + 1)]
     return values
 
@@ -99,7 +101,11 @@ def with_model(command: Command) -> Command:
 
 
 set_option = click.option(
-    "--set", "assignments", multiple=True, metavar="NAME=VALUES", help="A parameter: rho=0.5, rho=0.1,0.9 or c=1:10:1."
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="A parameter: rho=0.5, rho=0.1,0.9 or c=1:10:1.",
 )
 measures_option = click.option(
     "--measures", "-m", multiple=True, metavar="LIST", help='Measures or formulas of them: "p0,Ls,mu*Ws".'

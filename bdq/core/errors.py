@@ -45,9 +45,10 @@ class UnknownMeasureError(ModelError, AttributeError):
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that suggests the known name closest to ``name``, or nothing."""
 
-    def plain(word: str) -> str:
-        return word.lower().replace("_", "")
+    def likeness(word: str) -> float:
+        left, right = (x.lower().replace("_", "") for x in (name, word))
+        loose = difflib.SequenceMatcher(None, left, right).ratio()
+        return loose + difflib.SequenceMatcher(None, name, word).ratio() / 2 if loose >= 0.5 else 0
 
-    by_spelling = {plain(word): word for word in known}
-    matches = difflib.get_close_matches(plain(name), by_spelling, n=1, cutoff=0.5)
-    return f" Did you mean '{by_spelling[matches[0]]}'?" if matches else ""
+    best = max(sorted(known), key=likeness, default=None)
+    return f" Did you mean '{best}'?" if best is not None and likeness(best) else ""

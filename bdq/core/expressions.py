@@ -64,6 +64,8 @@ def build(function: Callable[..., Any], *args: Any) -> sp.Expr:
             raise ModelError(f"A factorial of a number above {MAX_FACTORIAL} is too large to work with.")
     try:
         return function(*args)
+    except ModelError:
+        raise
     except (TypeError, ValueError, ZeroDivisionError) as error:  # min(1/0, n), n % 0, sqrt(-1) < n
         shown = ", ".join(map(str, args))
         raise ModelError(f"{function.__name__}({shown}) has no real value.") from error

@@ -36,8 +36,27 @@ def _group(latex: str, start: int) -> tuple[str, int]:
     return latex[start + 1 :], len(latex)
 
 
-_WIDTHS = {"+": 2.45, "-": 2.45, "=": 2.7, "<": 2.7, ">": 2.7, "(": 0.9, ")": 0.9, ",": 0.9, "!": 0.6, ".": 0.6}
-_WIDTHS |= {r"\left": 0.6, r"\right": 0.5, r"\sum": 3.6, r"\prod": 3.2, r"\sqrt": 1.9, r"\quad": 2.0, " ": 0.0}
+_WIDTHS = {
+    "+": 2.45,
+    "-": 2.45,
+    "=": 2.7,
+    "<": 2.7,
+    ">": 2.7,
+    "(": 0.9,
+    ")": 0.9,
+    ",": 0.9,
+    "!": 0.6,
+    ".": 0.6,
+}
+_WIDTHS |= {
+    r"\left": 0.6,
+    r"\right": 0.5,
+    r"\sum": 3.6,
+    r"\prod": 3.2,
+    r"\sqrt": 1.9,
+    r"\quad": 2.0,
+    " ": 0.0,
+}
 _WIDTHS |= dict.fromkeys((r"\le", r"\leq", r"\ge", r"\geq", r"\neq", r"\cdot", r"\times"), 2.6)
 _WIDTHS |= dict.fromkeys((r"\operatorname", r"\mathrm", r"\mathit", r"\text", r"\limits", "{", "}"), 0.0)
 _WIDTHS |= dict.fromkeys((r"\displaystyle", r"\underline", r"\middle"), 0.0)
@@ -121,7 +140,9 @@ class _Fitter:
         for index, term in enumerate(ordered_terms(expression) if expression.is_Add else [expression]):
             minus = term.could_extract_minus_sign()
             body = self.shortened(-term if minus else term, room - 5)
-            text = ("- " if minus else "+ " * bool(index)) + (rf"\left({self.latex(body)}\right)" if body.is_Add else self.latex(body))
+            text = ("- " if minus else "+ " * bool(index)) + (
+                rf"\left({self.latex(body)}\right)" if body.is_Add else self.latex(body)
+            )
             if lines[-1] and width(lines[-1] + text) > room - 2:
                 lines.append("")
             lines[-1] += " " * bool(lines[-1]) + text
@@ -148,7 +169,7 @@ def display(equations: list[Equation], names: Mapping[str, str] | None = None, *
     """The equations in one ``align*``, or for a notebook in one ``aligned``."""
     fitter = _Fitter(equations, names or {})
     room = (1.5 * LINE if notebook else LINE) - max(4, *(width(row.left) for row in equations)) - 3
-    rows = []
+    rows: list[str] = []
     for equation in equations:
         fitter.pending.append(equation)
         while fitter.pending:

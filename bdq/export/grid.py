@@ -4,6 +4,7 @@ import csv
 import html
 import io
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from bdq.export.numbers import Printed
@@ -37,9 +38,8 @@ class Grid:
     def _is_numeric(self) -> list[bool]:
         return [not any(isinstance(cell, Words) and cell.math is None for cell in x) for x in self._columns()]
 
-    def _padded(self, escape: object, dash: str) -> list[list[str]]:
+    def _padded(self, escape: Callable[[str], str], dash: str) -> list[list[str]]:
         """The rows, headings first, with equal widths and with decimal points one below another."""
-        assert callable(escape)
         columns = []
         for heading, cells, numeric in zip(self.headings, self._columns(), self._is_numeric(), strict=True):
             texts = [dash if x is None else x.text() if isinstance(x, Printed) else escape(x.text) for x in cells]
@@ -58,7 +58,9 @@ class Grid:
 
     def markdown(self) -> str:
         head, *body = self._padded(markdown_text, "–")
-        rule = ["-" * (len(x) - 1) + (":" if numeric else "-") for x, numeric in zip(head, self._is_numeric(), strict=True)]
+        rule = [
+            "-" * (len(x) - 1) + (":" if numeric else "-") for x, numeric in zip(head, self._is_numeric(), strict=True)
+        ]
         return "".join(f"| {' | '.join(row)} |\n" for row in [head, rule, *body])
 
     def csv(self) -> str:
@@ -68,7 +70,9 @@ class Grid:
             return "-" if cell is None else cell.text()
 
         buffer = io.StringIO()
-        csv.writer(buffer, lineterminator="\n").writerows(map(field, row) for row in [self.headings, *self.rows])
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerow(map(field, self.headings))
+        writer.writerows(map(field, row) for row in self.rows)
         return buffer.getvalue()
 
     def html(self) -> str:
@@ -106,7 +110,14 @@ class Grid:
         else:
             lines = [rf"\begin{{tabular}}{{{layout}}}", *head, *body, r"\bottomrule", r"\end{tabular}"]
             if titles:
-                lines = [r"\begin{table}[htbp]", r"\centering", *titles, r"\smallskip", *lines, r"\end{table}"]
+                lines = [
+                    r"\begin{table}[htbp]",
+                    r"\centering",
+                    *titles,
+                    r"\smallskip",
+                    *lines,
+                    r"\end{table}",
+                ]
         return "\n".join(lines) + "\n"
 
 

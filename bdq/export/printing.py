@@ -26,7 +26,10 @@ class _Text(StrPrinter):
         return ordered_terms(expression)
 
     def _print_Piecewise(self, expression: sp.Piecewise) -> str:
-        cases = [self._print(value) + ("" if test == sp.true else f" if {self._print(test)}") for value, test in expression.args]
+        cases = [
+            self._print(value) + ("" if test == sp.true else f" if {self._print(test)}")
+            for value, test in expression.args
+        ]
         return "(" + " else ".join(cases) + ")"
 
     def _print_Relational(self, relation: Any) -> str:
@@ -34,10 +37,14 @@ class _Text(StrPrinter):
         return f"{self._print(relation.lhs)} {relation.rel_op} {self._print(relation.rhs)}"
 
     def _print_And(self, expression: sp.And) -> str:
-        return " and ".join(f"({self._print(x)})" if isinstance(x, sp.Or) else self._print(x) for x in sp.ordered(expression.args))
+        return " and ".join(
+            f"({self._print(x)})" if isinstance(x, sp.Or) else self._print(x) for x in sp.ordered(expression.args)
+        )
 
     def _print_Or(self, expression: sp.Or) -> str:
-        return " or ".join(f"({self._print(x)})" if isinstance(x, sp.And) else self._print(x) for x in sp.ordered(expression.args))
+        return " or ".join(
+            f"({self._print(x)})" if isinstance(x, sp.And) else self._print(x) for x in sp.ordered(expression.args)
+        )
 
     def _print_Min(self, expression: sp.Expr) -> str:
         return f"{type(expression).__name__.lower()}({self.stringify(expression.args, ', ')})"
@@ -48,7 +55,9 @@ class _Text(StrPrinter):
 def _parameter_first(relation: Any) -> Any:
     """n < c rather than c > n."""
     right = {x.name for x in relation.rhs.free_symbols}
-    swap = relation.lhs.is_number or (right & {"n", "z", "rho"} and not any(x.name in "nz" for x in relation.lhs.free_symbols))
+    swap = relation.lhs.is_number or (
+        right & {"n", "z", "rho"} and not any(x.name in "nz" for x in relation.lhs.free_symbols)
+    )
     return relation.reversed if swap else relation
 
 

@@ -97,7 +97,9 @@ class Model(Frozen):
 
     def _read(self, params: Mapping[str, Any], *, numeric: bool = True) -> Values:
         sizes = {x.name: x for x in self._sizes}
-        endless = {name: sizes[canonical(name)] for name in params if canonical(name) in sizes and is_unlimited(params[name])}
+        endless = {
+            name: sizes[canonical(name)] for name in params if canonical(name) in sizes and is_unlimited(params[name])
+        }
         finite = {name: value for name, value in params.items() if name not in endless}
         return read_values(finite, self._symbols, numeric=numeric) | dict.fromkeys(endless.values(), sp.oo)
 
@@ -145,7 +147,7 @@ class Model(Frozen):
             raise ModelError(f"Wrong arguments for {name}: {error}.") from None
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._arguments() == other._arguments()  # type: ignore[attr-defined]
+        return type(other) is type(self) and self._arguments() == other._arguments()
 
     def __hash__(self) -> int:
         return hash((type(self), *self._arguments().values()))

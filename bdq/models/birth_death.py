@@ -47,7 +47,7 @@ class BirthDeath(Model):
     >>> queue.derive().Ls
     sqrt(rho)*besseli(1, 2*sqrt(rho))/besseli(0, 2*sqrt(rho))
     >>> round(queue.solve(rho=0.9).Ls, 6)
-    0.646...
+    0.645274
     """
 
     _measures = STEADY
@@ -68,13 +68,17 @@ class BirthDeath(Model):
         self._declare(rates.parameters)
         self._set(
             _rates=rates,
-            _sizes=frozenset(x for x in [rates.capacity] if x.is_Symbol and not rates.death.has(x) and not rates.birth.has(x)),
+            _sizes=frozenset(
+                x for x in [rates.capacity] if x.is_Symbol and not rates.death.has(x) and not rates.birth.has(x)
+            ),
             _headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *more),
             _listed=("p0", "p(n)", "Ls", "Lq", "var", "lam_eff", "Ws", "Wq", "utilization", *more, "pgf(z)"),
         )
 
     @classmethod
-    def from_rates(cls, births: Iterable[Any], deaths: Iterable[Any], *, servers: Any = 1, abandon: Any = 0) -> "BirthDeath":
+    def from_rates(
+        cls, births: Iterable[Any], deaths: Iterable[Any], *, servers: Any = 1, abandon: Any = 0
+    ) -> "BirthDeath":
         """A finite chain from the lists λ_0 ... λ_(K-1) and μ_1 ... μ_K.
 
         One more birth rate, λ_K, is the rate of the arrivals that are lost at the capacity K.

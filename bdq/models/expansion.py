@@ -42,7 +42,9 @@ def expansion(formulas: "Formulas", query: Query, order: int) -> sp.Expr:
     if not model._symbols & {lam, rho} or fixed.keys() & {lam, rho}:
         raise ModelError("An expansion for small rho needs a model in which lam or rho is still a parameter.")
     if thresholds := sorted(map(str, formulas._derivation.wholes)):
-        raise ModelError(f"The expansion depends on {', '.join(thresholds)}. Fix it first: derive({thresholds[0]}=...).")
+        raise ModelError(
+            f"The expansion depends on {', '.join(thresholds)}. Fix it first: derive({thresholds[0]}=...)."
+        )
     unit = {mu: fixed.get(mu, mu if mu in model._symbols else sp.S.One)}
     for states in (order + 3, 2 * order + 8):
         short = model._truncated(fixed, states)
@@ -51,7 +53,9 @@ def expansion(formulas: "Formulas", query: Query, order: int) -> sp.Expr:
         else:
             own = Query(query.text, short)
             own.require(model._symbols | LOAD)
-            parts = {key: x.model._derivation({}).measure(x.measure.name, x.args).formula for key, x in own.parts.items()}
+            parts = {
+                key: x.model._derivation({}).measure(x.measure.name, x.args).formula for key, x in own.parts.items()
+            }
             whole = substitute(own.expression, fixed).xreplace(parts)
         result = _expanded(whole.xreplace({lam: rho * mu}).xreplace(unit), order)
         if _is_right(formulas, query, result, order, unit[mu]):

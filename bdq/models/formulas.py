@@ -114,7 +114,7 @@ class Formulas(Result):
         >>> import bdq, mpmath
         >>> formulas = bdq.catalog["III"].derive()
         >>> mpmath.nstr(formulas.evaluate(rho=0.9, digits=30).Ls, 30)
-        '0.6460...'
+        '0.645274019363243833304565258522'
         """
         outer = frozenset(x for value in self._fixed.values() for x in value.free_symbols) - self.model._symbols
         own = {name: value for name, value in params.items() if symbol(name) not in outer}
@@ -141,7 +141,8 @@ class Formulas(Result):
 
     def _listing(self, measures: tuple[str, ...] | None) -> list[tuple[Query, sp.Expr]]:
         """Formulas to show. Once a long p0 has been shown, the later ones are written in terms of it."""
-        rows, change = [], {}
+        rows = []
+        change: Values = {}
         for query in (Query(text, self.model) for text in measures or self.model._listed):
             try:
                 formula = self._query(query)
@@ -180,7 +181,9 @@ class Formulas(Result):
         return display(self._equations(), notebook=True) + provisos
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key not in ("_derivation", "_verifier")} | {"_known": {}}
+        return {key: value for key, value in self.__dict__.items() if key not in ("_derivation", "_verifier")} | {
+            "_known": {}
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)

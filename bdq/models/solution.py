@@ -1,6 +1,7 @@
 """The numbers that ``solve`` returns."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -94,7 +95,7 @@ class Solution(Result):
             query = Query(text, self.model)
             query.require(self._values)
             try:
-                yield query, Rounding(significant=significant).correctly(lambda bits: self._query(query, bits), self._bits)  # noqa: B023
+                yield query, Rounding(significant=significant).correctly(partial(self._query, query), self._bits)
             except UndefinedError:
                 continue
 

@@ -4,6 +4,7 @@ Rational rates, √n, nᵃ, qⁿ and exp(-an) all have this form.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -18,6 +19,18 @@ from bdq.symbols import n
 
 def _value(constant: sp.Expr) -> Real:
     return evaluate(constant, {}, context().prec)
+
+
+@lru_cache(maxsize=256)
+def _roots(polynomial: PolyElement, ctx: Any, precision: int) -> list[Real]:
+    roots = []
+    for factor, multiplicity in polynomial.factor_list()[1]:
+        coefficients = [real(c) for c in factor.monic().to_dense()]
+        linear = len(coefficients) == 2
+        roots += multiplicity * (
+            [-coefficients[1]] if linear else ctx.polyroots(coefficients, 2000, extraprec=precision)
+        )
+    return roots
 
 
 @dataclass(frozen=True)
@@ -72,16 +85,11 @@ class Powers:
     def product(self, low: int, high: int) -> Real:
         """The product over low ≤ n < high, through gamma functions of the roots."""
         count = high - low
-        with working(context().prec + 2 * (high + self.reach).bit_length() + GUARD) as ctx:
+        with working(context().prec + 2 * (high + self.reach).bit_length() // 32 * 32 + 2 * GUARD) as ctx:
             result = _value(self.scale) ** count * _value(self.base) ** (count * (low + high - 1) // 2)
             for part, times in self.factors.items():
-                for factor, multiplicity in part.factor_list()[1]:
-                    coefficients = [real(c) for c in factor.monic().to_dense()]
-                    roots = [-coefficients[1]]
-                    if len(coefficients) > 2:
-                        roots = ctx.polyroots(coefficients, maxsteps=2000, extraprec=ctx.prec)
-                    rising = ctx.fprod(abs(ctx.rf(low - root, count)) for root in roots)
-                    result *= rising ** (multiplicity * _value(times))
+                rising = ctx.fprod(abs(ctx.rf(low - root, count)) for root in _roots(part, ctx, ctx.prec))
+                result *= rising ** _value(times)
             return result
 
     def logarithm(self, terms: int) -> list[Real]:

@@ -120,9 +120,45 @@ class Series:
             return total
         # The terms are monotone between the states where their ratio crosses 1.
         turns = sign_changes(ratio - 1, low, None if high is None else high - 1) if high != low else []
-        for first, after in pairwise([low, *turns, None if high is None else high + 1]):
-            total += self._monotone(f, Sequence(ratio - 1), first or 0, after and after - 1, alternate)
+        excess = Sequence(ratio - 1)
+        starts = [
+            low,
+            *(x for before, x in pairwise([low, *turns]) if (excess.sign(before) > 0) != (excess.sign(x) > 0)),
+        ]
+        stretches = list(zip(starts, [*(start - 1 for start in starts[1:]), high], strict=True))
+        while stretches:
+            first, last = stretches.pop(0)
+            if stretches and not alternate and excess.sign(first) > 0:
+                hump = self._wide_hump(f, first, *stretches[0])
+                if hump is not None:
+                    total, stretches = total + hump, stretches[1:]
+                    continue
+            total += self._monotone(f, excess, first, last, alternate)
         return total
+
+    def _wide_hump(self, weight: Sequence, low: int, peak: int, high: int | None) -> Real | None:
+        """A smooth hump that dies out on both sides, from every h-th term.
+
+        By Poisson's summation formula the error falls like exp(-2π²σ²/h²) for a hump of width σ.
+        """
+        ctx = context()
+
+        def term(state: int) -> Real:
+            return self.term(state) * weight(state)
+
+        reach = 8 * ctx.prec
+        if peak - low < 2 * reach:
+            return None
+        small = ctx.ldexp(term(peak), -ctx.prec - _MARGIN - peak.bit_length())
+        while max(term(peak - reach), term(peak + reach) if high is None or peak + reach <= high else ctx.inf) > small:
+            reach += reach // 2
+            if reach > (peak - low) * 3 // 4:
+                return None
+        stride = reach // (ctx.prec + _MARGIN)
+        terms = [term(state) for state in range(peak - reach, peak + reach + 1, stride)]
+        even, odd = ctx.fsum(terms[::2]), ctx.fsum(terms[1::2])
+        # Half the stride gives four times the bits.
+        return stride * (even + odd) if abs(even - odd) < ctx.ldexp(even, -ctx.prec // 3) else None
 
     def _monotone(self, weight: Sequence, excess: Sequence, low: int, high: int | None, alternate: bool) -> Real:
         """A stretch of monotone terms, from its larger end until the rest is negligible."""

@@ -91,8 +91,6 @@ def sign_changes(expression: sp.Expr, low: int, high: int | None) -> list[int]:
         found = sign_changes(expression.base, low, high)
     elif is_rational(expression):
         found = [state for part in fraction(expression) for state in _polynomial_changes(part, low, high)]
-    elif expression.is_positive:
-        found = []
     else:
         found = list(probed_changes(expression, low, high))
     return sorted(set(found))

@@ -23,7 +23,10 @@ def solution_at(point: Point) -> Solution:
 
 
 def row_bits(point: Point, bits: int) -> int:
-    return max(bits, min((part.model._cheap_bits for x in point.queries for part in x.parts.values()), default=64) - 8)
+    return max(
+        bits,
+        min((part.model._cheap_bits for x in point.queries for part in x.parts.values()), default=64) - 8,
+    )
 
 
 def rows(points: list[Point], bits: int) -> Iterator[Row]:
@@ -32,7 +35,11 @@ def rows(points: list[Point], bits: int) -> Iterator[Row]:
     for point in points:
         try:
             # Neighbours that differ only in a parameter of the formulas, such as t in sf(t), share their work.
-            if solution is None or solution.model != point.model or not solution._values.items() <= point.values.items():
+            if (
+                solution is None
+                or solution.model != point.model
+                or not solution._values.items() <= point.values.items()
+            ):
                 solution = solution_at(point)
         except (UnstableError, UndefinedError):
             yield [None] * len(point.queries)

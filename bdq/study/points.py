@@ -23,7 +23,9 @@ Measures = str | Iterable[str] | Mapping[str, str] | None
 
 
 def is_swept(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) and getattr(value, "ndim", 1) > 0
+    return (
+        isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) and getattr(value, "ndim", 1) > 0
+    )
 
 
 def grid(params: Mapping[str, Any]) -> tuple[list[str], list[dict[str, Any]]]:
@@ -31,7 +33,9 @@ def grid(params: Mapping[str, Any]) -> tuple[list[str], list[dict[str, Any]]]:
     axes: dict[str, Any] = {}
     for name, value in params.items():
         if is_swept(value):
-            axes[name] = value if isinstance(value, range) else [x for _, x in zip(range(MAX_POINTS + 1), value, strict=False)]
+            axes[name] = (
+                value if isinstance(value, range) else [x for _, x in zip(range(MAX_POINTS + 1), value, strict=False)]
+            )
             if not axes[name]:
                 raise ModelError(f"The parameter '{name}' has no values: its sequence is empty.")
     if math.prod(len(axis[: MAX_POINTS + 1]) for axis in axes.values()) > MAX_POINTS:
@@ -72,7 +76,9 @@ class Study:
         self.named = isinstance(models, Mapping)
         self.sources = dict(models) if isinstance(models, Mapping) else {None: models}
         if not self.sources or not all(isinstance(x, Model) or callable(x) for x in self.sources.values()):
-            raise ModelError(f"Give a model, a dict of named models or a function that returns one, not {models!r:.60}.")
+            raise ModelError(
+                f"Give a model, a dict of named models or a function that returns one, not {models!r:.60}."
+            )
         self.measures = list(measures) if is_swept(measures) else measures  # type: ignore[arg-type]
         self.columns: dict[str, str] = {}
         self._queries: dict[Model, tuple[Query, ...]] = {}
@@ -81,7 +87,9 @@ class Study:
 
     def points(self, settings: list[dict[str, Any]]) -> list[Point]:
         """Each model at each setting. A parameter that nothing takes is refused."""
-        built = [(name, *self._model(source, given), given) for name, source in self.sources.items() for given in settings]
+        built = [
+            (name, *self._model(source, given), given) for name, source in self.sources.items() for given in settings
+        ]
         taken = {name for _, _, used, _ in built for name in used}
         for model in dict.fromkeys(model for _, model, _, _ in built):
             taken |= {x.name for x in self.symbols(model)}
@@ -89,7 +97,10 @@ class Study:
             if name not in taken and canonical(name) not in taken:
                 listing = f" The parameters are {', '.join(sorted(taken))}." if taken else " The model has none."
                 raise ModelError(f"There is no parameter '{name}'.{nearest(name, taken)}{listing}")
-        return [Point(name, model, given, self._values(model, given), self.queries(model)) for name, model, _, given in built]
+        return [
+            Point(name, model, given, self._values(model, given), self.queries(model))
+            for name, model, _, given in built
+        ]
 
     def queries(self, model: Model) -> tuple[Query, ...]:
         if model not in self._queries:
@@ -114,7 +125,9 @@ class Study:
             source = source(**{name: given[name] for name in used})
             if not isinstance(source, Model):
                 raise ModelError(f"The function must return a model, and it returned {source!r:.60}.")
-        options = {x: given[x] for x in source._options if x in given and x not in used and symbol(x) not in source._symbols}
+        options = {
+            x: given[x] for x in source._options if x in given and x not in used and symbol(x) not in source._symbols
+        }
         if options:
             key = source, repr(options)
             if key not in self._variants:
@@ -128,7 +141,9 @@ class Study:
             if (key := symbol(canonical(name))) in known:
                 if key in values:
                     raise ModelError(f"The parameter '{key}' is given twice, once as '{name}'.")
-                values[key] = sp.oo if key in model._sizes and is_unlimited(value) else number(value, f"the parameter '{name}'")
+                values[key] = (
+                    sp.oo if key in model._sizes and is_unlimited(value) else number(value, f"the parameter '{name}'")
+                )
         values = complete_load(values)
         require(values, model._symbols)
         for query in self.queries(model):

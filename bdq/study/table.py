@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 from bdq.core.errors import Error, ModelError, nearest
@@ -81,7 +82,12 @@ class Table(Frozen):
     _rows: list[Row]
 
     def __init__(
-        self, keys: list[str], formulas: dict[str, str], points: list[Point], rows: list[Row], digits: int | None
+        self,
+        keys: list[str],
+        formulas: dict[str, str],
+        points: list[Point],
+        rows: list[Row],
+        digits: int | None,
     ) -> None:
         self._set(_keys=keys, _formulas=formulas, _points=points, _rows=rows, digits=digits)
 
@@ -112,7 +118,11 @@ class Table(Frozen):
             query = self._points[0].queries[list(self._formulas).index(name)]
             return Words(name, query.latex(names)) if type(name) is str and name == query.text else Words(_text(name))
         key = symbol(canonical(name))
-        return Words(name, to_latex(key, names)) if any(key in x.values for x in self._points) or len(name) < 2 else Words(name)
+        return (
+            Words(name, to_latex(key, names))
+            if any(key in x.values for x in self._points) or len(name) < 2
+            else Words(name)
+        )
 
     def _grid(
         self,
@@ -160,7 +170,9 @@ class Table(Frozen):
         """
         return deliver_text(self._grid(decimals, significant, symbols).latex(caption, label, long), path)
 
-    def to_csv(self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None) -> Any:
+    def to_csv(
+        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
+    ) -> Any:
         """Comma-separated values, with 10 significant digits by default."""
         if decimals is None and significant is None:
             significant = self.digits or 10
@@ -172,7 +184,9 @@ class Table(Frozen):
         """A Markdown table, with 4 decimals by default."""
         return deliver_text(self._grid(decimals, significant).markdown(), path)
 
-    def to_text(self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None) -> Any:
+    def to_text(
+        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
+    ) -> Any:
         """Aligned plain text, with 4 decimals by default."""
         return deliver_text(self._grid(decimals, significant).text(), path)
 
@@ -219,6 +233,6 @@ def _rounded(point: Point, row: Row, rounding: Rounding, bits: int) -> list[Cell
         cell = None if value is None else rounding.certain(value, bits)
         if cell is None and value is not None:
             solution = solution or solution_at(point)
-            cell = rounding.correctly(lambda wanted: solution._query(query, wanted, point.values), bits)  # noqa: B023
+            cell = rounding.correctly(partial(solution._query, query, extra=point.values), bits)
         cells.append(cell)
     return cells

@@ -134,6 +134,8 @@ class Cases:
                 continue
 
     def _is_singular(self, formula: sp.Expr, change: Values) -> bool:
-        bases = {x.base for x in formula.atoms(sp.Pow) if x.exp.is_negative} | {x.args[0] for x in formula.atoms(sp.log)}
+        bases = {x.base for x in formula.atoms(sp.Pow) if x.exp.is_negative} | {
+            x.args[0] for x in formula.atoms(sp.log)
+        }
         back = {lam: rho * mu} if self.restore_lam else {}
         return any(sp.expand(base.xreplace(back).xreplace(change)) == 0 for base in bases)

@@ -9,7 +9,17 @@ from bdq.numeric.evaluate import evaluate
 from bdq.symbolic.terms import WRITTEN_OUT
 
 _X = sp.Dummy("x", positive=True)
-_UNWANTED = (sp.exp_polar, sp.I, sp.hyper, sp.meijerg, sp.lerchphi, sp.Piecewise, sp.polar_lift, sp.nan, sp.zoo)
+_UNWANTED = (
+    sp.exp_polar,
+    sp.I,
+    sp.hyper,
+    sp.meijerg,
+    sp.lerchphi,
+    sp.Piecewise,
+    sp.polar_lift,
+    sp.nan,
+    sp.zoo,
+)
 
 
 def named(above: list[sp.Expr], below: list[sp.Expr], x: sp.Expr) -> sp.Expr:

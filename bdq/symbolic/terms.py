@@ -69,7 +69,9 @@ class Term:
     Π base^``growth[base]`` · ``rest``.
     """
 
-    def __init__(self, ratio: sp.Expr, low: sp.Expr, wholes: Collection[sp.Symbol], origin: sp.Expr | None = None) -> None:
+    def __init__(
+        self, ratio: sp.Expr, low: sp.Expr, wholes: Collection[sp.Symbol], origin: sp.Expr | None = None
+    ) -> None:
         self.ratio, self.low, self.wholes = ratio, low, wholes
         self.origin = low if origin is None else origin  # The state from which the ratio holds.
         self.scale, self.rest = sp.S.One, sp.S.One
@@ -169,7 +171,7 @@ class Term:
         for base, times in polynomial_factors(rest) if rest != 1 else ():
             if not is_polynomial(base) or times.has(n):
                 return self._limit_test()
-            lead, following, *_ = [*sp.Poly(base, n).all_coeffs(), 0]
+            lead, following = sp.Poly(base, n).all_coeffs()[:2]
             degree, scale = degree + times * sp.degree(base, n), scale * lead**times
             drift += times * following / lead
         condition = sp.Or(below(scale, 1), sp.And(sp.Eq(scale, 1), below(sp.expand(drift), -1)))

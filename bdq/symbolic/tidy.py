@@ -263,13 +263,17 @@ class Tidy:
         if args != expression.args:
             expression = expression.func(*args)
         if isinstance(expression, sp.exp):
-            return shortest([expression, sp.exp(self.finish(sp.factor_terms(expression.exp)))])
+            return shortest([sp.exp(sp.factor_terms(expression.exp)), expression])
         if not (expression.is_Mul or expression.is_Pow):
             return expression
         factors = [part for factor in sp.Mul.make_args(expression) for part in self._turned(factor)]
         result = sp.Mul(*factors)
         for function in result.atoms(sp.sinh):
             result = shortest([result, result.xreplace({function: sp.tanh(*function.args) * sp.cosh(*function.args)})])
+        exponentials = [x for x in sp.Mul.make_args(result) if isinstance(x, sp.exp)]
+        if len(exponentials) > 1:
+            rest = sp.Mul(*(x for x in result.args if x not in exponentials))
+            result = rest * self.finish(sp.exp(sp.Add(*(x.exp for x in exponentials))))
         result = _merged_factorials(_merged_powers(result)) if result.is_Mul else result
         if self.restore_lam and result.is_Mul and result.has(mu) and result.has(rho):
             result = shortest([result, _with_lam(result)])
@@ -300,7 +304,9 @@ def _merged_powers(term: sp.Mul) -> sp.Expr:
         groups[sign * factor.exp] *= factor.base**sign
     joined = sp.Mul(*(base**exponent for exponent, base in groups.items()), *(x for x in same if x not in symbolic))
     best = rest * shortest([sp.powsimp(joined, combine="exp"), sp.powsimp(powers, combine="exp")])
-    absorbed = (best / (x * x.base) * x.base ** (x.exp + 1) for x in sp.Mul.make_args(best) if x.is_Pow and x.base.is_Mul)
+    absorbed = (
+        best / (x * x.base) * x.base ** (x.exp + 1) for x in sp.Mul.make_args(best) if x.is_Pow and x.base.is_Mul
+    )
     return shortest([best, *absorbed])
 
 
