@@ -20,8 +20,8 @@ def both_routes(model, digits, **params):
 
 
 def test_every_cell_of_the_thesis_has_its_true_value():
-    cells = [row for row in rows("narayanan_tables.csv") if "sojourn" not in row["quantity"]]
-    assert len(cells) == 1119
+    cells = rows("narayanan_tables.csv")
+    assert len(cells) == 1205
     solutions = {}
     for row in cells:
         key = row["birth"], row["death"], row["rho"]

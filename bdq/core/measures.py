@@ -1,6 +1,7 @@
 """Each measure's name, LaTeX symbol and definition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 
 @dataclass(frozen=True)
@@ -45,3 +46,35 @@ STEADY = NUMBER | _family(
     Measure("busy_period", r"\operatorname{E}[B]", "Mean unbroken time with some service going on."),
     Measure("idle_period", r"\operatorname{E}[I]", "Mean unbroken time with no service going on."),
 )
+
+TRANSIENT = _family(
+    *(
+        replace(NUMBER[name], latex=latex)
+        for name, latex in {
+            "p": "p_{#}(t)",
+            "p0": "p_{0}(t)",
+            "tail": r"\Pr(N(t) \ge #)",
+            "pgf": "G(#, t)",
+            "moment": r"\operatorname{E}[N(t)^{#}]",
+            "Ls": "L_s(t)",
+            "var": r"\operatorname{Var}(N(t))",
+        }.items()
+    )
+)
+
+
+@cache
+def time_measures(time: str) -> dict[str, Measure]:
+    """The measures of a random time with this LaTeX symbol."""
+    return _family(
+        Measure("mean", rf"\operatorname{{E}}[{time}]", "The mean."),
+        Measure("var", rf"\operatorname{{Var}}({time})", "The variance."),
+        Measure("std", rf"\sigma({time})", "The standard deviation."),
+        Measure("cv", rf"\operatorname{{CV}}({time})", "The coefficient of variation: std/mean."),
+        Measure("moment", rf"\operatorname{{E}}[{time}^{{#}}]", "The k-th moment.", "k"),
+        Measure("pdf", rf"f_{{{time}}}(#)", "The density, without any atom at zero.", "t"),
+        Measure("cdf", rf"\Pr({time} \le #)", "Probability that the time is t or less.", "t"),
+        Measure("sf", rf"\Pr({time} > #)", "Probability that the time exceeds t.", "t"),
+        Measure("quantile", rf"F_{{{time}}}^{{-1}}(#)", "The least time at which cdf reaches q.", "q"),
+        Measure("lst", rf"f_{{{time}}}^{{*}}(#)", "The Laplace-Stieltjes transform.", "s"),
+    )

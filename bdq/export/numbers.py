@@ -11,6 +11,7 @@ import mpmath
 from bdq.core.errors import ModelError, PrecisionError
 
 MAX_PRINTED = 10_000
+_NO_UNDERFLOW = 48  # With fewer bits a solver may work in floats, and its 0 may stand for a tiny value.
 _TIE_BITS = 1500  # A value that agrees with a tie to 450 further digits is taken to be that tie.
 
 
@@ -72,7 +73,7 @@ class Rounding:
     def certain(self, value: Any, bits: int) -> Printed | None:
         """The digits of an mpf with this many correct bits, or None if its error could change them."""
         low, high = self._bounds(value, bits)
-        return low if low == high else None
+        return low if low == high and (value or bits >= _NO_UNDERFLOW) else None
 
     def _bounds(self, value: Any, bits: int) -> tuple[Printed, Printed]:
         negative, mantissa, exponent, length = value._mpf_
@@ -96,7 +97,7 @@ class Rounding:
         while True:
             value = compute(bits)
             low, high = self._bounds(value, bits)
-            if low == high or bits >= needed + _TIE_BITS:
+            if (low == high and (value or bits >= _NO_UNDERFLOW)) or bits >= needed + _TIE_BITS:
                 return high
             if bits > needed + 100:
                 try:

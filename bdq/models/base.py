@@ -1,6 +1,6 @@
 """What every model has in common."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import sympy as sp
@@ -40,6 +40,17 @@ class Derivation(Protocol):
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived: ...
 
 
+class Shared(dict[Any, Any]):
+    """Work that the points of one study have in common. The oldest is dropped."""
+
+    def get_or_make(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self:
+            if len(self) >= 64:
+                del self[next(iter(self))]
+            self[key] = make()
+        return self[key]
+
+
 class Model(Frozen):
     """A queue, or a question about one. A subclass gives `_solver`, and `_derivation` if it has formulas."""
 
@@ -47,7 +58,7 @@ class Model(Frozen):
     _headline: tuple[str, ...]  # The numbers shown when none are asked for.
     _listed: tuple[str, ...]  # The formulas shown when none are asked for.
     _questions: ClassVar[tuple[str, ...]] = ()  # Methods that return a model, for "sojourn.var".
-    _options: ClassVar[tuple[str, ...]] = ()  # Keywords of the constructor that a table may sweep.
+    _options: tuple[str, ...] = ()  # Keywords of the constructor that a table may sweep.
     _cheap_bits: ClassVar[int] = FLOAT_BITS  # An accuracy that costs no more than floats do.
     _symbols: frozenset[sp.Symbol]
     _sizes: frozenset[sp.Symbol] = frozenset()  # Parameters that may be None, for "unlimited".
@@ -115,6 +126,14 @@ class Model(Frozen):
 
     def _solver(self, values: Values) -> Solver:
         raise NotImplementedError
+
+    def _shared_solver(self, values: Values, shared: Shared) -> Solver:
+        """`_solver`, for a model that can keep work for the neighbouring points of a study."""
+        return self._solver(values)
+
+    def _is_stable(self, values: Values) -> bool:
+        """False where the solver has answers although the formulas' condition fails."""
+        return True
 
     def _derivation(self, values: Values) -> Derivation:
         raise NoClosedForm(f"bdq has no formulas for {self!r}. Use solve().")

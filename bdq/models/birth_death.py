@@ -1,7 +1,7 @@
 """Queues with state-dependent exponential rates."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import sympy as sp
@@ -13,15 +13,24 @@ from bdq.core.parameters import Values, constant, describe, formula
 from bdq.core.rates import Rates
 from bdq.export.equations import Equation
 from bdq.export.printing import to_text
-from bdq.models.base import Model, is_unlimited
+from bdq.models.base import Derivation, is_unlimited
+from bdq.models.questions import QueueModel
+from bdq.numeric import walks
+from bdq.numeric.duration import Duration
 from bdq.numeric.ladder import Ladder
 from bdq.numeric.steady import ProductForm
+from bdq.numeric.tagged import Tagged
 from bdq.symbolic.cases import Cases
+from bdq.symbolic.passage import passage_derivation
+from bdq.symbolic.stay import Stay
 from bdq.symbolic.steady import Steady
+from bdq.symbolic.transient import TransientDerivation
 from bdq.symbols import lam, mu, n, rho
 
+_NO_ABANDONMENT = "Under processor sharing ('ps') nobody waits, so nobody can abandon. Set abandon=0."
 
-class BirthDeath(Model):
+
+class BirthDeath(QueueModel):
     """A queue in which customers come and go one at a time, at rates that depend on their number n.
 
     Parameters
@@ -117,6 +126,32 @@ class BirthDeath(Model):
 
     def _derivation(self, values: Values) -> Cases:
         return Cases(self._rates.at(values), Steady)
+
+    def _process(self, values: Values, start: int) -> walks.Walk:
+        return walks.from_start(self._rates.at(values), start)
+
+    def _passage(self, values: Values, start: int, target: int) -> Duration:
+        return walks.passage(self._rates.at(values), start, target)
+
+    def _stay(self, values: Values, discipline: str, with_service: bool) -> Duration:
+        if discipline == "ps" and self._rates.at(values).abandon != 0:
+            raise ModelError(_NO_ABANDONMENT)
+        return Duration(Tagged(self._solver(values), discipline, with_service=with_service))
+
+    def _check_stay(self, discipline: str, with_service: bool) -> None:
+        if discipline == "ps" and not with_service:
+            raise ModelError("Under processor sharing ('ps') nobody waits. Ask for sojourn('ps') instead.")
+        if discipline == "ps" and self._rates.abandon.is_number and self._rates.abandon != 0:
+            raise ModelError(_NO_ABANDONMENT)
+
+    def _transient_derivation(self, values: Values, start: sp.Expr, time: sp.Expr) -> Derivation:
+        return TransientDerivation(self._rates.at(values), start, time)
+
+    def _passage_derivation(self, values: Values, start: sp.Expr, target: sp.Expr) -> Derivation:
+        return passage_derivation(self._rates.at(values), start, target)
+
+    def _stay_derivation(self, values: Values, discipline: str, with_service: bool) -> Derivation:
+        return Cases(self._rates.at(values), partial(Stay, discipline=discipline, with_service=with_service))
 
     def _landmarks(self, values: Values) -> list[int]:
         return [part.low for part in Ladder(self._rates.at(values)).stretches() if part.low]

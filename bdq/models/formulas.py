@@ -73,6 +73,13 @@ class Formulas(Result):
         """What the formulas take for granted about thresholds, such as ``c <= K``."""
         return self._derivation.assumptions
 
+    @property
+    def pde(self) -> sp.Eq:
+        """For a transient with linear rates: the equation that the generating function G(z, t) solves."""
+        if not hasattr(self._derivation, "pde"):
+            raise NoClosedForm("Only the transient of a BirthDeath with linear rates has a PDE.")
+        return self._derivation.pde()
+
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> sp.Expr:
         args = check_arguments(measure, tuple(substitute(arg, self._fixed) for arg in args))
         key = measure.name, args
@@ -199,8 +206,8 @@ class Evaluation(Solution):
         super().__init__(formulas.model, values, digits)
 
     def _make_solver(self, model: Model) -> Solver:
-        model._solver(self._values)  # The same models are refused, in the same words.
-        return _FormulaSolver(self._formulas._other(model), self._values)
+        solver = model._solver(self._values)  # The same models are refused, in the same words.
+        return _FormulaSolver(self._formulas._other(model), self._values) if model._is_stable(self._values) else solver
 
 
 class _FormulaSolver:

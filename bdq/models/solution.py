@@ -12,7 +12,7 @@ from bdq.core.measures import Measure
 from bdq.core.parameters import Values, describe
 from bdq.export.equations import Equation, display
 from bdq.export.numbers import Printed, Rounding
-from bdq.models.base import Model, Solver
+from bdq.models.base import Model, Shared, Solver
 from bdq.models.query import Part, Query, check_arguments
 from bdq.models.result import Result
 from bdq.numeric.evaluate import evaluate, leaves
@@ -39,12 +39,14 @@ class Solution(Result):
     _known: dict[Any, tuple[Real, int]]
     _solvers: dict[Any, Solver]
 
-    def __init__(self, model: Model, values: Values, digits: int | None) -> None:
+    def __init__(self, model: Model, values: Values, digits: int | None, shared: Shared | None = None) -> None:
         self._set(model=model, digits=digits, _bits=bits_for(digits), _values=values, _known={}, _solvers={})
-        self._solver(model)  # A bad or unstable model is refused at once.
+        self._set(_shared=shared)
+        if shared is None:  # A bad or unstable model is refused at once. In a study, each cell speaks for itself.
+            self._solver(model)
 
     def _make_solver(self, model: Model) -> Solver:
-        return model._solver(self._values)
+        return model._solver(self._values) if self._shared is None else model._shared_solver(self._values, self._shared)
 
     def _solver(self, model: Model) -> Solver:
         key = model, context()  # A solver's numbers belong to the thread that made them.
@@ -85,7 +87,7 @@ class Solution(Result):
         return deliver(self._query(query, max(self._bits, self.model._cheap_bits - 8)), self.digits)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_solvers": {}}
+        return self.__dict__ | {"_solvers": {}, "_shared": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)

@@ -60,7 +60,7 @@ class Verifier:
     def condition(self, condition: sp.Basic, points: list[Values]) -> None:
         for point in () if condition.has(sp.Sum) else points[:4]:
             try:
-                stable = bool(self.solution(point))
+                stable = self.model._is_stable(self.solution(point)._values)
             except UnstableError:
                 stable = False
             except (ModelError, PrecisionError):
@@ -79,6 +79,8 @@ class Verifier:
         for point in points:
             try:
                 solution = self.solution(point)
+                if not self.model._is_stable(solution._values):
+                    continue
                 for values in self._arguments(part, solution._values):
                     self._compare(part, formula, solution, values)
             except (UnstableError, ModelError, PrecisionError):

@@ -108,9 +108,10 @@ class Ladder:
     """The states that a chain can reach from ``start``, with its rates checked.
 
     ``top`` is the highest of them, or None. ``blocks`` says whether arrivals are lost there.
+    Without ``drains``, a death rate may be 0, as in a pure birth process.
     """
 
-    def __init__(self, rates: Rates, start: int = 0) -> None:
+    def __init__(self, rates: Rates, start: int = 0, *, drains: bool = True) -> None:
         self.birth, self.service, self.death = map(as_piecewise, (rates.birth, rates.service, rates.death))
         self.abandon = rates.abandon
         self.servers = None if rates.servers is sp.oo else int(rates.servers)
@@ -119,12 +120,12 @@ class Ladder:
             raise ModelError(f"The start, {start}, is above the capacity, {capacity}.")
         end = self._zero_birth(start, capacity)
         self.top, self.blocks = capacity if end is None else end, end is None and capacity is not None
-        below: int | None = -1
-        while start and below is not None:  # A birth rate of 0 below the start ends nothing.
-            below = self._zero_birth(below + 1, start - 1)
-        if (bad := first_not_positive(self.death, 1, self.top)) is not None:
+        self.last_stop: int | None = None  # A birth rate of 0 below the start is a trap, not an end.
+        while (stop := self._zero_birth(0 if self.last_stop is None else self.last_stop + 1, start - 1)) is not None:
+            self.last_stop = stop
+        if drains and (bad := first_not_positive(self.death, 1, self.top)) is not None:
             raise refuse_rate(self.death, "death", bad)
-        if self.abandon != 0:
+        if self.abandon != 0 or not drains:
             # Abandonment may carry the whole death rate, but cannot make up for a negative service rate.
             signed = as_piecewise(sp.Piecewise((1, self.service >= 0), (self.service, True)))
             if (bad := first_not_positive(signed, 1, self.top)) is not None:

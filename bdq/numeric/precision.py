@@ -58,8 +58,10 @@ def real(value: Any) -> Real:
     """An integer, rational, float, mpf or mpfr as a number of the thread's context."""
     ctx = context()
     if isinstance(value, gmpy2.mpfr):  # Its own _mpf_ is not normalised at 0.
-        finite = gmpy2.is_finite(value)
-        return ctx.make_mpf(libmp.from_man_exp(*value.as_mantissa_exp())) if finite else ctx.mpf(float(value))
+        if not gmpy2.is_finite(value):
+            return ctx.mpf(float(value))
+        mantissa, exponent = value.as_mantissa_exp()
+        return ctx.make_mpf(libmp.from_man_exp(mantissa, int(exponent)))
     if hasattr(value, "_mpf_"):
         return ctx.make_mpf(value._mpf_)
     if isinstance(value, float):

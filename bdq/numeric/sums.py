@@ -1,5 +1,6 @@
 """The evaluation of ``Sum``, ``Product`` and ``hyper``. Importing this module teaches it to `evaluate`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import sympy as sp
@@ -27,6 +28,8 @@ from bdq.numeric.series import MAX_TERMS, Series, shifted
 from bdq.symbols import n
 
 _TERM_BY_TERM = 2000
+TERMWISE = (sp.besseli, sp.uppergamma, sp.lowergamma, sp.hyper, sp.Sum)
+"""A sum with one of these in its index has no ratio to analyse. Its terms are added until they die out."""
 
 
 def _rational(value: Any) -> sp.Rational:
@@ -79,14 +82,31 @@ def _long_sum(expression: sp.Sum, scope: Scope, low: int, high: int | None) -> V
     return multiply([first, Approximate((-1) ** low * total or size, max(0, correct - lost))])
 
 
+def _dying_out(term: Callable[[int], Value], low: int, high: int | None) -> Value:
+    """A sum whose terms rise to one peak and then fall for good."""
+    values: list[Value] = []
+    peak, quiet = context().zero, 0
+    while quiet < 4 and (high is None or low + len(values) <= high):
+        if len(values) > MAX_TERMS // 20:
+            raise PrecisionError(f"This sum needs more than {MAX_TERMS // 20:,} terms. Use solve().")
+        values.append(term(low + len(values)))
+        size = abs(rounded(values[-1]).value)
+        peak = max(peak, size)
+        quiet = quiet + 1 if size <= context().ldexp(peak, -context().prec - 8) else 0
+    return add(values)
+
+
 def _sum_or_product(expression: sp.Sum | sp.Product) -> Node:
     *inner, (index, first, last) = expression.limits
     body = compiled(expression.func(expression.function, *inner) if inner else expression.function)
     lower, upper = compiled(first), compiled(last)
+    termwise = isinstance(expression, sp.Sum) and any(x.has(index) for x in expression.function.atoms(*TERMWISE))
 
     def node(scope: Scope) -> Value:
         low, top = int(lower(scope)), upper(scope)
         high = None if type(top) is Approximate else int(top)
+        if termwise and (high is None or high - low > _TERM_BY_TERM):
+            return _dying_out(lambda k: body(Scope({**scope.values, index: mpq(k)}, scope.bits)), low, high)
         if isinstance(expression, sp.Sum) and (high is None or high - low > _TERM_BY_TERM):
             total = _long_sum(expression, scope, low, high)
             if total is not None:

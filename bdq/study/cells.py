@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parameters import accepted
+from bdq.models.base import Shared
 from bdq.models.solution import Solution
 from bdq.numeric.precision import Real
 from bdq.study.points import Point
@@ -16,10 +17,10 @@ T = TypeVar("T")
 _CHUNKS = 64
 
 
-def solution_at(point: Point) -> Solution:
+def solution_at(point: Point, shared: Shared) -> Solution:
     parts = (part.model._symbols for query in point.queries for part in query.parts.values())
     own = accepted(point.model._symbols.union(*parts))
-    return Solution(point.model, {key: value for key, value in point.values.items() if key in own}, None)
+    return Solution(point.model, {key: value for key, value in point.values.items() if key in own}, None, shared)
 
 
 def row_bits(point: Point, bits: int) -> int:
@@ -31,19 +32,11 @@ def row_bits(point: Point, bits: int) -> int:
 
 def rows(points: list[Point], bits: int) -> Iterator[Row]:
     """The cells at each point. An unstable or undefined one is None."""
-    solution = None
+    solution, shared = None, Shared()
     for point in points:
-        try:
-            # Neighbours that differ only in a parameter of the formulas, such as t in sf(t), share their work.
-            if (
-                solution is None
-                or solution.model != point.model
-                or not solution._values.items() <= point.values.items()
-            ):
-                solution = solution_at(point)
-        except (UnstableError, UndefinedError):
-            yield [None] * len(point.queries)
-            continue
+        # Neighbours that differ only in a parameter of the formulas, such as t in sf(t), share their work.
+        if solution is None or solution.model != point.model or not solution._values.items() <= point.values.items():
+            solution = solution_at(point, shared)
         row: Row = []
         for query in point.queries:
             try:

@@ -14,7 +14,7 @@ from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
 from bdq.export.printing import to_latex, value_latex
 from bdq.export.text import PathLike, deliver_text
-from bdq.models.base import is_unlimited
+from bdq.models.base import Shared, is_unlimited
 from bdq.numeric.precision import bits_for, deliver
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
@@ -232,7 +232,7 @@ def _rounded(point: Point, row: Row, rounding: Rounding, bits: int) -> list[Cell
     for query, value in zip(point.queries, row, strict=True):
         cell = None if value is None else rounding.certain(value, bits)
         if cell is None and value is not None:
-            solution = solution or solution_at(point)
+            solution = solution or solution_at(point, Shared())
             cell = rounding.correctly(partial(solution._query, query, extra=point.values), bits)
         cells.append(cell)
     return cells

@@ -15,7 +15,7 @@ from bdq.symbolic.steady import Chain
 from bdq.symbolic.sums import Notes
 from bdq.symbolic.terms import below
 from bdq.symbolic.tidy import Tidy
-from bdq.symbols import lam, mu, n, rho, z
+from bdq.symbols import lam, mu, n, rho, s, t, z
 
 
 class Derived(NamedTuple):
@@ -23,6 +23,13 @@ class Derived(NamedTuple):
 
     formula: sp.Expr
     points: list[list[Values]]
+
+
+def refuse_functions(rates: Rates) -> None:
+    if any(part.has(Called) for part in rates.parts):
+        raise NoClosedForm(
+            "A rate that is a Python function gives numbers only. Use solve(), or write the rate as a formula."
+        )
 
 
 def in_rho(parameters: frozenset[sp.Symbol]) -> Values:
@@ -53,14 +60,12 @@ def joined(pairs: list[tuple[sp.Expr, Any]]) -> sp.Expr:
 class Cases:
     """Derives the measures of one kind of `Chain`."""
 
-    def __init__(self, rates: Rates, kind: Callable[..., Chain], *, restore_lam: bool = False) -> None:
-        if any(part.has(Called) for part in rates.parts):
-            raise NoClosedForm(
-                "A rate that is a Python function gives numbers only. Use solve(), or write the rate as a formula."
-            )
+    def __init__(self, rates: Rates, kind: Callable[..., Chain], states: tuple[sp.Expr, ...] = ()) -> None:
+        refuse_functions(rates)
         change = in_rho(rates.parameters)
-        self.rates, self.kind, self.restore_lam = rates.at(change), kind, restore_lam or bool(change)
-        self.plan = Plan(self.rates)
+        self.rates, self.kind, self.restore_lam = rates.at(change), kind, bool(change)
+        self.states = tuple(state.xreplace(change) for state in states)
+        self.plan = Plan(self.rates, self.states)
         self.wholes = self.plan.wholes
         self.layouts = self.plan.layouts(frozenset({mu} if change else ()))
         self._specials: dict[tuple[sp.Symbol, sp.Expr], Cases] = {}
@@ -70,8 +75,8 @@ class Cases:
         chains = []
         for layout, points in self.layouts.items():
             light = min(points[:6], key=lambda point: point.get(rho, 0))
-            tidy = Tidy({z: sp.Rational(1, 2), n: sp.Integer(1), **light}, self.restore_lam)
-            chains.append(self.kind(self.rates, layout, self.wholes, tidy))
+            tidy = Tidy({z: sp.Rational(1, 2), n: sp.S.One, t: sp.S.One, s: sp.S.One, **light}, self.restore_lam)
+            chains.append(self.kind(self.rates, layout, self.wholes, tidy, *self.states))
         return chains
 
     @property
@@ -126,7 +131,9 @@ class Cases:
             if self.condition.xreplace(change) is sp.false or not self._is_singular(general, change):
                 continue
             if special not in self._specials:
-                self._specials[special] = Cases(self.rates.at(change), self.kind)
+                self._specials[special] = Cases(
+                    self.rates.at(change), self.kind, tuple(x.xreplace(change) for x in self.states)
+                )
                 self._specials[special].restore_lam = self.restore_lam
             try:
                 yield special, self._specials[special].measure(name, tuple(x.xreplace(change) for x in args))

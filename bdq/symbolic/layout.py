@@ -79,11 +79,13 @@ def _root(gap: sp.Expr) -> sp.Expr:
 class Plan:
     """The thresholds of a model, what is assumed about them, and their possible orders."""
 
-    def __init__(self, rates: Rates) -> None:
-        self.rates = rates
+    def __init__(self, rates: Rates, states: tuple[sp.Expr, ...] = ()) -> None:
+        """``states`` are further whole numbers that a question names, such as its start."""
+        self.rates, self.states = rates, states
+        self.parameters = rates.parameters.union(*(state.free_symbols for state in states))
         self.birth, self.death = as_piecewise(rates.birth), as_piecewise(rates.death)
         self.wholes: set[sp.Symbol] = set()
-        for size in (rates.servers, rates.capacity):
+        for size in (rates.servers, rates.capacity, *states):
             self._declare_whole(size)
         self._chains: list[list[sp.Expr]] = []
         cuts = self._cuts(self.birth, 0) | self._cuts(self.death, 1)
@@ -164,10 +166,10 @@ class Plan:
     def samples(self, extra: frozenset[sp.Symbol], count: int) -> Iterator[Values]:
         """Reproducible values of the parameters that meet the assumptions, the most ordinary first."""
         generator = random.Random(0)
-        marks = sorted(int(abs(cut.as_coeff_Add()[0])) for cut in self.cuts)
+        marks = sorted(int(abs(cut.as_coeff_Add()[0])) for cut in self.cuts | {x for x in self.states if x.is_number})
         for attempt in range(count):
             point: Values = {}
-            for key in sorted(self.rates.parameters | extra, key=str):
+            for key in sorted(self.parameters | extra, key=str):
                 if key in self.wholes:
                     point[key] = sp.Integer(generator.choice(marks) + generator.randint(1, 9))
                 else:

@@ -82,7 +82,7 @@ class Chain:
         """Σ f(n) w(n) from low to just before the end of a piece."""
         piece, sums = self.pieces[index], self.sums[index]
         skipped = sp.expand(low - piece.low)
-        if skipped.is_Integer and skipped <= WRITTEN_OUT:
+        if skipped == 0 or (skipped.is_Integer and skipped <= WRITTEN_OUT and not f.has(sp.factorial)):
             head = (f.xreplace({n: piece.low + k}) * sums.term.at(piece.low + k) for k in range(skipped))
             return self.firsts[index] * (sums.of(f, self.notes) - sp.Add(*head))
         return self.weight(index, low) * self._sums(piece, low).of(f, self.notes)

@@ -12,6 +12,7 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed, fresh_index
+from bdq.numeric.sums import TERMWISE
 from bdq.symbolic.naming import named
 from bdq.symbolic.terms import WRITTEN_OUT, Term, is_polynomial, polynomial_factors
 from bdq.symbols import n
@@ -28,7 +29,7 @@ class Notes:
         self.decay: dict[sp.Expr, int] = {}  # Terms like n^key were summed with weights up to n^value.
 
 
-def _can_vanish(value: sp.Expr) -> list[sp.Expr]:
+def can_vanish(value: sp.Expr) -> list[sp.Expr]:
     factors = (base for base, _ in sp.factor_list(sp.numer(sp.together(value)))[1])
     return [base for base in factors if base.free_symbols and not (base.is_positive or base.is_negative)]
 
@@ -59,9 +60,10 @@ class Sums:
         if polynomial != weight:
             other = weight / polynomial
             first = other.xreplace({n: self.low})
-            if first == 0 or not self.term.is_hypergeometric:
+            if first == 0 or other.has(*TERMWISE) or not self.term.is_hypergeometric:
                 return self._unevaluated(weight)
-            ratio = self.term.ratio * sp.powsimp(other.xreplace({n: n + 1}) / other, combine="exp")
+            step = sp.powsimp(other.xreplace({n: n + 1}) / other, combine="exp")
+            ratio = self.term.ratio * (sp.combsimp(step) if step.has(sp.factorial) else step)
             term = Term(ratio, self.low, self.term.wholes, self.term.origin)
             if not term.is_hypergeometric:
                 return self._unevaluated(weight)
@@ -77,7 +79,7 @@ class Sums:
 
     def _times(self, term: Term, factor: sp.Expr) -> "Sums":
         """The sums of ``term``, which is u(n) factor(n)/factor(low), with its last value spelled like u's."""
-        sums = Sums(term, self.end, closed=self.closed)
+        sums = Sums(term, self.end, closed=self.closed and not factor.has(sp.factorial))
         if self.end is not sp.oo:
             sums.last = self.last * factor.xreplace({n: self.end}) / factor.xreplace({n: self.low})
         return sums
@@ -128,7 +130,7 @@ class Sums:
                 continue
             multiple = sp.cancel(left.LC() / difference.LC())
             left, g = left - difference * sp.Poly(multiple, n), g + multiple * n**order
-            divisors += _can_vanish(difference.LC())
+            divisors += can_vanish(difference.LC())
         remainder = left.as_expr() + kept
         if divisors and self.end is not sp.oo and remainder != 0:
             return self._unevaluated(weight)  # Better one sum than a sum and a special case.

@@ -33,6 +33,8 @@ def size(expression: sp.Basic) -> float:
     if expression.is_Mul or expression.is_Pow:  # Fractions inside brackets are hard to read.
         terms = (term for arg in expression.args if arg.is_Add for term in arg.args)
         own += sum(_is_fraction(term) for term in terms)
+    if expression.is_Add and all(mu in sp.Mul.make_args(term) for term in expression.args):
+        own += 2  # The unit of time belongs outside the bracket.
     if expression.is_Pow and expression.exp == -1:
         return own + size(expression.base) - 0.1
     return own + sum(map(size, expression.args))

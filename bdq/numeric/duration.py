@@ -1,0 +1,129 @@
+"""The time until a chain is absorbed: a wait, a sojourn, a busy period or a first passage.
+
+With the initial law α and the generator T before absorption, the k-th moment is k! α (-T)^-k 1, and
+the survival function is α exp(Tt) 1 (Neuts, 1981).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gmpy2
+import sympy as sp
+from gmpy2 import mpfr, mpq
+
+from bdq.core.errors import PrecisionError, UndefinedError
+from bdq.numeric.arrays import Scalar, ldexp, scalar, scalars
+from bdq.numeric.chains import Resolvent
+from bdq.numeric.precision import FLOAT_BITS, Real, real
+from bdq.numeric.steady import variance
+from bdq.numeric.transient import exact
+from bdq.numeric.truncation import Process, Truncation, Truncations
+
+_NOW = mpq(0)
+
+
+def _dot(left: list[Scalar], right: list[Scalar]) -> Scalar:
+    return gmpy2.fsum([a * b for a, b in zip(left, right, strict=True) if a])
+
+
+class Duration:
+    """Each measure is a method, to be called through `measure`.
+
+    ``moments`` is how many of them are finite, and ``ends`` says whether absorption is certain.
+    """
+
+    def __init__(self, process: Process, *, moments: float = math.inf, ends: bool = True) -> None:
+        self.truncations, self.moments, self.ends = Truncations(process), moments, ends
+
+    def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+        with scalars(bits + 64):
+            return real(getattr(self, name)(*args, bits))
+
+    def _read(self, value: Callable[[Truncation], Scalar], bits: int, time: mpq = _NOW) -> Scalar:
+        return self.truncations.read(lambda cut: (value(cut), None), bits, time)
+
+    def moment(self, order: Any, bits: int) -> Scalar:
+        if not order or order > self.moments:
+            return gmpy2.inf() if order else mpfr(1)
+
+        def value(cut: Truncation) -> Scalar:
+            if "moments" not in cut.memo:
+                cut.memo["moments"] = Resolvent(cut.chain, mpfr(0)), [[mpfr(k > 1) for k in range(len(cut.chain))]]
+            resolvent, powers = cut.memo["moments"]
+            while len(powers) <= order:
+                powers.append(resolvent.solve(powers[-1]))
+            return math.factorial(order) * _dot(cut.chain.initial, powers[order])
+
+        return self._read(value, max(bits, 64))  # Scalars cost the same, and the variance can share them.
+
+    def mean(self, bits: int) -> Scalar:
+        return self.moment(1, bits)
+
+    def var(self, bits: int) -> Scalar:
+        return scalar(variance(lambda k, wanted: real(self.moment(k, wanted)), bits))
+
+    def std(self, bits: int) -> Scalar:
+        return gmpy2.sqrt(self.var(bits))
+
+    def cv(self, bits: int) -> Scalar:
+        mean = self.mean(bits + 2)
+        if not 0 < mean < gmpy2.inf():
+            raise UndefinedError(f"The mean is {float(mean)}, so the coefficient of variation has no value.")
+        return self.std(bits + 2) / mean
+
+    def lst(self, s: sp.Expr, bits: int) -> Scalar:
+        def value(cut: Truncation) -> Scalar:
+            reward = [mpfr(k == 1) for k in range(len(cut.chain))]
+            return _dot(cut.chain.initial, Resolvent(cut.chain, mpfr(exact(s, bits))).solve(reward))
+
+        return mpfr(1) if s == 0 and self.ends else self._read(value, max(bits, 64))
+
+    def _at(self, name: str, time: mpq, bits: int) -> Scalar:
+        def value(cut: Truncation) -> Scalar:
+            law = cut.law(time)
+            if name == "pdf":
+                return _dot([row.get(1, 0) for row in cut.chain.rows], law)
+            return law[1] if name == "cdf" else gmpy2.fsum([law[0], *law[2:]])
+
+        found = self._read(value, bits, time)
+        return found if name == "pdf" else min(found, mpfr(1))
+
+    def pdf(self, time: sp.Expr, bits: int) -> Scalar:
+        return self._at("pdf", exact(time, bits), bits)
+
+    def cdf(self, time: sp.Expr, bits: int) -> Scalar:
+        return self._at("cdf", exact(time, bits), bits)
+
+    def sf(self, time: sp.Expr, bits: int) -> Scalar:
+        return self._at("sf", exact(time, bits), bits)
+
+    def quantile(self, q: sp.Expr, bits: int) -> Scalar:
+        """Newton's method on the logarithm of the smaller tail, kept inside a bracket."""
+        share = exact(q, bits)
+        if not share or share <= self._at("cdf", _NOW, bits + 90) * (1 + ldexp(mpfr(1), -bits - 60)):
+            return mpfr(0)
+        if share == 1 or share >= self.lst(sp.S.Zero, bits + 60):
+            return gmpy2.inf()
+        name, goal, sign = ("cdf", share, 1) if share < 0.5 else ("sf", 1 - share, -1)
+        low, high, wanted = mpfr(0), gmpy2.inf(), FLOAT_BITS + 4
+        time = self.mean(FLOAT_BITS) if self.moments else mpfr(1)
+        for _ in range(400):
+            with scalars(wanted + 32):
+                value, slope = (self._at(x, mpq(time), wanted) for x in (name, "pdf"))
+                miss = gmpy2.log(value / goal) * sign
+                if abs(miss) > ldexp(mpfr(1), 4 - wanted):
+                    low, high = (time, high) if miss < 0 else (low, time)
+                sensitivity = value / (slope * time) if slope and value else gmpy2.inf()
+                step = -miss * sensitivity
+                guess = time * (gmpy2.exp(step) if sign > 0 else 1 + step)
+                if abs(miss) <= ldexp(mpfr(1), 4 - wanted):
+                    needed = bits + 2 + max(0, gmpy2.frexp(sensitivity)[0])
+                    if wanted >= needed:
+                        return guess
+                    time, wanted = guess, needed
+                elif low < guess < min(high, 4 * time):
+                    time = guess
+                else:
+                    time = 4 * time if gmpy2.is_infinite(high) else gmpy2.sqrt(low * high) or high / 16
+        raise PrecisionError(f"The search for the quantile at q = {float(share)} does not settle.")

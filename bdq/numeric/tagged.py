@@ -1,0 +1,132 @@
+"""One admitted customer of a birth-death queue, followed until service or abandonment ends the stay.
+
+Later arrivals change the total service rate, and so this customer's own speed. A state therefore
+holds the number in the system beside the customer's place, except where that number cannot matter.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import sympy as sp
+from gmpy2 import mpfr, mpq
+
+from bdq.numeric.arrays import Scalar, ldexp, scalar
+from bdq.numeric.chains import DONE, MAX_STATES, Chain, State, too_many_states
+from bdq.numeric.ladder import cuts_of, smooth, spans
+from bdq.numeric.steady import ProductForm
+from bdq.numeric.walks import Table
+from bdq.symbols import n
+
+Move = tuple[State, Scalar]
+
+
+class Tagged:
+    """A state is (0, n) in service. While waiting it is, with n in the system:
+
+    - ``fcfs``: (place in the line, n);
+    - ``lcfs``: (1 + those who wait and came earlier, n);
+    - ``siro``: (1, n).
+    """
+
+    def __init__(self, steady: ProductForm, discipline: str, *, with_service: bool) -> None:
+        self.steady, self.ladder, self.discipline, self.with_service = steady, steady.ladder, discipline, with_service
+        self.top = steady.top
+        self.servers = None if discipline == "ps" else steady.servers
+        self._levels: dict[int, int] = {}
+        steady.measure("p_departure", (sp.S.Zero,), 8)  # This refuses a queue that nobody enters.
+
+    def level(self, bits: int, time: mpq) -> int:
+        if bits not in self._levels:
+            self._levels[bits] = self._reach(bits)
+        return self._levels[bits]
+
+    def _reach(self, bits: int) -> int:
+        """A state above which lies a negligible share even of those who wait."""
+
+        def tail(state: int) -> Scalar:
+            return scalar(self.steady.measure("tail", (sp.Integer(state),), 16))
+
+        low = 0 if self.with_service else min(self.servers or 0, self.top or MAX_STATES)
+        small, step = ldexp(tail(low), -bits - 8), 8
+        while tail(low + step) > small and step <= MAX_STATES:
+            step += step // 4
+        return low + step
+
+    @cached_property
+    def _has_own_speed(self) -> bool:
+        """Whether everyone in service is served at the same rate, whatever the number in the system."""
+        service, servers = self.ladder.service, self.servers
+        speed = smooth(service, 1).xreplace({n: 1})
+        for low, high in spans(1, self.top, cuts_of(service) | {(servers or 0) + 1}):
+            gap = smooth(service, low) - speed * (n if servers is None or low <= servers else servers)
+            if sp.expand(gap.xreplace({n: low}) if low == high else gap) != 0:
+                return False
+        return True
+
+    @cached_property
+    def _enough(self) -> int | None:
+        """A number of customers behind, beyond which more of them change nothing."""
+        ladder = self.ladder
+        if self.discipline == "fcfs" and self._has_own_speed:
+            return 0
+        rates = [ladder.service, *([ladder.birth] if self.discipline == "lcfs" else [])]
+        last = max(1, *(cut for rate in rates for cut in (0, *cuts_of(rate))))
+        constant = ladder.abandon == 0 and not any(smooth(rate, last).has(n) for rate in rates)
+        alone = self.servers == 1 or self._has_own_speed or not self.with_service
+        return last if constant and alone and (self.discipline == "fcfs" or self.top is None) else None
+
+    def chain(self, level: int) -> Chain:
+        births, services = Table(self.ladder.birth), Table(self.ladder.service)
+        patience, servers, enough = Table(self.ladder.abandon)[0], self.servers or level, self._enough
+        if enough is None and self.discipline in ("fcfs", "lcfs") and (level - servers) ** 2 > 2 * MAX_STATES:
+            raise too_many_states()
+
+        def served(number: int) -> State:
+            return DONE if not self.with_service else (0, 1 if self._has_own_speed else number)
+
+        def in_service(number: int) -> Iterator[Move]:
+            busy = min(number, servers)
+            yield DONE, services[number] / busy
+            if not self._has_own_speed and (enough is None or servers > 1 or number <= enough):
+                yield (0, number + 1), births[number] if number < level else 0
+                yield (0, number - 1), services[number] * (busy - 1) / busy + patience * (number - busy)
+
+        def first_come(place: int, number: int) -> Iterator[Move]:
+            behind, ahead = number - servers - place, services[number] + patience * (place - 1)
+            yield (place - 1, number - 1) if place > 1 else served(number - 1), ahead
+            yield (place, number - 1), patience * behind
+            if number < level and (enough is None or behind < enough):
+                yield (place, number + 1), births[number]
+
+        def last_come(earlier: int, number: int) -> Iterator[Move]:
+            later = number - servers - earlier
+            yield (earlier, number - 1) if later else served(number - 1), services[number] + patience * later
+            yield (earlier - 1, number - 1), patience * (earlier - 1)
+            yield (earlier, number + 1), births[number] if number < level else 0
+
+        def random_order(_: int, number: int) -> Iterator[Move]:
+            line = number - servers
+            yield served(number - 1), services[number] / line
+            yield (1, number - 1), (services[number] / line + patience) * (line - 1)
+            yield (1, number + 1), births[number] if number < level else 0
+
+        def moves(state: State) -> Iterator[Move]:
+            if not state[0]:
+                return in_service(state[1])
+            waiting = {"fcfs": first_come, "lcfs": last_come, "siro": random_order}[self.discipline]
+            return iter([(DONE, patience), *waiting(*state)])
+
+        def entry(number: int) -> State:
+            if number <= servers:
+                return served(number)
+            if self.discipline == "lcfs" and enough is not None:
+                number = min(number, servers + enough)
+            return 1 if self.discipline == "siro" else number - servers, number
+
+        initial: dict[State, Scalar] = {}
+        mass = scalar(self.steady.measure("p_departure", (sp.S.Zero,), births.bits - 32))
+        deaths = Table(self.ladder.death)
+        for number in range(1, level + 1):
+            initial[entry(number)] = initial.get(entry(number), mpfr(0)) + mass
+            mass = mass * births[number] / deaths[number] if number < level else mass
+        return Chain(initial, moves)

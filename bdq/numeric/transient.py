@@ -1,0 +1,100 @@
+"""The number in the system at a time t. It is the second entry of each state of the process."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gmpy2
+import sympy as sp
+from gmpy2 import mpfr, mpq
+
+from bdq.numeric.arrays import Scalar, scalar
+from bdq.numeric.evaluate import evaluate
+from bdq.numeric.precision import Real, real
+from bdq.numeric.truncation import Truncation, Truncations
+
+
+def exact(value: sp.Expr, bits: int) -> mpq:
+    """A number as a fraction. An irrational one is rounded far below ``bits``."""
+    if value.is_Rational:
+        return mpq(int(value.p), int(value.q))
+    mantissa, exponent = evaluate(abs(value), {}, bits // 64 * 64 + 256).man_exp
+    return int(sp.sign(value)) * mpq(mantissa) * mpq(2) ** int(exponent)
+
+
+class Transient:
+    """Each measure is a method, to be called through `measure`."""
+
+    def __init__(self, truncations: Truncations, time: sp.Expr) -> None:
+        self.truncations, self.time = truncations, time
+
+    def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+        return real(getattr(self, name)(*args, bits))
+
+    def _law(self, cut: Truncation, time: mpq) -> tuple[dict[int, Scalar], Scalar]:
+        """The law of the number, and the probability that the truncation has lost."""
+        known = cut.memo.get("law")
+        if known is None or known[0] != time:
+            law: dict[int, Scalar] = {}
+            lost, _, *masses = cut.law(time)
+            for state, mass in zip(cut.chain.states[2:], masses, strict=True):
+                law[state[1]] = law[state[1]] + mass if state[1] in law else mass
+            known = cut.memo["law"] = time, (law, lost)
+        return known[1]
+
+    def _read(self, value: Callable[[dict[int, Scalar]], Scalar], edge: Any, bits: int, least: int = 0) -> Scalar:
+        """``edge(level)`` is the most that a unit of lost probability could add to the value."""
+        time = exact(self.time, bits)
+
+        def reading(cut: Truncation) -> tuple[Scalar, Scalar]:
+            law, lost = self._law(cut, time)
+            return value(law), lost and lost * edge(cut.level)
+
+        return self.truncations.read(reading, bits, time, least)
+
+    def _mean(self, f: Callable[[int], Any], bits: int) -> Scalar:
+        def total(law: dict[int, Scalar]) -> Scalar:
+            return gmpy2.fsum([f(k) * mass for k, mass in law.items()])
+
+        return self._read(total, lambda level: max(f(2 * level), f(2 * level + 1), 1), bits)
+
+    def _point(self, value: Callable[[dict[int, Scalar]], Scalar], state: int, bits: int) -> Scalar:
+        top = self.truncations.process.top
+        if top is not None and state > top:
+            return mpfr(0)
+        return self._read(value, lambda _: 1, bits, state + state // 8 + 8)
+
+    def p(self, state: sp.Integer, bits: int) -> Scalar:
+        return self._point(lambda law: law.get(int(state), mpfr(0)), int(state), bits)
+
+    def p0(self, bits: int) -> Scalar:
+        return self.p(sp.S.Zero, bits)
+
+    def tail(self, state: sp.Integer, bits: int) -> Scalar:
+        first = int(state)
+        return self._point(lambda law: gmpy2.fsum([x for k, x in law.items() if k >= first]), first, bits)
+
+    def moment(self, order: sp.Integer, bits: int) -> Scalar:
+        power = int(order)
+        return self._mean(lambda k: k**power, bits)
+
+    def Ls(self, bits: int) -> Scalar:
+        return self.moment(sp.S.One, bits)
+
+    def var(self, bits: int) -> Scalar:
+        def spread(law: dict[int, Scalar]) -> Scalar:
+            # About the mode, the square of the mean is never much larger than the variance.
+            mode = max(law, key=law.__getitem__)
+            mean = gmpy2.fsum([(k - mode) * mass for k, mass in law.items()])
+            return gmpy2.fsum([(k - mode - mean) ** 2 * mass for k, mass in law.items()])
+
+        return self._read(spread, lambda level: 4 * level**2, bits)
+
+    def pgf(self, z: sp.Expr, bits: int) -> Scalar:
+        def part(parity: int | None, wanted: int) -> Scalar:
+            x = abs(exact(z, wanted))
+            return self._mean(lambda k: scalar(x) ** k if parity in (None, k % 2) else 0, wanted)
+
+        if z >= 0:
+            return part(None, bits)
+        even, odd = sp.symbols("even odd")
+        return evaluate(even - odd, {even: lambda b: part(0, b), odd: lambda b: part(1, b)}, bits, 8 * bits + 2000)
