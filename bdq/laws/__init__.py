@@ -1,0 +1,1 @@
+"""Distributions and arrival processes, as exact descriptions."""

@@ -1,0 +1,71 @@
+"""The description of a queue with one server that every solver starts from."""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import sympy as sp
+
+from bdq.core.errors import ModelError
+from bdq.core.expressions import substitute
+from bdq.core.parameters import Values
+from bdq.laws.arrivals import Arrivals
+from bdq.laws.described import Described
+from bdq.laws.distributions import Law, Pareto
+from bdq.laws.foreign import Scipy
+from bdq.laws.limits import Rule
+from bdq.symbols import n
+
+ADMISSIONS = ("partial", "complete", "reject")
+D = TypeVar("D", bound=Described)
+
+
+@dataclass(frozen=True)
+class System:
+    """``capacity`` may be ``oo``."""
+
+    arrivals: Arrivals
+    service: Law
+    capacity: sp.Expr
+    admission: str
+    vacation: Law | None
+    limit: Rule
+
+    def __post_init__(self) -> None:
+        _check_mean(self.service, "service time")
+        if self.vacation is not None:
+            _check_mean(self.vacation, "vacation")
+
+    @property
+    def parameters(self) -> frozenset[sp.Symbol]:
+        parts = [self.arrivals, self.service, self.limit, self.vacation or self.service]
+        return frozenset(self.capacity.free_symbols).union(*(part._symbols for part in parts)) - {n}
+
+    def at(self, values: Values) -> "System":
+        arrivals = self.arrivals._at(values)
+        if arrivals is not self.arrivals and not any(x.free_symbols - {n} for x in arrivals._formulas):
+            arrivals._check_phases()
+        return replace(
+            self,
+            arrivals=arrivals,
+            service=self.service._at(values),
+            capacity=substitute(self.capacity, values),
+            vacation=self.vacation and self.vacation._at(values),
+            limit=self.limit._at(values),
+        )
+
+
+def _check_mean(law: Described, what: str) -> None:
+    if isinstance(law, Pareto | Scipy) and law._moment(1) is sp.oo:
+        raise ModelError(f"The mean {what} of {law!r} is infinite, so there is no steady state. Choose a lighter tail.")
+
+
+def at_level(part: D, level: int, what: str) -> D:
+    """The arrival process or law that holds with this number in the system."""
+    if n not in part._symbols:
+        return part
+    try:
+        found = part._at({n: sp.Integer(level)})
+        _check_mean(found, what)
+    except ModelError as error:
+        raise ModelError(f"The {what} makes no sense at n = {level}. {error}") from error
+    return found

@@ -1,0 +1,1 @@
+"""Matrix-analytic solvers for queues with one server."""
