@@ -11,6 +11,12 @@
 from bdq import symbols as symbols
 from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UnstableError
 from bdq.export.text import Latex
+from bdq.laws.arrivals import BMAP, MAP, MMPP, Poisson, Renewal
+from bdq.laws.distributions import Deterministic, Empirical, Erlang, Exponential, Gamma, LogNormal, Pareto, Uniform, Weibull
+from bdq.laws.limits import Bernoulli
+from bdq.laws.neuts import NProcess
+from bdq.laws.phases import HyperExponential, PhaseType
+from bdq.models.queue import Queue
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
 from bdq.study.table import table
@@ -19,6 +25,25 @@ from bdq.study.typeset import latex
 __version__ = "0.1.0"
 
 __all__ = [
+    "BMAP",
+    "MAP",
+    "MMPP",
+    "Bernoulli",
+    "Deterministic",
+    "Empirical",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "HyperExponential",
+    "LogNormal",
+    "NProcess",
+    "Pareto",
+    "PhaseType",
+    "Poisson",
+    "Queue",
+    "Renewal",
+    "Uniform",
+    "Weibull",
     "BirthDeath",
     "Error",
     "Latex",

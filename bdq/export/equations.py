@@ -178,3 +178,12 @@ def display(equations: list[Equation], names: Mapping[str, str] | None = None, *
     if notebook:
         return f"$\\displaystyle\\begin{{aligned}}\n{body}\n\\end{{aligned}}$"
     return f"\\begin{{align*}}\n{body}\n\\end{{align*}}\n"
+
+
+class Verbatim(sp.Symbol):
+    """Finished LaTeX, standing where an expression is expected."""
+
+    __slots__ = ()
+
+    def _latex(self, printer: Any) -> str:
+        return self.name

@@ -28,6 +28,11 @@ class Rule(Described):
     _skip: sp.Expr = sp.S.Zero
 
     @property
+    def _sizes(self) -> tuple[sp.Symbol, ...]:
+        """The parameters that may be unlimited."""
+        return ()
+
+    @property
     def _modes(self) -> tuple[Mode, ...]:
         """Service starts in the first mode."""
         raise NotImplementedError
@@ -86,6 +91,10 @@ class Limit(Rule):
         if any(limit.is_Integer and limit > MAX_LIMIT for limit, _ in pairs):
             raise ModelError(f"A limit above {MAX_LIMIT:,} is too large. For exhaustive service, give limit=None.")
         return (pairs,)
+
+    @property
+    def _sizes(self) -> tuple[sp.Symbol, ...]:
+        return tuple(limit for limit, _ in self._parts[0] if limit.is_Symbol)
 
     def _share(self, low: Any, high: Any) -> sp.Expr:
         return sp.Add(*(share for limit, share in self._parts[0] if low <= limit <= high))

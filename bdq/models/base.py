@@ -9,6 +9,7 @@ from bdq.core.errors import ModelError, NoClosedForm, nearest
 from bdq.core.frozen import Frozen
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, complete_load, read_values, require
+from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
 from bdq.export.equations import Equation, display
 from bdq.numeric.precision import FLOAT_BITS, Real
@@ -38,17 +39,6 @@ class Derivation(Protocol):
     @property
     def assumptions(self) -> sp.Basic: ...
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived: ...
-
-
-class Shared(dict[Any, Any]):
-    """Work that the points of one study have in common. The oldest is dropped."""
-
-    def get_or_make(self, key: Any, make: Callable[[], Any]) -> Any:
-        if key not in self:
-            if len(self) >= 64:
-                del self[next(iter(self))]
-            self[key] = make()
-        return self[key]
 
 
 class Model(Frozen):

@@ -10,7 +10,8 @@ from bdq.core.measures import TRANSIENT, time_measures
 from bdq.core.parameters import Values, check_whole, constant, show
 from bdq.export.equations import Equation
 from bdq.export.printing import to_latex
-from bdq.models.base import Derivation, Model, Shared
+from bdq.core.shared import Shared
+from bdq.models.base import Derivation, Model
 from bdq.numeric import transient
 from bdq.numeric.duration import Duration
 from bdq.numeric.truncation import Process, Truncations

@@ -10,9 +10,10 @@ from bdq.core.errors import Error, ModelError, UndefinedError
 from bdq.core.expressions import substitute
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, describe
-from bdq.export.equations import Equation, display
+from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.numbers import Printed, Rounding
-from bdq.models.base import Model, Shared, Solver
+from bdq.core.shared import Shared
+from bdq.models.base import Model, Solver
 from bdq.models.query import Part, Query, check_arguments
 from bdq.models.result import Result
 from bdq.numeric.evaluate import evaluate, leaves
@@ -116,10 +117,3 @@ class Solution(Result):
         return display(self._equations(), notebook=True)
 
 
-class Verbatim(sp.Symbol):
-    """Finished LaTeX, standing where an expression is expected."""
-
-    __slots__ = ()
-
-    def _latex(self, printer: Any) -> str:
-        return self.name

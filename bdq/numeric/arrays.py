@@ -86,6 +86,15 @@ class Numbers:
         """Roughly what one multiplication and addition costs inside an array."""
         return 2e-7 * (1 + (self.precision / 700) ** 1.6) if self.is_big else 1e-9 if self.bits == 53 else 5e-9
 
+    @property
+    def tiny(self) -> Any:
+        """The size below which an entry counts as 0."""
+        return 0 if self.is_big else 2.0**-1070
+
+    def flushed(self, values: Array) -> Array:
+        """The array without what has underflowed, which is slow and has few digits."""
+        return values if self.is_big else np.where(abs(values) < self.tiny, 0, values)
+
     def cast(self, value: Any) -> Any:
         """One number as an entry of an array."""
         value = value if type(value) is mpfr else scalar(value)

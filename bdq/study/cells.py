@@ -7,13 +7,13 @@ from typing import TypeVar
 
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parameters import accepted
-from bdq.models.base import Shared
+from bdq.core.progress import progress
+from bdq.core.shared import Shared
 from bdq.models.solution import Solution
 from bdq.numeric.precision import Real
 from bdq.study.points import Point
 
 Row = list[Real | None]
-T = TypeVar("T")
 _CHUNKS = 64
 
 
@@ -50,24 +50,15 @@ def _chunk(points: list[Point], bits: int) -> list[Row]:
     return list(rows(points, bits))
 
 
-def progress(items: Iterable[T], total: int) -> Iterable[T]:
-    """A bar that appears after two seconds, in a terminal or a notebook but never in a pipe."""
-    if total < 2 or not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, total=total, delay=2, leave=False, unit="row")
-
-
 def compute(points: list[Point], bits: int, executor: Executor | None) -> list[Row]:
     if executor is None:
-        return list(progress(rows(points, bits), len(points)))
+        return list(progress(rows(points, bits), len(points), "row"))
     if not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r:.40}.")
     size = -(-len(points) // _CHUNKS)
     futures = [executor.submit(_chunk, points[start : start + size], bits) for start in range(0, len(points), size)]
     try:
-        return list(progress((row for future in futures for row in future.result()), len(points)))
+        return list(progress((row for future in futures for row in future.result()), len(points), "row"))
     finally:
         for future in futures:
             future.cancel()

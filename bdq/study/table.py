@@ -14,7 +14,8 @@ from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
 from bdq.export.printing import to_latex, value_latex
 from bdq.export.text import PathLike, deliver_text
-from bdq.models.base import Shared, is_unlimited
+from bdq.core.shared import Shared
+from bdq.models.base import is_unlimited
 from bdq.numeric.precision import bits_for, deliver
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid

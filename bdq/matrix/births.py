@@ -1,0 +1,105 @@
+"""The pure-birth chain of (level, phase) while one service or vacation lasts. It holds the admission rule."""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from gmpy2 import mpfr
+
+from bdq.matrix.blocks import values_of
+from bdq.matrix.layout import Layout
+from bdq.numeric.arrays import Array, Numbers, Scalar
+
+
+def runs_of(codes: np.ndarray) -> list[tuple[int, int]]:
+    """The spans (first, one past the last) over which the codes are equal."""
+    edges = [0, *(np.flatnonzero(codes[1:] != codes[:-1]) + 1).tolist(), len(codes)]
+    return list(zip(edges, edges[1:], strict=False)) if len(codes) else []
+
+
+class Kind(NamedTuple):
+    """What arrivals do at a level: the matrices D_k, the free places, and the admission rule."""
+
+    matrices: dict[int, Array]
+    room: int
+    admission: str
+
+    def admitted(self, size: int) -> int:
+        if size <= self.room or (self.room and self.admission == "complete"):
+            return size
+        return self.room if self.admission == "partial" else 0
+
+    def bands(self) -> dict[int, Array]:
+        """The rates by the number admitted. Band 0 has a zero diagonal."""
+        bands: dict[int, Array] = {}
+        for size, matrix in self.matrices.items():
+            step = self.admitted(size)
+            bands[step] = bands[step] + matrix if step in bands else matrix.copy()
+        np.fill_diagonal(bands[0], mpfr(0))
+        return bands
+
+    def flow(self, count: Callable[[int, int], int]) -> Array:
+        """By pair of phases, the rate of ``count(size of the batch, number admitted)``."""
+        terms = (matrix * count(size, self.admitted(size)) for size, matrix in self.matrices.items() if size)
+        return sum(terms, self.matrices[0] * 0)
+
+
+class Births:
+    """The chain when the system has this many ``places``, with scalars of the present precision."""
+
+    def __init__(self, layout: Layout, places: int) -> None:
+        self.phases, self.top, self.places, self.batch = layout.phases, layout.top, places, layout.batch
+        self.processes, self.admission = layout.arrivals.parts, layout.system.admission
+        matrices = [{k: values_of(x) for k, x in process._matrices.items()} for process in self.processes]
+        widest = min(self.batch, 1) if self.admission == "complete" else self.batch
+        room = np.clip(places - np.arange(self.top + 1), 0, widest)
+        codes = layout.arrivals.index.astype(np.int64) * (widest + 1) + room
+        self.runs = runs_of(codes)
+        self.kinds = [
+            Kind(matrices[layout.arrivals.index[low]], int(room[low]), self.admission) for low, _ in self.runs
+        ]
+        self.kind_of = np.repeat(np.arange(len(self.runs)), [high - low for low, high in self.runs])
+
+    def highest(self, levels: int) -> "Births":
+        """The highest levels alone, numbered from 0. The lowest kind of level goes on as far down as needed."""
+        other, shift = copy(self), levels - 1 - self.top
+        other.top, other.places = levels - 1, self.places + shift
+        other.runs = [(max(low + shift, 0) if low else 0, max(high + shift, 0)) for low, high in self.runs]
+        other.kind_of = np.repeat(np.arange(len(self.runs)), [high - low for low, high in other.runs])
+        return other
+
+    @cached_property
+    def bands(self) -> list[dict[int, Array]]:
+        return [kind.bands() for kind in self.kinds]
+
+    @cached_property
+    def rate(self) -> Scalar:
+        """Λ. It exceeds every rate of leaving a state, so that the uniformized chain has no period."""
+        leaving = (sum(x.sum(axis=1) for x in bands.values()).max() for bands in self.bands)  # type: ignore[union-attr]
+        return max(leaving) * 9 / 8 or mpfr(1)
+
+    @cached_property
+    def steps(self) -> list[dict[int, Array]]:
+        """The bands of the uniformized chain, I + A/Λ."""
+        found = []
+        for bands in self.bands:
+            steps = {step: matrix / self.rate for step, matrix in bands.items()}
+            np.fill_diagonal(steps[0], 1 - sum(x.sum(axis=1) for x in steps.values()))
+            found.append(steps)
+        return found
+
+    def mover(self, numbers: Numbers, low: int, high: int, *, forward: bool) -> Callable[[Array], Array]:
+        """One uniformized step among the levels from low to high, on columns indexed by (level, phase)."""
+        sources, targets, values = [], [], []
+        for index in range(self.kind_of[low], self.kind_of[high] + 1):
+            first, end = self.runs[index]
+            for step, matrix in self.steps[index].items():
+                levels = np.arange(max(first, low), min(end, high + 1 - step))[:, None] - low
+                rows, columns = np.nonzero(matrix)
+                sources.append((levels * self.phases + rows).ravel())
+                targets.append(((levels + step) * self.phases + columns).ravel())
+                values.append(np.tile(numbers.array(matrix[rows, columns]), len(levels)))
+        ends = np.concatenate(sources), np.concatenate(targets)
+        return numbers.sparse(ends[not forward], ends[forward], np.concatenate(values))

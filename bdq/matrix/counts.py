@@ -1,0 +1,135 @@
+"""The number of events of a Poisson clock during a random time.
+
+With the clock's rate Λ and the law H, the probability of r events is γ_r = ∫ exp(-Λt) (Λt)^r/r! dH(t).
+These are the weights with which uniformization treats any law exactly.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import accumulate, count, islice
+
+import gmpy2
+import numpy as np
+from gmpy2 import mpfr
+
+from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNormal, Pareto, Uniform, Weibull
+from bdq.laws.foreign import Scipy
+from bdq.laws.phases import PhaseType
+from bdq.matrix import quadrature
+from bdq.matrix.blocks import inverse, value_of, values_of
+from bdq.numeric.arrays import Scalar, ldexp, scalar, scalars
+from bdq.numeric.precision import real, working
+
+FAINT = 1150  # For machine numbers, a probability below 2 to minus this is 0.
+
+
+def _poisson(mean: Scalar) -> Iterator[Scalar]:
+    """Also for an array of means."""
+    term = np.frompyfunc(gmpy2.exp, 1, 1)(-mean)
+    for r in count(1):
+        yield term
+        term = term * mean / r
+
+
+def _gamma(shape: Scalar, ratio: Scalar) -> Iterator[Scalar]:
+    term, share = gmpy2.exp(-shape * gmpy2.log1p(ratio)), ratio / (1 + ratio)
+    for r in count():
+        yield term
+        term = term * share * (shape + r) / (r + 1)
+
+
+def _phase_type(law: PhaseType, rate: Scalar) -> Iterator[Scalar]:
+    alpha, S = map(values_of, law._stages)
+    exits = values_of([-sum(row) for row in law._stages[1]])
+    times = inverse(S, exits + rate)
+    while True:
+        alpha = alpha @ times
+        yield alpha @ exits
+        alpha = alpha * rate
+
+
+def _uniform(low: Scalar, high: Scalar) -> Iterator[Scalar]:
+    for left, right in zip(accumulate(_poisson(low)), accumulate(_poisson(high)), strict=True):
+        yield (left - right) / (high - low)
+
+
+def _pareto(shape: Scalar, least: Scalar) -> Iterator[Scalar]:
+    with working(gmpy2.get_context().precision + 16) as ctx:
+        term = shape * scalar(ctx.expint(real(shape) + 1, real(least)))
+    for r, poisson in enumerate(_poisson(least)):
+        yield term
+        term = ((r - shape) * term + shape * poisson) / (r + 1)
+
+
+def _terms(law: Law, rate: Scalar) -> Iterator[Scalar]:
+    """γ_0, γ_1, ..., to be drawn at the precision at which this was called."""
+    if isinstance(law, PhaseType):
+        return _phase_type(law, rate)
+    if isinstance(law, Gamma):
+        shape, own = map(value_of, law._shape_and_rate)
+        return _gamma(shape, rate / own)
+    if isinstance(law, Empirical):
+        times, shares = map(values_of, law._parts)
+        return (shares @ terms for terms in _poisson(times * rate))
+    first, second = value_of(law._parts[0]), value_of(law._parts[-1])
+    if isinstance(law, Deterministic) or (isinstance(law, Uniform) and law._parts[0] == law._parts[1]):
+        return _poisson(first * rate)
+    if isinstance(law, Uniform):
+        return _uniform(first * rate, second * rate)
+    if isinstance(law, Pareto):
+        return _pareto(first, second * rate)
+    if isinstance(law, LogNormal):
+        return quadrature.log_normal(first + gmpy2.log(rate), second) if second else _poisson(gmpy2.exp(first) * rate)
+    assert isinstance(law, Weibull)
+    return quadrature.weibull(first, gmpy2.log(second * rate))
+
+
+def _guard(law: Law, rate: Scalar) -> int:
+    """The bits that the terms lose to cancellation."""
+    if isinstance(law, Uniform) and (width := value_of(law._parts[1] - law._parts[0])):
+        return int(gmpy2.log2(1 + (value_of(law._parts[1]) + 1 / rate) / width))
+    if isinstance(law, Pareto):
+        shape, least = value_of(law._parts[0]), value_of(law._parts[1]) * rate
+        return int(min(shape * gmpy2.log2(2 + least), 2 * least + shape))
+    return 0
+
+
+class Counts:
+    """The law of the count, with ``bits`` correct in every term. Without ``deep``, faint tails are 0."""
+
+    def __init__(self, law: Law, rate: Scalar, bits: int, *, deep: bool) -> None:
+        self.law, self.rate, self.bits, self.deep = law, rate, bits, deep
+        self._depth = 0
+        self._known: list[Scalar] = []
+
+    def block(self, low: int, high: int) -> tuple[list[Scalar], list[Scalar]]:
+        """γ_r and P(count > r) for low ≤ r < high. Each list ends with the sum of all its later terms."""
+        if isinstance(self.law, Scipy):
+            terms, tail, excess = quadrature.foreign(self.law, float(self.rate), low, high)
+        else:
+            terms, tail, excess = self._exact(low, high)
+        return [*terms, tail], [*list(accumulate(terms[:0:-1], initial=tail))[::-1], excess]
+
+    def _exact(self, low: int, high: int) -> tuple[list[Scalar], Scalar, Scalar]:
+        """The tails are differences, so the precision grows until it covers them."""
+        if not self._depth:
+            self._restart(64)
+        while True:
+            with scalars(self._precision):
+                fresh = list(islice(self._source, max(0, high - len(self._known))))
+                self._known += fresh
+                terms = self._known[:high]
+                tail = 1 - gmpy2.fsum(terms)
+                excess = self._mean - gmpy2.fsum(list(accumulate(terms, mpfr.__sub__, initial=mpfr(1)))[1:])
+                if not self._mean or min(tail, excess) > ldexp(1, -self._depth):
+                    return terms[low:], tail, excess
+                if not self.deep and self._depth >= FAINT:
+                    return [max(x, mpfr(0)) for x in terms[low:]], max(tail, mpfr(0)), max(excess, mpfr(0))
+            self._restart(self._depth * 3 if self.deep else min(self._depth * 5, FAINT))
+
+    def _restart(self, depth: int) -> None:
+        size = math.ceil(gmpy2.log2(2 + value_of(self.law._moment(1)) * self.rate))
+        self._depth, self._precision = depth, self.bits + depth + 48 + size + _guard(self.law, self.rate)
+        with scalars(self._precision):
+            self._mean = value_of(self.law._moment(1)) * self.rate
+            self._known, self._source = [], _terms(self.law, self.rate)

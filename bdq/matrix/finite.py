@@ -1,0 +1,66 @@
+"""The solver of a finite queue: it keeps the occupancy at the best accuracy asked for so far."""
+
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.shared import Shared
+from bdq.matrix import routes
+from bdq.matrix.blocks import value_of
+from bdq.matrix.elapsed import elapsed_density
+from bdq.matrix.layout import Layout
+from bdq.matrix.measures import Measures
+from bdq.numeric.arrays import MACHINE_BITS, Array, Scalar, ldexp, scalars
+from bdq.numeric.evaluate import evaluate
+from bdq.numeric.precision import Real, real
+
+_PERIODS = ("busy_period", "idle_period", "cycle", "p_idle", "p_vacation_end", "Lq_vacation")
+
+
+class Finite:
+    def __init__(self, layout: Layout, bits: int, shared: Shared) -> None:
+        self.layout, self.shared, self.top = layout, shared, layout.top
+        self._best: tuple[Measures, int] | None = None
+        routes.refuse_early(layout, bits)
+
+    def measures(self, bits: int, *, starts: bool = False) -> tuple[Measures, int]:
+        """The measures, and the precision at which to read them."""
+        if self._best is None or self._best[1] < bits or (starts and self._best[0].found.starts is None):
+            found, correct = routes.solve(self.layout, bits, self.shared, starts=starts)
+            with scalars(correct + 64):
+                self._best = Measures(self.layout, found), correct
+        return self._best[0], self._best[1] + 64
+
+    def _readable(self, bits: int, needs_off: bool) -> tuple[Measures, int]:
+        found = self.measures(bits)
+        return self.measures(MACHINE_BITS + 1) if needs_off and found[0].found.faint else found
+
+    def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+        if name == "pgf":
+            return self._pgf(args[0], bits)
+        measures, precision = self._readable(bits, name in _PERIODS)
+        with scalars(precision):
+            value = getattr(measures, name)(*args)
+            # Near underflow, machine numbers have lost digits. Whoever needs them asks again for more bits.
+            return real(value * 0 if precision <= MACHINE_BITS + 64 and value < ldexp(1, -1022) else value)
+
+    def _pgf(self, z: sp.Expr, bits: int) -> Real:
+        def part(parity: int | None, wanted: int) -> Real:
+            measures, precision = self.measures(wanted if abs(z) <= 1 else max(wanted, MACHINE_BITS + 1))
+            with scalars(precision):
+                return real(measures.power_sum(value_of(abs(z)), parity))
+
+        if z >= 0:
+            return part(None, bits)
+        even, odd = sp.symbols("even odd")
+        return evaluate(even - odd, {even: lambda b: part(0, b), odd: lambda b: part(1, b)}, bits, 8 * bits + 2000)
+
+    def joint(self, epoch: str, last: int, bits: int) -> list[Array]:
+        measures, precision = self._readable(bits, epoch == "vacation")
+        with scalars(precision):
+            return [measures.joint(epoch, level) for level in range(last + 1)]
+
+    def elapsed_density(self, level: int, time: sp.Expr, bits: int) -> list[Scalar]:
+        measures, precision = self.measures(bits, starts=True)
+        with scalars(precision):
+            return list(elapsed_density(measures, level, time, precision))

@@ -1,0 +1,205 @@
+"""Queues with one server, batch Markovian arrivals, general service and vacations."""
+
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from bdq.core.errors import ModelError, nearest
+from bdq.core.measures import QUEUE
+from bdq.core.parameters import Values, check_whole, constant, number, show
+from bdq.core.shared import Shared
+from bdq.export.equations import Equation, Verbatim
+from bdq.laws.arrivals import Arrivals
+from bdq.laws.described import part_text
+from bdq.laws.foreign import read_law
+from bdq.laws.limits import EXHAUSTIVE, Limit, Rule
+from bdq.laws.system import ADMISSIONS, System
+from bdq.matrix.finite import Finite
+from bdq.matrix.layout import Layout
+from bdq.models.base import is_unlimited
+from bdq.models.questions import QueueModel
+from bdq.models.solution import Solution
+from bdq.numeric.precision import FLOAT_BITS, deliver, real
+
+EPOCHS = ("arbitrary", "arrival", "departure", "vacation")
+
+
+class Queue(QueueModel):
+    """A queue with one server: BMAP/G/1, with or without a buffer limit and vacations.
+
+    Parameters
+    ----------
+    arrivals : arrival process
+        Such as `Poisson` or `MAP`. In its formulas, n is the present number in the system.
+    service : law
+        Such as `Erlang` or `Deterministic`, a frozen ``scipy.stats`` distribution, or a function from
+        n to a law. n is the number in the system as the service starts, the customer included.
+    buffer, capacity : formula, optional
+        The waiting places, or the places in all: ``capacity = buffer + 1``. Neither is unlimited.
+    admission : {"partial", "complete", "reject"}
+        A batch that does not fit fills the free places, enters whole if one is free, or is lost whole.
+    vacation : law, optional
+        The server leaves whenever the system is empty or the limit is reached. n is the number in the
+        system as the vacation starts. During it, the system has ``buffer`` places.
+    limit : whole number, dict or `Bernoulli`, optional
+        The most services between two vacations, or ``{limit: probability}``. By default, no limit.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> arrivals = bdq.MAP([[-6.5, 1], [3.5, -5.5]], [[3.5, 2], [0.5, 1.5]])
+    >>> link = bdq.Queue(arrivals, bdq.Erlang(2, rate="5 + n/5"), buffer="N")
+    >>> round(link.solve(N=30).loss, 8)
+    0.00165157
+    """
+
+    _measures = QUEUE
+    _options = ("buffer", "capacity", "admission", "limit")
+    _system: System
+
+    def __init__(
+        self,
+        arrivals: Arrivals,
+        service: Any,
+        *,
+        buffer: Any = None,
+        capacity: Any = None,
+        admission: str = "partial",
+        vacation: Any = None,
+        limit: Any = None,
+    ) -> None:
+        if not isinstance(arrivals, Arrivals):
+            raise ModelError(
+                f"Cannot read the arrivals: {arrivals!r:.40} is no arrival process. "
+                "Give one such as bdq.Poisson(rate), bdq.MAP(D0, D1) or bdq.Renewal(law)."
+            )
+        if not isinstance(admission, str) or admission not in ADMISSIONS:
+            hint = nearest(str(admission), ADMISSIONS)
+            raise ModelError(f"There is no admission rule {admission!r:.40}.{hint} Choose from {ADMISSIONS}.")
+        rule = limit if isinstance(limit, Rule) else EXHAUSTIVE if is_unlimited(limit) else Limit(limit)
+        if vacation is None and rule != EXHAUSTIVE:
+            raise ModelError("A limit says when the server takes a vacation, so it needs vacation=... too.")
+        places = _places(buffer, capacity)
+        rest = None if vacation is None else read_law(vacation, "the vacation", 0)
+        system = System(arrivals, read_law(service, "the service time", 1), places, admission, rest, rule)
+        self._declare(system.parameters)
+        shared = arrivals._symbols | system.service._symbols | (rest._symbols if rest else set())
+        more = ("loss",) * (places is not sp.oo)
+        self._set(
+            _system=system,
+            _sizes=frozenset(places.free_symbols | set(rule._sizes)) - shared,
+            _headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *more),
+        )
+
+    def solve(self, /, digits: int | None = None, **params: Any) -> "QueueSolution":
+        """The measures as numbers: floats, or with ``digits`` mpmath numbers with that many correct digits."""
+        return QueueSolution(self, self._values(params), digits)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self._system, name) for name in self._system.__dataclass_fields__}
+
+    def _with(self, **options: Any) -> "Queue":
+        return Queue(**self._arguments() | ({"capacity": None} if "buffer" in options else {}) | options)
+
+    def _at(self, values: Values) -> System:
+        system = self._system.at(values)
+        if system.capacity is not sp.oo:
+            _check_places(system.capacity)
+        return system
+
+    def _solver(self, values: Values) -> Finite:
+        return self._shared_solver(values, Shared())
+
+    def _shared_solver(self, values: Values, shared: Shared) -> Finite:
+        system = self._at(values)
+        return Finite(Layout(system, int(system.capacity)), FLOAT_BITS, shared)
+
+    def _unusual(self) -> dict[str, Any]:
+        system = self._system
+        options = {"buffer": system.capacity - 1, "admission": system.admission, "vacation": system.vacation, "limit": system.limit}
+        return {name: x for name, x in options.items() if x not in (sp.oo, "partial", None, EXHAUSTIVE)}
+
+    def _equations(self) -> list[Equation]:
+        def typeset(part: Any) -> sp.Expr:
+            return part if isinstance(part, sp.Expr) else Verbatim(rf"\text{{{part}}}" if isinstance(part, str) else part._latex())
+
+        parts = {"arrivals": self._system.arrivals, "service": self._system.service, **self._unusual()}
+        return [Equation(rf"\text{{{name}}}", typeset(part)) for name, part in parts.items()]
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={part_text(value)}" for name, value in self._unusual().items())
+        return f"Queue({self._system.arrivals!r}, {self._system.service!r}{options})"
+
+
+def _places(buffer: Any, capacity: Any) -> sp.Expr:
+    if buffer is not None and capacity is not None:
+        raise ModelError("Give buffer or capacity, not both: capacity is buffer + 1.")
+    if is_unlimited(buffer) and is_unlimited(capacity):
+        return sp.oo
+    if capacity is None:
+        return check_whole(constant(buffer, "buffer"), "buffer") + 1
+    return check_whole(constant(capacity, "capacity"), "capacity", 1)
+
+
+def _check_places(capacity: sp.Expr) -> None:
+    if capacity.is_number and not (capacity.is_Integer and capacity >= 1):
+        raise ModelError(
+            f"The buffer is {show(capacity - 1)} and the capacity {show(capacity)}; "
+            "the buffer must be a whole number, 0 or more."
+        )
+
+
+class QueueSolution(Solution):
+    """A `Solution` that also has the laws by arrival phase."""
+
+    def _array(self, values: Any) -> np.ndarray:
+        entries = np.frompyfunc(lambda x: deliver(real(x), self.digits), 1, 1)(np.array(values, dtype=object))
+        return entries if self.digits else entries.astype(float)
+
+    def joint(self, epoch: str = "arbitrary", last: int | None = None) -> np.ndarray:
+        """The joint law of the number in the system (rows, from 0) and the arrival phase (columns).
+
+        Parameters
+        ----------
+        epoch : {"arbitrary", "arrival", "departure", "vacation"}
+            Any time; as a batch arrives, with the phase after it; just after a service; as a vacation ends.
+        last : int, optional
+            The last row. By default the highest number, so an unlimited queue needs it.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> bdq.Queue(bdq.Poisson(1), bdq.Exponential(3), buffer=0).solve().joint("arbitrary")
+        array([[0.75],
+               [0.25]])
+        """
+        if not isinstance(epoch, str) or epoch not in EPOCHS:
+            raise ModelError(f"There is no epoch {epoch!r:.40}.{nearest(str(epoch), EPOCHS)} Choose from {EPOCHS}.")
+        solver: Any = self._solver(self.model)
+        if last is None and solver.top is None:
+            raise ModelError("An unlimited queue has no last row. Say where to stop, as in joint('arrival', last=50).")
+        rows = solver.top if last is None else int(check_whole(number(last, "last"), "last"))
+        if rows > max(solver.top or 0, 10**6):
+            raise ModelError(f"The value of last is {rows}; it must be at most 1000000.")
+        return self._array(solver.joint(epoch, rows, self._bits))
+
+    def elapsed_density(self, n: Any, x: Any) -> np.ndarray:
+        """By phase, the joint density of n in the system and of x, the time since the service began.
+
+        While the server is idle or on vacation, x is the time since that began. Over x, the density
+        integrates to ``joint("arbitrary")[n]``. A sequence of times gives one row for each.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> bdq.Queue(bdq.Poisson(1), bdq.Deterministic(1), buffer=0).solve().elapsed_density(1, 0.3)
+        array([0.5])
+        """
+        if np.ndim(x):
+            return np.array([self.elapsed_density(n, one) for one in x])
+        level, time = int(check_whole(number(n, "n"), "n")), number(x, "x")
+        if time < 0:
+            raise ModelError(f"The value of x is {show(time)}; a time must be 0 or more.")
+        solver: Any = self._solver(self.model)
+        return self._array(solver.elapsed_density(level, time, self._bits))
