@@ -12,13 +12,23 @@ from bdq import symbols as symbols
 from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UnstableError
 from bdq.export.text import Latex
 from bdq.laws.arrivals import BMAP, MAP, MMPP, Poisson, Renewal
-from bdq.laws.distributions import Deterministic, Empirical, Erlang, Exponential, Gamma, LogNormal, Pareto, Uniform, Weibull
+from bdq.laws.distributions import (
+    Deterministic,
+    Empirical,
+    Erlang,
+    Exponential,
+    Gamma,
+    LogNormal,
+    Pareto,
+    Uniform,
+    Weibull,
+)
 from bdq.laws.limits import Bernoulli
 from bdq.laws.neuts import NProcess
 from bdq.laws.phases import HyperExponential, PhaseType
-from bdq.models.queue import Queue
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
+from bdq.models.queue import Queue
 from bdq.study.table import table
 from bdq.study.typeset import latex
 
@@ -29,28 +39,28 @@ __all__ = [
     "MAP",
     "MMPP",
     "Bernoulli",
+    "BirthDeath",
     "Deterministic",
     "Empirical",
     "Erlang",
+    "Error",
     "Exponential",
     "Gamma",
     "HyperExponential",
+    "Latex",
     "LogNormal",
+    "ModelError",
     "NProcess",
+    "NoClosedForm",
     "Pareto",
     "PhaseType",
     "Poisson",
+    "PrecisionError",
     "Queue",
     "Renewal",
     "Uniform",
-    "Weibull",
-    "BirthDeath",
-    "Error",
-    "Latex",
-    "ModelError",
-    "NoClosedForm",
-    "PrecisionError",
     "UnstableError",
+    "Weibull",
     "catalog",
     "latex",
     "table",

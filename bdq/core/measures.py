@@ -51,7 +51,6 @@ QUEUE = STEADY | _family(
     Measure("loss_first", r"P_{\mathrm{first}}", "Share of batches whose first customer is blocked."),
     Measure("loss_last", r"P_{\mathrm{last}}", "Share of batches whose last customer is blocked."),
     Measure("loss_rate", r"\lambda_{\mathrm{lost}}", "Rate of blocked customers."),
-    Measure("p_idle", r"P_{\mathrm{idle}}", "Share of time with no service going on: 1 - utilization."),
     Measure("p_vacation_end", r"p^{\mathrm{v}}_{#}", "Probability of n in the system as a vacation ends.", "n"),
     Measure("Lq_busy", r"L_{q,\mathrm{busy}}", "The part of Lq that accrues while the server works."),
     Measure("Lq_vacation", r"L_{q,\mathrm{vac}}", "The part of Lq that accrues during vacations."),

@@ -104,7 +104,10 @@ class Rounding:
                     compute(4 * bits)
                 except PrecisionError:
                     return high
-            bits = max(needed + 30, 4 * bits) if bits > needed else needed + 30
+            if bits <= _NO_UNDERFLOW - 8 and value and self.places < 12:
+                bits += 4  # A few more bits mostly decide, and floats still have them.
+            else:
+                bits = max(needed + 30, 4 * bits) if bits > needed else needed + 30
 
 
 def _nearest(value: gmpy2.mpq, decimals: int) -> int:

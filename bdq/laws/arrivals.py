@@ -16,7 +16,7 @@ from bdq.laws.checks import check_rates, checked_weights, conservative, reachabl
 from bdq.laws.described import Described, check_positive, entry, part_text, public
 from bdq.laws.distributions import Gamma, Law
 from bdq.laws.matrices import Matrix, read_matrix, read_vector
-from bdq.laws.phases import HyperExponential, PhaseType, order_of, stages_of
+from bdq.laws.phases import PhaseType, order_of, stages_of
 
 Matrices = dict[int, Matrix]
 

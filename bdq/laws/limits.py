@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from bdq.core.errors import ModelError
@@ -46,6 +47,10 @@ class Rule(Described):
         """The mean number of services per vacation, when somebody always waits."""
         raise NotImplementedError
 
+    def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        """Limits, of which some may be infinite."""
+        raise NotImplementedError
+
 
 class Bernoulli(Rule):
     """A ``limit``: after each service the server goes on with probability ``p``, or else takes a vacation.
@@ -74,6 +79,9 @@ class Bernoulli(Rule):
     @property
     def _mean(self) -> sp.Expr:
         return sp.oo if self._parts[0] == 1 else 1 / (1 - self._parts[0])
+
+    def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return np.full(size, np.inf) if self._parts[0] == 1 else rng.geometric(float(1 - self._parts[0]), size)
 
 
 class Limit(Rule):
@@ -117,6 +125,10 @@ class Limit(Rule):
     @property
     def _mean(self) -> sp.Expr:
         return sp.Add(*(limit * share for limit, share in self._parts[0] if share != 0))
+
+    def _draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        limits, shares = np.array(self._parts[0], dtype=float).T
+        return rng.choice(limits, size, p=shares)
 
     def _latex(self) -> str:
         pairs = self._parts[0]

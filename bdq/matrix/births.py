@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from bdq.numeric.arrays import Array, Numbers, Scalar
 def runs_of(codes: np.ndarray) -> list[tuple[int, int]]:
     """The spans (first, one past the last) over which the codes are equal."""
     edges = [0, *(np.flatnonzero(codes[1:] != codes[:-1]) + 1).tolist(), len(codes)]
-    return list(zip(edges, edges[1:], strict=False)) if len(codes) else []
+    return list(pairwise(edges)) if len(codes) else []
 
 
 class Kind(NamedTuple):
@@ -37,12 +38,12 @@ class Kind(NamedTuple):
         for size, matrix in self.matrices.items():
             step = self.admitted(size)
             bands[step] = bands[step] + matrix if step in bands else matrix.copy()
-        np.fill_diagonal(bands[0], mpfr(0))
+        bands[0] *= 1 - np.eye(len(bands[0]), dtype=int).astype(object)
         return bands
 
     def flow(self, count: Callable[[int, int], int]) -> Array:
         """By pair of phases, the rate of ``count(size of the batch, number admitted)``."""
-        terms = (matrix * count(size, self.admitted(size)) for size, matrix in self.matrices.items() if size)
+        terms = (matrix * int(count(size, self.admitted(size))) for size, matrix in self.matrices.items() if size)
         return sum(terms, self.matrices[0] * 0)
 
 

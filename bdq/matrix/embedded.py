@@ -1,8 +1,4 @@
-"""The chain of (level, mode, phase) at the starts of services and vacations, for any laws.
-
-It steps down one level at a time. Levels are removed from the bottom: with the levels below n
-gone, x_n = x_(n+1) · Down · N_n, where N_n counts the visits to level n before the chain passes it.
-"""
+"""The chain of (level, mode, phase) at the starts of services and vacations. It serves for any laws."""
 
 import math
 from collections.abc import Callable
@@ -11,11 +7,11 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.core.progress import progress
 from bdq.core.shared import Shared
 from bdq.laws.distributions import Law
 from bdq.matrix.births import Births
-from bdq.matrix.blocks import Closed, inverse, stationary, value_of, values_of
+from bdq.matrix.blocks import value_of, values_of
+from bdq.matrix.elimination import assembled, links_of
 from bdq.matrix.kernels import Kernel
 from bdq.matrix.layout import Layout, Staircase
 from bdq.matrix.occupancy import Occupancy, Weights
@@ -37,6 +33,7 @@ class Embedded:
         self.service = Kernel(self.births, layout.service, 1, layout.last, numbers, shared)
         self.changes = numbers.array(values_of(layout.mode_changes()))
         self.vacation = None
+        self.faint = False  # Whether a step down is so unlikely that it may have underflowed.
         if layout.vacation is not None:
             resting = Births(layout, layout.capacity - 1)
             self.vacation = Kernel(resting, layout.vacation, 0, layout.last * layout.is_limited, numbers, shared)
@@ -53,60 +50,36 @@ class Embedded:
         return row
 
     def row(self, level: int) -> Array:
-        """From the states of a level to those of all levels from the one below on, side by side."""
-        modes, m = self.layout.modes, self.layout.phases
-        if level and modes == 1:
-            return self.service.row(level)[0].reshape(m, -1)
-        served = self.service.row(level)[0] if level else self.numbers.zeros(m, 1, m)
-        rested = self._off_row(level)[0]
-        row = self.numbers.zeros(modes, m, max(served.shape[1], rested.shape[1] + 1), modes, m)
-        for mode, after in zip(*np.nonzero(self.changes), strict=True):
-            if mode == modes - 1:
-                rows = mode if level else slice(None)
-                row[rows, :, 1 : rested.shape[1] + 1, after] = rested * self.changes[mode, after]
-            elif level:
-                row[mode, :, : served.shape[1], after] = served * self.changes[mode, after]
-        return row.reshape(modes * m, -1)
+        served = self.service.row(level)[0] if level else None
+        rested = self._off_row(level)[0] if self.layout.is_limited or not level else None
+        if served is not None and not self.numbers.is_big and served[:, 0].max() < 2.0**-_DEEP:
+            self.faint = True
+        return assembled(served, rested, self.changes, self.numbers.zeros)
 
-    def _starts(self, row_at: Callable[[int], Array], last: int) -> tuple[Array, np.ndarray, bool]:
-        """The stationary weights by level, each with a binary exponent, and whether a step down is faint."""
+    def _starts(self, row_at: Callable[[int], Array], last: int) -> tuple[Array, np.ndarray]:
+        """The stationary weights by level, each with a binary exponent."""
         numbers, size = self.numbers, self.layout.modes * self.layout.phases
-        links, row, faint = [], row_at(0)[:, size:], False
-        for level in progress(range(last + 1), last + 1, "level"):
-            local, onward = row[:, :size], row[:, size : (last - level + 1) * size]
-            exits = onward.sum(axis=1) if onward.size else numbers.zeros(size)
-            try:
-                visits = inverse(local, exits)
-            except Closed:
-                break
-            above = row_at(level + 1)
-            faint = faint or (not numbers.is_big and above[:, :size].max() < 2.0**-_DEEP)
-            links.append(above[:, :size] @ visits)
-            row, own = links[-1] @ onward, above[:, size:]
-            if own.shape[1] > row.shape[1]:
-                row, own = own.copy(), row
-            row[:, : own.shape[1]] += own
+        (vector, links), exponent = links_of(row_at, last, size, numbers.zeros), 0
         weights, exponents = numbers.zeros(len(links) + 1, size), np.zeros(len(links) + 1, np.int64)
-        vector, exponent = stationary(local, exits), 0
         for level in range(len(links), -1, -1):
             if not numbers.is_big:
                 shift = math.frexp(vector.max())[1]
                 vector, exponent = np.ldexp(vector, -shift), exponent + shift
             weights[level], exponents[level] = vector, exponent
             vector = vector @ links[level - 1] if level else vector
-        return weights, exponents, faint
+        return weights, exponents
 
     def solve(self, row_at: Callable[[int], Array] | None = None, last: int | None = None) -> Occupancy:
         """The occupancy. An unlimited queue passes the rows of its chain censored to the levels up to ``last``."""
         layout, numbers = self.layout, self.numbers
         with np.errstate(over="ignore", invalid="ignore"):
-            weights, exponents, faint = self._starts(row_at or self.row, layout.last if last is None else last)
+            weights, exponents = self._starts(row_at or self.row, layout.last if last is None else last)
         if not numbers.is_big:
             dip = np.maximum.accumulate(exponents) - exponents > _DEEP
             rise = np.maximum.accumulate(exponents[::-1])[::-1] - exponents > 30
-            if not np.isfinite(weights).all() or (not layout.is_homogeneous and (faint or (dip & rise).any())):
+            if not np.isfinite(weights).all() or (not layout.is_homogeneous and (self.faint or (dip & rise).any())):
                 raise OutOfRange
-        self.span = int((exponents > exponents.max() - 1100).sum())
+        self.weights, self.span = weights, int((exponents > exponents.max() - 1100).sum())
         by_mode = weights.reshape(len(weights), layout.modes, -1)
         served = by_mode[:, : max(layout.modes - 1, 1)].sum(axis=1)
         rested = by_mode[:, -1].copy() if layout.is_limited else served * 0
@@ -116,7 +89,7 @@ class Embedded:
         means = self._means(layout.vacation) if layout.vacation else Weights(numbers.array([1]), 1 / self.births.rate)
         returns, off = self._spread(starts[1], self._off_row, means)
         departures = Weights(np.roll(ends.values, -1, axis=0), ends.scale)
-        return Occupancy(busy, off, departures, returns, starts, faint)
+        return Occupancy(busy, off, departures, returns, starts, self.faint)
 
     def _common(self, values: Array, exponents: np.ndarray) -> Weights:
         """The weights under one scale."""

@@ -10,11 +10,11 @@ from bdq.matrix.blocks import value_of
 from bdq.matrix.elapsed import elapsed_density
 from bdq.matrix.layout import Layout
 from bdq.matrix.measures import Measures
-from bdq.numeric.arrays import MACHINE_BITS, Array, Scalar, ldexp, scalars
+from bdq.numeric.arrays import MACHINE_BITS, Array, Scalar, scalars
 from bdq.numeric.evaluate import evaluate
 from bdq.numeric.precision import Real, real
 
-_PERIODS = ("busy_period", "idle_period", "cycle", "p_idle", "p_vacation_end", "Lq_vacation")
+_PERIODS = ("busy_period", "idle_period", "cycle", "p_vacation_end", "Lq_vacation")
 
 
 class Finite:
@@ -38,15 +38,22 @@ class Finite:
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         if name == "pgf":
             return self._pgf(args[0], bits)
+        if self._best and bits > MACHINE_BITS >= self._best[1] and routes.check_bits(self.layout, 0):
+            value = self.measure(name, args, self._best[1])
+            if not value:  # With a law from scipy there is no more to be known, and an exact 0 is common.
+                return value
         measures, precision = self._readable(bits, name in _PERIODS)
         with scalars(precision):
             value = getattr(measures, name)(*args)
             # Near underflow, machine numbers have lost digits. Whoever needs them asks again for more bits.
-            return real(value * 0 if precision <= MACHINE_BITS + 64 and value < ldexp(1, -1022) else value)
+            has_scale = name == "p0" and not measures.found.faint
+            return real(value * 0 if precision <= MACHINE_BITS + 64 and value < 2.0**-1022 and not has_scale else value)
 
     def _pgf(self, z: sp.Expr, bits: int) -> Real:
+        lifts = abs(z) > 1 and not routes.check_bits(self.layout, 0)  # Powers of z lift what has underflowed.
+
         def part(parity: int | None, wanted: int) -> Real:
-            measures, precision = self.measures(wanted if abs(z) <= 1 else max(wanted, MACHINE_BITS + 1))
+            measures, precision = self.measures(max(wanted, MACHINE_BITS + 1) if lifts else wanted)
             with scalars(precision):
                 return real(measures.power_sum(value_of(abs(z)), parity))
 

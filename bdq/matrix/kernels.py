@@ -37,7 +37,9 @@ def _trimmed(row: Array) -> Array:
 class Kernel:
     """The rows for starts from ``first`` to ``last``, worked out some at a time."""
 
-    def __init__(self, births: Births, laws: Staircase[Law], first: int, last: int, numbers: Numbers, shared: Shared) -> None:
+    def __init__(
+        self, births: Births, laws: Staircase[Law], first: int, last: int, numbers: Numbers, shared: Shared
+    ) -> None:
         self.births, self.laws, self.first, self.last = births, laws, first, last
         self.numbers, self.shared, self.phases = numbers, shared, births.phases
         self._chunks: list[tuple[int, int, Rows]] = []
@@ -64,7 +66,9 @@ class Kernel:
         return rows(level)
 
     def _chunk_end(self, low: int, most: int) -> int:
-        return min(self.last + 1, low + max(1, min(most, 2_000_000 // (min(self.births.top - low + 1, 8000) * self.phases**2))))
+        return min(
+            self.last + 1, low + max(1, min(most, 2_000_000 // (min(self.births.top - low + 1, 8000) * self.phases**2)))
+        )
 
     def _forward(self, low: int) -> tuple[int, Rows, int]:
         """Follow a few starts together, each with its own law."""
@@ -95,9 +99,13 @@ class Kernel:
         key = births.processes[0], births.admission, births.top - free, *laws, self.numbers
         store = self.shared.get_or_make(key, dict)
         base = min(low, free)
-        if store.get("levels", 0) <= births.top - base:  # A sweep over the buffer gets ever more in advance.
-            store["levels"] = max(births.top - base + 1, min(2 * store.get("levels", 0), births.top - base + 4000))
+        needed = births.top - base + 1
+        while store.get("levels", 0) < needed and not store.get("complete"):
+            # A sweep over the buffer gets ever more in advance. Beyond some distance, machine numbers are all 0.
+            least = needed if self.numbers.is_big else min(needed, 1024 + 4 * births.batch)
+            store["levels"] = max(least, min(2 * store.get("levels", 0), needed + 4000))
             store["columns"] = self._columns(store["levels"], births.top - free + 1, laws)
+            store["complete"] = not store["columns"][:, :, : births.batch].any()
         tables = {}
         for code, columns in zip(codes, store["columns"], strict=True):
             used = np.flatnonzero(columns.any(axis=(0, 2, 3, 4)))
@@ -122,7 +130,9 @@ class Kernel:
         move = births.mover(numbers, 0, levels - 1, forward=False)
         start = numbers.zeros(levels * m, width * m)
         start[-width * m :] = numbers.eye(width * m)
-        found = mix(lambda x: move(x.reshape(levels * m, -1)).reshape(1, -1), start.reshape(1, -1), laws, births.rate, numbers)
+        found = mix(
+            lambda x: move(x.reshape(levels * m, -1)).reshape(1, -1), start.reshape(1, -1), laws, births.rate, numbers
+        )
         return found.reshape(len(laws), 2, levels, m, width, m)
 
     def _by_stages(self, low: int) -> tuple[int, Rows, int]:
@@ -136,7 +146,7 @@ class Kernel:
         kind_of, filled = births.kind_of[low:] - births.kind_of[low], 0
         inverses, current = numbers.zeros(high - low, order * m, order * m), np.full(high - low, -1)
         pending = {0: (alpha[:, None, :, None] * numbers.eye(m)[:, None]).reshape(high - low, m * order, m)}
-        found = []
+        found: list[Array] = []
         while pending:
             kinds = kind_of[len(found) : len(found) + high - low]
             count = len(kinds)
@@ -147,9 +157,14 @@ class Kernel:
                     bands[kind, sizes.index(step)] = numbers.array(matrix / births.rate)
             if len(new := np.flatnonzero(kinds != current[:count])):
                 own, current[new] = bands[kinds[new]], kinds[new]
-                rates = S[new][:, :, None, :, None] * numbers.eye(m)[:, None] + own[:, 0, None, :, None] * numbers.eye(order)[:, None, :, None]
+                rates = (
+                    S[new][:, :, None, :, None] * numbers.eye(m)[:, None]
+                    + own[:, 0, None, :, None] * numbers.eye(order)[:, None, :, None]
+                )
                 leaving = exits[new][:, :, None] + own[:, 1:].sum(axis=(1, 3))[:, None]
-                solved = inverse(rates.reshape(len(new), order * m, -1).transpose(1, 2, 0), leaving.reshape(len(new), -1).T)
+                solved = inverse(
+                    rates.reshape(len(new), order * m, -1).transpose(1, 2, 0), leaving.reshape(len(new), -1).T
+                )
                 inverses[new] = solved.transpose(2, 0, 1)
             entering = pending.pop(len(found), None)
             entering = numbers.zeros(count, m * order, m) if entering is None else entering[:count]

@@ -37,6 +37,9 @@ def afford(size: float, seconds: float) -> None:
 
 def _stretches(part: Described, first: int, last: int | None) -> Iterator[tuple[int, int | None, bool]]:
     """Spans of levels, and whether the part is the same all through each."""
+    if part._symbols - {n}:  # Parameters are left, for a derivation.
+        yield first, last, n not in part._symbols
+        return
     formulas = [as_piecewise(x) for x in part._formulas if x.has(n)]
     for low, high in spans(first, last, set().union(*map(cuts_of, formulas))):
         yield low, high, not any(smooth(x, low).has(n) for x in formulas)
@@ -89,10 +92,10 @@ class Staircase(Generic[D]):
         return self.parts[self.index[min(level, len(self.index) - 1)]]
 
 
-def arrival_runs(system: System, capacity: int) -> tuple[list[tuple[int, Arrivals]], int]:
+def arrival_runs(system: System, capacity: int, start: int = 0) -> tuple[list[tuple[int, Arrivals]], int]:
     """The arrival processes up to the highest level that can be reached, and that level."""
     runs: list[tuple[int, Arrivals]] = []
-    top = low = 0
+    top, low = start, 0
     for high, process in pieces(system.arrivals, 0, capacity + MAX_LEVELS, "arrival process"):
         runs.append((high, process))
         if low < capacity and (batch := max(process._matrices)):
@@ -110,12 +113,13 @@ class Layout:
 
     ``top`` is the highest level, and ``last`` the highest at which a service or vacation can start.
     In the embedded chain, ``modes`` counts the service modes, and one more for a vacation unless
-    service is exhaustive. At level 0, every mode is a vacation or the idle server.
+    service is exhaustive. At level 0, every mode is a vacation or the idle server. ``start`` is a
+    level at which the queue is set going.
     """
 
-    def __init__(self, system: System, capacity: int) -> None:
+    def __init__(self, system: System, capacity: int, start: int = 0) -> None:
         self.system, self.capacity = system, capacity
-        runs, self.top = arrival_runs(system, capacity)
+        runs, self.top = arrival_runs(system, capacity, start)
         if self.top > MAX_LEVELS:
             raise ModelError(
                 f"A queue with {self.top:,} places is beyond memory; the limit is {MAX_LEVELS:,}. "
@@ -132,7 +136,7 @@ class Layout:
         self.is_limited = system.vacation is not None and not system.limit._is_exhaustive
         self.modes = len(system.limit._modes) + 1 if self.is_limited else 1
         fills = system.vacation is None and max(runs[0][1]._matrices) >= self.top
-        self.last = self.top if fills else max(self.top - 1, 0)
+        self.last = self.top if fills else max(self.top - 1, start)
         self.service = self._laws(system.service, 1, max(self.last, 1), "service time")
         self.vacation = None
         if system.vacation is not None:

@@ -51,7 +51,10 @@ class Markov:
         layout = self.layout
         kinds = [(mode, code) for mode in range(max(layout.modes - 1, 1)) for code in range(len(layout.service.parts))]
         kinds += [(OFF, code) for code in range(len(layout.vacation.parts) if layout.vacation else 0)]
-        return [Task(mode, code, k) for mode, code in kinds for k in range(len(self._law(mode == OFF, code)[0]))]
+        return [Task(mode, code, k) for mode, code in kinds for k in range(self.order(mode, code))]
+
+    def order(self, mode: int, code: int) -> int:
+        return len(self._law(mode == OFF, code)[0])
 
     def exit_rate(self, task: Task) -> Scalar:
         return self._law(task.mode == OFF, task.law)[2][task.stage]
@@ -74,12 +77,15 @@ class Markov:
                     for after, share in self.begin(step) if wakes else [(task, 1)]:
                         yield level + step, after, target, rate * share
 
-    def work(self, level: int, task: Task, phase: int) -> Iterator[Move]:
-        """The moves of the server: to another stage, or to the next task."""
-        _, S, exits = self._law(task.mode == OFF, task.law)
-        for stage, rate in enumerate(S[task.stage]):
+    def stages(self, level: int, task: Task, phase: int) -> Iterator[Move]:
+        for stage, rate in enumerate(self._law(task.mode == OFF, task.law)[1][task.stage]):
             if rate > 0:
                 yield level, task._replace(stage=stage), phase, rate
+
+    def work(self, level: int, task: Task, phase: int) -> Iterator[Move]:
+        """The moves of the server: to another stage, or to the next task."""
+        yield from self.stages(level, task, phase)
+        exits = self._law(task.mode == OFF, task.law)[2]
         left = level - (task.mode != OFF)
         for mode, chance in enumerate(self.changes[task.mode] if exits[task.stage] else ()):
             for after, share in self.begin(left, mode) if chance else ():

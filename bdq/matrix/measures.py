@@ -14,7 +14,7 @@ from bdq.matrix.births import Births
 from bdq.matrix.blocks import value_of
 from bdq.matrix.layout import Layout
 from bdq.matrix.occupancy import Occupancy, Weights
-from bdq.numeric.arrays import Array, Scalar, scalar
+from bdq.numeric.arrays import Array, Scalar
 
 Count = Callable[[int, int], int]
 
@@ -43,7 +43,9 @@ class Measures:
 
     @staticmethod
     def _flow_in(weights: Weights, births: Births, count: Count) -> Scalar:
-        runs = [(run, kind) for run, kind in zip(births.runs, births.kinds, strict=True) if run[0] < len(weights.values)]
+        runs = [
+            (run, kind) for run, kind in zip(births.runs, births.kinds, strict=True) if run[0] < len(weights.values)
+        ]
         return gmpy2.fsum([(weights.between(*run) @ kind.flow(count)).sum() for run, kind in runs])
 
     def _flow(self, count: Count) -> Scalar:
@@ -142,9 +144,6 @@ class Measures:
 
     def utilization(self) -> Scalar:
         return self.busy.total() / self.time
-
-    def p_idle(self) -> Scalar:
-        return self.off.total() / self.time
 
     def mu_eff(self) -> Scalar:
         return 1 / per(self.busy.total(), self._admitted)

@@ -51,7 +51,9 @@ def mix(step: Callable[[Array], Array], start: Array, laws: list[Law], rate: Sca
     batch = max(1, min(64, 2**21 // start.size))
     for low, high in blocks_of_rounds(2e-5 + numbers.seconds * (6 * start.size + totals.size)):
         blocks = [x.block(low, high) for x in counts]
-        weights = numbers.array([[ends, [x / mean for x in times]] for (ends, times), mean in zip(blocks, means, strict=True)])
+        weights = numbers.array(
+            [[ends, [x / mean for x in times]] for (ends, times), mean in zip(blocks, means, strict=True)]
+        )
         before = vector
         for first in progress(range(0, high - low, batch), -((low - high) // batch), "step"):
             stack = []

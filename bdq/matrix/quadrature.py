@@ -128,6 +128,8 @@ def foreign(law: Scipy, rate: float, low: int, high: int) -> tuple[list[Scalar],
         x = np.exp(u.astype(np.longdouble))
         poisson, times = np.exp(r * u.astype(np.longdouble) - x - factorials), x.astype(float) / rate
         cdf, sf = frozen.cdf(times), frozen.sf(times)
+        # Some distributions give no number far out in a tail.
+        cdf, sf = np.where(np.isnan(cdf), x > mean, cdf), np.where(np.isnan(sf), x < mean, sf)
         terms = poisson * (x - r) * np.where(early, cdf, -sf)
         reached = gammainc(high, x.astype(float))
         return np.vstack([terms, poisson[-1] * x * sf, reached * x * sf, (1 - reached) * x * sf])

@@ -44,7 +44,8 @@ def embedded_cost(layout: Layout, numbers: Numbers) -> tuple[float, float]:
     speed = numbers.seconds if numbers.is_big or size < 8 else numbers.seconds / 8
     return (
         levels * (4 * size**2 + 8 * width * m**2) * _entry_bytes(numbers),
-        levels * (3e-5 + 1e-5 * size + (reach + 2) * size**3 * speed) + min(kernels * numbers.seconds / 4, levels * reach * 1e-5 * m),
+        levels * (3e-5 + 1e-5 * size + (reach + 2) * size**3 * speed)
+        + min(kernels * numbers.seconds / 4, levels * reach * 1e-5 * m),
     )
 
 

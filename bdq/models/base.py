@@ -1,9 +1,10 @@
 """What every model has in common."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import sympy as sp
+from numpy.random import Generator
 
 from bdq.core.errors import ModelError, NoClosedForm, nearest
 from bdq.core.frozen import Frozen
@@ -13,13 +14,15 @@ from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
 from bdq.export.equations import Equation, display
 from bdq.numeric.precision import FLOAT_BITS, Real
+from bdq.simulation.sample import Sample
 from bdq.symbolic.cases import Derived
 
 if TYPE_CHECKING:
     from bdq.models.formulas import Formulas
+    from bdq.models.simulation import Simulation
     from bdq.models.solution import Solution
 
-RESERVED = ("digits", "executor", "rng", "customers")
+RESERVED = ("digits", "executor", "rng", "customers", "warmup")
 
 
 class Solver(Protocol):
@@ -95,6 +98,36 @@ class Model(Frozen):
         from bdq.models.formulas import Formulas
 
         return Formulas(self, self._read(params, numeric=False))
+
+    def simulate(
+        self, /, customers: int = 100_000, rng: Any = None, *, warmup: int | None = None, **params: Any
+    ) -> "Simulation":
+        """The measures as estimates, each with a ``value`` and a 95% ``interval``.
+
+        Parameters
+        ----------
+        customers : int
+            The customers offered. For a transient, a passage or a busy period, the number of runs.
+        rng : int or numpy.random.Generator, optional
+            The source of random numbers, as in numpy.
+        warmup : int, optional
+            The customers that come first and are left out: by default a tenth of ``customers``.
+        **params
+            A value for each parameter.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> low, high = bdq.BirthDeath("lam", "mu").simulate(rho=0.5, rng=1).Ls.interval
+        >>> 0.9 < low < high < 1.1
+        True
+        """
+        from bdq.models.simulation import Simulation
+
+        return Simulation(self, self._values(params), customers, rng, warmup)
+
+    def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
+        raise NotImplementedError
 
     def _read(self, params: Mapping[str, Any], *, numeric: bool = True) -> Values:
         sizes = {x.name: x for x in self._sizes}

@@ -5,6 +5,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import sympy as sp
+from numpy.random import Generator
 
 from bdq.core.errors import Error, ModelError, UnstableError
 from bdq.core.expressions import Listed
@@ -17,9 +18,11 @@ from bdq.models.base import Derivation, is_unlimited
 from bdq.models.questions import QueueModel
 from bdq.numeric import walks
 from bdq.numeric.duration import Duration
-from bdq.numeric.ladder import Ladder
+from bdq.numeric.evaluate import Sequence
+from bdq.numeric.ladder import Ladder, refuse_rate
 from bdq.numeric.steady import ProductForm
 from bdq.numeric.tagged import Tagged
+from bdq.simulation.traces import Events, Trace, birth_death_trace
 from bdq.symbolic.cases import Cases
 from bdq.symbolic.passage import passage_derivation
 from bdq.symbolic.stay import Stay
@@ -143,6 +146,25 @@ class BirthDeath(QueueModel):
             raise ModelError("Under processor sharing ('ps') nobody waits. Ask for sojourn('ps') instead.")
         if discipline == "ps" and self._rates.abandon.is_number and self._rates.abandon != 0:
             raise ModelError(_NO_ABANDONMENT)
+
+    def _trace(self, values: Values) -> Trace:
+        ladder = Ladder(rates := self._rates.at(values), drains=False)
+        births, deaths = Sequence(ladder.birth), Sequence(ladder.service)
+
+        def rates_at(state: int) -> tuple[float, float]:
+            birth, death = float(births.exact_or_close(state, 53)), float(state and deaths.exact_or_close(state, 53))
+            if min(birth, death) < 0:
+                raise refuse_rate(*((ladder.birth, "birth") if birth < 0 else (ladder.service, "death")), state)
+            return birth, death
+
+        return birth_death_trace(rates_at, float(rates.servers), float(rates.capacity), float(rates.abandon))
+
+    def _steady_trace(self, values: Values, rng: Generator) -> Events:
+        self._solver(values)
+        return self._trace(values)(rng, 0)
+
+    def _servers(self, values: Values) -> float:
+        return float(self._rates.at(values).servers)
 
     def _transient_derivation(self, values: Values, start: sp.Expr, time: sp.Expr) -> Derivation:
         return TransientDerivation(self._rates.at(values), start, time)

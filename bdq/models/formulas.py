@@ -235,5 +235,5 @@ class _FormulaSolver:
                 return model._solver(self.values).measure(name, args, bits)
         try:
             return evaluate(self.formulas._read(measure, general), leaves(values), max(bits, 60))
-        except UndefinedError:  # 0/0 at a special value
+        except (UndefinedError, NoClosedForm):  # 0/0 at a special value, or no formula for a general n
             return evaluate(self.formulas._other(model, self.free)._read(measure, args), {}, max(bits, 60))

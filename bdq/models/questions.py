@@ -1,20 +1,26 @@
 """Questions about time. Each is a model of its own, with the same verbs as its queue."""
 
+from contextlib import suppress
 from typing import Any
 
 import sympy as sp
+from numpy.random import Generator
 
-from bdq.core.errors import ModelError, NoClosedForm, nearest
+from bdq.core.errors import ModelError, NoClosedForm, PrecisionError, nearest
 from bdq.core.expressions import substitute
 from bdq.core.measures import TRANSIENT, time_measures
 from bdq.core.parameters import Values, check_whole, constant, show
+from bdq.core.shared import Shared
 from bdq.export.equations import Equation
 from bdq.export.printing import to_latex
-from bdq.core.shared import Shared
 from bdq.models.base import Derivation, Model
 from bdq.numeric import transient
 from bdq.numeric.duration import Duration
 from bdq.numeric.truncation import Process, Truncations
+from bdq.simulation import runs
+from bdq.simulation.sample import Sample
+from bdq.simulation.steady import steady_sample
+from bdq.simulation.traces import Events, Trace
 from bdq.symbols import t
 
 DISCIPLINES = ("fcfs", "lcfs", "siro", "ps")
@@ -64,7 +70,7 @@ class QueueModel(Model):
         """
         return Stay(self, discipline, False)
 
-    def busy_period(self) -> "Passage":
+    def busy_period(self) -> "Time":
         """The time from an arrival at the empty system until it is empty again.
 
         Examples
@@ -97,6 +103,25 @@ class QueueModel(Model):
 
     def _stay(self, values: Values, discipline: str, with_service: bool) -> Duration:
         raise NotImplementedError
+
+    def _busy(self, values: Values) -> Duration:
+        raise NotImplementedError
+
+    def _trace(self, values: Values) -> Trace:
+        raise NotImplementedError
+
+    def _steady_trace(self, values: Values, rng: Generator) -> Events:
+        """An unstable queue is refused. What only the solver cannot do is no obstacle."""
+        trace = self._trace(values)
+        with suppress(ModelError, PrecisionError):
+            self._solver(values)
+        return trace(rng, 0)
+
+    def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
+        return steady_sample(self._steady_trace(values, rng), count, warmup, self._servers(values))
+
+    def _servers(self, values: Values) -> float:
+        return 1
 
     def _transient_derivation(self, values: Values, start: sp.Expr, time: sp.Expr) -> Derivation:
         raise self._numbers_only()
@@ -133,6 +158,12 @@ def _whole(state: sp.Expr, values: Values, what: str) -> int:
     return int(check_whole(substitute(state, values), what))
 
 
+def _time(values: Values) -> sp.Expr:
+    if values[t] < 0:
+        raise ModelError(f"The value of t is {show(values[t])}; a time must be 0 or more.")
+    return values[t]
+
+
 def _argument(state: sp.Expr) -> str:
     return str(state) if state.is_Integer else repr(str(state))
 
@@ -158,13 +189,15 @@ class Transient(Question):
         return self._shared_solver(values, Shared())
 
     def _shared_solver(self, values: Values, shared: Shared) -> transient.Transient:
-        if values[t] < 0:
-            raise ModelError(f"The value of t is {show(values[t])}; a time must be 0 or more.")
         truncations = shared.get_or_make(
             (self, frozenset(item for item in values.items() if item[0] != t)),
             lambda: Truncations(self.queue._process(values, _whole(self.start, values, "start")), settles=True),
         )
-        return transient.Transient(truncations, values[t])
+        return transient.Transient(truncations, _time(values))
+
+    def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
+        trace, start = self.queue._trace(values), _whole(self.start, values, "start")
+        return runs.numbers_at(lambda: trace(rng, start), start, float(_time(values)), count)
 
     def _derivation(self, values: Values) -> Derivation:
         start = check_whole(substitute(self.start, values), "start")
@@ -207,6 +240,10 @@ class Stay(Time):
     def _solver(self, values: Values) -> Duration:
         return self.queue._stay(values, self.discipline, self.with_service)
 
+    def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
+        events = self.queue._steady_trace(values, rng)
+        return runs.stays(events, self.discipline, self.with_service, rng, count, warmup)
+
     def _derivation(self, values: Values) -> Derivation:
         return self.queue._stay_derivation(values, self.discipline, self.with_service)
 
@@ -232,6 +269,11 @@ class Passage(Time):
     def _solver(self, values: Values) -> Duration:
         return self.queue._passage(values, _whole(self.start, values, "start"), _whole(self.target, values, "target"))
 
+    def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
+        trace = self.queue._trace(values)
+        start, target = _whole(self.start, values, "start"), _whole(self.target, values, "target")
+        return runs.passages(lambda: trace(rng, start), start, target, count)
+
     def _is_stable(self, values: Values) -> bool:
         return self._solver(values).moments > 0
 
@@ -241,3 +283,24 @@ class Passage(Time):
 
     def __repr__(self) -> str:
         return f"{self.queue!r}.first_passage({_argument(self.start)}, {_argument(self.target)})"
+
+
+class Busy(Time):
+    """The busy period of a queue in which it may start with a batch, in any phase, or after a vacation."""
+
+    _measures = time_measures("B")
+
+    def __init__(self, queue: QueueModel) -> None:
+        self._ask(queue)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"queue": self.queue}
+
+    def _solver(self, values: Values) -> Duration:
+        return self.queue._busy(values)
+
+    def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
+        return runs.busy_periods(self.queue._steady_trace(values, rng), count, warmup)
+
+    def __repr__(self) -> str:
+        return f"{self.queue!r}.busy_period()"

@@ -14,13 +14,19 @@ from bdq.laws.arrivals import Arrivals
 from bdq.laws.described import part_text
 from bdq.laws.foreign import read_law
 from bdq.laws.limits import EXHAUSTIVE, Limit, Rule
+from bdq.laws.phases import order_of
 from bdq.laws.system import ADMISSIONS, System
+from bdq.matrix import times
 from bdq.matrix.finite import Finite
 from bdq.matrix.layout import Layout
+from bdq.matrix.unlimited import Unlimited, natural_top
 from bdq.models.base import is_unlimited
-from bdq.models.questions import QueueModel
+from bdq.models.questions import Busy, QueueModel, Time
 from bdq.models.solution import Solution
+from bdq.numeric.duration import Duration
 from bdq.numeric.precision import FLOAT_BITS, deliver, real
+from bdq.simulation.traces import Trace, queue_trace
+from bdq.symbolic.queue import QueueDerivation
 
 EPOCHS = ("arbitrary", "arrival", "departure", "vacation")
 
@@ -90,6 +96,17 @@ class Queue(QueueModel):
             _system=system,
             _sizes=frozenset(places.free_symbols | set(rule._sizes)) - shared,
             _headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *more),
+            _listed=(
+                "p0",
+                *["p(n)"] * len(more),
+                "Ls",
+                "Lq",
+                "lam_eff",
+                "Ws",
+                "Wq",
+                "utilization",
+                *(more or ["var", "pgf(z)"]),
+            ),
         )
 
     def solve(self, /, digits: int | None = None, **params: Any) -> "QueueSolution":
@@ -100,7 +117,8 @@ class Queue(QueueModel):
         return {name: getattr(self._system, name) for name in self._system.__dataclass_fields__}
 
     def _with(self, **options: Any) -> "Queue":
-        return Queue(**self._arguments() | ({"capacity": None} if "buffer" in options else {}) | options)
+        unset: dict[str, Any] = {"capacity": None} if "buffer" in options else {}
+        return Queue(**self._arguments() | unset | options)
 
     def _at(self, values: Values) -> System:
         system = self._system.at(values)
@@ -108,21 +126,83 @@ class Queue(QueueModel):
             _check_places(system.capacity)
         return system
 
-    def _solver(self, values: Values) -> Finite:
+    def _solver(self, values: Values) -> Finite | Unlimited:
         return self._shared_solver(values, Shared())
 
-    def _shared_solver(self, values: Values, shared: Shared) -> Finite:
+    def _shared_solver(self, values: Values, shared: Shared) -> Finite | Unlimited:
         system = self._at(values)
-        return Finite(Layout(system, int(system.capacity)), FLOAT_BITS, shared)
+        capacity = _capacity(system)
+        return Unlimited(system) if capacity is None else Finite(Layout(system, capacity), FLOAT_BITS, shared)
+
+    def _derivation(self, values: Values) -> QueueDerivation:
+        return QueueDerivation(self._at(values))
+
+    def busy_period(self) -> Time:
+        """The time from the start of work until the server stops, in the steady state.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> bdq.Queue(bdq.Poisson(1), bdq.Exponential(2), buffer=1).busy_period().solve().mean
+        0.75
+        """
+        return Busy(self)
+
+    def _markov(self, values: Values, start: int = 0) -> Layout:
+        """The layout, if questions about time can be answered."""
+        system = self._at(values)
+        capacity = _capacity(system)
+        if capacity is None or (start > capacity - 2 and system.capacity is sp.oo):
+            raise ModelError("Questions about time need a finite buffer, and this Queue is unlimited. Give buffer=...")
+        if start > capacity:
+            raise ModelError(f"The start, {start}, is above the capacity, {capacity}.")
+        layout = Layout(system, capacity, start)
+        for law in (x for x in layout.laws if order_of(x) is None):
+            raise ModelError(
+                f"Questions about time need phase-type laws, and {law!r} is none. "
+                "Use Exponential, Erlang, HyperExponential or PhaseType, or else simulate()."
+            )
+        return layout
+
+    def _process(self, values: Values, start: int) -> times.Whole:
+        return times.from_start(self._markov(values, start), start)
+
+    def _passage(self, values: Values, start: int, target: int) -> Duration:
+        layout = self._markov(values, start)
+        if target > layout.top:
+            raise ModelError(f"The target, {target}, cannot be reached: the system holds {layout.top} at most.")
+        return Duration(times.passage(layout, start, target))
+
+    def _busy(self, values: Values) -> Duration:
+        return Duration(times.busy_period(self._markov(values)))
+
+    def _check_stay(self, discipline: str, with_service: bool) -> None:
+        if discipline != "fcfs":
+            raise ModelError(f"A Queue serves in the order of arrival, 'fcfs'. For '{discipline}', use a BirthDeath.")
+
+    def _stay(self, values: Values, discipline: str, with_service: bool) -> Duration:
+        return Duration(times.stay(self._markov(values), with_service))
+
+    def _trace(self, values: Values) -> Trace:
+        return queue_trace(self._at(values))
 
     def _unusual(self) -> dict[str, Any]:
         system = self._system
-        options = {"buffer": system.capacity - 1, "admission": system.admission, "vacation": system.vacation, "limit": system.limit}
+        options = {
+            "buffer": system.capacity - 1,
+            "admission": system.admission,
+            "vacation": system.vacation,
+            "limit": system.limit,
+        }
         return {name: x for name, x in options.items() if x not in (sp.oo, "partial", None, EXHAUSTIVE)}
 
     def _equations(self) -> list[Equation]:
         def typeset(part: Any) -> sp.Expr:
-            return part if isinstance(part, sp.Expr) else Verbatim(rf"\text{{{part}}}" if isinstance(part, str) else part._latex())
+            return (
+                part
+                if isinstance(part, sp.Expr)
+                else Verbatim(rf"\text{{{part}}}" if isinstance(part, str) else part._latex())
+            )
 
         parts = {"arrivals": self._system.arrivals, "service": self._system.service, **self._unusual()}
         return [Equation(rf"\text{{{name}}}", typeset(part)) for name, part in parts.items()]
@@ -140,6 +220,14 @@ def _places(buffer: Any, capacity: Any) -> sp.Expr:
     if capacity is None:
         return check_whole(constant(buffer, "buffer"), "buffer") + 1
     return check_whole(constant(capacity, "capacity"), "capacity", 1)
+
+
+def _capacity(system: System) -> int | None:
+    """Where arrivals cease by themselves, a capacity that blocks nobody."""
+    if system.capacity is not sp.oo:
+        return int(system.capacity)
+    top = natural_top(system)
+    return None if top is None else top + 2
 
 
 def _check_places(capacity: sp.Expr) -> None:

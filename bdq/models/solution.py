@@ -10,9 +10,9 @@ from bdq.core.errors import Error, ModelError, UndefinedError
 from bdq.core.expressions import substitute
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, describe
+from bdq.core.shared import Shared
 from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.numbers import Printed, Rounding
-from bdq.core.shared import Shared
 from bdq.models.base import Model, Solver
 from bdq.models.query import Part, Query, check_arguments
 from bdq.models.result import Result
@@ -115,5 +115,3 @@ class Solution(Result):
 
     def _repr_latex_(self) -> str:
         return display(self._equations(), notebook=True)
-
-

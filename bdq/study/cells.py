@@ -1,9 +1,7 @@
 """Working out the cells of a study, here or on an executor."""
 
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import TypeVar
 
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parameters import accepted

@@ -9,12 +9,12 @@ from bdq.core.errors import Error, ModelError, nearest
 from bdq.core.expressions import symbol
 from bdq.core.frozen import Frozen
 from bdq.core.parameters import number, show
+from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
 from bdq.export.printing import to_latex, value_latex
 from bdq.export.text import PathLike, deliver_text
-from bdq.core.shared import Shared
 from bdq.models.base import is_unlimited
 from bdq.numeric.precision import bits_for, deliver
 from bdq.study.cells import Row, compute, row_bits, solution_at

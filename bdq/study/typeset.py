@@ -9,8 +9,10 @@ from bdq.core.errors import ModelError
 from bdq.core.parameters import formula
 from bdq.export.equations import display
 from bdq.export.printing import to_latex
+from bdq.laws.described import Described
 from bdq.models.base import Model
 from bdq.models.formulas import Formulas
+from bdq.models.simulation import Simulation
 from bdq.models.solution import Solution
 from bdq.study.table import Table
 
@@ -43,7 +45,7 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
     stable if $a < 1$.
     """
     chosen = None if measures is None else (measures,) if isinstance(measures, str) else tuple(measures)
-    if isinstance(item, Formulas | Solution):
+    if isinstance(item, Formulas | Solution | Simulation):
         text = display(item._equations(chosen, symbols), symbols)
         provisos = item._provisos() if isinstance(item, Formulas) else []
         words = ", ".join(f"{words} ${to_latex(test, symbols)}$" for words, test in provisos)
@@ -54,6 +56,8 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
         return item.to_latex(symbols=symbols)
     if isinstance(item, Model):
         return display(item._equations(), symbols)
+    if isinstance(item, Described):
+        return item._latex()
     if isinstance(item, sp.Basic | sp.MatrixBase):
         return to_latex(item, symbols)
     return to_latex(formula(item, "the item to typeset"), symbols)

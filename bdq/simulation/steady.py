@@ -1,0 +1,135 @@
+"""Steady-state measures as ratios of what one long run has tallied."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import numpy as np
+
+from bdq.core.errors import PrecisionError, UndefinedError
+from bdq.core.progress import progress
+from bdq.simulation.sample import BATCHES, MAX_QUIET
+from bdq.simulation.traces import ABANDONMENT, DEPARTURE, RETURN, Events
+
+Tally = dict[str, np.ndarray]
+
+_RATIOS = {
+    "p": ("time", "time"),
+    "p_arrival": ("batches", "batches"),
+    "p_departure": ("leaving", "leaving"),
+    "p_vacation_end": ("returns", "returns"),
+    "Ls": ("present", "time"),
+    "Lq": ("waiting", "time"),
+    "Lq_busy": ("waiting_busy", "time"),
+    "Lq_vacation": ("waiting_off", "time"),
+    "lam_eff": ("admitted", "time"),
+    "Ws": ("present", "admitted"),
+    "Wq": ("waiting", "admitted"),
+    "utilization": ("used", "time"),
+    "mu_eff": ("served", "work"),
+    "loss": ("lost", "offered"),
+    "loss_rate": ("lost", "time"),
+    "loss_first": ("first", "batches"),
+    "loss_last": ("last", "batches"),
+    "p_wait": ("delayed", "admitted"),
+    "p_abandon": ("abandoned", "admitted"),
+    "busy_period": ("on", "cycles"),
+    "idle_period": ("off", "cycles"),
+    "cycle": ("time", "cycles"),
+}
+
+
+def _tally(rows: np.ndarray, servers: float) -> Tally:
+    """Everything by level. The first row is the event before those that count."""
+    time, (level, busy, _), (after, working, what) = np.diff(rows[:, 0]), rows[:-1, 1:].T, rows[1:, 1:].T
+    comes, offered = what > 0, np.maximum(what, 0)
+    admitted = (after - level) * comes
+    amounts = {
+        "time": time,
+        "present": time * level,
+        "waiting": time * (level - busy),
+        "waiting_busy": time * (level - busy) * (busy > 0),
+        "waiting_off": time * level * (busy == 0),
+        "work": time * busy,
+        "used": time * busy / servers,
+        "on": time * (busy > 0),
+        "off": time * (busy == 0),
+        "cycles": (busy == 0) & (working > 0),
+        "batches": comes,
+        "offered": offered,
+        "admitted": admitted,
+        "lost": offered - admitted,
+        "first": comes & (admitted == 0),
+        "last": admitted < offered,
+        "delayed": admitted - (working - busy) * comes,
+        "served": what == DEPARTURE,
+        "abandoned": what == ABANDONMENT,
+        "returns": what == RETURN,
+    }
+    index = level.astype(np.intp)
+    by_level = {name: np.bincount(index, amounts[name]) for name in ("time", "batches", "returns")}
+    by_level["leaving"] = np.bincount(after.astype(np.intp), (what == DEPARTURE) | (what == ABANDONMENT))
+    return {name: np.array([x.sum()], float) for name, x in amounts.items()} | by_level
+
+
+def _added(tallies: list[Tally]) -> Tally:
+    total = {name: np.zeros(max(len(x[name]) for x in tallies)) for name in tallies[0]}
+    for tally in tallies:
+        for name, values in tally.items():
+            total[name][: len(values)] += values
+    return total
+
+
+def _batches(events: Events, sizes: list[int], servers: float) -> Iterator[Tally]:
+    """A tally for each number of customers."""
+    rows = np.zeros((1, 4))
+    for wanted in sizes:
+        tallies, quiet = [_tally(rows[:1], servers)], 0
+        while wanted > 0:
+            if len(rows) == 1:
+                fresh = np.fromiter(chain.from_iterable(islice(events, min(3 * wanted + 1000, 50_000))), float)
+                if not len(fresh):
+                    raise UndefinedError("No customer ever comes, so there is nothing to simulate.")
+                rows = np.concatenate([rows, fresh.reshape(-1, 4)])
+            offered = np.cumsum(np.maximum(rows[1:, 3], 0))
+            count = min(int(np.searchsorted(offered, wanted)) + 1, len(offered))
+            tallies = [_added([*tallies, _tally(rows[: count + 1], servers)])]
+            rows, wanted = rows[count:], wanted - int(offered[count - 1])
+            if (quiet := 0 if offered[count - 1] else quiet + count) > MAX_QUIET:
+                raise PrecisionError(f"More than {MAX_QUIET:,} events passed without a customer. Use solve().")
+        yield tallies[0]
+
+
+class SteadySample:
+    def __init__(self, tallies: list[Tally]) -> None:
+        self._without: dict[int | None, Tally] = {k: _added(tallies[:k] + tallies[k + 1 :]) for k in range(BATCHES)}
+        self._without[None] = _added(tallies)
+        self.size = int(self._without[None]["offered"][0])
+
+    def measure(self, name: str, argument: float | None, without: int | None) -> float:
+        tally = self._without[without]
+        if name in _RATIOS:
+            top, bottom = (tally[x] for x in _RATIOS[name])
+            part = top if argument is None else top[int(argument) : int(argument) + 1]
+            return float(part.sum()) / float(bottom.sum())
+        return of_number(name, argument, tally["time"] / tally["time"].sum())
+
+
+def of_number(name: str, argument: float | None, law: np.ndarray) -> float:
+    """A measure of the law of the number in the system."""
+    levels, x = np.arange(len(law), dtype=float), argument or 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        factors = {
+            "p": lambda: levels == x,
+            "p0": lambda: levels == 0,
+            "tail": lambda: levels >= x,
+            "pgf": lambda: x**levels,
+            "moment": lambda: levels**x,
+            "Ls": lambda: levels,
+            "var": lambda: (levels - law @ levels) ** 2,
+        }
+        return float(law @ factors[name]())
+
+
+def steady_sample(events: Events, count: int, warmup: int, servers: float) -> SteadySample:
+    sizes = [warmup, *((count + k) // BATCHES for k in range(BATCHES))]
+    return SteadySample(list(progress(_batches(events, sizes, servers), len(sizes), "batch"))[1:])

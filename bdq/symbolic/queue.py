@@ -1,0 +1,104 @@
+"""The derivation of a `Queue`: which method applies, how its results are tidied, and where they are checked."""
+
+import random
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.errors import NoClosedForm
+from bdq.core.expressions import Called
+from bdq.core.parameters import Values
+from bdq.laws.distributions import Erlang
+from bdq.laws.foreign import Chosen, Scipy
+from bdq.laws.system import System
+from bdq.symbolic.cases import Derived, in_rho
+from bdq.symbolic.finite import Small
+from bdq.symbolic.general import Pollaczek
+from bdq.symbolic.tidy import Tidy
+
+_SAMPLES = [sp.Rational(x) for x in ("1/7", "2/7", "3/8", "5/9", "4/5", "6/5", "7/3", "13/4", "17/3")]
+_FACTORED = 400  # Terms. A longer polynomial takes too long to factor, and seldom does.
+
+
+def _collected(factor: sp.Expr) -> sp.Expr:
+    """A sum with its exponentials and roots gathered."""
+    special = [x for x in factor.atoms(sp.exp, sp.Pow) if not (x.is_Pow and x.exp.is_Integer)]
+    if not factor.is_Add or not special:
+        return factor
+    groups: dict[sp.Expr, list[sp.Expr]] = {}
+    for term in factor.args:
+        inside = sp.Mul(*(x for x in sp.Mul.make_args(term) if x in special))
+        groups.setdefault(inside, []).append(term / inside)
+    return sp.Add(*(sp.factor_terms(sp.Add(*terms)) * inside for inside, terms in groups.items()))
+
+
+def _tidy(value: Any, point: Values) -> sp.Expr:
+    """Factored, and with each factor positive at the point, so that 1 - rho stands and not rho - 1."""
+    if hasattr(value, "numer"):
+        parts = [
+            (sp.factor if len(x) < _FACTORED else sp.factor_terms)(x.as_expr()) for x in (value.numer, value.denom)
+        ]
+        value = parts[0] / parts[1]
+    elif value.is_finite is not False:
+        value = sp.factor(sp.together(value))
+    sign, factors = 1, []
+    for base, power in (x.as_base_exp() for x in sp.Mul.make_args(value)):
+        if base.is_Add and power.is_Integer and base.xreplace(point).evalf(30).is_negative:
+            base, sign = -base, sign * (-1) ** power
+        factors.append(_collected(base) ** power)
+    number, rest = sp.Mul(sign, *factors).as_coeff_Mul()
+    return sp.Mul(number, rest)
+
+
+class QueueDerivation:
+    assumptions = sp.true
+
+    def __init__(self, system: System) -> None:
+        self.has_lam = bool(in_rho(system.parameters))
+        self.system = system = system.at(in_rho(system.parameters))
+        parts = [system.arrivals, system.service, *filter(None, [system.vacation])]
+        if any(
+            isinstance(x, Scipy) or (not isinstance(x, Chosen) and any(y.has(Called) for y in x._formulas))
+            for x in parts
+        ):
+            raise NoClosedForm(
+                "A scipy distribution, or a rate that is a Python function, gives numbers only. Use solve()."
+            )
+        if open_limits := system.limit._sizes:
+            raise NoClosedForm(
+                f"A Queue has formulas only once its limit has a value. Give derive() {open_limits[0]}=..."
+            )
+        self.wholes = {x for part in parts if isinstance(part, Erlang) for x in part._parts[0].free_symbols}
+        self.method = Pollaczek(system) if system.capacity is sp.oo else Small(system)
+        self.condition = self.method.condition
+
+    @cached_property
+    def points(self) -> list[list[Values]]:
+        """Seeded samples, the stable ones first. Those at which the model makes no sense are passed over."""
+        draw, keys = random.Random(1), sorted(self.system.parameters, key=str)
+        samples = [
+            {
+                key: sp.Integer(draw.randint(2, 4))
+                if key in self.wholes
+                else draw.choice(_SAMPLES) * 10 ** draw.randint(-wide, 0)
+                for key in keys
+            }
+            for wide in (0,) * 60 + (3,) * 60
+        ]
+        return [sorted(samples, key=lambda point: self.condition.xreplace(point) not in (True, sp.true))]
+
+    def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        found, point = getattr(self.method, name)(*args), self.points[0][0]
+        if name == "pgf" and not isinstance(found, list) and not found.is_rational_function():
+            formula = found
+        elif not isinstance(found, list):
+            formula = _tidy(found, point | {x: sp.S.Half for arg in args for x in arg.free_symbols - point.keys()})
+        elif name in ("pgf", "moment"):
+            formula = sp.Add(*(_tidy(value, point) * factor for value, factor in found))
+        else:
+            formula = sp.Piecewise(*((_tidy(value, point), test) for value, test in found), (0, True))
+        return Derived(
+            Tidy(point, restore_lam=self.has_lam).finish(formula) if sp.count_ops(formula) < 60 else formula,
+            self.points,
+        )
