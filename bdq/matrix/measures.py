@@ -38,6 +38,9 @@ class Measures:
     def time(self) -> Scalar:
         return self.busy.total() + self.off.total()
 
+    def time_between(self, low: int, high: int) -> Scalar:
+        return (self.busy.between(low, high) + self.off.between(low, high)).sum()
+
     def _mean(self, factors: Array) -> Scalar:
         return (self.busy.total(factors) + self.off.total(factors)) / self.time
 
@@ -106,7 +109,7 @@ class Measures:
         return self.joint("vacation", int(level)).sum()
 
     def tail(self, level: sp.Integer) -> Scalar:
-        return min(self._mean(self.levels >= min(int(level), len(self.levels))), mpfr(1))
+        return min(self.time_between(int(level), len(self.levels)) / self.time, mpfr(1))
 
     def power_sum(self, base: Scalar, parity: int | None = None) -> Scalar:
         """Σ p_n base^n, over all n or over those of one parity."""

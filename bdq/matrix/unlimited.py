@@ -139,13 +139,25 @@ class Unlimited:
         return list(self._scaled("arbitrary", level, bits, lambda x, p: elapsed_density(x, level, time, p) * x.time))
 
     def _tail(self, level: int, bits: int) -> Real:
-        def attempt(precision: int) -> tuple[Real, float]:
-            below = self._scaled("arbitrary", level, precision, lambda x, _: x.time * x._mean(x.levels < level))
+        def by_difference(precision: int) -> tuple[Real, float]:
+            below = self._scaled("arbitrary", level, precision, lambda head, _: head.time_between(0, level))
             with scalars(precision + 32):
                 value = max(1 - below, ldexp(1, -precision))
                 return real(value), precision + gmpy2.frexp(value)[0] - 2
 
-        return until_accurate(attempt, bits + 4, 10_000 + bits)
+        if bits <= MACHINE_BITS:  # Machine numbers do for a large tail, and for one that falls off fast.
+            value, correct = by_difference(MACHINE_BITS)
+            if correct >= bits:
+                return value
+            for more in (64, 512, 4096):
+                last = level + more
+                total, end = (
+                    self._scaled("arbitrary", last, bits, lambda head, _, k=k, last=last: head.time_between(k, last))
+                    for k in (level, last - more // 4)
+                )
+                if end <= ldexp(total, -bits - 8):
+                    return real(total if total > 2.0**-1022 else 0)
+        return until_accurate(by_difference, bits + 4, 10_000 + bits)
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         if name in _EPOCHS:

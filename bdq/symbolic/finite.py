@@ -20,6 +20,7 @@ from bdq.symbolic.general import transform_of
 from bdq.symbolic.kernels import by_stages, by_transform, stage_parts
 
 MAX_CAPACITY = 30
+_REACH = (400, 52, 24, 16, 12, 10, 9, 7, 6)  # The highest degree, by the number of variables.
 
 
 def _refuse_large(layout: Layout) -> None:
@@ -34,15 +35,12 @@ def _refuse_large(layout: Layout) -> None:
     variables = len(names) - ({"rho", "mu"} <= names) + len(atoms) * len(layout.arrivals.parts)
     order = max(x or 1 for x in orders)
     degree: float = layout.top * m * order * layout.modes * (2 if system.vacation else 1)
-    degree *= 1 + layout.top * (not layout.is_homogeneous) / 4
+    degree *= 1 + layout.top * (not layout.is_homogeneous) / 8
     if degree > _REACH[min(variables, len(_REACH) - 1)] or m * order > 12 or variables > 10:
         raise NoClosedForm(
             f"With a capacity of {layout.capacity}, the formulas of this queue would fill pages. "
             "Lower the capacity, give more parameters a value, or use solve()."
         )
-
-
-_REACH = (2000, 130, 40, 20, 14, 12, 10, 8)
 
 
 class Small:

@@ -63,11 +63,22 @@ class Pollaczek:
             raise NoClosedForm(f"An unlimited queue with {obstacle} has no closed form. Use solve().")
         self.rates = {size: matrix[0][0] for size, matrix in matrices.items() if size}
         self.batches, self.rate = sp.factor(sp.Add(*self.rates.values())), sp.factor(system.arrivals._rate)
-        self.load = self.rate * self.service._moment(1)
+        self.meanings: dict[sp.Symbol, sp.Expr] = {}
+        self._names: dict[sp.Expr, sp.Symbol] = {}
+        self.load = self.rate * self._moment(self.service, 1)
+
+    def _moment(self, law: Law, order: int) -> sp.Expr:
+        """A moment goes through the algebra under a name, which keeps the textbook's shape."""
+        value = law._moment(order)
+        if value.is_Rational or value.is_Symbol or value is sp.oo:
+            return value
+        name = self._names.setdefault(value, sp.Dummy(positive=True))
+        self.meanings[name] = value
+        return name
 
     @cached_property
     def condition(self) -> sp.Basic:
-        return sp.factor(self.load) < 1
+        return sp.factor_terms(self.load.xreplace(self.meanings)) < 1
 
     def _theta(self, point: sp.Expr) -> sp.Expr:
         return sp.factor_terms(sp.Add(*(rate * (1 - point**size) for size, rate in self.rates.items())))
@@ -79,7 +90,7 @@ class Pollaczek:
         service = transform_of(self.service).subs(s, theta)
         value = (1 - self.load) * (1 - point) * service / (service - point)
         if self.vacation is not None:
-            value *= (1 - transform_of(self.vacation).subs(s, theta)) / (self.vacation._moment(1) * theta)
+            value *= (1 - transform_of(self.vacation).subs(s, theta)) / (self._moment(self.vacation, 1) * theta)
         return sp.factor(value) if value.is_rational_function() else value
 
     def _series(self, centre: int, terms: int) -> list[sp.Expr]:
@@ -89,7 +100,7 @@ class Pollaczek:
         def of(law: Law) -> list[sp.Expr]:
             orders = range(terms + 1)
             if centre:
-                slopes = [(-1) ** k * law._moment(k) for k in orders]
+                slopes = [(-1) ** k * self._moment(law, k) for k in orders]
             else:
                 slopes = [transform_of(law).diff(s, k).subs(s, self.batches) for k in orders]
             return _composed([x / sp.factorial(k) for k, x in enumerate(slopes)], [sp.S.Zero, *theta[1:]])
@@ -101,7 +112,7 @@ class Pollaczek:
         service, gap = of(self.service), [int(not k) - x for k, x in enumerate(point)]
         found = quotient(_times(gap, service), [x - y for x, y in zip(service, point, strict=False)])
         if self.vacation is not None:
-            rest = [(int(not k) - x) / self.vacation._moment(1) for k, x in enumerate(of(self.vacation))]
+            rest = [(int(not k) - x) / self._moment(self.vacation, 1) for k, x in enumerate(of(self.vacation))]
             found = _times(found, quotient(rest, theta))
         return [(1 - self.load) * x for x in found]
 
@@ -147,20 +158,25 @@ class Pollaczek:
         )
 
     def Ls(self) -> sp.Expr:
-        return self.moment(sp.S.One)
+        return self.load + self.Lq()
 
     def var(self) -> sp.Expr:
         second = self.moment(sp.Integer(2))
         return second if second is sp.oo else second - self.Ls() ** 2
 
     def Lq(self) -> sp.Expr:
-        return self.Ls() - self.load
+        if (mean := self.moment(sp.S.One)) is sp.oo:
+            return mean
+        forced = self.Lq_vacation() / (1 - self.load)
+        return sp.factor(mean - self.load - forced) + forced
 
     def Lq_vacation(self) -> sp.Expr:
         if self.vacation is None:
             return sp.S.Zero
-        second = self.vacation._moment(2)
-        return second if second is sp.oo else (1 - self.load) * self.rate * second / (2 * self.vacation._moment(1))
+        second = self._moment(self.vacation, 2)
+        return (
+            second if second is sp.oo else (1 - self.load) * self.rate * second / (2 * self._moment(self.vacation, 1))
+        )
 
     def Lq_busy(self) -> sp.Expr:
         return sp.oo if self.Lq() is sp.oo else self.Lq() - self.Lq_vacation()
@@ -169,16 +185,16 @@ class Pollaczek:
         return self.rate
 
     def Ws(self) -> sp.Expr:
-        return self.Ls() / self.rate
+        return self._moment(self.service, 1) + self.Wq()
 
     def Wq(self) -> sp.Expr:
-        return self.Lq() / self.rate
+        return sp.Add(*(x / self.rate for x in sp.Add.make_args(self.Lq())))
 
     def utilization(self) -> sp.Expr:
         return self.load
 
     def mu_eff(self) -> sp.Expr:
-        return 1 / self.service._moment(1)
+        return 1 / self._moment(self.service, 1)
 
     def loss(self) -> sp.Expr:
         return sp.S.Zero
@@ -191,7 +207,7 @@ class Pollaczek:
     def idle_period(self) -> sp.Expr:
         if self.vacation is None:
             return 1 / self.batches
-        return self.vacation._moment(1) / (1 - transform_of(self.vacation).subs(s, self.batches))
+        return self._moment(self.vacation, 1) / (1 - transform_of(self.vacation).subs(s, self.batches))
 
     def cycle(self) -> sp.Expr:
         return self.idle_period() / (1 - self.load)

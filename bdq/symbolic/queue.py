@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import NoClosedForm
+from bdq.core.errors import ModelError, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.parameters import Values
 from bdq.laws.distributions import Erlang
@@ -16,9 +16,10 @@ from bdq.symbolic.cases import Derived, in_rho
 from bdq.symbolic.finite import Small
 from bdq.symbolic.general import Pollaczek
 from bdq.symbolic.tidy import Tidy
+from bdq.symbols import z
 
 _SAMPLES = [sp.Rational(x) for x in ("1/7", "2/7", "3/8", "5/9", "4/5", "6/5", "7/3", "13/4", "17/3")]
-_FACTORED = 400  # Terms. A longer polynomial takes too long to factor, and seldom does.
+_FACTORED = 30  # Terms. A longer polynomial takes too long to factor, and seldom does.
 
 
 def _collected(factor: sp.Expr) -> sp.Expr:
@@ -86,14 +87,31 @@ class QueueDerivation:
             }
             for wide in (0,) * 60 + (3,) * 60
         ]
-        return [sorted(samples, key=lambda point: self.condition.xreplace(point) not in (True, sp.true))]
+        return [sorted(samples, key=self._is_poor)]
+
+    def _is_poor(self, point: Values) -> bool:
+        try:
+            return self.condition.xreplace(point) not in (True, sp.true) or not self.system.at(point)
+        except ModelError:
+            return True
+
+    def _shortest(self, found: sp.Expr, point: Values) -> sp.Expr:
+        """Over one denominator, or term by term with the moments left whole."""
+        assert isinstance(self.method, Pollaczek)
+        meanings = self.method.meanings
+        point = point | {name: value.xreplace(point) for name, value in meanings.items()}
+        forms = [sp.Add(*(_tidy(x, point) for x in sp.Add.make_args(found))).xreplace(meanings)]
+        if (whole := found.xreplace(meanings)).is_rational_function() or not meanings:
+            forms.insert(0, _tidy(whole, point))
+        return min(forms if whole.is_rational_function() or not whole.has(z) else [whole], key=sp.count_ops)
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         found, point = getattr(self.method, name)(*args), self.points[0][0]
-        if name == "pgf" and not isinstance(found, list) and not found.is_rational_function():
-            formula = found
+        point = point | {x: sp.S.Half for arg in args for x in arg.free_symbols - point.keys()}
+        if isinstance(self.method, Pollaczek):
+            formula = self._shortest(found, point)
         elif not isinstance(found, list):
-            formula = _tidy(found, point | {x: sp.S.Half for arg in args for x in arg.free_symbols - point.keys()})
+            formula = _tidy(found, point)
         elif name in ("pgf", "moment"):
             formula = sp.Add(*(_tidy(value, point) * factor for value, factor in found))
         else:
