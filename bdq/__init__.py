@@ -29,6 +29,11 @@ from bdq.laws.phases import HyperExponential, PhaseType
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
 from bdq.models.queue import Queue
+from bdq.study.audit import check
+from bdq.study.compare import compare
+from bdq.study.decisions import optimize, vacation_cost
+from bdq.study.report import report
+from bdq.study.search import find
 from bdq.study.table import table
 from bdq.study.typeset import latex
 
@@ -62,6 +67,12 @@ __all__ = [
     "UnstableError",
     "Weibull",
     "catalog",
+    "check",
+    "compare",
+    "find",
     "latex",
+    "optimize",
+    "report",
     "table",
+    "vacation_cost",
 ]

@@ -19,6 +19,8 @@ from bdq.export.grid import Cell, Grid, Words
 from bdq.export.printing import to_text
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
+from bdq.study.audit import check
+from bdq.study.report import report
 from bdq.study.table import table
 from bdq.study.typeset import latex
 
@@ -56,12 +58,14 @@ def main() -> None:
 @with_model
 @set_option
 @measures_option
+@click.option("--steps", is_flag=True, help="Show the worked derivation.")
 @click.option("--latex", "as_latex", is_flag=True, help="Print LaTeX.")
 @output_option
 def derive(
     model: BirthDeath,
     assignments: tuple[str, ...],
     measures: tuple[str, ...],
+    steps: bool,
     as_latex: bool,
     output: str | None,
 ) -> None:
@@ -71,6 +75,10 @@ def derive(
         raise ModelError(f"derive takes one value for '{several[0]}'. For several, use bdq table.")
     formulas = model.derive(**{name: value for name, (value,) in values.items()})
     chosen = measure_list(measures)
+    if steps:
+        if chosen:
+            raise ModelError("--steps derives all the usual measures. Leave --measures out.")
+        return emit(formulas.steps().to_latex() if as_latex else f"{formulas.steps()}\n", output)
     emit(
         latex(formulas, chosen) if as_latex else formulas._text((chosen and tuple(chosen)) or None) + "\n",
         output,
@@ -107,6 +115,48 @@ def table_command(
         raise ModelError("Only a LaTeX table has a caption and a label. Add --format latex.")
     params: dict[str, Any] = settings(assignments)
     emit(getattr(table(model, measure_list(measures), **params), f"to_{kind}")(**style), output)
+
+
+@main.command("report")
+@with_model
+@set_option
+@measures_option
+@click.option("--title", help="The heading of the section.")
+@click.option("--symbol", "symbols", multiple=True, metavar="NAME=LATEX", help=r"Your own notation, as in rho=a.")
+@click.option("--decimals", type=int, metavar="N", help="Digits after the point (4 by default).")
+@click.option("--fragment", is_flag=True, help=r"Leave the preamble out, for \input.")
+@click.option("--pdf", is_flag=True, help="Also write a PDF beside the file. It needs pdflatex.")
+@output_option
+def report_command(
+    model: BirthDeath,
+    assignments: tuple[str, ...],
+    measures: tuple[str, ...],
+    symbols: tuple[str, ...],
+    output: str | None,
+    **style: Any,
+) -> None:
+    """Write a chapter in LaTeX: the model, its diagram, the derivation, a table and figures."""
+    if bad := [x for x in symbols if "=" not in x]:
+        raise ModelError(f"Cannot read --symbol {bad[0]}. Write it as --symbol rho=a.")
+    names = {name.strip(): text for name, _, text in (x.partition("=") for x in symbols)}
+    params: dict[str, Any] = settings(assignments)
+    path = None if output == "-" else output
+    if text := report(model, path, measures=measure_list(measures), symbols=names, **style, **params):
+        emit(text, None)
+
+
+@main.command("check")
+@with_model
+@set_option
+@click.option("--all", "everything", is_flag=True, help="List the right cells too.")
+@click.argument("file")
+def check_command(model: BirthDeath, assignments: tuple[str, ...], everything: bool, file: str) -> None:
+    """Audit a published table: CSV, TSV or a LaTeX tabular. The status is 1 if a cell is wrong."""
+    params: dict[str, Any] = {name: x if len(x) > 1 else x[0] for name, x in settings(assignments).items()}
+    audit = check(model, table=file, **params)
+    emit((audit.to_text() + audit._summary() if everything else str(audit)) + "\n", None)
+    if not audit.ok:
+        raise click.exceptions.Exit(1)
 
 
 @main.command()

@@ -71,10 +71,7 @@ def emit(text: str, output: str | None) -> None:
 
 
 def with_model(command: Command) -> Command:
-    """Turn BIRTH DEATH, or --model NAME, and their options into the argument ``model``.
-
-    A command that has a ``file`` takes it from after the rates.
-    """
+    """Turn BIRTH DEATH, or --model NAME, and their options into the argument ``model``."""
 
     @click.argument("rates", nargs=-1, metavar="[BIRTH DEATH]")
     @click.option("--model", "name", metavar="NAME", help="A model from `bdq models`, in place of the two rates.")

@@ -1,7 +1,12 @@
 """Each measure's name, LaTeX symbol and definition."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+
+from bdq.core.errors import ModelError
+from bdq.core.tokens import canonical
 
 
 @dataclass(frozen=True)
@@ -13,8 +18,27 @@ class Measure:
     definition: str
     argument: str | None = None
 
-    def symbol(self, argument: str = "") -> str:
-        return self.latex.replace("#", argument)
+
+def notation(measures: Mapping[str, Measure], names: Mapping[str, str] | None = None) -> dict[str, str]:
+    """The LaTeX of each measure, with the user's ``names`` put in, and those of the parameters."""
+    if not isinstance(names or {}, Mapping) or not all(
+        isinstance(x, str) for pair in (names or {}).items() for x in pair
+    ):
+        raise ModelError(f"Give symbols as a dict from names to LaTeX, such as {{'rho': 'a'}}, not {names!r:.40}.")
+    found = {canonical(name): latex for name, latex in (names or {}).items()}
+    for name, measure in measures.items():
+        if name not in found:
+            # A renamed letter carries over to the measures that are built on it, as p does to p0.
+            stem = re.match(r"(p|\\lambda|\\mu|\\rho)(?=[_^])", measure.latex)
+            own = (
+                stem and (names or {}).get("p")
+                if stem and stem[1] == "p"
+                else stem and found.get(canonical(stem[1][1:]))
+            )
+            found[name] = measure.latex if not own or not stem else f"{{{own}}}{measure.latex[stem.end() :]}"
+        elif measure.argument and "#" not in found[name]:
+            found[name] = f"{{{found[name]}}}{measure.latex[1:]}" if name == "p" else rf"{found[name]}\left(#\right)"
+    return found | {"slope": r"\frac{d}{dt} " + found.get("p", "")}
 
 
 def _family(*measures: Measure) -> dict[str, Measure]:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from bdq.export.equations import width
 from bdq.export.numbers import Printed
 from bdq.export.text import csv_text, latex_label, latex_text, markdown_text, one_line
 
@@ -48,9 +49,22 @@ class Grid:
                 right = max((len(after) for _, after in parts), default=0)
                 texts = [before + after.ljust(right) for before, after in parts]
             texts.insert(0, escape(heading.text))
-            width = max(3, *map(len, texts))
-            columns.append([text.rjust(width) if numeric else text.ljust(width) for text in texts])
+            size = max(3, *map(len, texts))
+            columns.append([text.rjust(size) if numeric else text.ljust(size) for text in texts])
         return [list(row) for row in zip(*columns, strict=True)]
+
+    def widths(self) -> list[float]:
+        """Estimates of the columns' widths in LaTeX, in widths of a digit."""
+
+        def own(cell: Cell) -> float:
+            if isinstance(cell, Words):
+                return 1.1 * len(cell.text) if cell.math is None else width(cell.math)
+            return 1 if cell is None else width(cell.latex())
+
+        return [
+            2.4 + max(map(own, [heading, *cells]))
+            for heading, cells in zip(self.headings, self._columns(), strict=True)
+        ]
 
     def text(self) -> str:
         head, *body = self._padded(one_line, "-")

@@ -8,6 +8,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from bdq.core.parameters import show
+from bdq.core.tokens import canonical
 from bdq.export.text import latex_text
 
 
@@ -133,7 +134,9 @@ def to_text(expression: sp.Basic) -> str:
 
 def to_latex(expression: sp.Basic, names: Mapping[str, str] | None = None) -> str:
     """``names`` gives the LaTeX of symbols, by name."""
-    return _Latex({"symbol_names": dict(names or {}), "ln_notation": True}).doprint(expression)
+    return _Latex(
+        {"symbol_names": {canonical(name): latex for name, latex in (names or {}).items()}, "ln_notation": True}
+    ).doprint(expression)
 
 
 def value_latex(value: sp.Expr) -> str:

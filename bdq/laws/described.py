@@ -1,6 +1,6 @@
 """The base of laws, arrival processes and limits: an immutable tree of exact formulas."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +11,8 @@ from bdq.core.expressions import Called, substitute
 from bdq.core.frozen import Frozen
 from bdq.core.parameters import Values, formula, number, show
 from bdq.export.printing import to_latex, to_text, value_latex
+
+Names = Mapping[str, str] | None
 
 _SHOWN = 12
 
@@ -45,8 +47,9 @@ class Described(Frozen):
         other._adopt(*_put(self._parts, values))
         return other
 
-    def _latex(self) -> str:
-        return rf"\operatorname{{{type(self).__name__}}}\left({', '.join(map(part_latex, self._parts))}\right)"
+    def _latex(self, names: Names = None) -> str:
+        arguments = ", ".join(part_latex(x, names) for x in self._parts)
+        return rf"\operatorname{{{type(self).__name__}}}\left({arguments}\right)"
 
     def _repr_latex_(self) -> str:
         return f"${self._latex()}$"
@@ -130,12 +133,16 @@ def part_text(part: Any) -> str:
     return show(part) if part.is_Rational and "/" not in show(part) else repr(to_text(part))
 
 
-def part_latex(part: Any) -> str:
+def part_latex(part: Any, names: Names = None) -> str:
     if isinstance(part, Described):
-        return part._latex()
+        return part._latex(names)
     if not isinstance(part, tuple):
-        return value_latex(part) if part.is_number else to_latex(part)
+        return value_latex(part) if part.is_number else to_latex(part, names)
     if part and isinstance(part[0], tuple) and not isinstance(part[0][0], tuple):
-        rows = r" \\ ".join(" & ".join(map(part_latex, row)) for row in part)
+        rows = r" \\ ".join(" & ".join(part_latex(x, names) for x in row) for row in part)
         return rf"\left(\begin{{array}}{{{'r' * len(part[0])}}} {rows} \end{{array}}\right)"
-    return r"\left(" + ", ".join([*map(part_latex, part[:_SHOWN]), *[r"\dots"] * (len(part) > _SHOWN)]) + r"\right)"
+    return (
+        r"\left("
+        + ", ".join([*(part_latex(x, names) for x in part[:_SHOWN]), *[r"\dots"] * (len(part) > _SHOWN)])
+        + r"\right)"
+    )

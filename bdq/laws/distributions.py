@@ -12,7 +12,7 @@ import sympy as sp
 
 from bdq.core.errors import ModelError
 from bdq.core.parameters import check_whole, number, show
-from bdq.laws.described import Described, check_positive, entry, part_text, public
+from bdq.laws.described import Described, Names, check_positive, entry, part_text, public
 from bdq.symbols import s
 
 Samples = np.ndarray
@@ -330,7 +330,7 @@ class Empirical(Law):
     def _draw(self, rng: np.random.Generator, size: int) -> Samples:
         return rng.choice(self._floats[0], size, p=self._floats[1])
 
-    def _latex(self) -> str:
+    def _latex(self, names: Names = None) -> str:
         return rf"\text{{empirical, {len(self._parts[0])} distinct values}}"
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ import sympy as sp
 from bdq.core.errors import Error, ModelError
 from bdq.core.expressions import Callback, Called
 from bdq.core.parameters import Values, require
-from bdq.laws.described import call
+from bdq.laws.described import Names, call
 from bdq.laws.distributions import Law, Samples
 from bdq.symbols import n
 
@@ -39,7 +39,7 @@ class Scipy(Law):
     def _draw(self, rng: np.random.Generator, size: int) -> Samples:
         return np.asarray(self._parts[0].rvs(size=size, random_state=rng), dtype=float)
 
-    def _latex(self) -> str:
+    def _latex(self, names: Names = None) -> str:
         return r"\text{a distribution from scipy}"
 
     def __repr__(self) -> str:
@@ -78,7 +78,7 @@ class Chosen(Law):
         require({}, law._symbols - self._symbols)
         return law
 
-    def _latex(self) -> str:
+    def _latex(self, names: Names = None) -> str:
         return r"\text{a function of } n"
 
     def __repr__(self) -> str:

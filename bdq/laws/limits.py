@@ -9,7 +9,7 @@ import sympy as sp
 from bdq.core.errors import ModelError
 from bdq.core.parameters import constant, show
 from bdq.laws.checks import checked_weights, read_weights
-from bdq.laws.described import Described, part_latex, part_text
+from bdq.laws.described import Described, Names, part_latex, part_text
 from bdq.symbols import n
 
 MAX_LIMIT = 10_000
@@ -130,11 +130,11 @@ class Limit(Rule):
         limits, shares = np.array(self._parts[0], dtype=float).T
         return rng.choice(limits, size, p=shares)
 
-    def _latex(self) -> str:
+    def _latex(self, names: Names = None) -> str:
         pairs = self._parts[0]
         if len(pairs) == 1:
-            return part_latex(pairs[0][0])
-        return r"\{" + r",\ ".join(rf"{part_latex(x)}\colon {part_latex(y)}" for x, y in pairs) + r"\}"
+            return part_latex(pairs[0][0], names)
+        return r"\{" + r",\ ".join(rf"{part_latex(x, names)}\colon {part_latex(y, names)}" for x, y in pairs) + r"\}"
 
     def __repr__(self) -> str:
         pairs = self._parts[0]

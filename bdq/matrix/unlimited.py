@@ -138,9 +138,13 @@ class Unlimited:
     def elapsed_density(self, level: int, time: sp.Expr, bits: int) -> list[Scalar]:
         return list(self._scaled("arbitrary", level, bits, lambda x, p: elapsed_density(x, level, time, p) * x.time))
 
+    def _sums(self, lows: tuple[int, ...], end: int, bits: int) -> Array:
+        """The probabilities of the levels from each of ``lows`` to before ``end``."""
+        return self._scaled("arbitrary", end, bits, lambda head, _: np.array([head.time_between(k, end) for k in lows]))
+
     def _tail(self, level: int, bits: int) -> Real:
         def by_difference(precision: int) -> tuple[Real, float]:
-            below = self._scaled("arbitrary", level, precision, lambda head, _: head.time_between(0, level))
+            (below,) = self._sums((0,), level, precision)
             with scalars(precision + 32):
                 value = max(1 - below, ldexp(1, -precision))
                 return real(value), precision + gmpy2.frexp(value)[0] - 2
@@ -150,11 +154,7 @@ class Unlimited:
             if correct >= bits:
                 return value
             for more in (64, 512, 4096):
-                last = level + more
-                total, end = (
-                    self._scaled("arbitrary", last, bits, lambda head, _, k=k, last=last: head.time_between(k, last))
-                    for k in (level, last - more // 4)
-                )
+                total, end = self._sums((level, level + more * 3 // 4), level + more, bits)
                 if end <= ldexp(total, -bits - 8):
                     return real(total if total > 2.0**-1022 else 0)
         return until_accurate(by_difference, bits + 4, 10_000 + bits)

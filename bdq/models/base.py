@@ -161,6 +161,10 @@ class Model(Frozen):
     def _derivation(self, values: Values) -> Derivation:
         raise NoClosedForm(f"bdq has no formulas for {self!r}. Use solve().")
 
+    def _wholes(self) -> set[sp.Symbol]:
+        """The parameters that count something."""
+        return set()
+
     def _landmarks(self, values: Values) -> list[int]:
         """The states at which the rates change."""
         return []

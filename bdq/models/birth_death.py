@@ -24,6 +24,7 @@ from bdq.numeric.steady import ProductForm
 from bdq.numeric.tagged import Tagged
 from bdq.simulation.traces import Events, Trace, birth_death_trace
 from bdq.symbolic.cases import Cases
+from bdq.symbolic.layout import Plan
 from bdq.symbolic.passage import passage_derivation
 from bdq.symbolic.stay import Stay
 from bdq.symbolic.steady import Steady
@@ -174,6 +175,12 @@ class BirthDeath(QueueModel):
 
     def _stay_derivation(self, values: Values, discipline: str, with_service: bool) -> Derivation:
         return Cases(self._rates.at(values), partial(Stay, discipline=discipline, with_service=with_service))
+
+    def _wholes(self) -> set[sp.Symbol]:
+        try:
+            return Plan(self._rates).wholes
+        except Error:
+            return self._rates.servers.free_symbols | self._rates.capacity.free_symbols
 
     def _landmarks(self, values: Values) -> list[int]:
         return [part.low for part in Ladder(self._rates.at(values)).stretches() if part.low]

@@ -11,12 +11,14 @@ from bdq.core.measures import Measure
 from bdq.core.parameters import LOAD, Values, accepted, complete_load, describe, read_values, require, show
 from bdq.export.equations import Equation, display
 from bdq.export.printing import to_latex, to_text
+from bdq.export.steps import Steps
 from bdq.models.base import Derivation, Model, Solver
 from bdq.models.expansion import expansion
 from bdq.models.query import Part, Query, check_arguments
 from bdq.models.result import Result
 from bdq.models.solution import Solution
 from bdq.models.verify import Verifier
+from bdq.models.worked import worked
 from bdq.numeric.evaluate import evaluate, holds, leaves
 from bdq.numeric.precision import Real
 from bdq.symbolic.tidy import LONG, Tidy, size
@@ -145,6 +147,19 @@ class Formulas(Result):
         1 + rho/2 + rho**2/12 + O(rho**3)
         """
         return expansion(self, Query(measure, self.model), order)
+
+    def steps(self) -> Steps:
+        """The worked derivation, from the balance equations to Little's law. Each equality in it is checked.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> print(bdq.catalog["MM1"].derive().steps())
+        Balance equations. Let p(n) be the probability of n customers in the system. ...
+            lam*p0 = mu*p(1)
+        ...
+        """
+        return worked(self)
 
     def _listing(self, measures: tuple[str, ...] | None) -> list[tuple[Query, sp.Expr]]:
         """Formulas to show. Once a long p0 has been shown, the later ones are written in terms of it."""

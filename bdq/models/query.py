@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from bdq.core.errors import ModelError, UnknownMeasureError, nearest
-from bdq.core.measures import Measure
+from bdq.core.measures import Measure, notation
 from bdq.core.parameters import accepted, check_whole, formula, show
 from bdq.core.parser import Parser, Step
 from bdq.export.printing import to_latex
@@ -51,9 +51,8 @@ class Part(NamedTuple):
     args: tuple[sp.Expr, ...]
 
     def latex(self, names: Mapping[str, str] | None = None) -> str:
-        if names and self.measure.name in names:
-            return names[self.measure.name] + (rf"\left({to_latex(self.args[0], names)}\right)" if self.args else "")
-        return self.measure.symbol(*(show(x) if x.is_Rational else to_latex(x, names) for x in self.args))
+        arguments = [show(x) if x.is_Rational else to_latex(x, names) for x in self.args]
+        return notation(self.model._measures, names)[self.measure.name].replace("#", "".join(arguments))
 
 
 class Query:

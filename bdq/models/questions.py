@@ -146,6 +146,10 @@ class Question(Model):
     def _with(self, **options: Any) -> Model:
         return type(self)(**self._arguments() | {"queue": self.queue._with(**options)})
 
+    def _wholes(self) -> set[sp.Symbol]:
+        states = (x for x in self._arguments().values() if isinstance(x, sp.Expr))
+        return self.queue._wholes().union(*(x.free_symbols for x in states))
+
     def _equations(self) -> list[Equation]:
         return self.queue._equations()
 

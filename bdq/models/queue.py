@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from bdq.core.branches import as_piecewise, conditions
 from bdq.core.errors import ModelError, nearest
 from bdq.core.measures import QUEUE
 from bdq.core.parameters import Values, check_whole, constant, number, show
@@ -185,6 +186,14 @@ class Queue(QueueModel):
 
     def _trace(self, values: Values) -> Trace:
         return queue_trace(self._at(values))
+
+    def _wholes(self) -> set[sp.Symbol]:
+        system = self._system
+        formulas = [x for part in (system.arrivals, system.service, system.vacation) if part for x in part._formulas]
+        thresholds = {
+            x for formula in formulas for test in conditions(as_piecewise(formula)) for x in test.free_symbols
+        }
+        return thresholds.union(system.capacity.free_symbols, system.limit._sizes) & self._symbols
 
     def _unusual(self) -> dict[str, Any]:
         system = self._system

@@ -8,7 +8,9 @@ import sympy as sp
 
 from bdq.core.frozen import Frozen
 from bdq.core.measures import Measure
+from bdq.export.grid import Words
 from bdq.models.base import Model
+from bdq.models.pictures import chart_of
 from bdq.models.query import check_arguments, find_measure
 
 
@@ -40,3 +42,18 @@ class Result(Frozen):
         return [*super().__dir__(), *self.model._measures]
 
     __iter__ = None  # Indexing takes a formula of measures; a result is no sequence.
+
+
+class Numbers(Result):
+    """A result at one point."""
+
+    def plot(self, ax: Any = None, *, label: str = "") -> Any:
+        """Draw the law of the number in the system, or of a time, and return the matplotlib axes.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> bdq.catalog["III"].solve(rho=4).plot().get_ylabel()
+        '$p_{n}$'
+        """
+        return chart_of([([Words(label)], self)]).draw(ax)

@@ -16,7 +16,7 @@ from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.numbers import Printed
 from bdq.models.base import Model
 from bdq.models.query import Part, Query, check_arguments
-from bdq.models.result import Result
+from bdq.models.result import Numbers
 from bdq.numeric.evaluate import evaluate, leaves
 from bdq.numeric.precision import real
 from bdq.simulation.sample import BATCHES, Sample
@@ -74,7 +74,7 @@ def generator(rng: Any) -> np.random.Generator:
         raise ModelError(f"The value of rng is {rng!r:.40}; give a seed of 0 or more, or a numpy Generator.") from None
 
 
-class Simulation(Result):
+class Simulation(Numbers):
     """The measures of a model as estimates. Read one as an attribute, or index by a formula of measures.
 
     The run is cut into 30 batches. Leaving out one at a time gives the standard error (the jackknife),

@@ -15,14 +15,14 @@ from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.numbers import Printed, Rounding
 from bdq.models.base import Model, Solver
 from bdq.models.query import Part, Query, check_arguments
-from bdq.models.result import Result
+from bdq.models.result import Numbers
 from bdq.numeric.evaluate import evaluate, leaves
 from bdq.numeric.precision import CancellationError, Real, bits_for, context, deliver, portable
 
 _ZERO_BITS = 1500  # A formula of measures that cancels to 450 further digits is taken to be 0.
 
 
-class Solution(Result):
+class Solution(Numbers):
     """The measures of a model at one point, as floats or, with ``digits``, as mpmath numbers.
 
     Read a measure as an attribute, or index by a formula of measures and parameters.

@@ -5,26 +5,20 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
-from bdq.core.errors import Error, ModelError, nearest
+from bdq.core.errors import ModelError
 from bdq.core.expressions import symbol
-from bdq.core.frozen import Frozen
 from bdq.core.parameters import number, show
 from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
+from bdq.export.charts import Chart, Curve
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
 from bdq.export.printing import to_latex, value_latex
-from bdq.export.text import PathLike, deliver_text
+from bdq.export.tabular import Tabular
 from bdq.models.base import is_unlimited
 from bdq.numeric.precision import bits_for, deliver
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
-
-_SHOWN_ROWS = 30
-
-
-class UnknownColumnError(ModelError, KeyError):
-    __str__ = ModelError.__str__  # KeyError would put the message in quotes.
 
 
 def table(
@@ -61,22 +55,27 @@ def table(
     0.9  0.1000  10.0000
     1.1       -        -
     """
+    return tabulate(Study(models, measures), *grid(params), digits, executor)
+
+
+def tabulate(
+    study: Study,
+    swept: list[str],
+    settings: list[dict[str, Any]],
+    digits: int | None = None,
+    executor: Executor | None = None,
+) -> "Table":
     bits = bits_for(digits)
-    study = Study(models, measures)
-    swept, settings = grid(params)
     points = study.points(settings)
     return Table(["model"] * study.named + swept, study.columns, points, compute(points, bits, executor), digits)
 
 
-class Table(Frozen):
-    """The result of `table`. ``table[name]`` is a column as a list, with ``None`` for an unstable point.
+class Table(Tabular):
+    """The result of `table`: the model, the swept parameters and the measures. An unstable point is ``None``.
 
-    The exports take ``decimals`` or ``significant``, and every digit is correctly rounded: a cell
-    that lies too close to a rounding boundary is worked out again. Each returns its text, or writes
-    it to a path given first.
+    Exports have 4 decimals by default, or with ``digits`` that many significant digits.
     """
 
-    digits: int | None
     _keys: list[str]
     _formulas: dict[str, str]
     _points: list[Point]
@@ -94,129 +93,113 @@ class Table(Frozen):
 
     @property
     def columns(self) -> list[str]:
-        """The names of the columns: the model, the swept parameters, the measures."""
         return [*self._keys, *self._formulas]
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    __iter__ = None  # Indexing is by the name of a column.
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.columns
-
-    def __getitem__(self, name: str) -> list[Any]:
+    def _column(self, name: str) -> list[Any] | None:
         if name in self._formulas:
             index = list(self._formulas).index(name)
             return [None if row[index] is None else deliver(row[index], self.digits) for row in self._rows]
         if name in self._points[0].given or name in self._keys:
             return [point.given.get(name, point.name) for point in self._points]
-        hint = nearest(str(name), map(str, self.columns))
-        raise UnknownColumnError(f"There is no column {name!r}.{hint} The columns are {self.columns}.")
+        return None
 
     def _heading(self, name: str, names: Mapping[str, str] | None = None) -> Words:
         if name in self._formulas:
             query = self._points[0].queries[list(self._formulas).index(name)]
             return Words(name, query.latex(names)) if type(name) is str and name == query.text else Words(_text(name))
-        key = symbol(canonical(name))
-        return (
-            Words(name, to_latex(key, names))
-            if any(key in x.values for x in self._points) or len(name) < 2
-            else Words(name)
-        )
+        return parameter_heading(name, self._points, names)
 
-    def _grid(
-        self,
-        decimals: int | None = None,
-        significant: int | None = None,
-        names: Mapping[str, str] | None = None,
-        most: int | None = None,
-    ) -> Grid:
-        if decimals is None and significant is None:
-            decimals, significant = (4, None) if self.digits is None else (None, self.digits)
-        rounding, bits = Rounding(decimals, significant), bits_for(self.digits)
+    def _cells(self, rounding: Rounding, names: Mapping[str, str] | None, most: int | None) -> Grid:
+        bits = bits_for(self.digits)
         rows = []
         for point, row in list(zip(self._points, self._rows, strict=True))[:most]:
-            keys = [_label(point.given[key]) if key in point.given else Words(_text(point.name)) for key in self._keys]
+            keys = [
+                label_of(point.given[key]) if key in point.given else Words(_text(point.name)) for key in self._keys
+            ]
             rows.append([*keys, *_rounded(point, row, rounding, row_bits(point, bits))])
         return Grid([self._heading(name, names) for name in self.columns], rows)
 
-    def to_latex(
+    def _chart(
         self,
-        path: PathLike | None = None,
-        *,
-        caption: str | None = None,
-        label: str | None = None,
-        decimals: int | None = None,
-        significant: int | None = None,
-        symbols: Mapping[str, str] | None = None,
-        long: bool | None = None,
-    ) -> Any:
-        r"""A ``booktabs`` table, with 4 decimals by default.
+        measures: Any = None,
+        x: str | None = None,
+        log: bool | None = None,
+        names: Mapping[str, str] | None = None,
+    ) -> Chart:
+        chosen = (
+            list(self._formulas) if measures is None else [measures] if isinstance(measures, str) else list(measures)
+        )
+        columns = {name: self[name] for name in chosen}
+        axes = [key for key in self._keys if all(label_of(v).math for v in self[key])]
+        x = x or max(axes[::-1], key=lambda key: len(set(map(repr, self[key]))), default=None)
+        if x is None:
+            raise ModelError("A plot needs a parameter that is swept over numbers, as in rho=[0.1, 0.5, 0.9].")
+        places = [None if is_unlimited(v) else float(v if x in self._formulas else number(v, x)) for v in self[x]]
+        groups: dict[tuple[Words, ...], list[int]] = {}
+        others = {key: self[key] for key in self._keys if (key != x and x not in self._formulas) or key == "model"}
+        for row in sorted((k for k, v in enumerate(places) if v is not None), key=lambda k: places[k] or 0):
+            groups.setdefault(
+                tuple(
+                    self._setting(key, values[row], names)
+                    for key, values in others.items()
+                    if len(set(map(repr, values))) > 1
+                ),
+                [],
+            ).append(row)
+        curves = []
+        for name, column in columns.items():
+            query = self._points[0].queries[list(self._formulas).index(name)] if name in self._formulas else None
+            is_loss = query is not None and query.text.startswith("loss") and any(column)
+            for label, rows in groups.items():
+                heading = [self._heading(name, names)] * (len(columns) > 1 or not label)
+                ys = [None if column[k] is None else float(column[k]) for k in rows]
+                curves.append(
+                    Curve([*heading, *label], [places[k] or 0 for k in rows], ys, is_loss if log is None else log)
+                )
+        whole = all(v is None or v.is_integer() for v in places)
+        return Chart(self._heading(x, names), [self._heading(name, names) for name in chosen[:4]], curves, whole)
 
-        A caption or a label makes it a float. With more than 40 rows, or with ``long=True``, it is a
-        ``longtable``. ``symbols`` maps names of parameters and measures to your own LaTeX.
+    def _setting(self, key: str, value: Any, names: Mapping[str, str] | None) -> Words:
+        heading, label = self._heading(key, names), label_of(value)
+        if key == "model" or label.math is None:
+            return Words(_text(value))
+        return Words(f"{key} = {label.text}", heading.math and f"{heading.math} = {label.math}")
+
+    def plot(self, ax: Any = None, *, measures: Any = None, x: str | None = None, log: bool | None = None) -> Any:
+        """Draw the measures against a swept parameter, and return the matplotlib axes.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+        measures : list of str, optional
+            The columns to draw. By default, all.
+        x : str, optional
+            By default, the parameter with the most values. The others tell the curves apart.
+        log : bool, optional
+            Whether the vertical axis is logarithmic. By default it is for losses.
 
         Examples
         --------
         >>> import bdq
-        >>> print(bdq.table(bdq.catalog["MM1"], ["mu*Ws"], rho=[0.5]).to_latex(decimals=2))
-        \begin{tabular}{cc}
-        \toprule
-        $\rho$ & $\mu W_s$ \\
-        \midrule
-        $0.5$ & $2.00$ \\
-        \bottomrule
-        \end{tabular}
+        >>> bdq.table(bdq.catalog["M/M/1/K"], "loss", rho=[0.5, 0.9], K=range(1, 30)).plot().get_yscale()
+        'log'
         """
-        return deliver_text(self._grid(decimals, significant, symbols).latex(caption, label, long), path)
+        return self._chart(measures, x, log).draw(ax)
 
-    def to_csv(
-        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
-    ) -> Any:
-        """Comma-separated values, with 10 significant digits by default."""
-        if decimals is None and significant is None:
-            significant = self.digits or 10
-        return deliver_text(self._grid(decimals, significant).csv(), path)
 
-    def to_markdown(
-        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
-    ) -> Any:
-        """A Markdown table, with 4 decimals by default."""
-        return deliver_text(self._grid(decimals, significant).markdown(), path)
-
-    def to_text(
-        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
-    ) -> Any:
-        """Aligned plain text, with 4 decimals by default."""
-        return deliver_text(self._grid(decimals, significant).text(), path)
-
-    def to_pandas(self) -> Any:
-        """A ``pandas.DataFrame`` of the unrounded columns. pandas shows an unstable point as missing."""
-        try:
-            import pandas
-        except ImportError:
-            raise Error("to_pandas needs pandas. Install it with: pip install pandas") from None
-        return pandas.DataFrame({name: self[name] for name in self.columns})
-
-    def _more(self) -> str:
-        return f"... and {len(self) - _SHOWN_ROWS} more rows" if len(self) > _SHOWN_ROWS else ""
-
-    def __str__(self) -> str:
-        return self.to_text().rstrip("\n")
-
-    def __repr__(self) -> str:
-        return (self._grid(most=_SHOWN_ROWS).text() + self._more()).rstrip("\n")
-
-    def _repr_html_(self) -> str:
-        return self._grid(most=_SHOWN_ROWS).html() + self._more()
+def parameter_heading(name: str, points: list[Point], names: Mapping[str, str] | None) -> Words:
+    key = symbol(canonical(name))
+    return Words(name, to_latex(key, names) if len(name) < 2 or any(key in x.values for x in points) else None)
 
 
 def _text(name: Any) -> str:
     return name if isinstance(name, str) else str(name)
 
 
-def _label(value: Any) -> Words:
+def label_of(value: Any) -> Words:
     """The value of a parameter, as it was given."""
     if is_unlimited(value):
         return Words("inf", r"\infty")

@@ -9,12 +9,13 @@ from bdq.core.errors import ModelError
 from bdq.core.parameters import formula
 from bdq.export.equations import display
 from bdq.export.printing import to_latex
+from bdq.export.steps import Steps
+from bdq.export.tabular import Tabular
 from bdq.laws.described import Described
 from bdq.models.base import Model
 from bdq.models.formulas import Formulas
 from bdq.models.simulation import Simulation
 from bdq.models.solution import Solution
-from bdq.study.table import Table
 
 
 def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Mapping[str, str] | None = None) -> str:
@@ -52,12 +53,12 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
         return text + (words and words + ".\n")
     if chosen is not None:
         raise ModelError(f"Only formulas and solutions have measures to choose from; this is a {type(item).__name__}.")
-    if isinstance(item, Table):
+    if isinstance(item, Tabular | Steps):
         return item.to_latex(symbols=symbols)
     if isinstance(item, Model):
         return display(item._equations(), symbols)
     if isinstance(item, Described):
-        return item._latex()
+        return item._latex(symbols)
     if isinstance(item, sp.Basic | sp.MatrixBase):
         return to_latex(item, symbols)
     return to_latex(formula(item, "the item to typeset"), symbols)

@@ -121,13 +121,18 @@ class Linear(Law):
         forms = [sp.cancel(unit * part) for part in parts]
         return tuple(shortest([self._neat(x), self.tidy.finish(sp.expand(x))]) for x in forms)
 
-    def pgf(self, argument: sp.Expr) -> sp.Expr:
+    def solution(self, argument: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """The foot of the characteristic, and the factor gathered along it."""
         unit, A, B, C, D = self._mobius
         if self.a == 0:
             factor = sp.exp(self._neat(self.b * self.F) * (argument - 1))
         else:
             factor = _power(unit, C - D * argument, sp.cancel(self.b / self.a))
-        return self.shown(factor * ((A + B * argument) / (C - D * argument)) ** self.start)
+        return self.shown((A + B * argument) / (C - D * argument)), self.shown(factor)
+
+    def pgf(self, argument: sp.Expr) -> sp.Expr:
+        foot, factor = self.solution(argument)
+        return factor * foot**self.start
 
     def p(self, state: sp.Expr) -> sp.Expr:
         """The coefficient of zⁿ: a binomial series times a Poisson or a negative binomial one."""

@@ -1,0 +1,125 @@
+"""Charts for matplotlib and for pgfplots. Curves differ by dashes and marks, so they need no colour."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bdq.core.errors import Error
+from bdq.export.grid import Words
+
+_DASHES = (("-", "solid"), ("--", "dashed"), (":", "densely dotted"), ("-.", "dashdotted"))
+_MARKS = (("o", "o"), ("s", "square"), ("^", "triangle"), ("D", "diamond"), ("x", "x"))
+_COLOURS = ("#000000", "#0b5394", "#a61c00", "#38761d", "#674ea7")
+_MARKED = 14  # About this many marks on a long curve.
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A ``None`` leaves a gap. ``log`` asks for a logarithmic axis."""
+
+    label: Sequence[Words]
+    xs: Sequence[float]
+    ys: Sequence[float | None]
+    log: bool = False
+    errors: Sequence[float] | None = None
+
+    def shown(self) -> list[float]:
+        return [y if y is not None and math.isfinite(y) and (y > 0 or not self.log) else math.nan for y in self.ys]
+
+
+def _mathtext(words: Sequence[Words]) -> str:
+    def one(word: Words) -> str:
+        if word.math is None:
+            return word.text.replace("$", r"\$")
+        return "$" + re.sub(r"\\([lg])e\b", r"\\\1eq", word.math) + "$"
+
+    return ", ".join(map(one, words))
+
+
+@dataclass(frozen=True)
+class Chart:
+    """``whole`` says that x takes whole values. With ``marks``, the points themselves are shown."""
+
+    x: Words
+    y: Sequence[Words]
+    curves: Sequence[Curve]
+    whole: bool = False
+    marks: bool = True
+
+    def _spacing(self, curve: Curve) -> int:
+        return 1 if len(curve.xs) <= 3 * _MARKED else len(curve.xs) // _MARKED
+
+    def draw(self, ax: Any = None) -> Any:
+        """Draw on matplotlib axes, new ones by default. Beside other curves, logarithmic ones go on the right."""
+        try:
+            from matplotlib.ticker import MaxNLocator
+
+            if ax is None:
+                from matplotlib import pyplot
+
+                ax = pyplot.subplots(figsize=(5.6, 3.6), layout="constrained")[1]
+        except ImportError:
+            raise Error("plot needs matplotlib. Install it with: pip install matplotlib") from None
+        right = ax.twinx() if len({curve.log for curve in self.curves}) > 1 else ax
+        for k, curve in enumerate(self.curves, sum(x.get_gid() == "curve" for x in ax.lines)):
+            own, colour = right if curve.log else ax, _COLOURS[k % 5]
+            marker = _MARKS[k % 5][0] if self.marks else None
+            style = {"linestyle": _DASHES[k % 4][0], "markersize": 4, "fillstyle": "none", "linewidth": 1.2}
+            label = _mathtext(curve.label).lstrip("_")
+            own.plot(
+                curve.xs,
+                curve.shown(),
+                color=colour,
+                marker=marker,
+                markevery=self._spacing(curve),
+                label=label,
+                gid="curve",
+                **style,
+            )
+            if curve.errors:
+                own.errorbar(curve.xs, curve.shown(), curve.errors, fmt="none", ecolor=colour, capsize=2)
+            if curve.log:
+                own.set_yscale("log")
+        ax.set_xlabel(_mathtext([self.x]))
+        for own, log in ((ax, False), (right, True)) if right is not ax else ((ax, None),):
+            named = dict.fromkeys(x.label[0] for x in self.curves if x.log is log and x.label)
+            own.set_ylabel(_mathtext(self.y if log is None else list(named)))
+        if self.whole:
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.grid(alpha=0.25)
+        lines = [x for own in dict.fromkeys([ax, right]) for x in own.lines if not x.get_label().startswith("_")]
+        if len(lines) > 1:
+            right.legend(lines, [x.get_label() for x in lines], framealpha=0.9)
+        return ax
+
+    def pgfplots(self) -> str:
+        """A ``tikzpicture``, with the legend beneath. All curves share the first one's kind of axis."""
+
+        def text(words: Sequence[Words]) -> str:
+            return "{" + ", ".join(word.latex() for word in words) + "}"
+
+        options = [
+            r"width=0.85\linewidth, height=0.48\linewidth, grid=major, grid style={black!10}",
+            f"xlabel={text([self.x])}, ylabel={text(self.y)}",
+            "legend style={at={(0.5,-0.25)}, anchor=north, draw=none, column sep=0.5em}",
+            f"legend columns={1 + 2 * all(len(x.label) < 2 for x in self.curves)}, legend cell align=left",
+            "ymode=log"
+            if self.curves[0].log
+            else "scaled y ticks=false, yticklabel style={/pgf/number format/.cd, fixed, precision=4}",
+        ]
+        xs = self.curves[0].xs
+        if self.whole and max(xs) - min(xs) < 8:
+            options.append("xtick distance=1")
+        lines = [r"\begin{tikzpicture}", r"\begin{axis}[" + ",\n  ".join(options) + "]"]
+        for k, curve in enumerate(self.curves):
+            mark = f"mark={_MARKS[k % 5][1]}, mark options={{solid}}, mark repeat={self._spacing(curve)}"
+            points = [f"({x:.8g},{y:.8g})" for x, y in zip(curve.xs, curve.shown(), strict=True) if not math.isnan(y)]
+            if points:
+                lines.append(
+                    rf"\addplot[black, {_DASHES[k % 4][1]}, {mark if self.marks else 'no marks'}] coordinates {{"
+                )
+                lines += ["  " + " ".join(points[first : first + 4]) for first in range(0, len(points), 4)]
+                lines += ["};", *[rf"\addlegendentry{text(curve.label)}"] * (len(self.curves) > 1)]
+        return "\n".join([*lines, r"\end{axis}", r"\end{tikzpicture}"]) + "\n"

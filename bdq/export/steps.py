@@ -1,0 +1,114 @@
+"""A worked derivation: paragraphs with displayed chains of equalities."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from bdq.core.frozen import Frozen
+from bdq.export.equations import Equation, display
+from bdq.export.printing import to_latex, to_text
+from bdq.export.text import PathLike, deliver_text
+from bdq.symbols import n
+
+
+class Quantity(sp.Function):
+    """A measure by name, with its argument if it has one. Its LaTeX comes with the names of the symbols."""
+
+    is_commutative = True
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        template = printer._settings["symbol_names"][self.args[0].name]
+        symbol = template.replace("#", printer._print(self.args[-1]))
+        return symbol if exp is None else f"{{{symbol}}}^{{{exp}}}"
+
+    def _sympystr(self, printer: Any) -> str:
+        return self.args[0].name + "".join(f"({printer._print(x)})" for x in self.args[1:])
+
+
+def quantity(name: str, *args: Any) -> sp.Expr:
+    return Quantity(sp.core.symbol.Str(name), *args)
+
+
+class Line(NamedTuple):
+    """All ``sides`` are equal, for n from the first of ``span`` to its last."""
+
+    sides: tuple[sp.Expr, ...]
+    span: tuple[sp.Expr, sp.Expr] | None = None
+
+    def _where(self, show: Any, sign: str, least: str) -> str:
+        if self.span is None:
+            return ""
+        low, high = map(show, self.span)
+        return f"({show(n)} {least} {low})" if self.span[1] is sp.oo else f"({low} {sign} {show(n)} {sign} {high})"
+
+    def equations(self, names: Mapping[str, str]) -> Iterator[Equation]:
+        remark = self._where(lambda x: to_latex(x, names), r"\le", r"\ge")
+        for k, side in enumerate(self.sides[1:], 2):
+            yield Equation(to_latex(self.sides[0], names) * (k == 2), side, remark * (k == len(self.sides)))
+
+    def text(self) -> str:
+        left, *others = map(to_text, self.sides)
+        return (
+            f"    {left} = "
+            + f"\n    {' ' * len(left)} = ".join(others)
+            + f"   {self._where(to_text, '<=', '>=')}".rstrip()
+        )
+
+
+class Step(NamedTuple):
+    """``prose`` is a sequence of words and formulas. ``title`` may be empty."""
+
+    title: str
+    prose: tuple[str | sp.Basic, ...]
+    lines: tuple[Line, ...] = ()
+
+    def words(self, show: Any) -> str:
+        return "".join(part if isinstance(part, str) else show(part) for part in self.prose)
+
+    def math(self, names: Mapping[str, str], notebook: bool) -> tuple[str, str]:
+        equations = [x for line in self.lines for x in line.equations(names)]
+        return self.words(lambda x: f"${to_latex(x, names)}$"), display(
+            equations, names, notebook=notebook
+        ) if equations else ""
+
+
+class Steps(Frozen):
+    """A derivation in which every equality has been checked. Print it, show it in Jupyter, or call `to_latex`."""
+
+    _steps: tuple[Step, ...]
+    _notation: Any
+
+    def __init__(self, steps: tuple[Step, ...], notation: Any) -> None:
+        """``notation`` turns the user's symbols into the LaTeX of all names."""
+        self._set(_steps=steps, _notation=notation)
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def to_latex(self, path: PathLike | None = None, *, symbols: Mapping[str, str] | None = None) -> Any:
+        """Paragraphs and ``align*`` displays. ``symbols`` maps parameters and measures to your own LaTeX."""
+        parts = []
+        for step in self._steps:
+            prose, equations = step.math(self._notation(symbols), False)
+            parts.append((f"\n\\paragraph{{{step.title}.}} " if step.title else "") + f"{prose}\n{equations}")
+        return deliver_text("".join(parts).lstrip(), path)
+
+    def __str__(self) -> str:
+        blocks = [
+            "\n".join(
+                [(f"{step.title}. " if step.title else "") + step.words(to_text), *(x.text() for x in step.lines)]
+            )
+            for step in self._steps
+        ]
+        return "\n\n".join(blocks)
+
+    def __repr__(self) -> str:
+        return f"<Steps: {', '.join(step.title for step in self._steps if step.title)}>"
+
+    def _repr_markdown_(self) -> str:
+        parts = []
+        for step in self._steps:
+            prose, equations = step.math(self._notation(None), True)
+            parts += [(f"**{step.title}.** " if step.title else "") + prose, equations and f"${equations}$"]
+        return "\n\n".join(filter(None, parts))

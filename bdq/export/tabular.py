@@ -1,0 +1,134 @@
+"""The exports that every table-like result has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bdq.core.errors import Error, ModelError, nearest
+from bdq.core.frozen import Frozen
+from bdq.export.grid import Grid
+from bdq.export.numbers import Rounding
+from bdq.export.text import PathLike, deliver_text
+
+_SHOWN_ROWS = 30
+
+
+class UnknownColumnError(ModelError, KeyError):
+    __str__ = ModelError.__str__  # KeyError would put the message in quotes.
+
+
+class Tabular(Frozen):
+    """``table[name]`` is a column as a list.
+
+    The exports take ``decimals`` or ``significant``, and every digit is correctly rounded: a cell
+    that lies too close to a rounding boundary is worked out again. Each returns its text, or writes
+    it to a path given first.
+    """
+
+    digits: int | None = None
+    _rounding = Rounding(decimals=4)  # For floats, unless the export says otherwise.
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def _column(self, name: str) -> list[Any] | None:
+        raise NotImplementedError
+
+    def _cells(self, rounding: Rounding, names: Mapping[str, str] | None, most: int | None) -> Grid:
+        raise NotImplementedError
+
+    __iter__ = None  # Indexing is by the name of a column.
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def __getitem__(self, name: str) -> list[Any]:
+        if (column := self._column(name)) is None:
+            hint = nearest(str(name), map(str, self.columns))
+            raise UnknownColumnError(f"There is no column {name!r}.{hint} The columns are {self.columns}.")
+        return column
+
+    def _grid(
+        self,
+        decimals: int | None = None,
+        significant: int | None = None,
+        names: Mapping[str, str] | None = None,
+        most: int | None = None,
+    ) -> Grid:
+        if decimals is None and significant is None:
+            return self._cells(self._rounding if self.digits is None else Rounding(None, self.digits), names, most)
+        return self._cells(Rounding(decimals, significant), names, most)
+
+    def to_latex(
+        self,
+        path: PathLike | None = None,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        decimals: int | None = None,
+        significant: int | None = None,
+        symbols: Mapping[str, str] | None = None,
+        long: bool | None = None,
+    ) -> Any:
+        r"""A ``booktabs`` table.
+
+        A caption or a label makes it a float. With more than 40 rows, or with ``long=True``, it is a
+        ``longtable``. ``symbols`` maps names of parameters and measures to your own LaTeX.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> print(bdq.table(bdq.catalog["MM1"], ["mu*Ws"], rho=[0.5]).to_latex(decimals=2))
+        \begin{tabular}{cc}
+        \toprule
+        $\rho$ & $\mu W_s$ \\
+        \midrule
+        $0.5$ & $2.00$ \\
+        \bottomrule
+        \end{tabular}
+        """
+        return deliver_text(self._grid(decimals, significant, symbols).latex(caption, label, long), path)
+
+    def to_csv(
+        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
+    ) -> Any:
+        """Comma-separated values, with 10 significant digits by default."""
+        if decimals is None and significant is None:
+            significant = self.digits or 10
+        return deliver_text(self._grid(decimals, significant).csv(), path)
+
+    def to_markdown(
+        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
+    ) -> Any:
+        """A Markdown table."""
+        return deliver_text(self._grid(decimals, significant).markdown(), path)
+
+    def to_text(
+        self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
+    ) -> Any:
+        """Aligned plain text."""
+        return deliver_text(self._grid(decimals, significant).text(), path)
+
+    def to_pandas(self) -> Any:
+        """A ``pandas.DataFrame`` of the unrounded columns. pandas shows an unstable point as missing."""
+        try:
+            import pandas
+        except ImportError:
+            raise Error("to_pandas needs pandas. Install it with: pip install pandas") from None
+        return pandas.DataFrame({name: self[name] for name in self.columns})
+
+    def _more(self) -> str:
+        return f"... and {len(self) - _SHOWN_ROWS} more rows" if len(self) > _SHOWN_ROWS else ""
+
+    def __str__(self) -> str:
+        return self.to_text().rstrip("\n")
+
+    def __repr__(self) -> str:
+        return (self._grid(most=_SHOWN_ROWS).text() + self._more()).rstrip("\n")
+
+    def _repr_html_(self) -> str:
+        return self._grid(most=_SHOWN_ROWS).html() + self._more()

@@ -1,0 +1,277 @@
+"""Audits of published tables and formulas."""
+
+import random
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
+from bdq.core.expressions import symbol
+from bdq.core.parameters import LOAD, accepted, formula, number, show
+from bdq.core.shared import Shared
+from bdq.export.grid import Cell, Grid, Words
+from bdq.export.numbers import Rounding
+from bdq.export.printing import to_text
+from bdq.export.tabular import Tabular
+from bdq.export.text import PathLike
+from bdq.models.base import Model, is_unlimited
+from bdq.models.query import Query
+from bdq.models.verify import agree
+from bdq.numeric.precision import FLOAT_BITS, real, working
+from bdq.study.cells import solution_at
+from bdq.study.headings import formula_of, parameter_of
+from bdq.study.points import Study, grid, is_swept
+from bdq.study.sheets import is_dash, printed, read_sheet
+from bdq.symbols import lam, mu, rho
+
+RIGHT, OFF, WRONG, BLANK = "right", "off in the last digits", "wrong", "not printed"
+ROUGH = 0.005  # A relative error up to this is off in the last digits.
+
+_SAMPLES = ("0.5", "0.3", "0.8", "2", "0.1", "1.5", "3", "0.7", "2.5")
+_TRIED = 16
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One cell, or one formula. For a wrong formula, ``at`` is a counterexample and ``printed`` its value there."""
+
+    at: dict[str, Any]
+    measure: str
+    printed: str
+    true: float | None
+    verdict: str
+    _shown: str = "-"
+
+
+class Audit(Tabular):
+    """The result of `check`. ``findings`` lists all, ``wrong`` the wrong ones, and ``ok`` says that there is none."""
+
+    findings: tuple[Finding, ...]
+
+    def __init__(self, findings: tuple[Finding, ...]) -> None:
+        self._set(findings=findings)
+
+    @property
+    def wrong(self) -> tuple[Finding, ...]:
+        return tuple(x for x in self.findings if x.verdict == WRONG)
+
+    @property
+    def ok(self) -> bool:
+        return not self.wrong
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    @property
+    def columns(self) -> list[str]:
+        return [*dict.fromkeys(name for x in self.findings for name in x.at), "measure", "printed", "true", "verdict"]
+
+    def __len__(self) -> int:
+        return len(self.findings)
+
+    def _column(self, name: str) -> list[Any] | None:
+        if name in self.columns[-4:]:
+            return [getattr(x, name) for x in self.findings]
+        return [x.at.get(name) for x in self.findings] if name in self.columns else None
+
+    def _cells(self, rounding: Rounding, names: Mapping[str, str] | None, most: int | None) -> Grid:
+        rows: list[list[Cell]] = [
+            [
+                Words(str(text))
+                for text in (
+                    *(x.at.get(name, "") for name in self.columns[:-4]),
+                    x.measure,
+                    x.printed,
+                    x._shown,
+                    x.verdict,
+                )
+            ]
+            for x in self.findings[:most]
+        ]
+        return Grid(list(map(Words, self.columns)), rows)
+
+    def _summary(self) -> str:
+        counts = Counter(x.verdict for x in self.findings)
+        return (
+            f"{len(self)} checked: "
+            + ", ".join(f"{counts[x]} {x}" for x in (RIGHT, OFF, WRONG, BLANK) if counts[x] or x == WRONG)
+            + "."
+        )
+
+    def __str__(self) -> str:
+        flagged = Audit(tuple(x for x in self.findings if x.verdict != RIGHT))
+        return (flagged.to_text() if len(flagged) else "") + self._summary()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"{super()._repr_html_()}<p>{self._summary()}</p>"
+
+
+def _verdict(value: Decimal, compute: Any) -> tuple[str, float, str]:
+    """Right means correctly rounded to the digits printed. The true value is shown with two more."""
+    places = len(value.as_tuple().digits)
+    bits = max(FLOAT_BITS, places * 10 // 3 + 8)
+    while True:
+        true = compute(bits)
+        with working(bits + 64) as ctx:
+            error, unit = abs(ctx.mpf(str(value)) - real(true)), ctx.mpf(10) ** int(value.as_tuple().exponent)
+            doubt = ctx.ldexp(abs(true), 2 - bits)
+            if ctx.isinf(true) or abs(error - unit / 2) > doubt or bits > places * 4 + 100:
+                rough = error <= max(ROUGH * abs(true), unit * (places > 1))
+                verdict = WRONG if ctx.isinf(true) else RIGHT if error <= unit / 2 + doubt else OFF if rough else WRONG
+                break
+        bits += 100
+    return verdict, float(true), Rounding(significant=min(max(places + 2, 6), 60)).correctly(compute, bits).text()
+
+
+def _cell(
+    model: Model, text: str, given: dict[str, Any], cell: str, comma: bool, shared: Shared
+) -> tuple[str, float | None, str]:
+    figure, endless = printed(cell, comma), cell.lower() in ("∞", "inf", "infinity", "unstable")
+    if figure is None and not (endless or is_dash(cell)):
+        raise ModelError(f"'{cell}' is no number.")
+    if figure and figure.unit:
+        unit = formula_of(
+            "1" * figure.unit.startswith("/") + figure.unit.lstrip("*·× "),
+            model,
+            [x.name for x in accepted(model._symbols)],
+        )
+        text = f"({text})/({unit})"
+    point = Study(model, [text]).points([given])[0]
+    compute = partial(solution_at(point, shared)._query, point.queries[0], extra=point.values)
+    try:
+        if figure:
+            return _verdict(figure.value, compute)
+        true = float(compute(FLOAT_BITS))
+    except (UnstableError, UndefinedError) as error:
+        return WRONG if figure else RIGHT, None, "unstable" if isinstance(error, UnstableError) else "undefined"
+    verdict = RIGHT if true == float("inf") else WRONG if endless else BLANK
+    return verdict, true, Rounding(significant=6).correctly(compute, FLOAT_BITS).text()
+
+
+def _table(model: Model, path: PathLike, params: dict[str, Any]) -> Iterator[Finding]:
+    headings, rows, comma = read_sheet(path)
+    if swept := [name for name, value in params.items() if is_swept(value)]:
+        raise ModelError(f"Give one value for '{swept[0]}': the table itself says what varies.")
+    if "" in headings:
+        raise ModelError(f"Column {headings.index('') + 1} of the table has numbers and no heading.")
+    names = [*sorted(x.name for x in accepted(model._symbols)), *model._options]
+    keys = {k: name for k, heading in enumerate(headings) if (name := parameter_of(heading, names))}
+    for name in (x for x, count in Counter([*keys.values(), *params]).items() if count > 1):
+        raise ModelError(f"The parameter '{name}' is given twice, by a column and by another column or a value.")
+    texts = {
+        k: formula_of(x, model, [*names[: -len(model._options) or None], *params])
+        for k, x in enumerate(headings)
+        if k not in keys
+    }
+    if not texts:
+        raise ModelError(f"The table has no column of a measure. Its headings are {headings}.")
+    given, shared = dict(params), Shared()
+    for line, cells in rows:
+        column = 0
+        try:
+            for column, name in keys.items():
+                if cell := cells[column]:  # An empty cell repeats the one above.
+                    figure = printed(cell, comma)
+                    given[name] = (
+                        f"{figure.value.normalize():f}"
+                        if figure and not figure.unit
+                        else None
+                        if is_unlimited(cell)
+                        else cell
+                    )
+            at = {name: "inf" if given.get(name) is None else given[name] for name in keys.values()}
+            for column, text in texts.items():
+                if cells[column]:
+                    verdict, true, shown = _cell(model, text, given, cells[column], comma, shared)
+                    yield Finding(at, headings[column], cells[column], true, verdict, shown)
+        except ModelError as error:
+            raise ModelError(f"In row {line}, column '{headings[column]}': {error}") from None
+
+
+def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Round values, for counterexamples that are easy to verify."""
+    draw, wholes, given = random.Random(0), model._wholes(), {symbol(name) for name in params}
+    free = set(model._symbols - given)
+    if {lam, mu} <= model._symbols or rho in model._symbols:
+        free = free - LOAD | set([x for x in (rho, mu, lam) if x not in given][: max(0, 2 - len(LOAD & given))])
+    for attempt in range(400):
+        for setting in grid(params)[1][attempt % 7 :: 7] or grid(params)[1]:
+            for key in sorted(free, key=str):
+                usual = draw.randint(2, 6) if key in wholes else draw.choice(_SAMPLES)
+                setting[key.name] = usual if attempt else 3 if key in wholes else "0.5" if key == rho else 2
+            if argument and argument not in params:
+                setting[argument] = attempt % 8 if argument in "nk" else draw.choice(_SAMPLES[:3])
+            yield setting
+
+
+def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Finding:
+    argument = model._measures[name].argument
+    claim = claim if isinstance(claim, str) else to_text(formula(claim, f"the formula for {name}"))
+    measure = f"{name}({argument})" if argument else name
+    known = accepted(model._symbols) | {symbol(x) for x in [*params, argument or "rho"]}
+    Query(claim, model).require(known)
+    study, tried, failure = Study(model, {"true": measure, "claim": claim}), 0, None
+    for setting in islice(_settings(model, argument, params), 400):
+        try:
+            point = study.points([setting])[0]
+            solution = solution_at(point, Shared())
+            true, claimed = (partial(solution._query, query, extra=point.values) for query in point.queries)
+            if not true(FLOAT_BITS) and argument == "n":  # A formula is not claimed beyond the capacity.
+                continue
+        except (UnstableError, ModelError, PrecisionError) as error:
+            failure = failure or error
+            continue
+        show_value = partial(Rounding(significant=12).correctly, bits=64)
+        try:
+            shown = None if agree(claimed(80), true(80), 72) else show_value(claimed).text()
+        except UndefinedError:
+            shown = "no value"
+        if shown:
+            at = {key: show(number(value, key)) for key, value in setting.items()}
+            return Finding(at, measure, shown, float(true(64)), WRONG, show_value(true).text())
+        if (tried := tried + 1) >= _TRIED:
+            break
+    if not tried:
+        raise ModelError(f"No values were found at which to check {name}. Give some, as in rho=0.5. {failure}")
+    return Finding({}, measure, claim, None, RIGHT)
+
+
+def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
+    """Audit a published table, or printed formulas, against the model.
+
+    Parameters
+    ----------
+    model : model
+    table : path, optional
+        CSV, TSV, Markdown or a LaTeX tabular, with columns headed by parameters and measures. A cell is
+        right if it is correctly rounded; off in the last digits if within 0.5% or one unit of its
+        last digit; and otherwise wrong.
+    **claims
+        A formula for a measure, such as ``Ls="rho/(1-rho)"`` or ``p="rho^n p0"``; or the value of a
+        parameter. A formula is tried at 16 points, to 21 digits.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> bdq.check(bdq.catalog["MM1"], Ls="rho/(1-rho)", Wq="rho/(1-rho)")
+    mu   rho  measure  printed        true            verdict
+    ---  ---  -------  -------------  --------------  -------
+    2    0.5  Wq       1.00000000000  0.500000000000  wrong
+    2 checked: 1 right, 1 wrong.
+    """
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument of check is a model, not {model!r:.40}.")
+    formulas = {name: x for name, x in claims.items() if name in model._measures and symbol(name) not in model._symbols}
+    params = {name: x for name, x in claims.items() if name not in formulas}
+    if table is None and not formulas:
+        for name in params:
+            Query(name, model).require(accepted(model._symbols))
+        raise ModelError("There is nothing to check. Give table=path, or a formula such as Ls='rho/(1-rho)'.")
+    cells = () if table is None else tuple(_table(model, table, params))
+    return Audit((*cells, *(_formula(model, name, claim, params) for name, claim in formulas.items())))

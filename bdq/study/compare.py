@@ -1,0 +1,221 @@
+"""The same measures by different routes or models, side by side."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError
+from bdq.core.shared import Shared
+from bdq.export.grid import Cell, Grid, Words
+from bdq.export.numbers import Printed, Rounding
+from bdq.export.tabular import Tabular
+from bdq.laws.arrivals import Poisson
+from bdq.laws.distributions import Exponential
+from bdq.models.base import Model
+from bdq.models.birth_death import BirthDeath
+from bdq.models.formulas import Evaluation, Formulas
+from bdq.models.query import Query
+from bdq.models.queue import Queue
+from bdq.models.simulation import Estimate, Simulation, generator
+from bdq.models.solution import Solution
+from bdq.numeric.precision import Real, bits_for, deliver, real, working
+from bdq.study.cells import solution_at
+from bdq.study.points import Measures, Models, Point, Study, grid
+from bdq.study.table import label_of, parameter_heading
+from bdq.symbols import n
+
+_NO_ANSWER = (UnstableError, UndefinedError, NoClosedForm)
+_SIMULATED, _AGREEMENT = "simulation", "digits"
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A value, and the way to more of its digits."""
+
+    value: Real
+    compute: Callable[[int], Real]
+
+
+def _as_queue(point: Point, solution: Solution, bits: int) -> Queue | None:
+    """The same queue for the matrix-analytic solver, cut off where nothing that counts is left."""
+    if not isinstance(point.model, BirthDeath):
+        return None
+    rates = point.model._rates.at(solution._values)
+    if rates.servers != 1 or rates.abandon != 0 or rates.service.has(n) or rates.capacity == 0:
+        return None
+    capacity = rates.capacity
+    if capacity is sp.oo and rates.birth.has(n):
+        tails = (k for k in (2**j for j in range(4, 12)) if solution.tail(k) < 2.0 ** -min(2 * bits, 1000))
+        if (capacity := next(tails, None)) is None:
+            return None
+    return Queue(Poisson(rates.birth), Exponential(rates.service), capacity=None if capacity is sp.oo else capacity)
+
+
+def _routes(point: Point, bits: int, derived: dict[Model, Formulas | None]) -> Iterator[tuple[str, Solution]]:
+    solution = solution_at(point, Shared())
+    if point.model not in derived:
+        try:
+            sizes = {x: solution._values[x] for x in point.model._wholes()} if isinstance(point.model, Queue) else {}
+            found: Formulas | None = Formulas(point.model, sizes)
+        except Error:
+            found = None
+        if not sizes:
+            derived[point.model] = found
+    if formulas := derived.get(point.model) or (None if point.model in derived else found):
+        yield "closed form", Evaluation(formulas, solution._values, None)
+    is_queue = isinstance(getattr(point.model, "queue", point.model), Queue)
+    yield (
+        "matrix-analytic" if is_queue else "direct sum" if isinstance(point.model, BirthDeath) else "numeric",
+        solution,
+    )
+    if twin := _as_queue(point, solution, bits):
+        yield "matrix-analytic", Solution(twin, {}, None, Shared())
+
+
+def _agreement(values: list[Real], digits: int) -> int | None:
+    if len(values) < 2:
+        return None
+    with working(4 * digits + 64) as ctx:
+        low, high = real(min(values)), real(max(values))
+        if low == high or ctx.isinf(high):
+            return digits * (low == high)
+        return max(0, min(digits, math.floor(-ctx.log10((high - low) / max(-low, high)))))
+
+
+class Comparison(Tabular):
+    """The result of `compare`: a row for each measure at each point, and a column for each route.
+
+    The column ``digits`` counts the significant digits on which all computed values of a row agree.
+    """
+
+    _rounding = Rounding(significant=10)
+    _keys: list[str]
+    _rows: list[tuple[Point, str, Query, dict[str, Any]]]
+
+    def __init__(
+        self, keys: list[str], rows: list[tuple[Point, str, Query, dict[str, Any]]], digits: int | None
+    ) -> None:
+        self._set(_keys=keys, _rows=rows, digits=digits)
+
+    @property
+    def _routes(self) -> list[str]:
+        return sorted(
+            dict.fromkeys(name for *_, entries in self._rows for name in entries), key=lambda x: x.endswith(_SIMULATED)
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self._keys, "measure", *self._routes, _AGREEMENT]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _column(self, name: str) -> list[Any] | None:
+        if name in self._keys or name == "measure":
+            return [heading if name == "measure" else point.given[name] for point, heading, *_ in self._rows]
+        if name == _AGREEMENT:
+            computed = ([x.value for x in entries.values() if isinstance(x, _Entry)] for *_, entries in self._rows)
+            return [_agreement(values, self.digits or 10) for values in computed]
+        found = [entries.get(name) for *_, entries in self._rows]
+        return (
+            [deliver(x.value, self.digits) if isinstance(x, _Entry) else x for x in found]
+            if name in self._routes
+            else None
+        )
+
+    def _cells(self, rounding: Rounding, names: Mapping[str, str] | None, most: int | None) -> Grid:
+        def cell(entry: Any) -> Cell:
+            if isinstance(entry, Estimate):
+                return Words(repr(entry), entry._latex())
+            return entry and rounding.correctly(entry.compute, bits_for(self.digits))
+
+        rows: list[list[Cell]] = []
+        for (point, heading, query, entries), digits in list(zip(self._rows, self[_AGREEMENT], strict=True))[:most]:
+            measure = Words(heading, query.latex(names) if type(heading) is str and heading == query.text else None)
+            values = [cell(entries.get(name)) for name in self._routes]
+            rows.append(
+                [
+                    *(label_of(point.given[x]) for x in self._keys),
+                    measure,
+                    *values,
+                    None if digits is None else Printed(str(digits)),
+                ]
+            )
+        keys = [parameter_heading(key, [self._rows[0][0]], names) for key in self._keys]
+        return Grid([*keys, *map(Words, self.columns[len(keys) :])], rows)
+
+
+def compare(
+    models: Models,
+    measures: Measures = None,
+    *,
+    digits: int | None = None,
+    customers: int | None = None,
+    rng: Any = None,
+    **params: Any,
+) -> Comparison:
+    """The same measures by different routes or models, with the digits that agree.
+
+    Parameters
+    ----------
+    models : model, dict or function
+        For one model, each route that applies: the closed form, the direct sum, and the
+        matrix-analytic solution. For a dict of named models, each one's solution.
+    measures, digits, **params
+        As for `table`.
+    customers, rng : optional
+        With either, a simulation is added, as from ``simulate``.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> bdq.compare(bdq.catalog["II"], ["p0", "Ws"], rho=2)
+    measure   closed form    direct sum  matrix-analytic  digits
+    -------  ------------  ------------  ---------------  ------
+         p0  0.1353352832  0.1353352832     0.1353352832      10
+         Ws  2.313035285   2.313035285      2.313035285       10
+    """
+    if isinstance(models, list | tuple):
+        models = {f"model {k}": model for k, model in enumerate(models, 1)}
+    bits, study, (swept, settings) = bits_for(digits), Study(models, measures), grid(params)
+    points, simulates = study.points(settings), customers is not None or rng is not None
+    source, derived = generator(rng), {}  # type: ignore[var-annotated]
+    rows = [
+        (point, heading, query, {})
+        for point in points[: len(settings)]
+        for heading, query in zip(study.columns, point.queries, strict=True)
+    ]  # type: ignore[var-annotated]
+    for index, point in enumerate(points):
+        own = rows[index % len(settings) * len(study.columns) :][: len(study.columns)]
+        if str(point.name) in (*swept, "measure", _AGREEMENT):
+            raise ModelError(f"A model cannot be called '{point.name}': another column has that name.")
+        try:
+            solutions: list[tuple[str, Any]] = (
+                [(str(point.name), solution_at(point, Shared()))]
+                if study.named
+                else list(_routes(point, bits, derived))
+            )
+            if simulates:
+                run = Simulation(point.model, solution_at(point, Shared())._values, customers or 100_000, source, None)
+                solutions.append((f"{point.name} {_SIMULATED}" if study.named else _SIMULATED, run))
+        except _NO_ANSWER:
+            continue
+        for name, solution in solutions:
+            for (*_, entries), text in zip(own, study.columns.values(), strict=True):
+                try:
+                    query = Query(text, solution.model)
+                    if isinstance(solution, Simulation):
+                        entries[name] = solution._query(query, point.values)
+                    else:
+                        compute = partial(solution._query, query, extra=point.values)
+                        entries[name] = _Entry(compute(bits), compute)
+                except _NO_ANSWER:
+                    entries[name] = None
+                except ModelError:
+                    if solution.model == point.model:
+                        raise
+    return Comparison(swept, rows, digits)
