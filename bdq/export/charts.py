@@ -100,13 +100,14 @@ class Chart:
         def text(words: Sequence[Words]) -> str:
             return "{" + ", ".join(word.latex() for word in words) + "}"
 
+        values = [y for curve in self.curves for y in curve.shown() if not math.isnan(y)]
         options = [
             r"width=0.85\linewidth, height=0.48\linewidth, grid=major, grid style={black!10}",
             f"xlabel={text([self.x])}, ylabel={text(self.y)}",
             "legend style={at={(0.5,-0.25)}, anchor=north, draw=none, column sep=0.5em}",
             f"legend columns={1 + 2 * all(len(x.label) < 2 for x in self.curves)}, legend cell align=left",
             "ymode=log"
-            if self.curves[0].log
+            if self.curves[0].log and max(values, default=0) > 100 * min(values, default=0)
             else "scaled y ticks=false, yticklabel style={/pgf/number format/.cd, fixed, precision=4}",
         ]
         xs = self.curves[0].xs

@@ -90,13 +90,13 @@ def width(latex: str, script: bool = False) -> float:
 
 
 class _Fitter:
-    def __init__(self, equations: list[Equation], names: Mapping[str, str]) -> None:
+    def __init__(self, equations: list[Equation], names: Mapping[str, str], numbers: Iterator[int]) -> None:
         self.names = dict(names)
         taken = {x.name for row in equations for x in row.right.atoms(sp.Symbol)} | set(names.values())
         self.stem = next((x for x in "ACDFHJ" if not any(name.startswith(x) for name in taken)), r"\mathcal{A}")
         self.parts: dict[sp.Expr, sp.Symbol] = {}
         self.pending: list[Equation] = []
-        self.numbers = count(1)
+        self.numbers = numbers
 
     def latex(self, expression: sp.Basic) -> str:
         return to_latex(expression, self.names)
@@ -165,14 +165,23 @@ class _Fitter:
             yield from rows
 
 
-def display(equations: list[Equation], names: Mapping[str, str] | None = None, *, notebook: bool = False) -> str:
-    """The equations in one ``align*``, or for a notebook in one ``aligned``."""
-    fitter = _Fitter(equations, names or {})
+def display(
+    equations: list[Equation],
+    names: Mapping[str, str] | None = None,
+    *,
+    notebook: bool = False,
+    numbers: Iterator[int] | None = None,
+) -> str:
+    """The equations in one ``align*``, or for a notebook in one ``aligned``.
+
+    ``numbers`` are for the named parts, where several displays must not use a name twice.
+    """
+    fitter = _Fitter(equations, names or {}, numbers or count(1))
     room = (1.5 * LINE if notebook else LINE) - max(4, *(width(row.left) for row in equations)) - 3
     rows: list[str] = []
-    for equation in equations:
-        fitter.pending.append(equation)
-        while fitter.pending:
+    for equation, following in zip(equations, [*equations[1:], None], strict=True):
+        rows += fitter.rows(equation, room)
+        while fitter.pending and (following is None or following.left):  # Never inside a chain of equalities.
             rows += fitter.rows(fitter.pending.pop(0), room)
     body = " \\\\\n".join(rows)
     if notebook:

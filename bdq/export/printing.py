@@ -10,6 +10,7 @@ from sympy.printing.str import StrPrinter
 from bdq.core.parameters import show
 from bdq.core.tokens import canonical
 from bdq.export.text import latex_text
+from bdq.symbols import lam, mu, n
 
 
 def ordered_terms(expression: sp.Expr) -> list[sp.Expr]:
@@ -74,6 +75,16 @@ class _Latex(LatexPrinter):
 
     def _print_Relational(self, relation: Any) -> str:
         return super()._print_Relational(_parameter_first(relation))
+
+    def _print_Mul(self, expression: sp.Mul) -> str:
+        """nμ and (n + 1)λ, as the field writes them."""
+        rates = [x for x in expression.args if x in (lam, mu)]
+        counts = [x for x in expression.args if x.free_symbols == {n} and x.is_polynomial(n)]
+        others = [x for x in expression.args if x not in rates + counts]
+        if len(rates) != 1 or len(counts) != 1 or not all(x.is_Function or (x.is_Integer and x > 0) for x in others):
+            return super()._print_Mul(expression)
+        factors = [*(x for x in others if x.is_Integer), *counts, *rates, *(x for x in others if not x.is_Integer)]
+        return " ".join(self._bracketed(x, sp.Add) for x in factors)
 
     def _print_Pow(self, expression: sp.Pow) -> str:
         base = expression.base

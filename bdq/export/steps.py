@@ -1,12 +1,13 @@
 """A worked derivation: paragraphs with displayed chains of equalities."""
 
 from collections.abc import Iterator, Mapping
+from itertools import count
 from typing import Any, NamedTuple
 
 import sympy as sp
 
 from bdq.core.frozen import Frozen
-from bdq.export.equations import Equation, display
+from bdq.export.equations import LINE, Equation, Verbatim, display, width
 from bdq.export.printing import to_latex, to_text
 from bdq.export.text import PathLike, deliver_text
 from bdq.symbols import n
@@ -23,7 +24,7 @@ class Quantity(sp.Function):
         return symbol if exp is None else f"{{{symbol}}}^{{{exp}}}"
 
     def _sympystr(self, printer: Any) -> str:
-        return self.args[0].name + "".join(f"({printer._print(x)})" for x in self.args[1:])
+        return self.args[0].name.replace("slope", "d/dt p") + "".join(f"({printer._print(x)})" for x in self.args[1:])
 
 
 def quantity(name: str, *args: Any) -> sp.Expr:
@@ -44,8 +45,16 @@ class Line(NamedTuple):
 
     def equations(self, names: Mapping[str, str]) -> Iterator[Equation]:
         remark = self._where(lambda x: to_latex(x, names), r"\le", r"\ge")
+        left, *others = (to_latex(x, names) for x in self.sides)
+        if (
+            len(others) > 1
+            and width(f"{left}={'='.join(others)}{remark}") < LINE - 12
+            and not self.sides[-1].is_Piecewise
+        ):
+            yield Equation(left, Verbatim(" = ".join(others)), remark)
+            return
         for k, side in enumerate(self.sides[1:], 2):
-            yield Equation(to_latex(self.sides[0], names) * (k == 2), side, remark * (k == len(self.sides)))
+            yield Equation(left * (k == 2), side, remark * (k == len(self.sides)))
 
     def text(self) -> str:
         left, *others = map(to_text, self.sides)
@@ -66,10 +75,10 @@ class Step(NamedTuple):
     def words(self, show: Any) -> str:
         return "".join(part if isinstance(part, str) else show(part) for part in self.prose)
 
-    def math(self, names: Mapping[str, str], notebook: bool) -> tuple[str, str]:
+    def math(self, names: Mapping[str, str], notebook: bool, numbers: Iterator[int]) -> tuple[str, str]:
         equations = [x for line in self.lines for x in line.equations(names)]
         return self.words(lambda x: f"${to_latex(x, names)}$"), display(
-            equations, names, notebook=notebook
+            equations, names, notebook=notebook, numbers=numbers
         ) if equations else ""
 
 
@@ -88,9 +97,9 @@ class Steps(Frozen):
 
     def to_latex(self, path: PathLike | None = None, *, symbols: Mapping[str, str] | None = None) -> Any:
         """Paragraphs and ``align*`` displays. ``symbols`` maps parameters and measures to your own LaTeX."""
-        parts = []
+        parts, numbers = [], count(1)
         for step in self._steps:
-            prose, equations = step.math(self._notation(symbols), False)
+            prose, equations = step.math(self._notation(symbols), False, numbers)
             parts.append((f"\n\\paragraph{{{step.title}.}} " if step.title else "") + f"{prose}\n{equations}")
         return deliver_text("".join(parts).lstrip(), path)
 
@@ -107,8 +116,8 @@ class Steps(Frozen):
         return f"<Steps: {', '.join(step.title for step in self._steps if step.title)}>"
 
     def _repr_markdown_(self) -> str:
-        parts = []
+        parts, numbers = [], count(1)
         for step in self._steps:
-            prose, equations = step.math(self._notation(None), True)
+            prose, equations = step.math(self._notation(None), True, numbers)
             parts += [(f"**{step.title}.** " if step.title else "") + prose, equations and f"${equations}$"]
         return "\n\n".join(filter(None, parts))

@@ -100,8 +100,15 @@ def worked(formulas: "Formulas") -> Steps:
     derivation, model = formulas._derivation, formulas.model
 
     def result(name: str, *args: sp.Expr) -> sp.Expr:
-        return formulas._read(model._measures[name], args)
+        """The general formula. Its branches for special values, such as rho = 1, would crowd the argument."""
+        formula = formulas._read(model._measures[name], args)
+        if not isinstance(formula, sp.Piecewise):
+            return formula
+        found = [{x for x in test.atoms(sp.Eq) if not x.has(n)} for _, test in formula.args]
+        specials.update(x for equations in found for x in equations if not x.has(z, s))
+        return sp.Piecewise(*(pair for pair, equations in zip(formula.args, found, strict=True) if not equations))
 
+    specials: set[sp.Basic] = set()
     steps: list[Step] = []
     if isinstance(derivation, TransientDerivation) and derivation.time == t:
         checker = _Checker(formulas, transient_meanings(derivation))
@@ -126,6 +133,9 @@ def worked(formulas: "Formulas") -> Steps:
             "Worked steps exist for a BirthDeath that customers can enter: its steady state, its transient at a "
             "symbolic t, and its waiting and sojourn times. Use bdq.latex for the results alone."
         )
+    if specials:
+        where = sp.Or(*specials)
+        steps.append(Step("Special values", ("Where ", where, ", a formula that reads 0/0 stands for its limit.")))
     return Steps(tuple(steps), partial(notation, STEADY | dict(model._measures)))
 
 

@@ -1,6 +1,7 @@
 """Audits of published tables and formulas."""
 
 import random
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from bdq.numeric.precision import FLOAT_BITS, real, working
 from bdq.study.cells import solution_at
 from bdq.study.headings import formula_of, parameter_of
 from bdq.study.points import Study, grid, is_swept
-from bdq.study.sheets import is_dash, printed, read_sheet
+from bdq.study.sheets import Printed, is_dash, printed, read_sheet
 from bdq.symbols import lam, mu, rho
 
 RIGHT, OFF, WRONG, BLANK = "right", "off in the last digits", "wrong", "not printed"
@@ -122,7 +123,7 @@ def _verdict(value: Decimal, compute: Any) -> tuple[str, float, str]:
             error, unit = abs(ctx.mpf(str(value)) - real(true)), ctx.mpf(10) ** int(value.as_tuple().exponent)
             doubt = ctx.ldexp(abs(true), 2 - bits)
             if ctx.isinf(true) or abs(error - unit / 2) > doubt or bits > places * 4 + 100:
-                rough = error <= max(ROUGH * abs(true), unit * (places > 1))
+                rough = error <= max(ROUGH * abs(true), 1.5 * unit * (unit < 1))
                 verdict = WRONG if ctx.isinf(true) else RIGHT if error <= unit / 2 + doubt else OFF if rough else WRONG
                 break
         bits += 100
@@ -134,13 +135,15 @@ def _cell(
 ) -> tuple[str, float | None, str]:
     figure, endless = printed(cell, comma), cell.lower() in ("∞", "inf", "infinity", "unstable")
     if figure is None and not (endless or is_dash(cell)):
-        raise ModelError(f"'{cell}' is no number.")
+        figure = Printed(Decimal(1), cell)  # A bare formula, such as λ or λ/2.
+    if figure and figure.unit and (cell == figure.unit or re.match(r"\d+(?![\d.,])", cell)):
+        figure = figure._replace(value=figure.value * Decimal("1.000000"))  # A whole factor claims to be exact.
     if figure and figure.unit:
-        unit = formula_of(
-            "1" * figure.unit.startswith("/") + figure.unit.lstrip("*·× "),
-            model,
-            [x.name for x in accepted(model._symbols)],
-        )
+        unit = "1" * figure.unit.startswith("/") + figure.unit.lstrip("*·× ")
+        try:
+            unit = formula_of(unit, model, [x.name for x in accepted(model._symbols)], measures=False)
+        except ModelError:
+            raise ModelError(f"'{cell}' is neither a number nor a multiple of a parameter.") from None
         text = f"({text})/({unit})"
     point = Study(model, [text]).points([given])[0]
     compute = partial(solution_at(point, shared)._query, point.queries[0], extra=point.values)
@@ -250,8 +253,8 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
     model : model
     table : path, optional
         CSV, TSV, Markdown or a LaTeX tabular, with columns headed by parameters and measures. A cell is
-        right if it is correctly rounded; off in the last digits if within 0.5% or one unit of its
-        last digit; and otherwise wrong.
+        right if it is correctly rounded; off in the last digits if within 0.5%, or 1.5 units of its
+        last decimal; and otherwise wrong.
     **claims
         A formula for a measure, such as ``Ls="rho/(1-rho)"`` or ``p="rho^n p0"``; or the value of a
         parameter. A formula is tried at 16 points, to 21 digits.

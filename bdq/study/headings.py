@@ -11,7 +11,7 @@ from bdq.models.query import Query
 from bdq.study.sheets import plain
 
 _ALIASES = {
-    "p0": "pi0 pidle",
+    "p0": "pi0 po pidle",
     "p(#)": "pi# p# p(#)",
     "Ls": "l lsys lsystem e[n] e(n) mean",
     "Lq": "lqueue e[nq] e(nq) e[q]",
@@ -48,15 +48,16 @@ def _spellings(model: Model) -> dict[str, str]:
     return found
 
 
-def formula_of(heading: str, model: Model, parameters: Collection[str]) -> str:
+def formula_of(heading: str, model: Model, parameters: Collection[str], *, measures: bool = True) -> str:
     """The formula that a heading stands for. ``parameters`` are the names that have values."""
     try:
-        if {x.name for x in Query(heading, model).symbols} <= set(parameters):
+        query = Query(heading, model)
+        if {x.name for x in query.symbols} <= set(parameters) and (measures or not query.parts):
             return heading
     except ModelError:
         pass
     patterns = [(re.escape(_compact(name)), name) for name in parameters]
-    for spelling, formula in _spellings(model).items():
+    for spelling, formula in _spellings(model).items() if measures else ():
         pattern = re.escape(spelling).replace(r"\#", r"(\d+(?:\.\d+)?)") + r"(?![\w(])" * spelling.endswith("*")
         patterns.append((f"(?i:{pattern})", formula))
     text, parts = _compact(heading), []

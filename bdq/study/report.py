@@ -86,11 +86,11 @@ def _derivation(model: Model, names: Names) -> Iterator[str]:
                 )
 
 
-def _split(grid: Grid, keys: int) -> Iterator[Grid]:
+def _split(grid: Grid, keys: int, room: int) -> Iterator[Grid]:
     """The grid in as few parts as fit the line, each with the key columns."""
     widths, parts = grid.widths(), [[keys]]
     for index in range(keys + 1, len(widths)):
-        if sum(widths[k] for k in (*range(keys), *parts[-1], index)) > 66:
+        if sum(widths[k] for k in (*range(keys), *parts[-1], index)) > room:
             parts.append([])
         parts[-1].append(index)
     for part in parts:
@@ -98,7 +98,7 @@ def _split(grid: Grid, keys: int) -> Iterator[Grid]:
         yield Grid([grid.headings[k] for k in chosen], [[row[k] for k in chosen] for row in grid.rows])
 
 
-def _numbers(results: Table, names: Names, decimals: int | None, label: str) -> Iterator[str]:
+def _numbers(results: Table, names: Names, decimals: int | None, label: str, room: int) -> Iterator[str]:
     first = results._points[0]
     fixed = [results._setting(key, x, names).latex() for key, x in first.given.items() if key not in results._keys]
     scale = f" Rates are in units of ${to_latex(mu, names)}$." * (
@@ -132,10 +132,10 @@ def _numbers(results: Table, names: Names, decimals: int | None, label: str) -> 
     )
     dash = " A dash marks a point without a steady state." * any(None in row for row in results._rows)
     yield (
-        rf"Table~\ref{{tab:{label}:1}} gives the measures, correctly rounded to the digits shown.{scale}{dash}{shown}"
+        rf"Table~\ref{{tab:{label}:1}} gives the measures, correctly rounded to the digits shown.{shown}{scale}{dash}"
         + "\n"
     )
-    for k, part in enumerate(_split(results._grid(decimals, None, names), len(results._keys)), 1):
+    for k, part in enumerate(_split(results._grid(decimals, None, names), len(results._keys), room), 1):
         yield part.latex(Latex(f"{'Further measures' if k > 1 else 'Measures'}{at}."), f"tab:{label}:{k}")
     for k, (chart, caption) in enumerate(pictures, 1):
         yield document.figure(chart.pgfplots(), caption, f"fig:{label}:{k}")
@@ -218,7 +218,7 @@ def report(
         *portrait,
         _question(model, names) + "\n",
         *_derivation(model, names),
-        *_numbers(results, names, decimals, label),
+        *_numbers(results, names, decimals, label, 66 if fragment else 78),
         r"\endgroup",
     ]
     body = "\n".join(parts)

@@ -67,7 +67,8 @@ def is_dash(cell: str) -> bool:
 
 
 def printed(cell: str, decimal_comma: bool) -> Printed | None:
-    match = _NUMBER.fullmatch(re.sub(r"^–(?=[\d.])", "-", cell))
+    cell = re.sub(r"^\(\s*([\d.,]+)\s*\)(?=\s*\S)", r"\1", re.sub(r"^–(?=[\d.])", "-", cell))
+    match = _NUMBER.fullmatch(cell)
     if match is None or not re.search(r"\d", match["mantissa"]):
         return None
     digits = re.sub(r"[ ']", "", match["mantissa"])

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.expressions import fresh_index
+from bdq.core.expressions import Listed, fresh_index
 from bdq.export.steps import Line, Step, quantity
 from bdq.symbolic.stay import TIME, Stay
 from bdq.symbolic.steady import ONE, ZERO, Chain, Steady
@@ -34,11 +34,25 @@ def p(state: Any) -> sp.Expr:
     return quantity("p0") if state == 0 else quantity("p", state)
 
 
+def _written_out(side: sp.Expr) -> sp.Expr:
+    """Sums and products over a known number of terms."""
+    if not isinstance(side, sp.Sum | sp.Product):
+        return side.func(*map(_written_out, side.args)) if side.has(sp.Sum, sp.Product) else side
+    ((index, low, high),) = side.limits
+    if not (count := sp.expand(high - low + 1)).is_Integer:
+        return side
+    terms = (_written_out(side.function.subs(index, low + k)) for k in range(count))
+    return (sp.Add if isinstance(side, sp.Sum) else sp.Mul)(*terms)
+
+
 def _line(*sides: sp.Expr, span: tuple[Any, Any] | None = None) -> tuple[Line, ...]:
-    """No line for an empty span, one without n for a single state, and no side twice."""
-    if span is not None and (gap := sp.expand(span[1] - span[0])).is_Integer and gap <= 0:
-        fixed = (side.xreplace({n: span[0]}).xreplace({quantity("p", ZERO): p(0)}) for side in sides)
-        return _line(*fixed) if gap == 0 else ()
+    """No side twice. A span of one state or none, or over rates from a list, is written out state by state."""
+    listed = any(sp.sympify(side).has(Listed) for side in sides)
+    if span is not None and (gap := sp.expand(span[1] - span[0])).is_Integer and (gap <= 0 or listed):
+        states = (span[0] + k for k in range(gap + 1))
+        at = ([side.subs(n, k).xreplace({quantity("p", ZERO): p(0)}) for side in sides] for k in states)
+        return sum((_line(*map(_written_out, fixed)) for fixed in at), ())
+    sides = tuple(map(_written_out, sides)) if listed else sides
     distinct = tuple(dict.fromkeys(map(sp.sympify, sides)))
     return (Line(distinct, span and (sp.sympify(span[0]), sp.sympify(span[1]))),) if len(distinct) > 1 else ()
 
@@ -65,11 +79,12 @@ class _Writer:
     def summed(self, term: Callable[[int], sp.Expr], first: sp.Expr = ZERO, *, to_top: bool = True) -> sp.Expr:
         """Σ term(piece) over the states from ``first`` on, piece by piece."""
         chain, parts = self.chain, []
+        start = 0 if first in (0, 1) else chain.index_of(first)
         for index, piece in enumerate(chain.pieces):
-            last = piece.end - (not (to_top and piece.end == chain.top))
-            if first != 0 and chain.before(first, piece.end) is sp.false and last != first:
+            last = piece.end - int(not (to_top and piece.end == chain.top))
+            if index < start:
                 continue
-            low = first if first != 0 and chain.before(piece.low, first) is not sp.false else piece.low
+            low = first if index == start else piece.low
             body = term(index)
             parts.append(body.xreplace({n: low}) if sp.expand(last - low) == 0 else sp.Sum(body, (n, low, last)))
         return sp.Add(*parts)
