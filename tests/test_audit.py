@@ -82,6 +82,11 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     assert audit(tmp_path, content)["verdict"] == VERDICTS
 
 
+def test_a_thousands_mark_is_told_from_a_decimal_one(tmp_path):
+    for text in ("rho;Ls\n2.500;49,75\n", 'rho,Ls\n"2,500",49.75\n', "rho;Ls\n2 500;49,75\n"):
+        assert audit(tmp_path, text)["verdict"] == ["right"]
+
+
 def test_a_dash_is_right_where_the_queue_is_unstable(tmp_path):
     assert audit(tmp_path, "rho,Ls\n1.5,-\n2,∞\n3,1.5\n", bdq.catalog["MM1"])["verdict"] == ["right", "right", "wrong"]
 

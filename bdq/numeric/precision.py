@@ -78,7 +78,9 @@ def portable(value: Real) -> mpmath.mpf:
 
 def deliver(value: Real, digits: int | None) -> float | mpmath.mpf:
     """What the user gets: a float, or with ``digits`` an mpf."""
-    return libmp.to_float(value._mpf_, rnd="n") if digits is None else portable(value)
+    if digits is None:
+        return value if type(value) is float else libmp.to_float(value._mpf_, rnd="n")
+    return portable(real(value))
 
 
 def until_accurate(compute: Callable[[int], tuple[Real, float]], bits: int, most: int = MAX_BITS) -> Real:

@@ -188,6 +188,10 @@ def _table(model: Model, path: PathLike, params: dict[str, Any]) -> Iterator[Fin
                         if is_unlimited(cell)
                         else cell
                     )
+                if given.get(name) is not None and name != "admission":
+                    number(given[name], f"the parameter '{name}'")
+                elif name not in given or (name not in model._options and symbol(name) not in model._sizes):
+                    raise ModelError(f"The parameter '{name}' needs a finite value.")
             at = {name: "inf" if given.get(name) is None else given[name] for name in keys.values()}
             for column, text in texts.items():
                 if cells[column]:

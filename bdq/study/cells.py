@@ -8,10 +8,11 @@ from bdq.core.parameters import accepted
 from bdq.core.progress import progress
 from bdq.core.shared import Shared
 from bdq.models.solution import Solution
-from bdq.numeric.precision import Real
+from bdq.numeric.precision import FLOAT_BITS, Real
 from bdq.study.points import Point
+from bdq.study.sweep import swept
 
-Row = list[Real | None]
+Row = list[Real | float | None]  # A float comes from a sweep, and has the accuracy promised for floats.
 _CHUNKS = 64
 
 
@@ -49,10 +50,19 @@ def _chunk(points: list[Point], bits: int) -> list[Row]:
 
 
 def compute(points: list[Point], bits: int, executor: Executor | None) -> list[Row]:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r:.40}.")
+    known = swept(points) if bits <= FLOAT_BITS and executor is None else [None] * len(points)
+    left = [point for point, row in zip(points, known, strict=True) if row is None]
+    for point in left:
+        _ = point.values  # A bad value is refused before any long work.
+    others = iter(_one_by_one(left, bits, executor))
+    return [next(others) if row is None else list(row) for row in known]
+
+
+def _one_by_one(points: list[Point], bits: int, executor: Executor | None) -> list[Row]:
     if executor is None:
         return list(progress(rows(points, bits), len(points), "row"))
-    if not hasattr(executor, "submit"):
-        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r:.40}.")
     size = -(-len(points) // _CHUNKS)
     futures = [executor.submit(_chunk, points[start : start + size], bits) for start in range(0, len(points), size)]
     try:

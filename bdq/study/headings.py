@@ -27,7 +27,7 @@ _ALIASES = {
 
 
 def _compact(text: str) -> str:
-    text = re.sub(r"\blamb?da", "lam", canonical(plain(text)))
+    text = re.sub(r"\blamb?da", "lam", canonical(plain(text).translate(str.maketrans("ΡΜ", "ρμ"))))
     return re.sub(r"[\s_]|\^(?=[*'+-])", "", text)
 
 

@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -58,15 +59,34 @@ def columns(measures: Measures, model: Model) -> dict[str, str]:
     return found
 
 
-@dataclass(frozen=True)
+@dataclass
 class Point:
-    """One row: ``given`` as the user wrote it, ``values`` exact and complete."""
+    """One row, with its parameters ``given`` as the user wrote them."""
 
     name: Any
     model: Model
     given: Mapping[str, Any]
-    values: Values
     queries: tuple[Query, ...]
+
+    @cached_property
+    def values(self) -> Values:
+        """The parameters, exact and complete."""
+        known, values = _symbols(self.model, self.queries), {}
+        for name, value in self.given.items():
+            if (key := symbol(canonical(name))) in known:
+                if key in values:
+                    raise ModelError(f"The parameter '{key}' is given twice, once as '{name}'.")
+                endless = key in self.model._sizes and is_unlimited(value)
+                values[key] = sp.oo if endless else number(value, f"the parameter '{name}'")
+        values = complete_load(values)
+        require(values, self.model._symbols)
+        for query in self.queries:
+            query.require(values)
+        return values
+
+
+def _symbols(model: Model, queries: tuple[Query, ...]) -> set[sp.Symbol]:
+    return accepted(model._symbols.union(*(query.symbols for query in queries)))
 
 
 class Study:
@@ -83,33 +103,30 @@ class Study:
         self.columns: dict[str, str] = {}
         self._queries: dict[Model, tuple[Query, ...]] = {}
         self._variants: dict[Any, Model] = {}
-        self._numbers: dict[Any, sp.Expr] = {}
 
     def points(self, settings: list[dict[str, Any]]) -> list[Point]:
         """Each model at each setting. A parameter that nothing takes is refused."""
-        built = [
-            (name, *self._model(source, given), given) for name, source in self.sources.items() for given in settings
-        ]
-        taken = {name for _, _, used, _ in built for name in used}
-        for model in dict.fromkeys(model for _, model, _, _ in built):
-            taken |= {x.name for x in self.symbols(model)}
+        points: list[Point] = []
+        taken: set[str] = set()
+        for name, source in self.sources.items():
+            previous = None
+            for given in settings:
+                model, used = self._model(source, given)
+                if model is not previous:
+                    queries, previous = self.queries(model), model
+                    taken.update(used, (x.name for x in _symbols(model, queries)))
+                points.append(Point(name, model, given, queries))
         for name in settings[0]:
             if name not in taken and canonical(name) not in taken:
                 listing = f" The parameters are {', '.join(sorted(taken))}." if taken else " The model has none."
                 raise ModelError(f"There is no parameter '{name}'.{nearest(name, taken)}{listing}")
-        return [
-            Point(name, model, given, self._values(model, given), self.queries(model))
-            for name, model, _, given in built
-        ]
+        return points
 
     def queries(self, model: Model) -> tuple[Query, ...]:
         if model not in self._queries:
             self.columns = self.columns or columns(self.measures, model)
             self._queries[model] = tuple(Query(text, model) for text in self.columns.values())
         return self._queries[model]
-
-    def symbols(self, model: Model) -> set[sp.Symbol]:
-        return accepted(model._symbols.union(*(query.symbols for query in self.queries(model))))
 
     def _model(self, source: Any, given: Mapping[str, Any]) -> tuple[Model, list[str]]:
         """The model for one setting, and the names that went into building it."""
@@ -134,18 +151,3 @@ class Study:
                 self._variants[key] = source._with(**options)
             source = self._variants[key]
         return source, [*used, *options]
-
-    def _values(self, model: Model, given: Mapping[str, Any]) -> Values:
-        known, values = self.symbols(model), {}
-        for name, value in given.items():
-            if (key := symbol(canonical(name))) in known:
-                if key in values:
-                    raise ModelError(f"The parameter '{key}' is given twice, once as '{name}'.")
-                values[key] = (
-                    sp.oo if key in model._sizes and is_unlimited(value) else number(value, f"the parameter '{name}'")
-                )
-        values = complete_load(values)
-        require(values, model._symbols)
-        for query in self.queries(model):
-            query.require(values)
-        return values

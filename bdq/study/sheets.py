@@ -15,10 +15,12 @@ Row = tuple[int, list[str]]  # With the number of its line.
 
 _DASH = re.compile(r"[-–—―−]+|n/?a|\.\.\.?|…", re.IGNORECASE)
 _NUMBER = re.compile(
-    r"""(?P<mantissa>[-+]?(?:\d{1,3}(?:[ ,.']\d{3})+(?=[.,]\d)|\d*)(?:[.,]\d*)?)(?<=[\d.,])\s*
+    r"""(?P<mantissa>[-+]?(?:\d{1,3}(?:[ ']\d{3})+|[1-9]\d{0,2}(?:,\d{3})+(?=\.\d)
+    |[1-9]\d{0,2}(?:\.\d{3})+(?=,\d)|\d*)(?:[.,]\d*)?)(?<=[\d.,])\s*
     (?:(?:[eEdD]|[×x*·]\s*10\s*\^?|(?=\([-+]\d+\)))\s*\(?(?P<exponent>[-+]?\d{1,6})\)?)?\s*(?P<unit>(?![\d.,]).*)""",
     re.VERBOSE,
 )
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # Thousands or decimals: the other cells decide.
 _BRACED = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"
 
 
@@ -72,8 +74,10 @@ def printed(cell: str, decimal_comma: bool) -> Printed | None:
     if match is None or not re.search(r"\d", match["mantissa"]):
         return None
     digits = re.sub(r"[ ']", "", match["mantissa"])
+    if decimal_comma and _GROUPED.fullmatch(digits):
+        digits = digits.replace(".", "")
     is_point = "," in digits and ("." not in digits or digits.rindex(",") > digits.rindex("."))
-    if is_point and ("." in digits or decimal_comma or not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", digits)):
+    if is_point and ("." in digits or decimal_comma or not _GROUPED.fullmatch(digits)):
         digits = digits.replace(".", "").replace(",", ".")
     digits, unit, exponent = digits.replace(",", ""), match["unit"], int(match["exponent"] or 0)
     if digits.count(".") > 1:
@@ -94,7 +98,7 @@ def _text(path: Any) -> str:
         ) from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"%PDF")):
         raise ModelError(f"{path} is a workbook or a PDF. Save the table as CSV, and check that.")
-    encodings = ["utf-8-sig", "cp1252", "latin-1"]
+    encodings = ["utf-8-sig", "cp1253", "latin-1"]  # Of the old code pages, only the Greek one can hold ρ and λ.
     if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         encodings = ["utf-32"]
     elif data.startswith((b"\xff\xfe", b"\xfe\xff")):
@@ -144,7 +148,7 @@ def _separated_rows(text: str, separator: str) -> list[Row]:
 
 
 def _is_figure(cell: str) -> bool:
-    return is_dash(cell) or cell in ("∞", "inf") or printed(cell, True) is not None
+    return is_dash(cell) or cell in ("∞", "inf") or printed(cell, False) is not None
 
 
 def _table(rows: list[Row]) -> list[Row]:
@@ -202,4 +206,9 @@ def read_sheet(path: Any) -> tuple[list[str], list[Row], bool]:
         raise ModelError(f"{path} holds no table. It needs a row of headings, and rows of numbers beneath.")
     (_, headings), *rows = next((table for table in tables if merit(table)[0]), tables[0])
     cells = [cell for _, row in rows for cell in row]
-    return headings, rows, not any(re.search(r"\d\.\d", x) and "," not in x for x in cells)
+    marks = {
+        found[1]
+        for cell in cells
+        if not _GROUPED.fullmatch(cell) and (found := re.search(r"([.,])\d+(?![\d.,])", cell))
+    }
+    return headings, rows, marks == {","} or (not marks and not any("." in cell for cell in cells))

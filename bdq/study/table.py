@@ -16,7 +16,7 @@ from bdq.export.numbers import Rounding
 from bdq.export.printing import to_latex, value_latex
 from bdq.export.tabular import Tabular
 from bdq.models.base import is_unlimited
-from bdq.numeric.precision import bits_for, deliver
+from bdq.numeric.precision import FLOAT_BITS, bits_for, deliver, real
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
 
@@ -214,7 +214,7 @@ def _rounded(point: Point, row: Row, rounding: Rounding, bits: int) -> list[Cell
     cells: list[Cell] = []
     solution = None
     for query, value in zip(point.queries, row, strict=True):
-        cell = None if value is None else rounding.certain(value, bits)
+        cell = None if value is None else rounding.certain(real(value), FLOAT_BITS if type(value) is float else bits)
         if cell is None and value is not None:
             solution = solution or solution_at(point, Shared())
             cell = rounding.correctly(partial(solution._query, query, extra=point.values), bits)

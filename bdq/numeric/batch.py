@@ -1,0 +1,169 @@
+"""The product form of one birth-death model at many points at once, in floats.
+
+It answers only where it can bound both the rounding and the states left out. Other points get NaN,
+and go to the general solver.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import sympy as sp
+
+from bdq.core.branches import as_piecewise, branch, conditions
+from bdq.core.rates import Rates
+from bdq.numeric.arrays import Array
+from bdq.numeric.evaluate import is_rational
+from bdq.numeric.floats import EPS, Bounded, Unsupported, bounded, decided
+from bdq.symbols import n
+
+Scope = Mapping[sp.Symbol, Bounded]
+Request = tuple[str, int]  # A measure, and its argument or 0.
+
+_LENGTHS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
+_CELLS = 40_000  # Small enough to stay in the processor's cache.
+MEASURES = frozenset(
+    "p0 p tail Ls var Lq lam_eff Ws Wq utilization mu_eff loss p_wait p_abandon busy_period idle_period".split()  # noqa: SIM905
+)
+
+
+class _Far:
+    """The rates beyond the last threshold, as ratios of polynomials in the distance x from a level."""
+
+    def __init__(self, birth: sp.Expr, death: sp.Expr) -> None:
+        self.level, x = sp.Dummy(), sp.Dummy()
+        self.tests = {}
+        for test in conditions(sp.Tuple(birth, death)):
+            slope = (test.lhs - test.rhs).diff(n)
+            if not slope.is_Rational or test.rel_op in ("==", "!="):
+                raise Unsupported
+            self.tests[test] = bool(test.func(slope, 0))
+        self.parts = []
+        for rate, shift in ((birth, 0), (death, 1)):
+            far = branch(rate, self.tests.get)
+            if not is_rational(far.xreplace(dict.fromkeys(far.free_symbols - {n}, sp.Rational(17, 7)))):
+                raise Unsupported
+            self.parts += sp.fraction(sp.together(far.xreplace({n: self.level + shift + x})))
+        if not all(part.is_polynomial(x) for part in self.parts):
+            raise Unsupported
+        top, bottom = (sp.Poly(self.parts[k] * self.parts[3 - k], x).all_coeffs()[::-1] for k in (0, 1))
+        self.signs = [c for part in self.parts for c in sp.Poly(part, x).all_coeffs()]
+        self.pairs = [(c, bottom[k] if k < len(bottom) else sp.S.Zero) for k, c in enumerate(top)]
+
+    def ratio(self, level: int, scope: Scope) -> Array:
+        """A bound on w(n + 1)/w(n) for all n from the level on: the largest ratio of two coefficients."""
+        scope = {**scope, self.level: Bounded(float(level), 0.0), n: Bounded(float(level), 0.0)}
+        sound, bound = True, 0.0
+        for test, verdict in self.tests.items():
+            holds, doubt = decided(test, scope)
+            sound = sound & (holds == verdict) & ~doubt
+        for value, error in (bounded(x, scope) for x in self.signs):
+            sound = sound & (value >= 1e6 * error)
+        for top, bottom in self.pairs:
+            bound = np.maximum(bound, bounded(top, scope).value / bounded(bottom, scope).value)
+        return np.where(sound, bound * 1.00001, np.inf)
+
+
+class Batch:
+    """Raises `Unsupported` for rates that it cannot bound."""
+
+    def __init__(self, rates: Rates) -> None:
+        self.rates = rates
+        self.birth, self.service, self.death = map(as_piecewise, (rates.birth, rates.service, rates.death))
+        self.far = _Far(self.birth, self.death) if rates.capacity is sp.oo else None
+
+    def solve(self, scope: Scope, count: int, requests: list[Request]) -> list[Bounded]:
+        """``scope`` holds a column of ``count`` values for each parameter."""
+        values, errors = np.full((2, len(requests), count), np.nan)
+        pending = np.arange(count)
+        for length in _LENGTHS:
+            own = {key: Bounded(x.value[pending], x.error[pending]) for key, x in scope.items()}
+            if self.far is None:
+                ratio = np.where(bounded(self.rates.capacity, own).value < length, 0, np.inf)
+            else:
+                ratio = self.far.ratio(length - 1, own)
+                ends = bounded(self.birth, own | {n: Bounded(length - 1.0, 0.0)}).value <= 0
+                ratio = np.where(ends, 0.99999, ratio)
+            ratio, done = np.broadcast_to(ratio, (len(pending), 1)), np.zeros(len(pending), bool)
+            ready = np.flatnonzero(ratio < 1)
+            for rows in np.array_split(ready, len(ready) * length // _CELLS + 1) if len(ready) else ():
+                part = {key: Bounded(x.value[rows], x.error[rows]) for key, x in own.items()}
+                found, error, done[rows] = self._sum(part, ratio[rows], length, requests)
+                values[:, pending[rows]] = np.where(done[rows], found, np.nan)
+                errors[:, pending[rows]] = error * found
+            if not len(pending := pending[~done]):
+                break
+        return [Bounded(value[:, None], error[:, None]) for value, error in zip(values, errors, strict=True)]
+
+    def _sum(self, scope: Scope, ratio: Array, length: int, requests: list[Request]) -> tuple[Array, Array, Array]:
+        """The measures from the first states, their relative error, and whether those states were enough."""
+        states, shape = np.arange(length, dtype=float), (len(ratio), length)
+        at = {**scope, n: Bounded(states, 0.0)}
+        birth, death, service = (bounded(x, at) for x in (self.birth, self.death, self.service))
+        servers, capacity, abandon = (
+            np.inf if x is sp.oo else bounded(x, at).value
+            for x in (self.rates.servers, self.rates.capacity, self.rates.abandon)
+        )
+        admits = np.broadcast_to(birth.value * (states < capacity), shape)
+        reached = np.ones(shape, bool)
+        np.logical_and.accumulate(admits[:, :-1] != 0, axis=1, out=reached[:, 1:])
+        weights = np.ones(shape)
+        np.cumprod(
+            np.where(reached[:, 1:], admits[:, :-1] / np.broadcast_to(death.value, shape)[:, 1:], 0),
+            axis=1,
+            out=weights[:, 1:],
+        )
+        flows = np.where(reached, weights * admits, 0)
+        lost = np.where(reached & (states == capacity), weights * birth.value, 0).sum(axis=1) if self.far is None else 0
+        waiting = np.maximum(states - servers, 0)
+        valid = (birth.value >= 0) & ((death.value > 0) & (service.value >= 0) | (states == 0))
+        steps = np.where(
+            reached,
+            np.where(valid, birth.relative + np.where(states > 0, death.relative + service.relative, 0), np.inf),
+            0,
+        )
+        error = 2 * (steps.sum(axis=1) + 4 * length * EPS)
+        whole = (
+            (servers == np.rint(servers))
+            & (servers >= 1)
+            & (capacity == np.rint(capacity))
+            & (capacity >= 1)
+            & (abandon >= 0)
+        )
+        # A weight that has underflowed may have been the way to later mass.
+        sound = np.ravel(whole) & ~(reached & (weights < 1e-280)).any(axis=1) & np.isfinite(weights).all(axis=1)
+        total, present, queued, admitted = (
+            weights.sum(axis=1),
+            weights @ states,
+            (weights * waiting).sum(axis=1),
+            flows.sum(axis=1),
+        )
+
+        def busy() -> Array:
+            return (weights * np.minimum(states, servers)).sum(axis=1)
+
+        formulas: dict[str, Callable[[int], Array]] = {
+            "p0": lambda _: 1 / total,
+            "p": lambda k: weights[:, k : k + 1].sum(axis=1) / total,
+            "tail": lambda k: weights[:, k:].sum(axis=1) / total,
+            "Ls": lambda _: present / total,
+            "var": lambda _: (weights * (states - (present / total)[:, None]) ** 2).sum(axis=1) / total,
+            "Lq": lambda _: queued / total,
+            "lam_eff": lambda _: admitted / total,
+            "Ws": lambda _: present / admitted,
+            "Wq": lambda _: queued / admitted,
+            "utilization": lambda _: busy() / total / np.ravel(servers),
+            "mu_eff": lambda _: np.where(reached & (states > 0), weights * service.value, 0).sum(axis=1) / busy(),
+            "loss": lambda _: lost / (lost + admitted),
+            "p_wait": lambda _: (flows * (states >= servers)).sum(axis=1) / admitted,
+            "p_abandon": lambda _: np.ravel(abandon) * queued / admitted,
+            "busy_period": lambda _: weights[:, 1:].sum(axis=1) / admits[:, 0],
+            "idle_period": lambda _: 1 / admits[:, 0],
+        }
+        # What is left out must be small beside the smallest sum: that from the servers or the argument on.
+        first = np.maximum(np.where(np.isinf(servers), 2, servers + 1), max(2, *(k for _, k in requests)))
+        least = np.minimum((weights * (states == first)).sum(axis=1), total * 1e-3)
+        rest = weights[:, -1] * length**2 * 8 / (1 - ratio[:, 0]) ** 3
+        is_complete = ~reached[:, -1] | (self.far is None)
+        enough = is_complete | ((admits[:, -1] > 0) & (rest <= least * 2.0**-44))
+        found = np.array([formulas[name](k) for name, k in requests])
+        return np.where(sound & ((found > 1e-280) | (found == 0)), found, np.nan), error + 2.0**-43, enough | ~sound
