@@ -8,34 +8,39 @@
 0.5
 """
 
+from importlib import import_module as _import
+from typing import TYPE_CHECKING, Any
+
 from bdq import symbols as symbols
-from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UnstableError
-from bdq.export.text import Latex
-from bdq.laws.arrivals import BMAP, MAP, MMPP, Poisson, Renewal
-from bdq.laws.distributions import (
-    Deterministic,
-    Empirical,
-    Erlang,
-    Exponential,
-    Gamma,
-    LogNormal,
-    Pareto,
-    Uniform,
-    Weibull,
-)
-from bdq.laws.limits import Bernoulli
-from bdq.laws.neuts import NProcess
-from bdq.laws.phases import HyperExponential, PhaseType
-from bdq.models.birth_death import BirthDeath
-from bdq.models.catalog import catalog
-from bdq.models.queue import Queue
-from bdq.study.audit import check
-from bdq.study.compare import compare
-from bdq.study.decisions import optimize, vacation_cost
-from bdq.study.report import report
-from bdq.study.search import find
-from bdq.study.table import table
-from bdq.study.typeset import latex
+
+if TYPE_CHECKING:
+    from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UnstableError
+    from bdq.export.text import Latex
+    from bdq.laws.arrivals import BMAP, MAP, MMPP, Poisson, Renewal
+    from bdq.laws.distributions import (
+        Deterministic,
+        Empirical,
+        Erlang,
+        Exponential,
+        Gamma,
+        LogNormal,
+        Pareto,
+        Uniform,
+        Weibull,
+    )
+    from bdq.laws.limits import Bernoulli
+    from bdq.laws.neuts import NProcess
+    from bdq.laws.phases import HyperExponential, PhaseType
+    from bdq.models.birth_death import BirthDeath
+    from bdq.models.catalog import catalog
+    from bdq.models.queue import Queue
+    from bdq.study.audit import check
+    from bdq.study.compare import compare
+    from bdq.study.decisions import optimize, vacation_cost
+    from bdq.study.report import report
+    from bdq.study.search import find
+    from bdq.study.table import table
+    from bdq.study.typeset import latex
 
 __version__ = "0.1.0"
 
@@ -76,3 +81,37 @@ __all__ = [
     "table",
     "vacation_cost",
 ]
+
+# Each name is imported when it is first used, so that a script pays only for what it needs.
+_HOMES = {
+    "core.errors": "Error ModelError NoClosedForm PrecisionError UnstableError",
+    "export.text": "Latex",
+    "laws.arrivals": "BMAP MAP MMPP Poisson Renewal",
+    "laws.distributions": "Deterministic Empirical Erlang Exponential Gamma LogNormal Pareto Uniform Weibull",
+    "laws.limits": "Bernoulli",
+    "laws.neuts": "NProcess",
+    "laws.phases": "HyperExponential PhaseType",
+    "models.birth_death": "BirthDeath",
+    "models.catalog": "catalog",
+    "models.queue": "Queue",
+    "study.audit": "check",
+    "study.compare": "compare",
+    "study.decisions": "optimize vacation_cost",
+    "study.report": "report",
+    "study.search": "find",
+    "study.table": "table",
+    "study.typeset": "latex",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return globals().setdefault(name, getattr(_import(f"bdq.{home}"), name))
+    from bdq.core.errors import nearest
+
+    raise AttributeError(f"bdq has no '{name}'.{nearest(name, __all__)}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "symbols", "__version__"]

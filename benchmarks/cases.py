@@ -1,8 +1,11 @@
 """bdq beside its peers. Each time runs from building the model to reading the measure."""
 
+import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import mpmath
@@ -125,11 +128,19 @@ def formulas() -> Iterator[Line]:
 
 
 def imports() -> Iterator[Line]:
-    mine, theirs = (
-        timed(lambda x=x: subprocess.run([sys.executable, "-c", f"import {x}"], check=True))[0]
-        for x in ("bdq", "sympy")
-    )
-    yield Line("`import bdq`", mine, "`import sympy`", theirs, 1.5, "", True, at_most=True)
+    """In a new interpreter, with bytecode. Names load on first use, so loading them all is timed too."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        run = partial(subprocess.run, check=True, env=environment)
+        run([sys.executable, "-c", "from bdq import *"])
+        times = {
+            x: timed(partial(run, [sys.executable, "-c", x]))[0]
+            for x in ("import bdq", "from bdq import *", "import sympy")
+        }
+    for statement in list(times)[:2]:
+        yield Line(
+            f"`{statement}`", times[statement], "`import sympy`", times["import sympy"], 1.5, "", True, at_most=True
+        )
 
 
 def table() -> Iterator[Line]:

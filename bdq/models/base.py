@@ -193,10 +193,15 @@ class Model(Frozen):
             raise ModelError(f"Wrong arguments for {name}: {error}.") from None
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._arguments() == other._arguments()
+        return self is other or (type(other) is type(self) and self._arguments() == other._arguments())
 
     def __hash__(self) -> int:
-        return hash((type(self), *self._arguments().values()))
+        if "_hash" not in self.__dict__:
+            self._set(_hash=hash((type(self), *self._arguments().values())))
+        return self.__dict__["_hash"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_hash"}  # It differs between processes.
 
     def _repr_latex_(self) -> str:
         return display(self._equations(), notebook=True)

@@ -31,13 +31,15 @@ def check_arguments(measure: Measure, args: tuple[Any, ...]) -> tuple[sp.Expr, .
         raise ModelError(f"Write this measure as {usage}.")
     if not args:
         return ()
+    if measure.argument == "n" and type(args[0]) in (int, sp.Integer) and int(args[0]) >= 0:
+        return (sp.Integer(args[0]),)  # Whole distributions are read through here.
     what = f"{measure.argument} in {measure.name}({measure.argument})"
     value = formula(args[0], what)
     if measure.argument in ("n", "k"):
         check_whole(value, what)
     if value.is_number:
         limit = {"k": MAX_MOMENT, "q": 1}.get(measure.argument or "", sp.oo)
-        if value > limit or (value < 0 and measure.argument != "z"):
+        if (limit is not sp.oo and value > limit) or (value < 0 and measure.argument != "z"):
             span = "0 or more" if limit is sp.oo else f"from 0 to {limit}"
             raise ModelError(f"The value of {what} is {show(value)}; it must be {span}.")
     return (value,)

@@ -31,6 +31,8 @@ class Result(Frozen):
             args += (named.pop(measure.argument),) if measure.argument in named else ()
             args += tuple(named.values()) * 2  # A keyword of another name is a wrong call.
             if len(args) == 1 and isinstance(args[0], list | tuple | range | np.ndarray) and np.ndim(args[0]):
+                if measure.argument == "n" and len(args[0]):
+                    method(args[0][-1])  # The work for the highest state serves all below it.
                 values = [method(x) for x in args[0]]
                 return np.array(values) if isinstance(args[0], np.ndarray) else values
             return self._read(measure, check_arguments(measure, args))

@@ -56,7 +56,7 @@ class Solution(Numbers):
         return self._solvers[key]
 
     def _part(self, part: Part, values: Values, bits: int) -> Real:
-        args = check_arguments(part.measure, tuple(substitute(arg, values) for arg in part.args))
+        args = check_arguments(part.measure, tuple(x if x.is_Number else substitute(x, values) for x in part.args))
         if args and args[0].free_symbols:
             raise ModelError(f"{part.measure.name}({args[0]}) needs a number here. For a formula, use derive().")
         key, bits = (part.model, part.measure.name, args), max(bits, part.model._cheap_bits)

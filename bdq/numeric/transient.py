@@ -7,10 +7,10 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.numeric.arrays import Scalar, scalar
+from bdq.numeric.arrays import Scalar, ldexp, scalar
 from bdq.numeric.evaluate import evaluate
-from bdq.numeric.precision import Real, real
-from bdq.numeric.truncation import Truncation, Truncations
+from bdq.numeric.precision import FLOAT_BITS, Real, real
+from bdq.numeric.truncation import UNDERFLOW, Truncation, Truncations
 
 
 def exact(value: sp.Expr, bits: int) -> mpq:
@@ -26,6 +26,7 @@ class Transient:
 
     def __init__(self, truncations: Truncations, time: sp.Expr) -> None:
         self.truncations, self.time = truncations, time
+        self._complete: dict[int, Scalar] | None = None  # A law that has lost nothing that a float could show.
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         return real(getattr(self, name)(*args, bits))
@@ -47,6 +48,8 @@ class Transient:
 
         def reading(cut: Truncation) -> tuple[Scalar, Scalar]:
             law, lost = self._law(cut, time)
+            if lost <= ldexp(1, -UNDERFLOW):
+                self._complete = law
             return value(law), lost and lost * edge(cut.level)
 
         return self.truncations.read(reading, bits, time, least)
@@ -61,9 +64,12 @@ class Transient:
         top = self.truncations.process.top
         if top is not None and state > top:
             return mpfr(0)
-        return self._read(value, lambda _: 1, bits, state + state // 8 + 8)
+        return self._read(value, lambda _: 1, bits, state + state // 4 + 8)
 
     def p(self, state: sp.Integer, bits: int) -> Scalar:
+        if self._complete is not None and bits <= FLOAT_BITS:
+            value = self._complete.get(int(state), 0)
+            return value if value > 2.0**-1060 else mpfr(0)
         return self._point(lambda law: law.get(int(state), mpfr(0)), int(state), bits)
 
     def p0(self, bits: int) -> Scalar:

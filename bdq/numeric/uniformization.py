@@ -4,6 +4,7 @@ With P = I + Q/Λ, exp(Qt) = Σ e^(-Λt) (Λt)^k/k! P^k is a sum of non-negative
 A long time is reached by squaring, or skipped once the spectral gap shows that the chain has settled.
 """
 
+import itertools
 import math
 from bisect import bisect_right
 from functools import cached_property
@@ -13,6 +14,7 @@ import numpy as np
 from gmpy2 import mpfr, mpq
 
 from bdq.core.errors import PrecisionError
+from bdq.core.progress import progress
 from bdq.numeric.arrays import Array, Numbers, Scalar, ldexp, scalar, scalars
 from bdq.numeric.chains import Chain
 
@@ -39,22 +41,22 @@ class Uniformized:
     def series(self, law: Array, mean: Scalar) -> Array:
         """After a Poisson number of steps with this mean. The sum stops when no entry grows any more."""
         cast, small = self.numbers.cast, self.numbers.cast(ldexp(mpfr(1), -self.bits - 16))
-        weight, count, peak = ldexp(gmpy2.exp(-mean), SCALE), 0, int(mean)
+        weight, peak = ldexp(gmpy2.exp(-mean), SCALE), int(mean)
         total = law * cast(weight)
-        while True:
-            count += 1
+        for count in progress(itertools.count(1), peak + int(7 * math.sqrt(peak)), "step"):
             law, weight = self.step(law), weight * mean / count
             if factor := cast(weight):
                 total += law * factor
             if count > peak and count % 8 == 0 and np.all(law * factor <= total * small):
-                return total * cast(ldexp(mpfr(1), -SCALE))
+                break
+        return total * cast(ldexp(mpfr(1), -SCALE))
 
     def squaring(self, law: Array, mean: Scalar) -> Array:
         """The same by repeated squaring. Keeping the matrix stochastic stops errors from doubling."""
         halvings = max(0, gmpy2.frexp(mean)[0])
         scale = self.numbers.cast(ldexp(mpfr(1), SCALE))
         matrix = self.series(self.numbers.eye(self.size) * scale, ldexp(mean, -halvings))
-        for _ in range(halvings):
+        for _ in progress(range(halvings), halvings, "squaring"):
             matrix = matrix @ matrix
             matrix /= matrix.sum(axis=0) / scale
         return matrix @ law / scale
