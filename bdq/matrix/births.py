@@ -76,27 +76,30 @@ class Births:
         return [kind.bands() for kind in self.kinds]
 
     @cached_property
-    def rate(self) -> Scalar:
-        """Λ. It exceeds every rate of leaving a state, so that the uniformized chain has no period."""
-        leaving = (sum(x.sum(axis=1) for x in bands.values()).max() for bands in self.bands)  # type: ignore[union-attr]
-        return max(leaving) * 9 / 8 or mpfr(1)
+    def _leaving(self) -> list[Scalar]:
+        return [np.sum([x.sum(axis=1) for x in bands.values()], axis=0).max() for bands in self.bands]
+
+    def clock(self, low: int) -> Scalar:
+        """Λ for the levels from low on. It exceeds every rate of leaving, so the uniformized chain has no period."""
+        return max(self._leaving[self.kind_of[low] :]) * 9 / 8 or mpfr(1)
 
     @cached_property
-    def steps(self) -> list[dict[int, Array]]:
+    def rate(self) -> Scalar:
+        return self.clock(0)
+
+    def steps(self, kind: int, rate: Scalar) -> dict[int, Array]:
         """The bands of the uniformized chain, I + A/Λ."""
-        found = []
-        for bands in self.bands:
-            steps = {step: matrix / self.rate for step, matrix in bands.items()}
-            np.fill_diagonal(steps[0], 1 - sum(x.sum(axis=1) for x in steps.values()))
-            found.append(steps)
-        return found
+        steps = {step: matrix / rate for step, matrix in self.bands[kind].items()}
+        np.fill_diagonal(steps[0], 1 - sum(x.sum(axis=1) for x in steps.values()))
+        return steps
 
     def mover(self, numbers: Numbers, low: int, high: int, *, forward: bool) -> Callable[[Array], Array]:
-        """One uniformized step among the levels from low to high, on columns indexed by (level, phase)."""
+        """One tick of ``clock(low)`` among the levels from low to high, on columns indexed by (level, phase)."""
+        rate = self.clock(low)
         sources, targets, values = [], [], []
         for index in range(self.kind_of[low], self.kind_of[high] + 1):
             first, end = self.runs[index]
-            for step, matrix in self.steps[index].items():
+            for step, matrix in self.steps(index, rate).items():
                 levels = np.arange(max(first, low), min(end, high + 1 - step))[:, None] - low
                 rows, columns = np.nonzero(matrix)
                 sources.append((levels * self.phases + rows).ravel())

@@ -123,9 +123,25 @@ class Counts:
                 excess = self._mean - gmpy2.fsum(list(accumulate(terms, mpfr.__sub__, initial=mpfr(1)))[1:])
                 if not self._mean or min(tail, excess) > ldexp(1, -self._depth):
                     return terms[low:], tail, excess
+                if isinstance(self.law, LogNormal | Weibull) and (sums := self._summed(high)):
+                    return terms[low:], *sums
                 if not self.deep and self._depth >= FAINT:
                     return [max(x, mpfr(0)) for x in terms[low:]], max(tail, mpfr(0)), max(excess, mpfr(0))
             self._restart(self._depth * 3 if self.deep else min(self._depth * 5, FAINT))
+
+    def _summed(self, high: int) -> tuple[Scalar, Scalar] | None:
+        """The tails term by term, if they fall fast: for an integral, more precision is dear.
+
+        These laws are log-concave in log t, so terms that have fallen this far do not come back.
+        """
+        tail = excess = mpfr(0)
+        for r in range(high, 4 * high + 4 * self.bits):
+            if r == len(self._known):
+                self._known.append(next(self._source))
+            tail, excess = tail + self._known[r], excess + (r - high) * self._known[r]
+            if self._known[r] * r**2 < ldexp(excess, -self.bits - 4):
+                return tail, excess
+        return None
 
     def _restart(self, depth: int) -> None:
         size = math.ceil(gmpy2.log2(2 + value_of(self.law._moment(1)) * self.rate))

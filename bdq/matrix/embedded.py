@@ -42,7 +42,7 @@ class Embedded:
         """An idle server is looked at after each tick of the uniformizing clock."""
         if self.vacation is not None:
             return self.vacation.row(level)
-        steps, m = self.births.steps[0], self.layout.phases
+        steps, m = self.births.steps(0, self.births.rate), self.layout.phases
         row = self.numbers.zeros(2, m, max(steps) + 1, m)
         for step, matrix in steps.items():
             row[0, :, step] = self.numbers.array(matrix)

@@ -72,7 +72,7 @@ class Kernel:
 
     def _forward(self, low: int) -> tuple[int, Rows, int]:
         """Follow a few starts together, each with its own law."""
-        high, m, numbers = self._chunk_end(low, 8 if self.numbers.is_big else 32), self.phases, self.numbers
+        high, m, numbers = self._chunk_end(low, min(3 * low + 4, 32)), self.phases, self.numbers
         starts, levels = high - low, self.births.top - low + 1
         move = self.births.mover(numbers, low, self.births.top, forward=True)
         start = numbers.zeros(starts * m, levels * m)
@@ -82,7 +82,9 @@ class Kernel:
         def step(rows: Array) -> Array:
             return move(rows.reshape(starts * m, -1).T).T.reshape(starts, -1)
 
-        found = mix(step, start.reshape(starts, -1), laws, self.births.rate, numbers).reshape(starts, 2, m, levels, m)
+        found = mix(step, start.reshape(starts, -1), laws, self.births.clock(low), numbers).reshape(
+            starts, 2, m, levels, m
+        )
         rows = [_trimmed(found[k, :, :, k:]) for k in range(starts)]
         return high, lambda level: rows[level - low], found.size
 

@@ -22,7 +22,8 @@ D = TypeVar("D", bound=Described)
 MAX_BYTES = 8 * 2**30
 MAX_SECONDS = 900
 MAX_LEVELS = 20_000_000
-MAX_DISTINCT = 1_100_000
+MAX_BATCH = 100_000
+MAX_DISTINCT = 1_000_010 + MAX_BATCH
 _PROBED = 1000
 
 
@@ -96,7 +97,7 @@ def arrival_runs(system: System, capacity: int, start: int = 0) -> tuple[list[tu
     """The arrival processes up to the highest level that can be reached, and that level."""
     runs: list[tuple[int, Arrivals]] = []
     top, low = start, 0
-    for high, process in pieces(system.arrivals, 0, capacity + MAX_LEVELS, "arrival process"):
+    for high, process in pieces(system.arrivals, 0, capacity + MAX_BATCH, "arrival process"):
         runs.append((high, process))
         if low < capacity and (batch := max(process._matrices)):
             top = max(top, min(high, capacity - 1) + batch)
@@ -126,7 +127,7 @@ class Layout:
                 "For an unlimited queue, leave the buffer out."
             )
         if runs[-1][0] < self.top:
-            raise ModelError("The arrival process differs at more than a million levels. Lower the buffer.")
+            raise ModelError("The arrivals differ at more than a million levels, or a batch exceeds 100,000.")
         self.arrivals = Staircase.of(runs, self.top + 1)
         orders = {len(process._matrices[0]) for process in self.arrivals.parts}
         if len(orders) > 1:

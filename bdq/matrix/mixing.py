@@ -20,10 +20,6 @@ from bdq.numeric.arrays import Array, Numbers, Scalar, ldexp
 MAX_ROUNDS = 1_000_000
 
 
-def counts_of(law: Law, rate: Scalar, numbers: Numbers) -> Counts:
-    return Counts(law, rate, numbers.bits, deep=numbers.is_big)
-
-
 def blocks_of_rounds(cost: float) -> Iterator[tuple[int, int]]:
     """Ever longer spans of rounds, each of which takes ``cost`` seconds, as far as the limits allow."""
     low = 0
@@ -44,8 +40,9 @@ def mix(step: Callable[[Array], Array], start: Array, laws: list[Law], rate: Sca
     ``start`` has one row of probabilities for each law, or one for all. The result is indexed by
     law, then by 0 for the end and 1 for the average, then like a row.
     """
-    counts = [counts_of(law, rate, numbers) for law in laws]
-    means = [value_of(law._moment(1)) * rate or 1 for law in laws]
+    places = {law: k for k, law in enumerate(dict.fromkeys(laws))}
+    counts = [Counts(law, rate, numbers.bits, deep=numbers.is_big) for law in places]
+    means = [value_of(law._moment(1)) * rate or 1 for law in places]
     tolerance = numbers.cast(ldexp(1, -(numbers.bits - 8 if numbers.is_big else numbers.bits - 3)))
     totals, vector = numbers.zeros(len(laws), 2, start.shape[1]), start
     batch = max(1, min(64, 2**21 // start.size))
@@ -54,7 +51,7 @@ def mix(step: Callable[[Array], Array], start: Array, laws: list[Law], rate: Sca
         weights = numbers.array(
             [[ends, [x / mean for x in times]] for (ends, times), mean in zip(blocks, means, strict=True)]
         )
-        before = vector
+        weights, before = weights[[places[law] for law in laws]], vector
         for first in progress(range(0, high - low, batch), -((low - high) // batch), "step"):
             stack = []
             for _ in range(min(batch, high - low - first)):

@@ -27,8 +27,9 @@ def stepper(births: Births, low: int, high: int, onward: Array, cast: Step) -> S
     powers = np.stack(list(accumulate([onward] * max(births.batch, 1), np.matmul)))
     terms = [
         (max(first, low) - low, min(end, high + 1) - low, step, cast(matrix))
-        for (first, end), steps in zip(births.runs, births.steps, strict=True)
-        for step, matrix in (steps.items() if first <= high and end > low else ())
+        for kind, (first, end) in enumerate(births.runs)
+        if first <= high and end > low
+        for step, matrix in births.steps(kind, births.rate).items()
     ]
 
     def move(values: Array) -> Array:

@@ -31,14 +31,19 @@ class Bounded(NamedTuple):
         return np.where(self.error == 0, 0, self.error / abs(self.value))
 
 
+def _rounding(value: Array, inherited: Array) -> Array:
+    """Only whole numbers are free of error, and their sums and products stay so."""
+    return inherited + EPS * abs(value) * ((inherited > 0) | (abs(value) >= 2**53))
+
+
 def _add(left: Bounded, right: Bounded) -> Bounded:
     value = left.value + right.value
-    return Bounded(value, left.error + right.error + EPS * abs(value))
+    return Bounded(value, _rounding(value, left.error + right.error))
 
 
 def _multiply(left: Bounded, right: Bounded) -> Bounded:
     value = left.value * right.value
-    error = left.error * abs(right.value) + right.error * abs(left.value) + EPS * abs(value)
+    error = _rounding(value, left.error * abs(right.value) + right.error * abs(left.value))
     return Bounded(value, np.where((abs(value) < 1e-290) & (left.value != 0) & (right.value != 0), np.inf, error))
 
 
