@@ -1,4 +1,3 @@
-import matplotlib
 import pytest
 import sympy as sp
 from click.testing import CliRunner
@@ -8,8 +7,6 @@ from queues import BATCHES
 import bdq
 from bdq.cli import main
 from bdq.symbolic import argument
-
-matplotlib.use("agg")
 
 
 def test_the_steps_run_from_balance_to_littles_law():
@@ -81,7 +78,6 @@ def test_without_tex_the_error_says_so(tmp_path, monkeypatch):
 
 def drawn(ax):
     ax.figure.canvas.draw()
-    matplotlib.pyplot.close(ax.figure)
     return ax
 
 

@@ -87,7 +87,7 @@ class Chart:
             named = dict.fromkeys(x.label[0] for x in self.curves if x.log is log and x.label)
             own.set_ylabel(_mathtext(self.y if log is None else list(named)))
         if self.whole:
-            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         ax.grid(alpha=0.25)
         lines = [x for own in dict.fromkeys([ax, right]) for x in own.lines if not x.get_label().startswith("_")]
         if len(lines) > 1:

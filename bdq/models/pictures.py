@@ -36,7 +36,7 @@ def chart_of(results: Sequence[tuple[Sequence[Words], Any]], names: Mapping[str,
     else:
         end = max(float(result.quantile(0.995)) for _, result in results)
         end = end if 0 < end < math.inf else 1.0
-        xs = [float(f"{x:.4g}") for x in np.linspace(0, end, 81)]
+        xs = [float(f"{x:.4g}") for x in end * np.linspace(0, 1, 81) ** 2]  # Closer near 0, where densities bend.
     curves = []
     for label, result in results:
         found = getattr(result, name)(xs)
