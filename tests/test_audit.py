@@ -115,6 +115,7 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
 
 def test_a_wrong_formula_gets_a_counterexample():
     assert bdq.check(MODEL, Ls="sqrt(rho)*besseli(1, 2sqrt(rho))/besseli(0, 2sqrt(rho))", p="p0*rho^n/n!^2").ok
+    assert bdq.check(MODEL, Ls="√ρ I₁(2√ρ)/I_0(2√ρ)").ok
     (finding,) = bdq.check(bdq.catalog["MM1"], Ws="1/(1 - rho)").wrong
     assert finding.true == pytest.approx(1 / (float(finding.at["mu"]) * (1 - float(finding.at["rho"]))), rel=1e-12)
     assert not bdq.check(bdq.catalog["MM1"], Ls="rho/(1 - rho) + 1e-15").ok

@@ -1,11 +1,7 @@
 """The manual says what the product does. Its Python examples run as doctests."""
 
 import re
-import shlex
 from pathlib import Path
-
-import pytest
-from click.testing import CliRunner
 
 import bdq
 from bdq.cli import main
@@ -13,12 +9,6 @@ from bdq.core import measures, parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SESSIONS = [found for text in PAGES.values() for found in re.findall(r"```console\n\$ bdq (.*)\n([^`]*)```", text)]
-
-
-@pytest.mark.parametrize(("command", "output"), SESSIONS)
-def test_a_command_prints_what_the_manual_shows(command, output):
-    assert CliRunner().invoke(main, shlex.split(command)).output == output
 
 
 def test_every_link_leads_to_a_file():

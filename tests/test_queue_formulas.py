@@ -34,6 +34,12 @@ def test_m_d_1_3_in_exponentials():
     assert same(formulas.p(n).subs(n, 3), formulas.loss)
 
 
+def test_hyperexponential_service_and_an_empty_stream():
+    formulas = bdq.Queue(STREAM, bdq.HyperExponential([0.5, 0.5], [1, "1/d"])).derive()
+    assert same(formulas.Wq, lam * (1 + d**2) / (2 - lam * (1 + d)))
+    assert bdq.Queue(STREAM, bdq.Deterministic(1), capacity=3).derive().evaluate(lam=0).p0 == 1
+
+
 def test_exponential_service_gives_the_geometric_law():
     assert same(bdq.Queue(STREAM, bdq.Exponential("mu"), capacity=4).derive().loss, rho**4 * (1 - rho) / (1 - rho**5))
 

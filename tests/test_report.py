@@ -2,6 +2,7 @@ import pytest
 import sympy as sp
 from click.testing import CliRunner
 from helpers import compile_tex, needs_tex
+from matplotlib.figure import Figure
 from queues import BATCHES
 
 import bdq
@@ -99,5 +100,5 @@ def test_results_draw_their_distribution():
 def test_every_measures_label_can_be_drawn():
     queue = bdq.Queue(bdq.Poisson("a"), bdq.Exponential(2), buffer=2, vacation=bdq.Exponential(1))
     measures = [x.name + "(1)" * bool(x.argument) for x in queue._measures.values()]
-    models = {"$5 _and_ $": queue, "b": queue}
-    assert len(drawn(bdq.table(models, [*measures, "waiting.cv", "sojourn.lst(1)"], a=[1, 2]).plot()).lines) > 40
+    table = bdq.table({"$5 _and_ $": queue, "b": queue}, [*measures, "waiting.cv", "sojourn.lst(1)"], a=[1, 2])
+    assert len(drawn(table.plot(Figure().subplots())).lines) > 40

@@ -78,6 +78,8 @@ def test_compare_can_include_a_simulation():
 def test_what_cannot_be_simulated_is_refused():
     with pytest.raises(bdq.UnstableError):
         bdq.Queue(ARRIVALS, bdq.Deterministic(1)).simulate()
+    with pytest.raises(bdq.UnstableError, match="would not end"):
+        bdq.catalog["MM1"].busy_period().simulate(rho=2)
     with pytest.raises(bdq.ModelError, match="No customer"):
         bdq.catalog["MM1"].simulate(rho=0)
     with pytest.raises(bdq.ModelError, match="customers is 5"):

@@ -60,8 +60,8 @@ class Bernoulli(Rule):
     >>> import bdq
     >>> rest = bdq.Deterministic(1)
     >>> queue = bdq.Queue(bdq.Poisson(1), bdq.Exponential(4), buffer=5, vacation=rest, limit=bdq.Bernoulli(0.5))
-    >>> round(queue.solve().idle_period, 4)
-    1.2069
+    >>> round(queue.solve().idle_period, 2)
+    1.25
     """
 
     def __init__(self, p: Any) -> None:

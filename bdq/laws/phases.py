@@ -50,7 +50,7 @@ class PhaseType(Law):
 
     def _moment(self, order: int) -> sp.Expr:
         alpha, S = exact_matrices((self._stages[0],), self._stages[1])
-        return sp.factorial(order) * total(alpha * (-S).inv() ** order)
+        return sp.factorial(order) * total(alpha * (-S).inv() ** int(order))
 
     def _transform(self) -> sp.Expr:
         alpha, S = self._stages

@@ -27,6 +27,7 @@ from bdq.numeric.precision import Real, real, until_accurate
 _EPOCHS = {"p": "arbitrary", "p_arrival": "arrival", "p_departure": "departure", "p_vacation_end": "vacation"}
 _ZERO_BITS = 1500  # What is still noise this far down is taken to be 0.
 MAX_ORDER = 20
+MAX_STATE = 1_000_000
 
 
 def natural_top(system: System) -> int | None:
@@ -74,27 +75,28 @@ class Unlimited:
         self.layout = layout_to(system, self.threshold)
         if self.layout.modes * self.layout.phases > 200:
             raise PrecisionError("An unlimited queue can have at most 200 pairs of a phase and a number served so far.")
-        self._exact: dict[int, Generating] = {}
+        self._exact: dict[tuple[int, int], Generating] = {}
         self._heads: tuple[Measures, int, int] | None = None
 
-    def _at(self, accuracy: int, read: Callable[[Generating], Any]) -> Any:
-        with scalars(accuracy + 64 + 8 * MAX_ORDER):
-            if accuracy not in self._exact:
-                floor = 48 if check_bits(self.layout, 0) else accuracy
-                self._exact[accuracy] = Generating(self.system, self.threshold, ldexp(1, -min(accuracy, floor)))
-            return read(self._exact[accuracy])
+    def _at(self, accuracy: int, read: Callable[[Generating], Any], order: int = 2) -> Any:
+        precision = accuracy + 32 + 16 * max(order, 2)  # The moment of an order cancels like rounds^(order + 1).
+        with scalars(precision):
+            if (accuracy, precision) not in self._exact:
+                tolerance = ldexp(1, -48 if check_bits(self.layout, 0) else -accuracy)
+                self._exact[accuracy, precision] = Generating(self.system, self.threshold, tolerance)
+            return read(self._exact[accuracy, precision])
 
     def _first_accuracy(self, bits: int) -> int:
         return (bits + self._spare + 47) // 32 * 32
 
-    def _settled(self, read: Callable[[Generating], Scalar], bits: int) -> Scalar:
+    def _settled(self, read: Callable[[Generating], Scalar], bits: int, order: int = 2) -> Scalar:
         if check_bits(self.layout, bits) and self._spare > 10:
             raise PrecisionError("So close to a load of 1, a scipy distribution leaves fewer than 10 digits.")
         accuracy = self._first_accuracy(bits)
-        before = self._at(accuracy, read)
+        before = self._at(accuracy, read, order)
         while True:
             accuracy = (accuracy * 4 // 3 + 31) // 32 * 32
-            value = self._at(accuracy, read)
+            value = self._at(accuracy, read, order)
             with scalars(accuracy):
                 if value == before or abs(value - before) <= ldexp(abs(value), -bits - 4):
                     return value
@@ -106,6 +108,8 @@ class Unlimited:
 
     def _head(self, level: int, bits: int) -> tuple[Measures, int]:
         """Measures that are right, up to a factor, as far as this level, and their precision."""
+        if level > MAX_STATE:
+            raise ModelError(f"The value of n is {level:,}; for an unlimited queue it must be at most {MAX_STATE:,}.")
         if self._heads is None or self._heads[1] <= level or self._heads[2] < bits:
             last = max(
                 level + 1,
@@ -160,6 +164,8 @@ class Unlimited:
         return until_accurate(by_difference, bits + 4, 10_000 + bits)
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+        if name.startswith("loss") or (name == "Lq_vacation" and self.system.vacation is None):
+            return real(0)
         if name in _EPOCHS:
             epoch, level = _EPOCHS[name], int(args[0])
             value = self._scaled(epoch, level, bits, lambda head, _: head.weights_at(epoch, level).sum())
@@ -173,4 +179,6 @@ class Unlimited:
                 raise ModelError(f"The value of z is {show(args[0])}; for an unlimited queue it must be from -1 to 1.")
             if args[0] in (0, 1):
                 name, args = ("moment", (sp.S.Zero,)) if args[0] else ("p0", ())
-        return real(self._settled(lambda exact: getattr(exact, name)(*args), bits))
+        return real(
+            self._settled(lambda exact: getattr(exact, name)(*args), bits, int(args[0]) if name == "moment" else 2)
+        )

@@ -5,7 +5,6 @@ from functools import lru_cache, partial
 from typing import Any
 
 import sympy as sp
-from numpy.random import Generator
 
 from bdq.core.errors import Error, ModelError, UnstableError
 from bdq.core.expressions import Listed
@@ -22,7 +21,7 @@ from bdq.numeric.evaluate import Sequence
 from bdq.numeric.ladder import Ladder, refuse_rate
 from bdq.numeric.steady import ProductForm
 from bdq.numeric.tagged import Tagged
-from bdq.simulation.traces import Events, Trace, birth_death_trace
+from bdq.simulation.traces import Trace, birth_death_trace
 from bdq.symbolic.cases import Cases
 from bdq.symbolic.layout import Plan
 from bdq.symbolic.passage import passage_derivation
@@ -159,10 +158,6 @@ class BirthDeath(QueueModel):
             return birth, death
 
         return birth_death_trace(rates_at, float(rates.servers), float(rates.capacity), float(rates.abandon))
-
-    def _steady_trace(self, values: Values, rng: Generator) -> Events:
-        self._solver(values)
-        return self._trace(values)(rng, 0)
 
     def _servers(self, values: Values) -> float:
         return float(self._rates.at(values).servers)

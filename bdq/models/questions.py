@@ -6,7 +6,7 @@ from typing import Any
 import sympy as sp
 from numpy.random import Generator
 
-from bdq.core.errors import ModelError, NoClosedForm, PrecisionError, nearest
+from bdq.core.errors import ModelError, NoClosedForm, PrecisionError, UnstableError, nearest
 from bdq.core.expressions import substitute
 from bdq.core.measures import TRANSIENT, time_measures
 from bdq.core.parameters import Values, check_whole, constant, show
@@ -30,6 +30,8 @@ class QueueModel(Model):
     """A queue. A subclass answers the questions through the hooks at the end."""
 
     _questions = ("transient", "sojourn", "waiting", "busy_period", "first_passage")
+    # A simulation is refused as the solver would refuse it, except by these, which only limit the solver.
+    _unsolved: tuple[type[Exception], ...] = (PrecisionError,)
 
     def transient(self, start: Any = 0) -> "Transient":
         """The number in the system at the time ``t``, a further parameter, from ``start`` at time 0.
@@ -111,9 +113,8 @@ class QueueModel(Model):
         raise NotImplementedError
 
     def _steady_trace(self, values: Values, rng: Generator) -> Events:
-        """An unstable queue is refused. What only the solver cannot do is no obstacle."""
         trace = self._trace(values)
-        with suppress(ModelError, PrecisionError):
+        with suppress(*self._unsolved):
             self._solver(values)
         return trace(rng, 0)
 
@@ -201,6 +202,8 @@ class Transient(Question):
 
     def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
         trace, start = self.queue._trace(values), _whole(self.start, values, "start")
+        with suppress(*self.queue._unsolved):
+            self._solver(values)
         return runs.numbers_at(lambda: trace(rng, start), start, float(_time(values)), count)
 
     def _derivation(self, values: Values) -> Derivation:
@@ -276,6 +279,9 @@ class Passage(Time):
     def _sample(self, values: Values, rng: Generator, count: int, warmup: int) -> Sample:
         trace = self.queue._trace(values)
         start, target = _whole(self.start, values, "start"), _whole(self.target, values, "target")
+        with suppress(*self.queue._unsolved):
+            if not self._is_stable(values):
+                raise UnstableError("The mean of this passage time is infinite, so a simulation would not end.")
         return runs.passages(lambda: trace(rng, start), start, target, count)
 
     def _is_stable(self, values: Values) -> bool:

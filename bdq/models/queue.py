@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from bdq.core.branches import as_piecewise, conditions
-from bdq.core.errors import ModelError, nearest
+from bdq.core.errors import ModelError, PrecisionError, nearest
 from bdq.core.measures import QUEUE
-from bdq.core.parameters import Values, check_whole, constant, number, show
+from bdq.core.parameters import Values, check_whole, constant, show
 from bdq.core.shared import Shared
 from bdq.export.equations import Equation, Verbatim
 from bdq.laws.arrivals import Arrivals
@@ -23,13 +22,11 @@ from bdq.matrix.layout import Layout
 from bdq.matrix.unlimited import Unlimited, natural_top
 from bdq.models.base import is_unlimited
 from bdq.models.questions import Busy, QueueModel, Time
-from bdq.models.solution import Solution
+from bdq.models.queue_solution import QueueSolution
 from bdq.numeric.duration import Duration
-from bdq.numeric.precision import FLOAT_BITS, deliver, real
+from bdq.numeric.precision import FLOAT_BITS
 from bdq.simulation.traces import Trace, queue_trace
 from bdq.symbolic.queue import QueueDerivation
-
-EPOCHS = ("arbitrary", "arrival", "departure", "vacation")
 
 
 class Queue(QueueModel):
@@ -63,6 +60,7 @@ class Queue(QueueModel):
 
     _measures = QUEUE
     _options = ("buffer", "capacity", "admission", "limit")
+    _unsolved = (ModelError, PrecisionError)
     _system: System
 
     def __init__(
@@ -110,7 +108,7 @@ class Queue(QueueModel):
             ),
         )
 
-    def solve(self, /, digits: int | None = None, **params: Any) -> "QueueSolution":
+    def solve(self, /, digits: int | None = None, **params: Any) -> QueueSolution:
         """The measures as numbers: floats, or with ``digits`` mpmath numbers with that many correct digits."""
         return QueueSolution(self, self._values(params), digits)
 
@@ -245,58 +243,3 @@ def _check_places(capacity: sp.Expr) -> None:
             f"The buffer is {show(capacity - 1)} and the capacity {show(capacity)}; "
             "the buffer must be a whole number, 0 or more."
         )
-
-
-class QueueSolution(Solution):
-    """A `Solution` that also has the laws by arrival phase."""
-
-    def _array(self, values: Any) -> np.ndarray:
-        entries = np.frompyfunc(lambda x: deliver(real(x), self.digits), 1, 1)(np.array(values, dtype=object))
-        return entries if self.digits else entries.astype(float)
-
-    def joint(self, epoch: str = "arbitrary", last: int | None = None) -> np.ndarray:
-        """The joint law of the number in the system (rows, from 0) and the arrival phase (columns).
-
-        Parameters
-        ----------
-        epoch : {"arbitrary", "arrival", "departure", "vacation"}
-            Any time; as a batch arrives, with the phase after it; just after a service; as a vacation ends.
-        last : int, optional
-            The last row. By default the highest number, so an unlimited queue needs it.
-
-        Examples
-        --------
-        >>> import bdq
-        >>> bdq.Queue(bdq.Poisson(1), bdq.Exponential(3), buffer=0).solve().joint("arbitrary")
-        array([[0.75],
-               [0.25]])
-        """
-        if not isinstance(epoch, str) or epoch not in EPOCHS:
-            raise ModelError(f"There is no epoch {epoch!r:.40}.{nearest(str(epoch), EPOCHS)} Choose from {EPOCHS}.")
-        solver: Any = self._solver(self.model)
-        if last is None and solver.top is None:
-            raise ModelError("An unlimited queue has no last row. Say where to stop, as in joint('arrival', last=50).")
-        rows = solver.top if last is None else int(check_whole(number(last, "last"), "last"))
-        if rows > max(solver.top or 0, 10**6):
-            raise ModelError(f"The value of last is {rows}; it must be at most 1000000.")
-        return self._array(solver.joint(epoch, rows, self._bits))
-
-    def elapsed_density(self, n: Any, x: Any) -> np.ndarray:
-        """By phase, the joint density of n in the system and of x, the time since the service began.
-
-        While the server is idle or on vacation, x is the time since that began. Over x, the density
-        integrates to ``joint("arbitrary")[n]``. A sequence of times gives one row for each.
-
-        Examples
-        --------
-        >>> import bdq
-        >>> bdq.Queue(bdq.Poisson(1), bdq.Deterministic(1), buffer=0).solve().elapsed_density(1, 0.3)
-        array([0.5])
-        """
-        if np.ndim(x):
-            return np.array([self.elapsed_density(n, one) for one in x])
-        level, time = int(check_whole(number(n, "n"), "n")), number(x, "x")
-        if time < 0:
-            raise ModelError(f"The value of x is {show(time)}; a time must be 0 or more.")
-        solver: Any = self._solver(self.model)
-        return self._array(solver.elapsed_density(level, time, self._bits))

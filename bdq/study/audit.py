@@ -34,6 +34,7 @@ ROUGH = 0.005  # A relative error up to this is off in the last digits.
 
 _SAMPLES = ("0.5", "0.3", "0.8", "2", "0.1", "1.5", "3", "0.7", "2.5")
 _TRIED = 16
+_BESSEL = re.compile(r"(?<![A-Za-z_])(I_?([0-9₀-₉]))\s*\(")
 
 
 @dataclass(frozen=True)
@@ -220,6 +221,7 @@ def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Ite
 def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Finding:
     argument = model._measures[name].argument
     claim = claim if isinstance(claim, str) else to_text(formula(claim, f"the formula for {name}"))
+    claim = _BESSEL.sub(lambda x: x[0] if x[1] in model.parameters else f"besseli({x[2]}, ", claim)
     measure = f"{name}({argument})" if argument else name
     known = accepted(model._symbols) | {symbol(x) for x in [*params, argument or "rho"]}
     Query(claim, model).require(known)

@@ -14,12 +14,12 @@ from bdq.export.tabular import Tabular
 from bdq.laws.described import Described
 from bdq.models.base import Model
 from bdq.models.formulas import Formulas
-from bdq.models.simulation import Simulation
+from bdq.models.simulation import Estimate, Simulation
 from bdq.models.solution import Solution
 
 
 def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Mapping[str, str] | None = None) -> str:
-    r"""LaTeX for formulas, a solution, a model, a table or one expression.
+    r"""LaTeX for a model, a law, any result, or one expression.
 
     An expression comes without delimiters. Formulas, solutions and models come as an ``align*``
     (from ``amsmath``), in which long formulas are broken or have their parts named.
@@ -57,6 +57,8 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
         return item.to_latex(symbols=symbols)
     if isinstance(item, Model):
         return display(item._equations(), symbols)
+    if isinstance(item, Estimate):
+        return item._latex()
     if isinstance(item, Described):
         return item._latex(symbols)
     if isinstance(item, sp.Basic | sp.MatrixBase):

@@ -110,7 +110,7 @@ class Small:
         }
         if layout.vacation is None:  # For the idle server, rates and a unit of time serve as well.
             idle = rows[True, 0] = self._zeros(2, m, layout.top + 1, m)
-            idle[1, :, 0] += np.eye(m, dtype=int).astype(object)
+            idle[1, :, 0] += np.eye(m, dtype=int).astype(object) * np.array([field.one])
             for step, matrix in self.serving[0].bands().items():
                 idle[0, :, step] = matrix
 
@@ -119,6 +119,7 @@ class Small:
             return assembled(served, rested, cast(changes), self._zeros)
 
         weights, links = links_of(row_at, layout.last, layout.modes * m, self._zeros)
+        weights = weights * np.array([field.one])  # sympy gives a plain int for zero plus one.
         found = [self._zeros(2, layout.top + 1, m) for _ in range(2)]
         for level in range(len(links), -1, -1):
             for mode, starts in enumerate(weights.reshape(-1, m)):
