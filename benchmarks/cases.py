@@ -1,5 +1,6 @@
 """bdq beside its peers. Each time runs from building the model to reading the measure."""
 
+import math
 import os
 import subprocess
 import sys
@@ -133,10 +134,9 @@ def imports() -> Iterator[Line]:
         environment = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
         run = partial(subprocess.run, check=True, env=environment)
         run([sys.executable, "-c", "from bdq import *"])
-        times = {
-            x: timed(partial(run, [sys.executable, "-c", x]))[0]
-            for x in ("import bdq", "from bdq import *", "import sympy")
-        }
+        times = dict.fromkeys(["import bdq", "from bdq import *", "import sympy"], math.inf)
+        for statement in [*times] * 12:  # In turns, so that a busy moment does not fall on one of them.
+            times[statement] = min(times[statement], timed(partial(run, [sys.executable, "-c", statement]), 1e-9)[0])
     for statement in list(times)[:2]:
         yield Line(
             f"`{statement}`", times[statement], "`import sympy`", times["import sympy"], 1.5, "", True, at_most=True

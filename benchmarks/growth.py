@@ -14,7 +14,7 @@ import bdq
 
 def _flows(law: Any, capacity: int, precision: int | None) -> tuple[Any, Any]:
     result = queue(law, capacity).solve(precision)
-    return result.utilization, result.lam_eff * law.mean
+    return result.utilization, result[f"lam_eff * {law._moment(1)}"]
 
 
 def _peak(work: Any) -> float:
@@ -28,8 +28,10 @@ def _peak(work: Any) -> float:
 def _tenfold(name: str, law: Any, large: int, precision: int | None, most: float) -> Iterator[Line]:
     works = [partial(_flows, law, size, precision) for size in (large, large // 10)]
     (slow, pair), (fast, _) = map(timed, works)
-    work, peer, agree = f"{name}, {large:,} places", f"{large // 10:,} places", digits(*pair)
-    yield Line(work, slow, peer, fast, most, f"flows balance to {agree} digits", agree >= 10, at_most=True)
+    work, peer, agree = f"{name}, {large:,} places", f"{large // 10:,} places", digits(*pair, precision or 15)
+    yield Line(
+        work, slow, peer, fast, most, f"flows balance to {agree} digits", agree >= (precision or 10), at_most=True
+    )
     yield Line("its memory", _peak(works[0]), peer, _peak(works[1]), 12, "", True, at_most=True, unit="MB")
 
 

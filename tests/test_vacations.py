@@ -46,6 +46,14 @@ def test_the_textbook_waiting_times_with_vacations(buffer):
     assert_close(wait(1), lam * (b2 + 2 * b * v + v2) / (2 * (1 - lam * (b + v))) + v2 / (2 * v))
 
 
+@pytest.mark.parametrize("buffer", [2, 3, 9, None])
+@pytest.mark.parametrize("limit", [None, 1])
+def test_flow_balances_when_a_finite_source_runs_dry_during_a_vacation(buffer, limit):
+    options = {"buffer": buffer, "vacation": bdq.Deterministic(1), "limit": limit}
+    result = bdq.Queue(bdq.Poisson("3 - n"), bdq.Deterministic(0.25), **options).solve()
+    assert_close(result.lam_eff / 4, result.utilization)
+
+
 def test_a_bernoulli_schedule_is_a_geometric_limit():
     def solved(limit):
         return bdq.Queue(BATCHES, bdq.Deterministic(0.05), buffer=5, vacation=bdq.Uniform(0, 0.2), limit=limit).solve()

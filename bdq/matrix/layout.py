@@ -93,15 +93,21 @@ class Staircase(Generic[D]):
         return self.parts[self.index[min(level, len(self.index) - 1)]]
 
 
+def _reach(low: int, high: int, process: Arrivals, places: int, admission: str) -> int:
+    """A level that no arrival at the levels from low to high passes, or 0 if none is let in."""
+    batch = max(process._matrices)
+    if low >= places or not batch:
+        return 0
+    return min(min(high, places - 1) + batch, places + batch * (admission == "complete"))
+
+
 def arrival_runs(system: System, capacity: int, start: int = 0) -> tuple[list[tuple[int, Arrivals]], int]:
     """The arrival processes up to the highest level that can be reached, and that level."""
     runs: list[tuple[int, Arrivals]] = []
     top, low = start, 0
     for high, process in pieces(system.arrivals, 0, capacity + MAX_BATCH, "arrival process"):
         runs.append((high, process))
-        if low < capacity and (batch := max(process._matrices)):
-            top = max(top, min(high, capacity - 1) + batch)
-            top = top if system.admission == "complete" else min(top, capacity)
+        top = max(top, _reach(low, high, process, capacity, system.admission))
         if high >= top:
             break
         if (low := high + 1) == _PROBED and capacity > MAX_DISTINCT and len(runs) == _PROBED:
@@ -136,8 +142,11 @@ class Layout:
         self.batch = max(max(process._matrices) for process in self.arrivals.parts)
         self.is_limited = system.vacation is not None and not system.limit._is_exhaustive
         self.modes = len(system.limit._modes) + 1 if self.is_limited else 1
-        fills = system.vacation is None and max(runs[0][1]._matrices) >= self.top
-        self.last = self.top if fills else max(self.top - 1, start)
+        # A service starts after another, or at whatever level the idle time or a vacation has led to.
+        resting = [(0, runs[0][1])] if system.vacation is None else runs
+        lows, places = [0, *(high + 1 for high, _ in resting)], capacity - (system.vacation is not None)
+        reaches = (_reach(low, *run, places, system.admission) for low, run in zip(lows, resting, strict=False))
+        self.last = max(self.top - 1, start, *reaches)
         self.service = self._laws(system.service, 1, max(self.last, 1), "service time")
         self.vacation = None
         if system.vacation is not None:

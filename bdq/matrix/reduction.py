@@ -81,9 +81,10 @@ def _halve(codes: np.ndarray, blocks: dict[int, Blocks]) -> tuple[np.ndarray, di
     return np.repeat(np.arange(len(runs)), [high - low for low, high in runs]), reduced, links
 
 
-def reduce(layout: Layout, numbers: Numbers) -> Occupancy:
-    markov, codes = Markov(layout), group_codes(layout)
-    tasks = markov.tasks()
+def by_task(markov: Markov, numbers: Numbers) -> Weights:
+    """The stationary weights by (level, task, phase). An idle server is in the first task's place."""
+    layout, tasks = markov.layout, markov.tasks()
+    codes = group_codes(layout)
     blocks = {int(codes[low]): _blocks(markov, tasks, low) for low, _ in runs_of(codes)}
     passes = []
     while len(codes) > 1:
@@ -108,11 +109,13 @@ def reduce(layout: Layout, numbers: Numbers) -> Occupancy:
                 if matrix is not None:
                     filled[2 * low + side : 2 * high + side - 1 : 2] += weights[low:high] @ cast(matrix)
         weights = filled
-    by_task = weights.reshape(-1, len(tasks), layout.phases)[: layout.top + 1]
-    return _occupancy(markov, tasks, Weights(by_task, scale), numbers)
+    return Weights(weights.reshape(-1, len(tasks), layout.phases)[: layout.top + 1], scale)
 
 
-def _occupancy(markov: Markov, tasks: list[Task], weights: Weights, numbers: Numbers) -> Occupancy:
+def reduce(layout: Layout, numbers: Numbers) -> Occupancy:
+    markov = Markov(layout)
+    tasks, weights = markov.tasks(), by_task(markov, numbers)
+
     def summed(factors: list[mpfr]) -> Weights:
         unit = max(factors) or mpfr(1)
         parts = (weights.values[:, k] * numbers.cast(x / unit) for k, x in enumerate(factors) if x)

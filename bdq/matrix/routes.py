@@ -20,7 +20,7 @@ def _entry_bytes(numbers: Numbers) -> int:
     return 80 + numbers.precision // 8 if numbers.is_big else 16
 
 
-def _reduction_cost(layout: Layout, numbers: Numbers) -> tuple[float, float]:
+def reduction_cost(layout: Layout, numbers: Numbers) -> tuple[float, float]:
     """Bytes and seconds."""
     orders = [stages(law) for law in layout.laws]
     if None in orders:
@@ -69,7 +69,7 @@ def check_bits(layout: Layout, bits: int) -> bool:
 
 def refuse_early(layout: Layout, bits: int) -> None:
     numbers = Numbers.for_bits(bits)
-    afford(*min(_reduction_cost(layout, numbers), embedded_cost(layout, numbers), key=lambda cost: cost[1]))
+    afford(*min(reduction_cost(layout, numbers), embedded_cost(layout, numbers), key=lambda cost: cost[1]))
 
 
 def solve(layout: Layout, bits: int, shared: Shared, *, starts: bool = False) -> tuple[Occupancy, int]:
@@ -78,7 +78,7 @@ def solve(layout: Layout, bits: int, shared: Shared, *, starts: bool = False) ->
     numbers = Numbers.for_bits(bits, 512)
     while True:
         with scalars(numbers.precision):
-            direct = (math.inf, math.inf) if starts else _reduction_cost(layout, numbers)
+            direct = (math.inf, math.inf) if starts else reduction_cost(layout, numbers)
             general = embedded_cost(layout, numbers)
             afford(*min(direct, general, key=lambda cost: cost[1]))
             if direct[1] <= general[1]:

@@ -12,11 +12,14 @@ import numpy as np
 from gmpy2 import mpfr, mpq
 
 from bdq.core.shared import Shared
+from bdq.laws.phases import order_of
 from bdq.matrix.blocks import inverse, stationary
 from bdq.matrix.embedded import Embedded
-from bdq.matrix.layout import Layout
+from bdq.matrix.layout import Layout, afford
 from bdq.matrix.markov import OFF, Markov, Task
 from bdq.matrix.measures import per
+from bdq.matrix.reduction import by_task
+from bdq.matrix.routes import embedded_cost, reduction_cost
 from bdq.numeric.arrays import Numbers, Scalar
 from bdq.numeric.chains import DONE, MAX_STATES, Chain, State, too_many_states
 
@@ -74,9 +77,23 @@ def passage(layout: Layout, start: int, target: int) -> Whole:
 
 
 def _steady(markov: Markov) -> Occupied:
-    """The stationary weight of each state: the embedded chain's starts, spread over the stages level by level."""
+    """The stationary weight of each state, by the cheaper route."""
+    layout, numbers = markov.layout, Numbers(object, gmpy2.get_context().precision)
+    direct, general = reduction_cost(layout, numbers), embedded_cost(layout, numbers)
+    afford(*min(direct, general, key=lambda cost: cost[1]))
+    if general[1] < direct[1]:
+        yield from _spread(markov, numbers)
+        return
+    tasks = markov.tasks()
+    for (level, k, phase), weight in np.ndenumerate(by_task(markov, numbers).values):
+        if weight:
+            yield level, tasks[k] if level or layout.vacation else Task(OFF, 0, 0), phase, weight
+
+
+def _spread(markov: Markov, numbers: Numbers) -> Occupied:
+    """The embedded chain's starts, spread over the stages level by level."""
     layout, m = markov.layout, markov.layout.phases
-    chain = Embedded(layout, Numbers(object, gmpy2.get_context().precision), Shared())
+    chain = Embedded(layout, numbers, Shared())
     chain.solve()
     entering: list[dict[tuple[int, int], Law]] = [defaultdict(dict) for _ in range(layout.top + 1)]
 
@@ -140,6 +157,9 @@ def stay(layout: Layout, with_service: bool) -> Whole:
     """An admitted customer under FCFS. Later arrivals are followed for as long as they can change a law."""
     changes = [np.flatnonzero(np.diff(x.index)) for x in (layout.service, layout.vacation) if x]
     settled = max([1, *(int(x[-1]) + 1 for x in changes if len(x))])
+
+    if settled**2 * layout.top * layout.phases * (order_of(layout.service.parts[0]) or 1) > 4 * MAX_STATES:
+        raise too_many_states()
 
     def tagged(ahead: int, level: int, task: Task, phase: int) -> State:
         if ahead < 0 or (not ahead and task.mode != OFF and not with_service):

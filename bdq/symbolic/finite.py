@@ -20,7 +20,7 @@ from bdq.symbolic.general import transform_of
 from bdq.symbolic.kernels import by_stages, by_transform, stage_parts
 
 MAX_CAPACITY = 30
-_REACH = (400, 52, 24, 16, 12, 10, 9, 7, 6)  # The highest degree, by the number of variables.
+_REACH = (400, 48, 20, 12, 11, 10, 9, 7, 6)  # The highest degree, by the number of variables.
 
 
 def _refuse_large(layout: Layout) -> None:
@@ -41,6 +41,25 @@ def _refuse_large(layout: Layout) -> None:
             f"With a capacity of {layout.capacity}, the formulas of this queue would fill pages. "
             "Lower the capacity, give more parameters a value, or use solve()."
         )
+
+
+def _rational(entry: sp.Expr, meanings: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """With a name for each exponential and root. As powers of one another, they would have high degrees."""
+
+    def named(atom: sp.Expr) -> sp.Expr:
+        base, exponent = atom.as_base_exp()
+        whole = sp.floor(exponent.as_coeff_Add()[0]) if atom.is_Pow else 0
+        sign = -1 if (exponent - whole).could_extract_minus_sign() else 1
+        value = base ** (sign * (exponent - whole))
+        name = next((key for key, known in meanings.items() if known == value), sp.Dummy(positive=True))
+        meanings[name] = value
+        return base**whole * name**sign
+
+    def is_root(x: sp.Expr) -> bool:
+        return x.is_Pow and not x.exp.is_Integer
+
+    entry = entry.replace(is_root, lambda x: sp.expand_power_base(sp.factor(x.base) ** x.exp))
+    return entry.replace(lambda x: isinstance(x, sp.exp) or is_root(x), named)
 
 
 class Small:
@@ -97,7 +116,8 @@ class Small:
             *(x for kind in self.serving for x in kind.matrices.values()),
         ]
         entries = list(dict.fromkeys([sp.Dummy(), *(sp.sympify(x) for array in arrays for x in array.flat)]))
-        field, elements = sfield([sp.expand_power_base(x) for x in entries])
+        self.meanings: dict[sp.Symbol, sp.Expr] = {}
+        field, elements = sfield([_rational(x, self.meanings) for x in entries])
         cast = np.frompyfunc(dict(zip(entries, elements, strict=True)).__getitem__, 1, 1)
         for kind in (*self.serving, *self.resting):
             kind.matrices.update({k: cast(x) for k, x in kind.matrices.items()})

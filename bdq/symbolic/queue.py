@@ -34,13 +34,17 @@ def _collected(factor: sp.Expr) -> sp.Expr:
     return sp.Add(*(sp.factor_terms(sp.Add(*terms)) * inside for inside, terms in groups.items()))
 
 
-def _tidy(value: Any, point: Values) -> sp.Expr:
+def _factored(polynomial: Any, meanings: Values) -> sp.Expr:
+    plain = (sp.factor if len(polynomial) < _FACTORED else sp.factor_terms)(polynomial.as_expr())
+    has_roots = any(value.is_Pow for value in meanings.values())
+    return sp.factor_terms(plain.xreplace(meanings)) if has_roots else plain.xreplace(meanings)
+
+
+def _tidy(value: Any, point: Values, meanings: Values) -> sp.Expr:
     """Factored, and with each factor positive at the point, so that 1 - rho stands and not rho - 1."""
     if hasattr(value, "numer"):
-        parts = [
-            (sp.factor if len(x) < _FACTORED else sp.factor_terms)(x.as_expr()) for x in (value.numer, value.denom)
-        ]
-        value = parts[0] / parts[1]
+        top, bottom = (_factored(x, meanings) for x in (value.numer, value.denom))
+        value = top / bottom
     elif value.is_finite is not False:
         value = sp.factor(sp.together(value))
     sign, factors = 1, []
@@ -78,15 +82,14 @@ class QueueDerivation:
     def points(self) -> list[list[Values]]:
         """Seeded samples, the stable ones first. Those at which the model makes no sense are passed over."""
         draw, keys = random.Random(1), sorted(self.system.parameters, key=str)
-        samples = [
-            {
-                key: sp.Integer(draw.randint(2, 4))
-                if key in self.wholes
-                else draw.choice(_SAMPLES) * 10 ** draw.randint(-wide, 0)
-                for key in keys
-            }
-            for wide in (0,) * 60 + (3,) * 60
-        ]
+
+        def sample(place: int, key: sp.Symbol, wide: int) -> sp.Expr:
+            """No two parameters are equal, where a formula might read 0/0."""
+            if key in self.wholes:
+                return sp.Integer(draw.randint(2, 4))
+            return draw.choice(_SAMPLES) * sp.Rational(101 + place, 101) / 10 ** draw.randint(0, wide)
+
+        samples = [{key: sample(k, key, wide) for k, key in enumerate(keys)} for wide in (0,) * 60 + (3,) * 60]
         return [sorted(samples, key=self._is_poor)]
 
     def _is_poor(self, point: Values) -> bool:
@@ -100,9 +103,9 @@ class QueueDerivation:
         assert isinstance(self.method, Pollaczek)
         meanings = self.method.meanings
         point = point | {name: value.xreplace(point) for name, value in meanings.items()}
-        forms = [sp.Add(*(_tidy(x, point) for x in sp.Add.make_args(found))).xreplace(meanings)]
+        forms = [sp.Add(*(_tidy(x, point, {}) for x in sp.Add.make_args(found))).xreplace(meanings)]
         if (whole := found.xreplace(meanings)).is_rational_function() or not meanings:
-            forms.insert(0, _tidy(whole, point))
+            forms.insert(0, _tidy(whole, point, {}))
         return min(forms if whole.is_rational_function() or not whole.has(z) else [whole], key=sp.count_ops)
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
@@ -111,11 +114,13 @@ class QueueDerivation:
         if isinstance(self.method, Pollaczek):
             formula = self._shortest(found, point)
         elif not isinstance(found, list):
-            formula = _tidy(found, point)
+            formula = _tidy(found, point, self.method.meanings)
         elif name in ("pgf", "moment"):
-            formula = sp.Add(*(_tidy(value, point) * factor for value, factor in found))
+            formula = sp.Add(*(_tidy(value, point, self.method.meanings) * factor for value, factor in found))
         else:
-            formula = sp.Piecewise(*((_tidy(value, point), test) for value, test in found), (0, True))
+            formula = sp.Piecewise(
+                *((_tidy(value, point, self.method.meanings), test) for value, test in found), (0, True)
+            )
         return Derived(
             Tidy(point, restore_lam=self.has_lam).finish(formula) if sp.count_ops(formula) < 60 else formula,
             self.points,
