@@ -14,7 +14,7 @@ import bdq
 
 def _flows(law: Any, capacity: int, precision: int | None) -> tuple[Any, Any]:
     result = queue(law, capacity).solve(precision)
-    return result.utilization, result[f"lam_eff * {law._moment(1)}"]
+    return result.utilization, result[f"lam_eff * {law._moment(1)}"] if precision else result.lam_eff * law.mean
 
 
 def _peak(work: Any) -> float:

@@ -19,9 +19,9 @@ def forget() -> None:
 
 
 def timed(work: Callable[[], Any], budget: float = 3) -> tuple[float, Any]:
-    """The best of up to five runs, as many as fit the budget in seconds, and the result."""
+    """The best of up to 15 runs, as many as fit the budget in seconds, and the result."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < budget:
+    while len(times) < 15 and sum(times) < budget:
         forget()
         start = time.perf_counter()
         result = work()

@@ -7,6 +7,7 @@ A long time is reached by squaring, or skipped once the spectral gap shows that 
 import itertools
 import math
 from bisect import bisect_right
+from collections.abc import Callable
 from functools import cached_property
 
 import gmpy2
@@ -22,6 +23,7 @@ MAX_SECONDS = 120  # By estimate, not by the clock, so that a refusal is immedia
 SCALE = 480  # Laws and weights are held times 2^SCALE, so that doubles reach below their own underflow.
 _MAX_DENSE = 4000
 _SNAPSHOTS = 16
+_STRIDE = 8
 
 
 class Uniformized:
@@ -36,19 +38,44 @@ class Uniformized:
         values = [rate / self.rate for row in chain.rows for rate in row.values()]
         values += [1 - outflow / self.rate for outflow in outflows]
         sources, targets = [*sources, *range(self.size)], [*targets, *range(self.size)]
-        self.step = numbers.sparse(np.array(sources), np.array(targets), numbers.array(values))
+        self._entries = np.array(sources), np.array(targets), numbers.array(values)
+        self.step = numbers.sparse(*self._entries)
+
+    @cached_property
+    def _leap(self) -> Callable[[Array], Array] | None:
+        """`_STRIDE` steps at once, for a chain so narrow that this is cheaper."""
+        sources, targets, values = self._entries
+        if self.numbers.is_big or (abs(sources - targets) > 1)[targets > 1].any():
+            return None
+        from scipy.sparse import csr_array, linalg
+
+        power = linalg.matrix_power(csr_array((values, (targets, sources))), _STRIDE)
+        return power.__matmul__ if values[values > 0].min() > 2.0**-100 else None
 
     def series(self, law: Array, mean: Scalar) -> Array:
-        """After a Poisson number of steps with this mean. The sum stops when no entry grows any more."""
+        """After a Poisson number of steps with this mean. The sum stops when no entry grows any more.
+
+        In strides of s steps, Σ w_k P^k is Σ_j P^j Σ_i w_(si+j) P^(si), and Horner's rule does the outer sum.
+        """
         cast, small = self.numbers.cast, self.numbers.cast(ldexp(mpfr(1), -self.bits - 16))
+        leap = self._leap if mean > 200 and law.ndim == 1 else None
+        stride, step = (_STRIDE, leap) if leap else (1, self.step)
         weight, peak = ldexp(gmpy2.exp(-mean), SCALE), int(mean)
-        total = law * cast(weight)
-        for count in progress(itertools.count(1), peak + int(7 * math.sqrt(peak)), "step"):
-            law, weight = self.step(law), weight * mean / count
-            if factor := cast(weight):
-                total += law * factor
-            if count > peak and count % 8 == 0 and np.all(law * factor <= total * small):
+        totals = self.numbers.zeros(stride, *law.shape)
+        for count in progress(itertools.count(0, stride), (peak + 7 * math.isqrt(peak)) // stride, "step"):
+            factors = []
+            for k in range(count + 1, count + stride + 1):
+                factors.append(cast(weight))
+                weight = weight * mean / k
+            if any(factors):
+                terms = np.multiply.outer(factors, law)
+                totals += terms
+            if count > peak and count % 8 == 0 and (not any(factors) or np.all(terms <= totals * small)):
                 break
+            law = step(law)
+        total = totals[-1]
+        for part in totals[-2::-1]:
+            total = self.step(total) + part
         return total * cast(ldexp(mpfr(1), -SCALE))
 
     def squaring(self, law: Array, mean: Scalar) -> Array:

@@ -27,8 +27,11 @@ class Table(dict[int, Scalar]):
 
     def __init__(self, rate: sp.Expr) -> None:
         self.sequence, self.bits = Sequence(rate), gmpy2.get_context().precision
+        self._is_constant = rate.is_number
 
     def __missing__(self, state: int) -> Scalar:
+        if self._is_constant and self:
+            return next(iter(self.values()))
         self[state] = scalar(self.sequence.exact_or_close(state, self.bits))
         return self[state]
 
