@@ -8,6 +8,7 @@ import click
 
 from bdq.core.errors import ModelError
 from bdq.core.parameters import number
+from bdq.core.tokens import split_outside
 from bdq.export.text import write
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
@@ -16,22 +17,10 @@ from bdq.study.points import MAX_POINTS
 Command = Callable[..., None]
 
 
-def split(text: str) -> list[str]:
-    """Split at the commas that stand outside brackets."""
-    parts, depth = [""], 0
-    for letter in text:
-        depth += (letter in "([{") - (letter in ")]}")
-        if letter == "," and not depth:
-            parts.append("")
-        else:
-            parts[-1] += letter
-    return [part.strip() for part in parts]
-
-
 def _values(name: str, text: str) -> list[Any]:
     """``0.1,0.5`` or ``first:last[:step]``, with the last value included."""
     values: list[Any] = []
-    for part in split(text):
+    for part in split_outside(text, ","):
         if ":" not in part:
             values.append(part)
             continue
@@ -60,7 +49,7 @@ def settings(assignments: tuple[str, ...]) -> dict[str, list[Any]]:
 
 
 def measure_list(texts: tuple[str, ...]) -> list[str] | None:
-    return [part for text in texts for part in split(text)] or None
+    return [part for text in texts for part in split_outside(text, ",")] or None
 
 
 def emit(text: str, output: str | None) -> None:

@@ -25,17 +25,14 @@ def notation(measures: Mapping[str, Measure], names: Mapping[str, str] | None = 
         isinstance(x, str) for pair in (names or {}).items() for x in pair
     ):
         raise ModelError(f"Give symbols as a dict from names to LaTeX, such as {{'rho': 'a'}}, not {names!r:.40}.")
-    found = {canonical(name): latex for name, latex in (names or {}).items()}
+    given = {canonical(name): latex for name, latex in (names or {}).items()}
+    found = dict(given)
     for name, measure in measures.items():
         if name not in found:
             # A renamed letter carries over to the measures that are built on it, as p does to p0.
             stem = re.match(r"(p|\\lambda|\\mu|\\rho)(?=[_^])", measure.latex)
-            own = (
-                stem and (names or {}).get("p")
-                if stem and stem[1] == "p"
-                else stem and found.get(canonical(stem[1][1:]))
-            )
-            found[name] = measure.latex if not own or not stem else f"{{{own}}}{measure.latex[stem.end() :]}"
+            own = stem and given.get(canonical(stem[1].lstrip("\\")))
+            found[name] = f"{{{own}}}{measure.latex[stem.end() :]}" if stem and own else measure.latex
         elif measure.argument and "#" not in found[name]:
             found[name] = f"{{{found[name]}}}{measure.latex[1:]}" if name == "p" else rf"{found[name]}\left(#\right)"
     return found | {"slope": r"\frac{d}{dt} " + found.get("p", "")}

@@ -83,3 +83,15 @@ def tokenize(text: str) -> list[Token]:
     if opened:
         raise underline(text, opened[-1], opened[-1] + 1, "This bracket is never closed.")
     return [*tokens, Token("end", "", len(text), len(text))]
+
+
+def split_outside(text: str, marks: str, opening: str = "([{") -> list[str]:
+    """Split at the marks that stand outside these kinds of bracket."""
+    parts, depth, closing = [""], 0, [_CLOSERS[x] for x in opening]
+    for letter in text:
+        depth += (letter in opening) - (letter in closing)
+        if letter in marks and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return [part.strip() for part in parts]

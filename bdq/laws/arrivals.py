@@ -16,7 +16,7 @@ from bdq.laws.checks import check_rates, checked_weights, conservative, reachabl
 from bdq.laws.described import Described, check_positive, entry, part_text, public
 from bdq.laws.distributions import Gamma, Law
 from bdq.laws.matrices import Matrix, read_matrix, read_vector
-from bdq.laws.phases import PhaseType, order_of, stages_of
+from bdq.laws.phases import PhaseType, order_of, stage_parts
 
 Matrices = dict[int, Matrix]
 
@@ -254,8 +254,8 @@ class Renewal(Arrivals):
         (law,) = self._parts
         if order_of(law) is None:
             return [(law._parts[0], ())]
-        alpha, S = stages_of(law)
-        return (0, S), (1, tuple(tuple(-sp.Add(*row) * share for share in alpha) for row in S))
+        alpha, S, exits = stage_parts(law)
+        return (0, S), (1, tuple(tuple(rate * share for share in alpha) for rate in exits))
 
 
 class Batched(Arrivals):

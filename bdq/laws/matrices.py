@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import sympy as sp
 
 from bdq.core.errors import ModelError
+from bdq.core.tokens import split_outside
 from bdq.laws.described import entry
 
 Vector = tuple[sp.Expr, ...]
@@ -25,16 +27,7 @@ def _from_latex(cell: str) -> str:
     return cell.replace("{", "(").replace("}", ")").replace("\\", " ").strip()
 
 
-def _split(text: str, marks: str) -> list[str]:
-    """Split at the marks that stand outside parentheses."""
-    parts, depth = [""], 0
-    for letter in text:
-        depth += (letter == "(") - (letter == ")")
-        if letter in marks and not depth:
-            parts.append("")
-        else:
-            parts[-1] += letter
-    return [part.strip() for part in parts]
+_split = partial(split_outside, opening="(")
 
 
 def _cells(row: str) -> list[str]:

@@ -103,8 +103,13 @@ def order_of(law: Law) -> int | None:
     return int(shape) if shape.is_Integer else None
 
 
-def stages_of(law: Law) -> tuple[Vector, Matrix]:
-    """alpha and S of a law that has an order."""
+def stage_parts(law: Law) -> tuple[Vector, Matrix, Vector]:
+    """alpha, S and the rate of ending from each stage, for a law that has an order."""
+    alpha, S = _stages_of(law)
+    return alpha, S, tuple(-sp.Add(*row) for row in S)
+
+
+def _stages_of(law: Law) -> tuple[Vector, Matrix]:
     if isinstance(law, PhaseType):
         return law._stages
     assert isinstance(law, Gamma)

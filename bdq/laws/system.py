@@ -40,6 +40,10 @@ class System:
         parts = [self.arrivals, self.service, self.limit, self.vacation or self.service]
         return frozenset(self.capacity.free_symbols).union(*(part._symbols for part in parts)) - {n}
 
+    def check_vacation(self) -> None:
+        if self.vacation is not None and at_level(self.vacation, 0, "vacation")._moment(1) == 0:
+            raise ModelError("The vacation at n = 0 takes no time, so the server would never rest. Leave it out.")
+
     def at(self, values: Values) -> "System":
         arrivals = self.arrivals._at(values)
         if arrivals is not self.arrivals and not any(x.free_symbols - {n} for x in arrivals._formulas):
@@ -52,6 +56,10 @@ class System:
             vacation=self.vacation and self.vacation._at(values),
             limit=self.limit._at(values),
         )
+
+
+def no_vacations() -> ModelError:
+    return ModelError("This queue has no vacations, so none ever ends. Give it vacation=...")
 
 
 def _check_mean(law: Described, what: str) -> None:

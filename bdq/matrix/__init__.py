@@ -1,5 +1,5 @@
 """Matrix-analytic solvers for queues with one server.
 
 Between the ends of services or vacations, (number in the system, arrival phase) is a pure-birth
-chain. Every route adds and multiplies non-negative numbers only, so small results keep their digits.
+chain. The finite routes add and multiply non-negative numbers only, so small results keep their digits.
 """

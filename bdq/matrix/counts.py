@@ -14,7 +14,7 @@ from gmpy2 import mpfr
 
 from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 from bdq.laws.foreign import Scipy
-from bdq.laws.phases import PhaseType
+from bdq.laws.phases import PhaseType, stage_parts
 from bdq.matrix import quadrature
 from bdq.matrix.blocks import inverse, value_of, values_of
 from bdq.numeric.arrays import Scalar, ldexp, scalar, scalars
@@ -39,8 +39,7 @@ def _gamma(shape: Scalar, ratio: Scalar) -> Iterator[Scalar]:
 
 
 def _phase_type(law: PhaseType, rate: Scalar) -> Iterator[Scalar]:
-    alpha, S = map(values_of, law._stages)
-    exits = values_of([-sum(row) for row in law._stages[1]])
+    alpha, S, exits = map(values_of, stage_parts(law))
     times = inverse(S, exits + rate)
     while True:
         alpha = alpha @ times
@@ -116,8 +115,7 @@ class Counts:
             self._restart(64)
         while True:
             with scalars(self._precision):
-                fresh = list(islice(self._source, max(0, high - len(self._known))))
-                self._known += fresh
+                self._known += list(islice(self._source, max(0, high - len(self._known))))
                 terms = self._known[:high]
                 tail = 1 - gmpy2.fsum(terms)
                 excess = self._mean - gmpy2.fsum(list(accumulate(terms, mpfr.__sub__, initial=mpfr(1)))[1:])

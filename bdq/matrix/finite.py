@@ -10,18 +10,18 @@ from bdq.matrix.blocks import value_of
 from bdq.matrix.elapsed import elapsed_density
 from bdq.matrix.layout import Layout
 from bdq.matrix.measures import Measures
-from bdq.numeric.arrays import MACHINE_BITS, Array, Scalar, scalars
-from bdq.numeric.evaluate import evaluate
-from bdq.numeric.precision import Real, real
+from bdq.numeric.arrays import MACHINE_BITS, Array, Numbers, Scalar, scalars
+from bdq.numeric.precision import FLOAT_BITS, Real, real
+from bdq.numeric.transient import by_parity
 
 _PERIODS = ("busy_period", "idle_period", "cycle", "p_vacation_end", "Lq_vacation")
 
 
 class Finite:
-    def __init__(self, layout: Layout, bits: int, shared: Shared) -> None:
+    def __init__(self, layout: Layout, shared: Shared) -> None:
         self.layout, self.shared, self.top = layout, shared, layout.top
         self._best: tuple[Measures, int] | None = None
-        routes.refuse_early(layout, bits)
+        routes.reduces(layout, Numbers.for_bits(FLOAT_BITS))  # What is too large is refused at once.
 
     def measures(self, bits: int, *, starts: bool = False) -> tuple[Measures, int]:
         """The measures, and the precision at which to read them."""
@@ -57,10 +57,7 @@ class Finite:
             with scalars(precision):
                 return real(measures.power_sum(value_of(abs(z)), parity))
 
-        if z >= 0:
-            return part(None, bits)
-        even, odd = sp.symbols("even odd")
-        return evaluate(even - odd, {even: lambda b: part(0, b), odd: lambda b: part(1, b)}, bits, 8 * bits + 2000)
+        return by_parity(part, z, bits)
 
     def joint(self, epoch: str, last: int, bits: int) -> list[Array]:
         measures, precision = self._readable(bits, epoch == "vacation")

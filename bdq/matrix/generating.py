@@ -123,7 +123,7 @@ class Generating(Measures):
             found = [
                 expect(step, start, self.clocks[law], terms - 1, self.tolerance, lambda x: x)[:2] for law in laws.parts
             ]
-        codes = [laws.index[min(level, len(laws.index) - 1)] if laws else 0 for level in range(top + 1)]
+        codes = [laws.code(level) if laws else 0 for level in range(top + 1)]
         shaped = [[x.reshape(top + 1, m, terms, m).transpose(0, 2, 1, 3) for x in pair] for pair in found]
         return [(shaped[code][0][level], shaped[code][1][level]) for level, code in enumerate(codes)]
 

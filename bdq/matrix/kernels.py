@@ -11,7 +11,7 @@ from gmpy2 import mpfr
 
 from bdq.core.shared import Shared
 from bdq.laws.distributions import Gamma, Law
-from bdq.laws.phases import order_of, stages_of
+from bdq.laws.phases import order_of, stage_parts
 from bdq.matrix.births import Births
 from bdq.matrix.blocks import inverse, value_of, values_of
 from bdq.matrix.layout import Staircase
@@ -40,7 +40,7 @@ class Kernel:
     def __init__(
         self, births: Births, laws: Staircase[Law], first: int, last: int, numbers: Numbers, shared: Shared
     ) -> None:
-        self.births, self.laws, self.first, self.last = births, laws, first, last
+        self.births, self.laws, self.last = births, laws, last
         self.numbers, self.shared, self.phases = numbers, shared, births.phases
         self._chunks: list[tuple[int, int, Rows]] = []
         self._kept = 0
@@ -189,8 +189,7 @@ class Kernel:
         alpha, S = np.full((len(laws), order), mpfr(0)), np.full((len(laws), order, order), mpfr(0))
         exits = alpha + 1
         for k, law in enumerate(laws):
-            start, matrix = stages_of(law)
+            start, matrix, ending = map(values_of, stage_parts(law))
             size = len(start)
-            alpha[k, :size], S[k, :size, :size] = values_of(start), values_of(matrix) / rate
-            exits[k, :size] = values_of([-sum(row) for row in matrix]) / rate
+            alpha[k, :size], S[k, :size, :size], exits[k, :size] = start, matrix / rate, ending / rate
         return [self.numbers.array(x) for x in (alpha, S, exits, [value_of(law._moment(1)) * rate for law in laws])]

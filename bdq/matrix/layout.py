@@ -48,7 +48,7 @@ def _stretches(part: Described, first: int, last: int | None) -> Iterator[tuple[
 
 def pieces(part: D, first: int, last: int, what: str) -> Iterator[tuple[int, D]]:
     """The part at each level, as pairs of the last level of a run and what holds there."""
-    for low, end, is_constant in _stretches(part, first, last) if first <= last else ():
+    for low, end, is_constant in _stretches(part, first, last):
         high = last if end is None else end
         if is_constant:
             yield high, at_level(part, low, what)
@@ -89,8 +89,11 @@ class Staircase(Generic[D]):
         ends = [*(high + 1 for high, _ in runs[:-1]), levels]
         return Staircase(list(known), np.repeat(np.array(codes, np.int32), np.diff(ends, prepend=0)))
 
+    def code(self, level: int) -> int:
+        return int(self.index[min(level, len(self.index) - 1)])
+
     def __getitem__(self, level: int) -> D:
-        return self.parts[self.index[min(level, len(self.index) - 1)]]
+        return self.parts[self.code(level)]
 
 
 def _reach(low: int, high: int, process: Arrivals, places: int, admission: str) -> int:
@@ -151,8 +154,7 @@ class Layout:
         self.vacation = None
         if system.vacation is not None:
             self.vacation = self._laws(system.vacation, 0, self.last * self.is_limited, "vacation")
-            if self.vacation[0]._moment(1) == 0:
-                raise ModelError("The vacation at n = 0 takes no time, so the server would never rest. Leave it out.")
+        system.check_vacation()
 
     def _laws(self, law: Law, first: int, last: int, what: str) -> Staircase[Law]:
         return Staircase.of(list(pieces(law, first, last, what)), last + 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gmpy2 import mpfr
 
 from bdq.laws.distributions import Law
-from bdq.laws.phases import stages_of
+from bdq.laws.phases import stage_parts
 from bdq.matrix.births import Births
 from bdq.matrix.blocks import values_of
 from bdq.matrix.layout import Layout
@@ -34,17 +34,16 @@ class Markov:
         self.serving = Births(layout, layout.capacity)
         self.resting = Births(layout, layout.capacity - 1) if layout.vacation else self.serving
         self.changes = values_of(layout.mode_changes())
-        self._stages: dict[Law, tuple[Array, Array, Array]] = {}
+        self._stages: dict[Law, tuple[Array, ...]] = {}
 
-    def _law(self, off: bool, code: int) -> tuple[Array, Array, Array]:
+    def _law(self, off: bool, code: int) -> tuple[Array, ...]:
         """alpha, S and the exit rates. An idle server is in a stage that never ends."""
         laws = self.layout.vacation if off else self.layout.service
         if laws is None:
             return [mpfr(1)], [[mpfr(0)]], [mpfr(0)]
         law = laws.parts[code]
         if law not in self._stages:
-            alpha, S = stages_of(law)
-            self._stages[law] = values_of(alpha), values_of(S), values_of([-sum(row) for row in S])
+            self._stages[law] = tuple(map(values_of, stage_parts(law)))
         return self._stages[law]
 
     def tasks(self) -> list[Task]:
@@ -63,7 +62,7 @@ class Markov:
         """The task that starts at a level, where ``mode`` is one of the embedded chain's."""
         off = not level or (self.layout.is_limited and mode == self.layout.modes - 1)
         laws = self.layout.vacation if off else self.layout.service
-        code = int(laws.index[min(level, len(laws.index) - 1)]) if laws else 0
+        code = laws.code(level) if laws else 0
         for stage, share in enumerate(self._law(off, code)[0]):
             if share:
                 yield Task(OFF if off else mode, code, stage), share

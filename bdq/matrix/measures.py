@@ -9,7 +9,8 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.core.errors import ModelError, UndefinedError
+from bdq.core.errors import UndefinedError
+from bdq.laws.system import no_vacations
 from bdq.matrix.births import Births
 from bdq.matrix.blocks import value_of
 from bdq.matrix.layout import Layout
@@ -30,6 +31,7 @@ class Measures:
 
     def __init__(self, layout: Layout, found: Occupancy) -> None:
         self.layout, self.found, self.busy, self.off = layout, found, found.busy, found.off
+        self._divisors: dict[str, Scalar] = {}
         self.levels = np.arange(len(found.busy.values))
         self.serving = Births(layout, layout.capacity)
         self.resting = Births(layout, layout.capacity - 1) if layout.vacation else self.serving
@@ -72,7 +74,7 @@ class Measures:
 
     def divisor(self, epoch: str) -> Scalar:
         if epoch == "vacation" and self.layout.vacation is None:
-            raise ModelError("This queue has no vacations, so none ever ends. Give it vacation=...")
+            raise no_vacations()
         flows = {"departure": self.found.departures, "vacation": self.found.returns}
         return self.time if epoch == "arbitrary" else self._batches if epoch == "arrival" else flows[epoch].total()
 
@@ -86,12 +88,9 @@ class Measures:
         return time @ self.serving.kinds[self.serving.kind_of[min(level, self.layout.top)]].flow(lambda *_: 1)
 
     def joint(self, epoch: str, level: int) -> Array:
-        return per(self.weights_at(epoch, level), self._divisors(epoch))
-
-    @cached_property
-    def _divisors(self) -> Callable[[str], Scalar]:
-        known: dict[str, Scalar] = {}
-        return lambda epoch: known[epoch] if epoch in known else known.setdefault(epoch, self.divisor(epoch))
+        if epoch not in self._divisors:
+            self._divisors[epoch] = self.divisor(epoch)
+        return per(self.weights_at(epoch, level), self._divisors[epoch])
 
     def p(self, level: sp.Integer) -> Scalar:
         return self.joint("arbitrary", int(level)).sum()

@@ -20,7 +20,7 @@ def _entry_bytes(numbers: Numbers) -> int:
     return 80 + numbers.precision // 8 if numbers.is_big else 16
 
 
-def reduction_cost(layout: Layout, numbers: Numbers) -> tuple[float, float]:
+def _reduction_cost(layout: Layout, numbers: Numbers) -> tuple[float, float]:
     """Bytes and seconds."""
     orders = [stages(law) for law in layout.laws]
     if None in orders:
@@ -67,9 +67,12 @@ def check_bits(layout: Layout, bits: int) -> bool:
     return foreign is not None
 
 
-def refuse_early(layout: Layout, bits: int) -> None:
-    numbers = Numbers.for_bits(bits)
-    afford(*min(reduction_cost(layout, numbers), embedded_cost(layout, numbers), key=lambda cost: cost[1]))
+def reduces(layout: Layout, numbers: Numbers, *, starts: bool = False) -> bool:
+    """Whether cyclic reduction is the cheaper route. A queue that the cheaper one cannot afford is refused."""
+    direct = (math.inf, math.inf) if starts else _reduction_cost(layout, numbers)
+    general = embedded_cost(layout, numbers)
+    afford(*min(direct, general, key=lambda cost: cost[1]))
+    return direct[1] <= general[1]
 
 
 def solve(layout: Layout, bits: int, shared: Shared, *, starts: bool = False) -> tuple[Occupancy, int]:
@@ -78,10 +81,7 @@ def solve(layout: Layout, bits: int, shared: Shared, *, starts: bool = False) ->
     numbers = Numbers.for_bits(bits, 512)
     while True:
         with scalars(numbers.precision):
-            direct = (math.inf, math.inf) if starts else reduction_cost(layout, numbers)
-            general = embedded_cost(layout, numbers)
-            afford(*min(direct, general, key=lambda cost: cost[1]))
-            if direct[1] <= general[1]:
+            if reduces(layout, numbers, starts=starts):
                 return reduce(layout, numbers), _correct(numbers, 512)
             try:
                 if not numbers.is_big and _is_extreme(layout):

@@ -15,11 +15,11 @@ from bdq.core.shared import Shared
 from bdq.laws.phases import order_of
 from bdq.matrix.blocks import inverse, stationary
 from bdq.matrix.embedded import Embedded
-from bdq.matrix.layout import Layout, afford
+from bdq.matrix.layout import Layout
 from bdq.matrix.markov import OFF, Markov, Task
 from bdq.matrix.measures import per
 from bdq.matrix.reduction import by_task
-from bdq.matrix.routes import embedded_cost, reduction_cost
+from bdq.matrix.routes import reduces
 from bdq.numeric.arrays import Numbers, Scalar
 from bdq.numeric.chains import DONE, MAX_STATES, Chain, State, too_many_states
 
@@ -79,9 +79,7 @@ def passage(layout: Layout, start: int, target: int) -> Whole:
 def _steady(markov: Markov) -> Occupied:
     """The stationary weight of each state, by the cheaper route."""
     layout, numbers = markov.layout, Numbers(object, gmpy2.get_context().precision)
-    direct, general = reduction_cost(layout, numbers), embedded_cost(layout, numbers)
-    afford(*min(direct, general, key=lambda cost: cost[1]))
-    if general[1] < direct[1]:
+    if not reduces(layout, numbers):
         yield from _spread(markov, numbers)
         return
     tasks = markov.tasks()

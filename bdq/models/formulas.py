@@ -21,7 +21,7 @@ from bdq.models.verify import Verifier
 from bdq.models.worked import worked
 from bdq.numeric.evaluate import evaluate, holds, leaves
 from bdq.numeric.precision import Real
-from bdq.symbolic.tidy import LONG, Tidy, size
+from bdq.symbolic.tidy import Tidy, in_terms_of
 from bdq.symbols import lam, mu, n, rho
 
 
@@ -174,9 +174,7 @@ class Formulas(Result):
                 continue
             rows.append((query, formula.xreplace(change)))
             if query.text == "p0":
-                for value in (pair[0] for pair in formula.args) if isinstance(formula, sp.Piecewise) else [formula]:
-                    if value.is_Pow and value.exp == -1 and size(value.base) > LONG:
-                        change[value.base] = 1 / sp.Symbol("p0")
+                change |= in_terms_of(formula, sp.Symbol("p0"))
         return rows
 
     def _equations(self, measures: tuple[str, ...] | None = None, names: Any = None) -> list[Equation]:

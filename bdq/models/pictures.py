@@ -1,7 +1,7 @@
 """What ``plot`` shows of one result: the law of the number in the system, or of a time."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,14 @@ from bdq.symbols import n, t
 _MOST = 200
 
 
-def _states(result: Any, value: Callable[[Any], float]) -> list[int]:
+def _states(result: Any) -> list[int]:
     """The states that hold all but a sliver of the probability, or for a heavy tail the first ones."""
-    mean, spread = value(result.Ls), math.sqrt(value(result.var))
+    mean, spread = float(result.Ls), math.sqrt(float(result.var))
     if not math.isfinite(spread):
         return list(range(40))
     low, high = max(0, math.floor(mean - 5 * spread)), math.ceil(mean + 7 * spread) + 3
     states = list(range(low, high + 1, (high - low) // _MOST + 1))
-    law = [value(x) for x in result.p(states)]
+    law = [float(x) for x in result.p(states)]
     return states[: max(k for k, x in enumerate(law) if x >= max(law) / 1000) + 2]
 
 
@@ -32,7 +32,7 @@ def chart_of(results: Sequence[tuple[Sequence[Words], Any]], names: Mapping[str,
     is_simulated = not hasattr(results[0][1], "digits")
     name = "p" if "p" in measures else "cdf" if is_simulated else "pdf"
     if name == "p":
-        xs: list[Any] = sorted({k for _, result in results for k in _states(result, float)})
+        xs: list[Any] = sorted({k for _, result in results for k in _states(result)})
     else:
         end = max(float(result.quantile(0.995)) for _, result in results)
         end = end if 0 < end < math.inf else 1.0

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from bdq.core.errors import ModelError, UnknownMeasureError, nearest
+from bdq.core.expressions import substitute
 from bdq.core.measures import Measure, notation
-from bdq.core.parameters import accepted, check_whole, formula, show
+from bdq.core.parameters import Values, accepted, check_whole, formula, show
 from bdq.core.parser import Parser, Step
 from bdq.export.printing import to_latex
 from bdq.models.base import Model
@@ -51,6 +52,13 @@ class Part(NamedTuple):
     model: Model
     measure: Measure
     args: tuple[sp.Expr, ...]
+
+    def numbers(self, values: Values) -> tuple[sp.Expr, ...]:
+        """The arguments with the values put in. One that is no number then is refused."""
+        args = check_arguments(self.measure, tuple(x if x.is_Number else substitute(x, values) for x in self.args))
+        if args and args[0].free_symbols:
+            raise ModelError(f"{self.measure.name}({args[0]}) needs a number here. For a formula, use derive().")
+        return args
 
     def latex(self, names: Mapping[str, str] | None = None) -> str:
         arguments = [show(x) if x.is_Rational else to_latex(x, names) for x in self.args]

@@ -24,7 +24,6 @@ from bdq.models.base import is_unlimited
 from bdq.models.questions import Busy, QueueModel, Time
 from bdq.models.queue_solution import QueueSolution
 from bdq.numeric.duration import Duration
-from bdq.numeric.precision import FLOAT_BITS
 from bdq.simulation.traces import Trace, queue_trace
 from bdq.symbolic.queue import QueueDerivation
 
@@ -131,7 +130,7 @@ class Queue(QueueModel):
     def _shared_solver(self, values: Values, shared: Shared) -> Finite | Unlimited:
         system = self._at(values)
         capacity = _capacity(system)
-        return Unlimited(system) if capacity is None else Finite(Layout(system, capacity), FLOAT_BITS, shared)
+        return Unlimited(system) if capacity is None else Finite(Layout(system, capacity), shared)
 
     def _derivation(self, values: Values) -> QueueDerivation:
         return QueueDerivation(self._at(values))

@@ -46,7 +46,7 @@ class Result(Frozen):
     __iter__ = None  # Indexing takes a formula of measures; a result is no sequence.
 
 
-class Numbers(Result):
+class PointResult(Result):
     """A result at one point."""
 
     def plot(self, ax: Any = None, *, label: str = "") -> Any:

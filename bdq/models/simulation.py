@@ -9,14 +9,13 @@ import numpy as np
 import sympy as sp
 
 from bdq.core.errors import ModelError, UndefinedError
-from bdq.core.expressions import substitute
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, describe
 from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.numbers import Printed
 from bdq.models.base import Model
-from bdq.models.query import Part, Query, check_arguments
-from bdq.models.result import Numbers
+from bdq.models.query import Part, Query
+from bdq.models.result import PointResult
 from bdq.numeric.evaluate import evaluate, leaves
 from bdq.numeric.precision import real
 from bdq.simulation.sample import BATCHES, Sample
@@ -74,7 +73,7 @@ def generator(rng: Any) -> np.random.Generator:
         raise ModelError(f"The value of rng is {rng!r:.40}; give a seed of 0 or more, or a numpy Generator.") from None
 
 
-class Simulation(Numbers):
+class Simulation(PointResult):
     """The measures of a model as estimates. Read one as an attribute, or index by a formula of measures.
 
     The run is cut into 30 batches. Leaving out one at a time gives the standard error (the jackknife),
@@ -103,9 +102,7 @@ class Simulation(Numbers):
 
     def _part(self, part: Part, values: Values) -> list[float]:
         """The estimate from the whole run, and then from the run without each batch."""
-        args = check_arguments(part.measure, tuple(substitute(arg, values) for arg in part.args))
-        if args and args[0].free_symbols:
-            raise ModelError(f"{part.measure.name}({args[0]}) needs a number here. For a formula, use derive().")
+        args = part.numbers(values)
         sample, argument = self._sample(part.model), float(args[0]) if args else None
         try:
             return [sample.measure(part.measure.name, argument, k) for k in (None, *range(BATCHES))]

@@ -6,23 +6,22 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import Error, ModelError, UndefinedError
-from bdq.core.expressions import substitute
+from bdq.core.errors import Error, UndefinedError
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, describe
 from bdq.core.shared import Shared
 from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.numbers import Printed, Rounding
 from bdq.models.base import Model, Solver
-from bdq.models.query import Part, Query, check_arguments
-from bdq.models.result import Numbers
+from bdq.models.query import Part, Query
+from bdq.models.result import PointResult
 from bdq.numeric.evaluate import evaluate, leaves
 from bdq.numeric.precision import CancellationError, Real, bits_for, context, deliver, portable
 
 _ZERO_BITS = 1500  # A formula of measures that cancels to 450 further digits is taken to be 0.
 
 
-class Solution(Numbers):
+class Solution(PointResult):
     """The measures of a model at one point, as floats or, with ``digits``, as mpmath numbers.
 
     Read a measure as an attribute, or index by a formula of measures and parameters.
@@ -56,9 +55,7 @@ class Solution(Numbers):
         return self._solvers[key]
 
     def _part(self, part: Part, values: Values, bits: int) -> Real:
-        args = check_arguments(part.measure, tuple(x if x.is_Number else substitute(x, values) for x in part.args))
-        if args and args[0].free_symbols:
-            raise ModelError(f"{part.measure.name}({args[0]}) needs a number here. For a formula, use derive().")
+        args = part.numbers(values)
         key, bits = (part.model, part.measure.name, args), max(bits, part.model._cheap_bits)
         if key not in self._known or self._known[key][1] < bits:
             self._known[key] = portable(self._solver(part.model).measure(part.measure.name, args, bits)), bits

@@ -21,7 +21,7 @@ from bdq.symbolic.argument import stay_steps, steady_steps, transient_meanings, 
 from bdq.symbolic.cases import Cases
 from bdq.symbolic.stay import Stay
 from bdq.symbolic.steady import Steady
-from bdq.symbolic.tidy import LONG, size
+from bdq.symbolic.tidy import in_terms_of
 from bdq.symbolic.transient import TransientDerivation
 from bdq.symbols import n, s, t, z
 
@@ -83,10 +83,8 @@ class _Checker:
             yield step
 
 
-def _in_p0(step: Step, first: sp.Expr) -> Step:
+def _in_p0(step: Step, change: Values) -> Step:
     """Once a long p0 is known, later results are written in terms of it."""
-    values = [pair[0] for pair in first.args] if isinstance(first, sp.Piecewise) else [first]
-    change = {x.base: 1 / quantity("p0") for x in values if x.is_Pow and x.exp == -1 and size(x.base) > LONG}
 
     def shortened(line: Line) -> Line:
         if line.sides[0] in (quantity("p0"), 1 / quantity("p0")):
@@ -126,7 +124,8 @@ def worked(formulas: "Formulas") -> Steps:
             if isinstance(chain, Stay):
                 found = stay_steps(chain, own)
             else:
-                found = (_in_p0(x, own("p0")) for x in steady_steps(chain, own, formulas.condition))  # type: ignore[arg-type]
+                change = in_terms_of(own("p0"), quantity("p0"))
+                found = (_in_p0(x, change) for x in steady_steps(chain, own, formulas.condition))  # type: ignore[arg-type]
             steps += _Checker(formulas, {}).checked(found, points)
     else:
         raise NoClosedForm(

@@ -21,6 +21,14 @@ def exact(value: sp.Expr, bits: int) -> mpq:
     return int(sp.sign(value)) * mpq(mantissa) * mpq(2) ** int(exponent)
 
 
+def by_parity(part: Callable[[int | None, int], Any], z: sp.Expr, bits: int) -> Any:
+    """A generating function at z, from ``part(parity, bits)``: its sum at |z| over even, odd or all n."""
+    if z >= 0:
+        return part(None, bits)
+    even, odd = sp.symbols("even odd")
+    return evaluate(even - odd, {even: lambda b: part(0, b), odd: lambda b: part(1, b)}, bits, 8 * bits + 2000)
+
+
 class Transient:
     """Each measure is a method, to be called through `measure`."""
 
@@ -100,7 +108,4 @@ class Transient:
             x = abs(exact(z, wanted))
             return self._mean(lambda k: scalar(x) ** k if parity in (None, k % 2) else 0, wanted)
 
-        if z >= 0:
-            return part(None, bits)
-        even, odd = sp.symbols("even odd")
-        return evaluate(even - odd, {even: lambda b: part(0, b), odd: lambda b: part(1, b)}, bits, 8 * bits + 2000)
+        return by_parity(part, z, bits)

@@ -90,8 +90,7 @@ def queue_trace(system: System) -> Trace:
     tables = _Lazy(_table)
     arrivals = _Lazy(lambda level: tables[at_level(system.arrivals, level, "arrival process")])
     capacity, admission, rests = float(system.capacity), system.admission, system.vacation is not None
-    if system.vacation is not None and at_level(system.vacation, 0, "vacation")._moment(1) == 0:
-        raise ModelError("The vacation at n = 0 takes no time, so the server would never rest. Leave it out.")
+    system.check_vacation()
     first_phases = _Lazy(
         lambda level: [float(x) for x in at_level(system.arrivals, level, "arrival process")._algebra[0].to_Matrix()]
     )

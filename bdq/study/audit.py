@@ -147,7 +147,9 @@ def _cell(
             raise ModelError(f"'{cell}' is neither a number nor a multiple of a parameter.") from None
         text = f"({text})/({unit})"
     point = Study(model, [text]).points([given])[0]
-    compute = partial(solution_at(point, shared)._query, point.queries[0], extra=point.values)
+    # The cells of a row share one solution.
+    solution = shared.get_or_make((point.model, frozenset(point.values.items())), partial(solution_at, point, shared))
+    compute = partial(solution._query, point.queries[0], extra=point.values)
     try:
         if figure:
             return _verdict(figure.value, compute)

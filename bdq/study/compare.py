@@ -9,6 +9,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError
+from bdq.core.parameters import Values
 from bdq.core.shared import Shared
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Printed, Rounding
@@ -55,17 +56,17 @@ def _as_queue(point: Point, solution: Solution, bits: int) -> Queue | None:
     return Queue(Poisson(rates.birth), Exponential(rates.service), capacity=None if capacity is sp.oo else capacity)
 
 
-def _routes(point: Point, bits: int, derived: dict[Model, Formulas | None]) -> Iterator[tuple[str, Solution]]:
-    solution = solution_at(point, Shared())
-    if point.model not in derived:
-        try:
-            sizes = {x: solution._values[x] for x in point.model._wholes()} if isinstance(point.model, Queue) else {}
-            found: Formulas | None = Formulas(point.model, sizes)
-        except Error:
-            found = None
-        if not sizes:
-            derived[point.model] = found
-    if formulas := derived.get(point.model) or (None if point.model in derived else found):
+def _formulas(model: Model, sizes: Values) -> Formulas | None:
+    try:
+        return Formulas(model, sizes)
+    except Error:
+        return None
+
+
+def _routes(point: Point, bits: int, derived: Shared) -> Iterator[tuple[str, Solution]]:
+    solution, model = solution_at(point, Shared()), point.model
+    sizes = {x: solution._values[x] for x in model._wholes()} if isinstance(model, Queue) else {}
+    if formulas := derived.get_or_make((model, frozenset(sizes.items())), partial(_formulas, model, sizes)):
         yield "closed form", Evaluation(formulas, solution._values, None)
     is_queue = isinstance(getattr(point.model, "queue", point.model), Queue)
     yield (
@@ -183,14 +184,15 @@ def compare(
         models = {f"model {k}": model for k, model in enumerate(models, 1)}
     bits, study, (swept, settings) = bits_for(digits), Study(models, measures), grid(params)
     points, simulates = study.points(settings), customers is not None or rng is not None
-    source, derived = generator(rng), {}  # type: ignore[var-annotated]
+    source, derived = generator(rng), Shared()
     rows = [
         (point, heading, query, {})
         for point in points[: len(settings)]
         for heading, query in zip(study.columns, point.queries, strict=True)
     ]  # type: ignore[var-annotated]
     for index, point in enumerate(points):
-        own = rows[index % len(settings) * len(study.columns) :][: len(study.columns)]
+        first = index % len(settings) * len(study.columns)
+        own = rows[first : first + len(study.columns)]
         if str(point.name) in (*swept, "measure", _AGREEMENT):
             raise ModelError(f"A model cannot be called '{point.name}': another column has that name.")
         try:

@@ -170,11 +170,7 @@ def _table(rows: list[Row]) -> list[Row]:
     is_turned = not any(map(_is_figure, first_cells)) and (not body[0] or sum(map(bool, rows[body[0] - 1][1])) < 2)
     if not is_turned:
         # A title such as "Table 2, 2006" may look like a row, but the body is as wide as its last row.
-        body = [
-            k
-            for k in body
-            if k and 2 * figures(rows[k][1]) >= figures(rows[body[-1]][1]) and figures(rows[k - 1][1]) + k
-        ] or [0]
+        body = [k for k in body if k and 2 * figures(rows[k][1]) >= figures(rows[body[-1]][1])] or [0]
     start = body[0] - (not is_turned)
     if start < 0:
         return []
@@ -197,14 +193,11 @@ def read_sheet(path: Any) -> tuple[list[str], list[Row], bool]:
         text = re.sub(r'\A"?sep=."?', "", text)
         readings = [_separated_rows(text, separator) for separator in "\t;|, "]
 
-    def merit(table: list[Row]) -> tuple[bool, int]:
-        """The right separator gives every column a heading, and most cells a number."""
-        return bool(table) and all(table[0][1]), sum(_is_figure(x) for _, cells in table[1:] for x in cells)
-
     tables = [table for table in map(_table, readings) if len(table) > 1]
     if not tables:
         raise ModelError(f"{path} holds no table. It needs a row of headings, and rows of numbers beneath.")
-    (_, headings), *rows = next((table for table in tables if merit(table)[0]), tables[0])
+    # The right separator gives every column a heading.
+    (_, headings), *rows = next((table for table in tables if all(table[0][1])), tables[0])
     cells = [cell for _, row in rows for cell in row]
     marks = {
         found[1]

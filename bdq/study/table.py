@@ -55,17 +55,9 @@ def table(
     0.9  0.1000  10.0000
     1.1       -        -
     """
-    return tabulate(Study(models, measures), *grid(params), digits, executor)
-
-
-def tabulate(
-    study: Study,
-    swept: list[str],
-    settings: list[dict[str, Any]],
-    digits: int | None = None,
-    executor: Executor | None = None,
-) -> "Table":
     bits = bits_for(digits)
+    study = Study(models, measures)
+    swept, settings = grid(params)
     points = study.points(settings)
     return Table(["model"] * study.named + swept, study.columns, points, compute(points, bits, executor), digits)
 
@@ -140,15 +132,10 @@ class Table(Tabular):
         places = [None if is_unlimited(v) else float(v if x in self._formulas else number(v, x)) for v in self[x]]
         groups: dict[tuple[Words, ...], list[int]] = {}
         others = {key: self[key] for key in self._keys if (key != x and x not in self._formulas) or key == "model"}
+        others = {key: values for key, values in others.items() if len(set(map(repr, values))) > 1}
         for row in sorted((k for k, v in enumerate(places) if v is not None), key=lambda k: places[k] or 0):
-            groups.setdefault(
-                tuple(
-                    self._setting(key, values[row], names)
-                    for key, values in others.items()
-                    if len(set(map(repr, values))) > 1
-                ),
-                [],
-            ).append(row)
+            label = tuple(self._setting(key, values[row], names) for key, values in others.items())
+            groups.setdefault(label, []).append(row)
         curves = []
         for name, column in columns.items():
             query = self._points[0].queries[list(self._formulas).index(name)] if name in self._formulas else None

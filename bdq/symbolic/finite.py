@@ -7,24 +7,24 @@ import numpy as np
 import sympy as sp
 from sympy.polys.fields import sfield
 
-from bdq.core.errors import ModelError, NoClosedForm
+from bdq.core.errors import NoClosedForm
 from bdq.laws.distributions import Law
-from bdq.laws.phases import order_of
-from bdq.laws.system import System
+from bdq.laws.phases import order_of, stage_parts
+from bdq.laws.system import System, no_vacations
 from bdq.matrix.births import Kind
 from bdq.matrix.elimination import assembled, links_of
 from bdq.matrix.layout import Layout
 from bdq.matrix.measures import Count, per
 from bdq.numeric.arrays import Array
 from bdq.symbolic.general import transform_of
-from bdq.symbolic.kernels import by_stages, by_transform, stage_parts
+from bdq.symbolic.kernels import by_stages, by_transform
 
 MAX_CAPACITY = 30
 _REACH = (400, 48, 20, 12, 11, 10, 9, 7, 6)  # The highest degree, by the number of variables.
 
 
 def _refuse_large(layout: Layout) -> None:
-    """The formulas have about degree^variables terms. The bound keeps a derivation within a minute."""
+    """The formulas have about degree^variables terms. The bound is a rough guide to the time that they take."""
     system, m = layout.system, layout.phases
     orders = [order_of(law) for law in layout.laws]
     if m > 1 and None in orders:
@@ -104,7 +104,7 @@ class Small:
             tasks |= {(True, level): layout.vacation[level] for level in range(layout.last * layout.is_limited + 1)}
         kinds = self.serving, self.resting
         plain = {
-            (off, level): stage_parts(law)
+            (off, level): [np.array(x, dtype=object) for x in stage_parts(law)]
             if order_of(law)
             else [by_transform([x.bands() for x in kinds[off][level:]], law)]
             for (off, level), law in tasks.items()
@@ -186,7 +186,7 @@ class Small:
 
     def p_vacation_end(self, state: sp.Expr) -> Any:
         if self.layout.vacation is None:
-            raise ModelError("This queue has no vacations, so none ever ends. Give it vacation=...")
+            raise no_vacations()
         return self._by_state(state, lambda k: self.returns[k].sum() / self.returns.sum())
 
     def tail(self, state: sp.Expr) -> Any:

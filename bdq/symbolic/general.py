@@ -9,9 +9,9 @@ from functools import cached_property
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, NoClosedForm
+from bdq.core.errors import NoClosedForm
 from bdq.laws.distributions import Law, Pareto
-from bdq.laws.system import System
+from bdq.laws.system import System, no_vacations
 from bdq.symbols import n, s, z
 
 MAX_STATE = 12
@@ -140,7 +140,7 @@ class Pollaczek:
 
     def p_vacation_end(self, state: sp.Expr) -> sp.Expr:
         if self.vacation is None:
-            raise ModelError("This queue has no vacations, so none ever ends. Give it vacation=...")
+            raise no_vacations()
         self._first(state)
         return transform_of(self.vacation).subs(s, self._theta(z)).diff(z, state).subs(z, 0) / sp.factorial(state)
 

@@ -6,7 +6,6 @@ import numpy as np
 import sympy as sp
 
 from bdq.laws.distributions import Law
-from bdq.laws.phases import stages_of
 from bdq.matrix.blocks import inverse
 from bdq.numeric.arrays import Array
 from bdq.symbolic.general import transform_of
@@ -43,11 +42,6 @@ def by_transform(bands: Bands, law: Law) -> Array:
                 if step:
                     entering[level + step][q, j] += size * matrix[0, 0]
     return row
-
-
-def stage_parts(law: Law) -> list[Array]:
-    alpha, S = stages_of(law)
-    return [np.array(x, dtype=object) for x in (alpha, S, [-sum(row) for row in S])]
 
 
 def by_stages(bands: Bands, alpha: Array, S: Array, exits: Array) -> Array:

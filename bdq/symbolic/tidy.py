@@ -330,3 +330,9 @@ def _with_lam(term: sp.Mul) -> sp.Expr:
     powers = term.as_powers_dict()
     times = powers.get(mu, 0)
     return term * (lam / (rho * mu)) ** times if times and powers.get(rho, 0) else term
+
+
+def in_terms_of(formula: sp.Expr, name: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+    """If a formula is 1 over something long, the substitution that writes that by the formula's name."""
+    values = [pair[0] for pair in formula.args] if isinstance(formula, sp.Piecewise) else [formula]
+    return {x.base: 1 / name for x in values if x.is_Pow and x.exp == -1 and size(x.base) > LONG}
