@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bdq.models.base import Model
     from bdq.models.birth_death import BirthDeath
     from bdq.models.catalog import catalog
+    from bdq.models.chain import Chain
     from bdq.models.queue import Queue
     from bdq.results.formulas import Formulas
     from bdq.results.simulation import Estimate, Simulation
@@ -41,7 +42,7 @@ __version__ = "0.1.0"
 
 # fmt: off
 __all__ = [  # noqa: RUF022
-    "BirthDeath", "Queue", "catalog", "Model", "Solution", "Formulas", "Simulation", "Estimate",
+    "BirthDeath", "Chain", "Queue", "catalog", "Model", "Solution", "Formulas", "Simulation", "Estimate",
     "Poisson", "MAP", "MMPP", "BMAP", "NProcess", "Renewal", "Bernoulli",
     "Exponential", "Erlang", "HyperExponential", "PhaseType", "Deterministic", "Empirical",
     "Gamma", "LogNormal", "Pareto", "Uniform", "Weibull",
@@ -62,6 +63,7 @@ _HOMES = {
     "models.base": "Model",
     "models.birth_death": "BirthDeath",
     "models.catalog": "catalog",
+    "models.chain": "Chain",
     "models.queue": "Queue",
     "results.formulas": "Formulas",
     "results.simulation": "Estimate Simulation",

@@ -1,5 +1,6 @@
 """The commands of ``bdq``."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from bdq.cli.options import emit, measure_list, measures_option, output_option, 
 from bdq.core.errors import Error, ModelError
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.printing import to_text
+from bdq.models.base import Model
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
 from bdq.study.audit import check
@@ -27,7 +29,9 @@ class _Failure(click.ClickException):
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+                return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except Error as error:
@@ -43,6 +47,7 @@ def main() -> None:
 
     \b
     bdq derive "lam/(n+1)" "n*mu"
+    bdq table --file retrial.chain --set rho=0.3,0.6 --set theta=0.5
     bdq table --model M/M/c --set rho=1,2 --set c=3 --format latex
     """
 
@@ -54,10 +59,8 @@ def main() -> None:
 @click.option("--steps", is_flag=True, help="Show the worked derivation.")
 @click.option("--latex", "as_latex", is_flag=True, help="Print LaTeX.")
 @output_option
-def derive(
-    model: BirthDeath, assignments: Texts, measures: Texts, steps: bool, as_latex: bool, output: str | None
-) -> None:
-    """Print the closed forms for the birth rate λ_n and the death rate μ_n."""
+def derive(model: Model, assignments: Texts, measures: Texts, steps: bool, as_latex: bool, output: str | None) -> None:
+    """Print the closed forms for the birth rate λ_n and the death rate μ_n, or for a chain."""
     values = settings(assignments)
     if several := [name for name in values if len(values[name]) > 1]:
         raise ModelError(f"derive takes one value for '{several[0]}'. For several, use bdq table.")
@@ -86,7 +89,7 @@ def derive(
 @click.option("--label", help="The label of a LaTeX table.")
 @output_option
 def table_command(
-    model: BirthDeath, assignments: Texts, measures: Texts, kind: str | None, output: str | None, **style: Any
+    model: Model, assignments: Texts, measures: Texts, kind: str | None, output: str | None, **style: Any
 ) -> None:
     """Print a table of measures, with every digit correctly rounded."""
     kind = kind or _FORMATS.get(Path(output or "").suffix.lower(), "text")
@@ -108,7 +111,7 @@ def table_command(
 @click.option("--pdf", is_flag=True, help="Also write a PDF beside the file. It needs pdflatex.")
 @output_option
 def report_command(
-    model: BirthDeath, assignments: Texts, measures: Texts, symbols: Texts, output: str | None, **style: Any
+    model: Model, assignments: Texts, measures: Texts, symbols: Texts, output: str | None, **style: Any
 ) -> None:
     """Write a chapter in LaTeX: the model, its diagram, the derivation, a table and figures."""
     if bad := [x for x in symbols if "=" not in x]:
@@ -125,7 +128,7 @@ def report_command(
 @set_option
 @click.option("--all", "everything", is_flag=True, help="List the right cells too.")
 @click.argument("file")
-def check_command(model: BirthDeath, assignments: Texts, everything: bool, file: str) -> None:
+def check_command(model: Model, assignments: Texts, everything: bool, file: str) -> None:
     """Audit a published table: CSV, TSV or a LaTeX tabular. The status is 1 if a cell is wrong."""
     params: dict[str, Any] = {name: x if len(x) > 1 else x[0] for name, x in settings(assignments).items()}
     audit = check(model, table=file, **params)
@@ -135,10 +138,17 @@ def check_command(model: BirthDeath, assignments: Texts, everything: bool, file:
 
 
 @main.command()
-def models() -> None:
-    """List the models that --model takes."""
+@click.argument("name", required=False)
+def models(name: str | None) -> None:
+    """List the models that --model takes, or print one. A chain's text can be saved as a .chain file."""
+    if name is not None:
+        return emit(f"{catalog[name]}\n", None)
     rows: list[list[Cell]] = []
-    for name, model in catalog.items():
-        options = ", ".join(f"{key} = {value}" for key, value in model._unusual().items()).replace("oo", "inf")
-        rows.append([Words(x) for x in (name, to_text(model._rates.birth), to_text(model._rates.service), options)])
+    for key, model in catalog.items():
+        if isinstance(model, BirthDeath):
+            options = ", ".join(f"{x} = {value}" for x, value in model._unusual().items()).replace("oo", "inf")
+            texts = [to_text(model._rates.birth), to_text(model._rates.service), options]
+        else:
+            texts = ["", "", f"a chain in {', '.join(model.parameters)}"]
+        rows.append([Words(x) for x in (key, *texts)])
     emit(Grid([Words(x) for x in ("name", "birth", "death", "options")], rows).text(), None)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -12,6 +13,7 @@ from bdq.core.tokens import split_outside
 from bdq.export.text import write
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
+from bdq.models.chain import Chain
 from bdq.study.points import MAX_POINTS
 
 Command = Callable[..., None]
@@ -59,22 +61,29 @@ def emit(text: str, output: str | None) -> None:
 
 
 def with_model(command: Command) -> Command:
-    """Turn BIRTH DEATH, or --model NAME, and their options into the argument ``model``."""
+    """Turn BIRTH DEATH, --model NAME or --file FILE, and their options into the argument ``model``."""
 
     @click.argument("rates", nargs=-1, metavar="[BIRTH DEATH]")
     @click.option("--model", "name", metavar="NAME", help="A model from `bdq models`, in place of the two rates.")
+    @click.option("--file", "path", metavar="FILE", help="A .chain file, in place of the two rates.")
     @click.option("--servers", metavar="C", help="The number of servers: a number, a name or inf.")
     @click.option("--capacity", metavar="K", help="The most customers in the system.")
     @click.option("--abandon", metavar="RATE", help="The rate at which each waiting customer gives up.")
     @functools.wraps(command)
-    def wrapper(rates: tuple[str, ...], name: str | None, **others: Any) -> None:
+    def wrapper(rates: tuple[str, ...], name: str | None, path: str | None, **others: Any) -> None:
         given = {key: others.pop(key) for key in ("servers", "capacity", "abandon")}
         options = {key: value for key, value in given.items() if value is not None}
-        if len(rates) != (2 if name is None else 0):
-            raise click.UsageError('Give two rates, each in quotes, such as "lam/(n+1)" "n*mu"; or --model NAME alone.')
-        if name is None:
+        if (len(rates), name is None, path is None) not in ((2, True, True), (0, False, True), (0, True, False)):
+            raise click.UsageError(
+                'Give two rates, each in quotes, such as "lam/(n+1)" "n*mu"; or --model NAME alone, or --file FILE.'
+            )
+        if rates:
             return command(BirthDeath(*rates, **options), **others)
-        model = catalog[name]
+        model = catalog[str(name)] if path is None else Chain(Path(path))
+        if isinstance(model, Chain):
+            if options:
+                raise ModelError(f"A chain takes no --{next(iter(options))}. Give its parameters with --set.")
+            return command(model, **others)
         # In a named model, --servers 3 means c = 3: the death rate must follow.
         own = model._arguments()
         renamed = {own[key]: value for key, value in options.items() if own[key].is_Symbol}

@@ -41,6 +41,10 @@ class UndefinedError(ModelError):
     """A quantity has no value at this point, such as a mean wait where nobody arrives."""
 
 
+class TooManyStates(ModelError, PrecisionError):
+    """A model is too large to solve. It can still be simulated."""
+
+
 class UnknownMeasureError(ModelError, AttributeError):
     """A result was asked for a measure that it does not have."""
 

@@ -14,17 +14,22 @@ from bdq.core.errors import ModelError
 from bdq.core.tokens import canonical
 
 V = TypeVar("V")
+_OF_STATE = ("state", "chain")
 
 
 @dataclass(frozen=True)
 class Measure:
-    """``argument`` names what a measure such as ``p(n)`` takes; ``#`` marks its place in ``latex``."""
+    """``argument`` names what a measure such as ``p(n)`` takes; ``#`` marks its place in ``latex``.
+
+    The arguments of a measure ``of_state`` speak of the model's coordinates, so the model reads them.
+    """
 
     name: str
     latex: str
     definition: str
     argument: str | None
     is_probability: bool
+    of_state: bool
 
 
 class Function(Protocol[V]):
@@ -44,7 +49,9 @@ class Declared(Generic[V]):
     def __init__(self, family: str, latex: str, function: Callable[..., Any], is_probability: bool = False) -> None:
         _, argument, *_ = *inspect.signature(function).parameters, None
         self.family, self.__doc__ = family, function.__doc__
-        self.measure = Measure(function.__name__, latex, self.__doc__ or "", argument, is_probability)
+        self.measure = Measure(
+            function.__name__, latex, self.__doc__ or "", argument, is_probability, family in _OF_STATE
+        )
 
     def __get__(self, result: Any, owner: type | None = None) -> V:
         return self if result is None else result._attribute(self.measure.name)  # type: ignore[return-value]
@@ -55,6 +62,10 @@ def _plain(family: str, latex: str, **kind: Any) -> Callable[[Callable[[Any], V]
 
 
 def _called(family: str, latex: str, **kind: Any) -> Callable[[Callable[..., V]], Declared[Function[V]]]:
+    return partial(Declared, family, latex, **kind)
+
+
+def _of_state(family: str, latex: str, **kind: Any) -> Callable[[Callable[..., V]], Declared[Callable[..., V]]]:
     return partial(Declared, family, latex, **kind)
 
 
@@ -88,6 +99,26 @@ class Measures(Generic[V]):
     @_plain("number", r"\operatorname{Var}(N)")
     def var(self) -> V:
         """Variance of the number in the system, or of a time."""
+
+    @_of_state("state", r"\operatorname{E}[#]")
+    def E(self, formula: Any) -> V:
+        """Mean of a formula of the state."""
+
+    @_of_state("state", r"\Pr(#)", is_probability=True)
+    def Pr(self, condition: Any) -> V:
+        """Probability of a condition on the state."""
+
+    @_of_state("chain", r"\pi(#)", is_probability=True)
+    def state(self, *coordinates: Any) -> V:
+        """Probability of one state."""
+
+    @_of_state("chain", r"\operatorname{rate}(#)")
+    def rate(self, name: Any) -> V:
+        """Rate at which the rules of this name fire."""
+
+    @_of_state("chain", "G(#)")
+    def partial_pgf(self, z: Any, *others: Any) -> V:
+        """Generating function of the level, jointly with these values of the other coordinates."""
 
     @_called("steady", "p^{-}_{#}", is_probability=True)
     def p_arrival(self, n: Any) -> V:
@@ -216,9 +247,13 @@ def _renamed(measures: Mapping[str, Measure], **latex: str) -> dict[str, Measure
     return {name: replace(measures[name], latex=symbol) for name, symbol in latex.items()}
 
 
-STEADY, QUEUE = _family("number", "steady"), _family("number", "steady", "queue")
+STEADY, QUEUE = _family("number", "state", "steady"), _family("number", "state", "steady", "queue")
+_CHAIN_MEANS = ("Lq", "lam_eff", "Ws", "Wq", "utilization", "loss", "busy_period", "idle_period")
+CHAIN = _family("number", "state", "chain") | {name: STEADY[name] for name in _CHAIN_MEANS}
 TRANSIENT = _renamed(STEADY, p="p_{#}(t)", p0="p_{0}(t)", tail=r"\Pr(N(t) \ge #)", pgf="G(#, t)")
 TRANSIENT |= _renamed(STEADY, moment=r"\operatorname{E}[N(t)^{#}]", Ls="L_s(t)", var=r"\operatorname{Var}(N(t))")
+TRANSIENT |= _family("state")
+CHAIN_TRANSIENT = TRANSIENT | _family("chain")
 
 
 @cache

@@ -5,15 +5,19 @@
     formula     = sum ["if" condition "else" formula]
     condition   = conjunction {"or" conjunction}
     conjunction = comparison {"and" comparison}
-    comparison  = "not" comparison | "(" condition ")" | sum relation sum {relation sum}
+    comparison  = "not" comparison | sum {relation sum}
     sum         = product {("+" | "-") product}
     product     = signed {("*" | "/" | "%" | nothing) signed}
     signed      = ("+" | "-" | "√") signed | atom ["!"] ["^" signed]
+    atom        = number | name | call | "(" formula ")" | "(" condition ")"
+
+As an atom, a condition counts as 1 or 0. Only such a value makes a comparison without a relation.
 """
 
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from decimal import Decimal
 from typing import Any
 
@@ -40,7 +44,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
     **{name: (getattr(sp, name), 1, 1) for name in ("sinh", "cosh", "tanh", "sin", "cos", "atan", "atanh")},
 }
 _RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
-_KEYWORDS = {"if", "else", "and", "or", "not"}
+_LOGIC = {*_RELATIONS, "and", "or", "not"}
 
 Access = tuple[str, tuple[Any, ...]]
 """A name with its arguments. ``waiting.sf(2)`` is the two steps ``("waiting", ()), ("sf", (2,))``."""
@@ -52,20 +56,36 @@ class Reference(sp.Symbol):
     __slots__ = ()
 
 
+def indicator(condition: sp.Basic) -> sp.Expr:
+    return sp.Piecewise((1, condition), (0, True))
+
+
 class Parser:
     """Reads one text.
 
     ``values`` and ``calls`` are the names of measures without and with arguments. Each one that is
-    read becomes a `Reference`, whose steps are kept in ``references``.
+    read becomes a `Reference`, whose steps are kept in ``references``. The arguments of the ``verbatim`` calls
+    stay text, for the model to read. A name among the ``definitions`` stands for the formula with that text.
     """
 
-    def __init__(self, text: str, values: Collection[str] = (), calls: Collection[str] = ()) -> None:
+    keywords: Collection[str] = ("if", "else", "and", "or", "not")
+
+    def __init__(
+        self,
+        text: str,
+        values: Collection[str] = (),
+        calls: Collection[str] = (),
+        verbatim: Collection[str] = (),
+        definitions: Mapping[str, str] | None = None,
+    ) -> None:
         if len(text) > MAX_LENGTH:
             raise ModelError(f"A formula may have {MAX_LENGTH} characters; this one has {len(text)}.")
-        self.text, self.values, self.calls = text, values, calls
-        self.tokens = tokenize(text)
+        self.values, self.calls, self.verbatim, self.definitions = values, calls, verbatim, definitions or {}
+        self.text, self.tokens = text, tokenize(text)
         self.position = self.depth = 0
         self.references: dict[Reference, tuple[Access, ...]] = {}
+        self.expanded: list[str] = []  # The definitions that were put in, once for each time.
+        self.within: tuple[str, ...] = ()
 
     def read(self) -> sp.Expr:
         """The whole text as a formula."""
@@ -118,6 +138,10 @@ class Parser:
         finally:
             self.depth -= 1
 
+    def quantity(self) -> sp.Expr:
+        """A formula, or a condition that counts as 1 or 0, up to the end of the text or of the present bracket."""
+        return indicator(self.condition()) if self.is_condition(self.position) else self.formula()
+
     def formula(self) -> sp.Expr:
         branches = []
         value = self.sum()
@@ -135,29 +159,32 @@ class Parser:
             groups[-1].append(self.comparison())
         return sp.Or(*(sp.And(*group) for group in groups))
 
-    def brackets_hold_condition(self) -> bool:
-        depth, found = 0, False
-        for token in self.tokens[self.position :]:
-            depth += (token.text == "(") - (token.text == ")")
-            if depth == 0 or token.text == "if":
-                return found and depth == 0
-            found = found or token.text in _RELATIONS
-        return False
+    def scan(self, position: int) -> tuple[set[str], int]:
+        """The tokens outside brackets from here on, and the place of the comma, bracket or end that stops them."""
+        depth, found = 0, set()
+        while (token := self.tokens[position]).kind != "end" and (depth or token.text not in (",", ")")):
+            if not depth:
+                found.add(token.text)
+            depth, position = depth + (token.text == "(") - (token.text == ")"), position + 1
+        return found, position
+
+    def is_condition(self, position: int) -> bool:
+        found = self.scan(position)[0]
+        return "if" not in found and not found.isdisjoint(_LOGIC)
 
     def comparison(self) -> sp.Basic:
         with self.nested():
             if self.take("not"):
                 return sp.Not(self.comparison())
-            if self.brackets_hold_condition():
-                self.expect("(")
-                inner = self.condition()
-                self.expect(")")
-                return inner
             first, left, parts = self.next, self.sum(), []
             while relation := self.take(*_RELATIONS):
                 right = self.sum()
                 parts.append(self.make(first, _RELATIONS[relation.text], left, right))
                 left = right
+            if not parts and left in (0, 1) and first.kind != "number":  # A condition that sympy has decided.
+                return sp.sympify(left == 1)
+            if not parts and isinstance(left, sp.Piecewise) and {value for value, _ in left.args} == {0, 1}:
+                return left.args[0][1] if left == indicator(left.args[0][1]) else sp.Eq(left, 1)
             if not parts:
                 raise self.fail("Expected a comparison here, such as n < 3.")
             return sp.And(*parts)
@@ -170,7 +197,7 @@ class Parser:
 
     def factor_follows(self) -> bool:
         token = self.next
-        return token.text in ("(", "√") or (token.kind == "name" and token.text not in _KEYWORDS)
+        return token.text in ("(", "√") or (token.kind == "name" and token.text not in self.keywords)
 
     def product(self) -> sp.Expr:
         first, value = self.next, self.signed()
@@ -210,7 +237,7 @@ class Parser:
                 return base
             above = self.next
             exponent = self.signed()
-            natural = first.text == "e" and base == symbol("e")
+            natural = first.text == "e" and base == self.parameter("e")
             loose = above.text != "(" and self.factor_follows()
             touches = self.next.start == self.tokens[self.position - 1].end
             if loose and (natural or (touches and self.next.text == "n")):  # e^-a n and q^2n, but not n^2mu
@@ -220,16 +247,33 @@ class Parser:
     def atom(self) -> sp.Expr:
         token = self.next
         if self.take("("):
-            inner = self.formula()
+            inner = self.quantity()
             self.expect(")")
             return inner
-        if token.kind not in ("number", "name") or token.text in _KEYWORDS:
+        if token.kind not in ("number", "name") or token.text in self.keywords:
             raise self.fail("Expected a number, a name or a bracket here.")
         self.position += 1
         return self.make(token, from_decimal, Decimal(token.text)) if token.kind == "number" else self.name(token)
 
+    def parameter(self, name: str) -> sp.Symbol:
+        return symbol(name)
+
+    def defined(self, token: Token) -> sp.Expr:
+        if token.text in self.within:
+            raise self.fail(f"The definition of '{token.text}' leads back to itself.", token)
+        self.expanded.append(token.text)
+        if sum(len(self.definitions[name]) for name in self.expanded) > MAX_LENGTH:
+            raise self.fail(f"With its definitions put in, this has more than {MAX_LENGTH} characters.", token)
+        inner, text = copy(self), self.definitions[token.text]
+        inner.text, inner.tokens, inner.position, inner.within = text, tokenize(text), 0, (*self.within, token.text)
+        value = inner.quantity()
+        inner.finish()
+        return value
+
     def name(self, token: Token) -> sp.Expr:
         name, called = token.text, self.next.text == "("
+        if name in self.definitions and not (called and (name in self.calls or name in FUNCTIONS)):
+            return self.defined(token)
         if name in (self.calls if called else self.values):
             return self.reference(token)
         if name in FUNCTIONS or (called and name.lower() in FUNCTIONS):
@@ -248,7 +292,7 @@ class Parser:
                 f" For a product, write {name}*(...)." if called else ""
             )
             raise self.fail(f"There is no function or measure '{name}'.{hint}", token)
-        return sp.pi if name == "pi" else symbol(name)
+        return sp.pi if name == "pi" else self.parameter(name)
 
     def arguments(self) -> tuple[Any, ...]:
         args: list[Any] = []
@@ -260,10 +304,25 @@ class Parser:
             args.append(quoted.text[1:-1] if quoted else self.formula())
         return tuple(args)
 
+    def texts(self) -> tuple[str, ...]:
+        """The arguments as they were written, without any quotes around one."""
+        self.expect("(")
+        texts: list[str] = []
+        while not self.take(")"):
+            if texts:
+                self.expect(",")
+            first, end = self.next, self.scan(self.position)[1]
+            if end == self.position:
+                raise self.fail("Expected an argument here.")
+            is_quoted, self.position = first.kind == "text" and end == self.position + 1, end
+            texts.append(first.text[1:-1] if is_quoted else self.since(first))
+        return tuple(texts)
+
     def reference(self, first: Token) -> Reference:
         steps, name = [], first.text
         while True:
-            steps.append((name, self.arguments() if self.next.text == "(" else ()))
+            read = self.texts if name in self.verbatim else self.arguments
+            steps.append((name, read() if self.next.text == "(" else ()))
             if not self.take("."):
                 break
             if self.next.kind != "name":

@@ -8,6 +8,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from bdq.core.parameters import show
+from bdq.core.states import Variable
 from bdq.core.tokens import GREEK, canonical
 from bdq.export.text import latex_text
 from bdq.symbols import lam, mu, n
@@ -57,6 +58,8 @@ class _Text(StrPrinter):
 
 def _parameter_first(relation: Any) -> Any:
     """n < c rather than c > n."""
+    if relation.has(Variable):
+        return relation if relation.lhs.has(Variable) else relation.reversed
     right = {x.name for x in relation.rhs.free_symbols}
     swap = right & {"n", "z", "rho"} and not any(x.name in "nz" for x in relation.lhs.free_symbols)
     return relation.reversed if swap or relation.lhs.is_number else relation
@@ -71,6 +74,14 @@ class _Latex(LatexPrinter):
         return names[symbol.name] if symbol.name in names else symbol_latex(symbol.name)
 
     _print_Dummy = _print_Symbol
+
+    def _print_Label(self, label: sp.Symbol) -> str:
+        return self._settings["symbol_names"].get(label.name) or rf"\text{{{latex_text(label.name)}}}"
+
+    def _print_Piecewise(self, expression: sp.Piecewise) -> str:
+        if expression.has(Variable) and [value for value, _ in expression.args] == [1, 0]:
+            return rf"\mathbf{{1}}_{{\{{{self._print(expression.args[0][1])}\}}}}"
+        return super()._print_Piecewise(expression)
 
     def _print_Relational(self, relation: Any) -> str:
         return super()._print_Relational(_parameter_first(relation))

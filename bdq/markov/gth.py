@@ -55,3 +55,18 @@ def closed_classes(rates: Array, leaves: np.ndarray) -> list[np.ndarray]:
         reach = reach @ reach
     is_closed = ~(reach @ leaves) & (reach <= reach.T).all(axis=1)
     return [np.flatnonzero(row) for k, row in enumerate(reach) if is_closed[k] and row.argmax() == k]
+
+
+def fundamental_matrices(rates: Array, exits: Array) -> Array:
+    """`fundamental_matrix` for a stack of problems along the first axis, by halves, so that products do the work."""
+    size = rates.shape[-1]
+    if size <= 8:
+        return np.moveaxis(fundamental_matrix(np.moveaxis(rates, 0, -1), exits.T), -1, 0)
+    half = size // 2
+    onward, back = rates[:, :half, half:], rates[:, half:, :half]
+    first = fundamental_matrices(rates[:, :half, :half], exits[:, :half] + onward.sum(axis=2))
+    shares, ends = back @ first, first @ onward
+    leaving = exits[:, half:] + (shares @ exits[:, :half, None])[:, :, 0]
+    second = fundamental_matrices(rates[:, half:, half:] + shares @ onward, leaving)
+    lower = second @ shares
+    return np.block([[first + ends @ lower, ends @ second], [lower, second]])

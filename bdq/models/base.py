@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from bdq.export.equations import display
 from bdq.results.formulas import Formulas
 from bdq.results.protocol import Solvable
 from bdq.results.simulation import Simulation
@@ -79,4 +78,4 @@ class Model(Solvable):
         return Simulation(self, self._values(params), customers, rng, warmup)
 
     def _repr_latex_(self) -> str:
-        return display(self._description().equations(), notebook=True)
+        return self._description().latex(notebook=True)

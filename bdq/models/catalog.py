@@ -1,10 +1,12 @@
-"""Named models: those of Narayanan (2006), and the textbook's."""
+"""Named models: those of Narayanan (2006), the textbook's, and the standard chains."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bdq.core.errors import ModelError, nearest
 from bdq.models.birth_death import BirthDeath
+from bdq.models.chain import Chain
+from bdq.models.chain_catalog import CHAINS
 
 _MANY = {"servers": "c"}
 _ENTRIES: dict[str, tuple[str, str, dict[str, Any]]] = {
@@ -46,8 +48,8 @@ class UnknownModelError(ModelError, KeyError):
     __str__ = ModelError.__str__  # KeyError would put the message in quotes.
 
 
-class Catalog(Mapping[str, BirthDeath]):
-    """A read-only mapping from names to models.
+class Catalog(Mapping[str, Any]):
+    """A read-only mapping from names to models: each is a `BirthDeath` or a `Chain`.
 
     Examples
     --------
@@ -56,21 +58,23 @@ class Catalog(Mapping[str, BirthDeath]):
     BirthDeath('lam', 'mu*n', servers='c', capacity='c')
     """
 
-    def __getitem__(self, name: str) -> BirthDeath:
+    def __getitem__(self, name: str) -> Any:
+        if name in CHAINS:
+            return Chain(CHAINS[name])
         if name not in _ENTRIES:
-            hint = nearest(str(name), _ENTRIES) or f" It holds {', '.join(_ENTRIES)}."
+            hint = nearest(str(name), self) or f" It holds {'; '.join(self)}."
             raise UnknownModelError(f"The catalog has no model {name!r}.{hint}")
         birth, death, options = _ENTRIES[name]
         return BirthDeath(birth, death, **options)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(_ENTRIES)
+        return iter([*_ENTRIES, *CHAINS])
 
     def __len__(self) -> int:
-        return len(_ENTRIES)
+        return len(_ENTRIES) + len(CHAINS)
 
     def __repr__(self) -> str:
-        return f"<catalog of {', '.join(_ENTRIES)}>"
+        return f"<catalog of {'; '.join(self)}>"
 
 
 catalog = Catalog()

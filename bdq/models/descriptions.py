@@ -167,8 +167,8 @@ class Asked(Description):
         self.queue, self.words, self.states, self.more = queue, words, states, more
         self.title, self.draws_law = queue.title, draws_law
 
-    def equations(self) -> list[Equation]:
-        return [*self.queue.equations(), *self.more]
+    def latex(self, names: Names = None, *, notebook: bool = False, more: Iterable[Equation] = ()) -> str:
+        return self.queue.latex(names, notebook=notebook, more=[*self.more, *more])
 
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values | None:
         return self.queue.examples(missing, wholes)

@@ -1,6 +1,6 @@
 """Questions about time. Each is a model of its own, with the same verbs as its queue."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any, ClassVar, Self
 
@@ -145,10 +145,15 @@ def _state(value: Any, what: str, values: Values | None = None) -> sp.Expr:
     return check_whole(constant(value, what) if values is None else substitute(value, values), what)
 
 
-def _time(values: Values) -> sp.Expr:
+def time_of(values: Values) -> sp.Expr:
     if values[t] < 0:
         raise ModelError(f"The value of t is {show(values[t])}; a time must be 0 or more.")
     return values[t]
+
+
+def refuse_time(symbols: Collection[sp.Symbol]) -> None:
+    if t in symbols:
+        raise ModelError("In a transient, t is the time, and the rates cannot depend on it. Rename that parameter.")
 
 
 def _argument(state: sp.Expr) -> str:
@@ -163,8 +168,7 @@ class Transient(Question):
 
     def __init__(self, queue: QueueModel, start: Any) -> None:
         self._set(start=_state(start, "start"))
-        if t in queue._symbols | self.start.free_symbols:
-            raise ModelError("In a transient, t is the time, and the rates cannot depend on it. Rename that parameter.")
+        refuse_time(queue._symbols | self.start.free_symbols)
         self._ask(queue, TRANSIENT, self.start, t)
 
     def _arguments(self) -> dict[str, Any]:
@@ -180,13 +184,13 @@ class Transient(Question):
             return Truncations(self.queue._dynamics(values).trajectory(start), settles=True)
 
         key = self, frozenset(item for item in values.items() if item[0] != t)
-        return TransientSolver(shared.get_or_make(key, truncations), _time(values))
+        return TransientSolver(shared.get_or_make(key, truncations), time_of(values))
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace, start = self.queue._trace(values), int(_state(self.start, "start", values))
         with suppress(*self.queue._unsolved):
             self._solver(values, Shared())
-        return Run(runs.numbers_at(lambda: trace.events(rng, start), start, float(_time(values)), count), trace.needs)
+        return Run(runs.numbers_at(lambda: trace.events(rng, start), start, float(time_of(values)), count), trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
         return self.queue._time_derivations(values).transient(_state(self.start, "start", values), values.get(t, t))

@@ -1,6 +1,7 @@
 """The formulas that ``derive`` returns, and their evaluation."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import sympy as sp
@@ -19,7 +20,7 @@ from bdq.export.steps import Steps
 from bdq.export.text import latex_text
 from bdq.results.expansion import expansion
 from bdq.results.protocol import Solvable
-from bdq.results.query import Part, Query, check_arguments
+from bdq.results.query import Part, Query
 from bdq.results.result import Result
 from bdq.results.solution import Solution
 from bdq.results.verify import Verifier
@@ -85,13 +86,20 @@ class Formulas(Result[sp.Expr]):
         return self._derivation.pde()
 
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> sp.Expr:
-        args = check_arguments(measure, tuple(substitute(arg, self._fixed) for arg in args))
+        part = Part(self.model, measure, args)
+        args = part.arguments(self._fixed)
         key = measure.name, args
         if key not in self._known:
-            derived = self._derivation.measure(measure.name, args)
-            self._verifier.formula(Part(self.model, measure, args), derived)
+            if measure.of_state:
+                derived = self._derivation.of_state(measure.name, args, self._checked)
+            else:
+                derived, part = self._derivation.measure(measure.name, args), part._replace(args=args)
+            self._verifier.formula(part, derived)
             self._known[key] = derived.formula.replace(sp.Sum, Sum)
         return self._known[key]
+
+    def _checked(self, name: str, *args: sp.Expr) -> sp.Expr:
+        return self._read(self.model._measures[name], args)
 
     def _other(self, model: Solvable, more: Values | None = None) -> "Formulas":
         """The formulas of a question about the model, or of the model with more values put in."""
@@ -104,7 +112,7 @@ class Formulas(Result[sp.Expr]):
         return self._others[key]
 
     def _query(self, query: Query) -> sp.Expr:
-        inner = {x for part in query.parts.values() for arg in part.args for x in arg.free_symbols}
+        inner = {x for part in query.parts.values() for x in part.symbols}
         query.require(accepted(self.model._symbols).union(inner, *(x.model._symbols for x in query.parts.values())))
         parts = {key: self._other(x.model)._read(x.measure, x.args) for key, x in query.parts.items()}
         if query.expression in parts:
@@ -228,6 +236,13 @@ class Evaluation(Solution):
         solver = super()._make_solver(model)  # The same models are refused, in the same words.
         return _FormulaSolver(self._formulas._other(model), self._values, solver) if solver.is_stable else solver
 
+    def _value(self, part: Part, args: tuple[sp.Expr, ...], values: Values, bits: int) -> Real:
+        solver = self._solver(part.model)
+        if not (part.measure.of_state and isinstance(solver, _FormulaSolver)):
+            return super()._value(part, args, values, bits)
+        formula = solver.formulas._read(part.measure, part.args)
+        return _evaluated(formula, values, bits, partial(Solution(part.model, self._values, None)._part, part, values))
+
 
 class _FormulaSolver(Solver):
     def __init__(self, formulas: Formulas, values: Values, solver: Solver) -> None:
@@ -247,7 +262,7 @@ class _FormulaSolver(Solver):
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         model = self.formulas.model
         measure, values = model._measures[name], self.values
-        general = args
+        general, solved = args, partial(self.solver.measure, name, args)
         if args and measure.argument != "k" and args[0] != 0:
             general = (n if measure.argument == "n" else sp.Symbol(f"~{measure.argument}", positive=True),)
             values = values | {general[0]: args[0]}
@@ -256,12 +271,13 @@ class _FormulaSolver(Solver):
             if size == float("inf"):  # The closed form goes on beyond the radius of convergence.
                 return self.solver.measure(name, args, bits)
         try:
-            return self._value(self.formulas._read(measure, general), values, name, args, bits)
+            return _evaluated(self.formulas._read(measure, general), values, bits, solved)
         except (UndefinedError, NoClosedForm):  # 0/0 at a special value, or no formula for a general n
-            return self._value(self.formulas._other(model, self.free)._read(measure, args), {}, name, args, bits)
+            return _evaluated(self.formulas._other(model, self.free)._read(measure, args), {}, bits, solved)
 
-    def _value(self, formula: sp.Expr, values: Values, name: str, args: tuple[Any, ...], bits: int) -> Real:
-        try:
-            return evaluate(formula, leaves(values), max(bits, 60), bits + 4000)
-        except CancellationError:  # Rounded terms never show an exact 0, but the solver knows one.
-            return self.solver.measure(name, args, 60) and evaluate(formula, leaves(values), max(bits, 60))
+
+def _evaluated(formula: sp.Expr, values: Values, bits: int, solved: Callable[[int], Real]) -> Real:
+    try:
+        return evaluate(formula, leaves(values), max(bits, 60), bits + 4000)
+    except CancellationError:  # Rounded terms never show an exact 0, but the solver knows one.
+        return solved(60) and evaluate(formula, leaves(values), max(bits, 60))

@@ -1,6 +1,6 @@
 """All that results and studies ask of a model. docs/architecture.md says what a new one must supply."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import sympy as sp
@@ -13,11 +13,13 @@ from bdq.core.frozen import Frozen
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, complete_load, is_unlimited, read_values, require
 from bdq.core.shared import Shared
+from bdq.core.states import NUMBER, Vocabulary, put
 from bdq.core.tokens import canonical
 from bdq.export.equations import Equation, display
 from bdq.export.printing import Names
 from bdq.simulation.sample import Run
 from bdq.symbolic.derivation import Derivation
+from bdq.symbols import n
 
 RESERVED = ("digits", "executor", "rng", "customers", "warmup")
 
@@ -34,9 +36,12 @@ class Description:
         """The definition of the model."""
         raise NotImplementedError
 
+    def latex(self, names: Names = None, *, notebook: bool = False, more: Iterable[Equation] = ()) -> str:
+        return display([*self.equations(), *more], names, notebook=notebook)
+
     def paragraphs(self, names: Names, label: str) -> Iterator[str]:
         """The opening of a report, in LaTeX."""
-        yield display(self.equations(), names)
+        yield self.latex(names)
 
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values | None:
         """Values for a report's table, for parameters other than the load. None if the user must give all."""
@@ -57,6 +62,8 @@ class Solvable(Frozen):
     _questions: ClassVar[tuple[str, ...]] = ()  # Methods that return a model, for "sojourn.var".
     _cheap_bits = FLOAT_BITS  # An accuracy that costs no more than floats do.
     _method = "numeric"  # What `compare` calls the solver.
+    _definitions: Mapping[str, str] = {}  # The user's own names for formulas of measures and parameters.
+    _verbatim: ClassVar[tuple[str, ...]] = ()  # The questions that read their arguments from text.
 
     def _declare(
         self,
@@ -100,6 +107,20 @@ class Solvable(Frozen):
 
     def _derivation(self, values: Values) -> Derivation:
         raise NoClosedForm(f"bdq has no formulas for {self!r}. Use solve().")
+
+    def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
+        """The arguments of a measure of the state, as they were written. By default the state is the number n."""
+        if len(args) != 1:
+            raise ModelError(f"Write this measure as {name}({self._measures[name].argument}).")
+        return (self._vocabulary.formula(args[0], f"the argument of {name}", condition=name == "Pr"),)
+
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return NUMBER
+
+    def _state_values(self, name: str, args: tuple[sp.Basic, ...], values: Values) -> tuple[sp.Basic, ...]:
+        """Those arguments as solvers and derivations take them."""
+        return tuple(put(x, values).xreplace({NUMBER.level.symbol: n}) for x in args)
 
     def _wholes(self) -> set[sp.Symbol]:
         """The parameters that count something."""

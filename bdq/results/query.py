@@ -10,6 +10,7 @@ from bdq.core.expressions import substitute
 from bdq.core.measures import OTHER_NAMES, Measure, notation
 from bdq.core.parameters import Values, accepted, check_whole, formula, show
 from bdq.core.parser import Access, Parser
+from bdq.core.states import parameters_in
 from bdq.export.printing import Names, to_latex
 from bdq.results.protocol import Solvable
 
@@ -19,7 +20,9 @@ MAX_MOMENT = 100
 def find_measure(model: Solvable, name: str) -> Measure:
     name = OTHER_NAMES[name] if OTHER_NAMES.get(name) in model._measures else name
     if name not in model._measures:
-        hint = nearest(name, model._measures) or f" The measures are {', '.join(model._measures)}."
+        hint = (
+            nearest(name, [*model._measures, *model._definitions]) or f" The measures are {', '.join(model._measures)}."
+        )
         if name in model._questions:
             hint = f" Ask the model instead, as in model.{name}().solve(...), or name '{name}.mean' in a table."
         raise UnknownMeasureError(f"There is no measure '{name}'.{hint}")
@@ -47,6 +50,10 @@ def check_arguments(measure: Measure, args: tuple[Any, ...]) -> tuple[sp.Expr, .
     return (value,)
 
 
+def read_arguments(model: Solvable, measure: Measure, args: tuple[Any, ...]) -> tuple[sp.Expr, ...]:
+    return model._state_arguments(measure.name, args) if measure.of_state else check_arguments(measure, args)
+
+
 class Part(NamedTuple):
     """One measure in a query: of the model itself, or of a question about it."""
 
@@ -54,16 +61,33 @@ class Part(NamedTuple):
     measure: Measure
     args: tuple[sp.Expr, ...]
 
+    @property
+    def symbols(self) -> frozenset[sp.Symbol]:
+        """The parameters in the arguments."""
+        return parameters_in(*self.args)
+
+    def arguments(self, values: Values) -> tuple[sp.Expr, ...]:
+        if self.measure.of_state:
+            return self.model._state_values(self.measure.name, self.args, values)
+        return check_arguments(self.measure, tuple(x if x.is_Number else substitute(x, values) for x in self.args))
+
     def numbers(self, values: Values) -> tuple[sp.Expr, ...]:
         """The arguments with the values put in. One that is no number then is refused."""
-        args = check_arguments(self.measure, tuple(x if x.is_Number else substitute(x, values) for x in self.args))
-        if args and args[0].free_symbols:
+        if self.measure.of_state and (unknown := sorted(x.name for x in self.symbols - values.keys())):
+            vocabulary = self.model._vocabulary
+            known = [*(x.symbol.name for x in vocabulary.coordinates), *vocabulary.definitions, *map(str, values)]
+            raise ModelError(
+                f"In {self.measure.name}(...), '{unknown[0]}' is neither a coordinate nor a parameter with a value."
+                f"{nearest(unknown[0], known)} The known names are {', '.join(known)}."
+            )
+        args = self.arguments(values)
+        if args and args[0].free_symbols and not self.measure.of_state:
             raise ModelError(f"{self.measure.name}({args[0]}) needs a number here. For a formula, use derive().")
         return args
 
     def latex(self, names: Names = None) -> str:
         arguments = [show(x) if x.is_Rational else to_latex(x, names) for x in self.args]
-        return notation(self.model._measures, names)[self.measure.name].replace("#", "".join(arguments))
+        return notation(self.model._measures, names)[self.measure.name].replace("#", ", ".join(arguments))
 
 
 class Query:
@@ -76,9 +100,17 @@ class Query:
         if not isinstance(text, str):
             raise ModelError(f"Name a measure by a string, such as 'Ls' or 'mu*Ws', not by {text!r:.40}.")
         own = model._measures.values()
-        called = [x.name for x in own if x.argument]
+        taken = {x.name for x in (*model._symbols, *given)}  # A parameter wins over a measure of the state.
+        verbatim = [x.name for x in own if x.of_state and x.name not in taken]
+        called = [*verbatim, *(x.name for x in own if x.argument and not x.of_state)]
         plain = [x.name for x in own if not x.argument]
-        parser = Parser(text, [*plain, *model._questions], [*called, *plain, *model._questions])
+        parser = Parser(
+            text,
+            [*plain, *model._questions],
+            [*called, *plain, *model._questions],
+            [*verbatim, *model._verbatim],
+            model._definitions,
+        )
         try:
             expression = parser.read()
         except ModelError as error:
@@ -88,7 +120,7 @@ class Query:
         keys = {old: sp.Symbol(f"~{index:03}", real=True) for index, old in enumerate(parser.references)}
         self.expression = expression.xreplace(keys)
         self.parts = {keys[old]: self._part(steps) for old, steps in parser.references.items()}
-        inside = {x for part in self.parts.values() for arg in part.args for x in arg.free_symbols}
+        inside = {x for part in self.parts.values() for x in part.symbols}
         if inside & keys.keys():
             raise ModelError(f"In '{text}', a measure cannot be the argument of another.")
         inside |= {x for part in self.parts.values() for x in part.model._symbols - model._symbols}
@@ -105,20 +137,24 @@ class Query:
             model = model._question(name, args)
         name, args = steps[-1]
         measure = find_measure(model, name)
-        return Part(model, measure, check_arguments(measure, args))
+        return Part(model, measure, read_arguments(model, measure, args))
 
     def require(self, given: Any) -> None:
         """Refuse a name that is neither a measure nor one of the ``given`` parameters."""
         for key in sorted(self.symbols - set(given), key=str):
-            if key.name in self.model._measures:
+            for part in (x for x in self.parts.values() if x.measure.of_state and key in x.symbols):
+                part.numbers(dict.fromkeys(given, sp.S.One))
+            if key.name in self.model._measures and not self.model._measures[key.name].of_state:
                 check_arguments(self.model._measures[key.name], ())
-            known = [*self.model._measures, *map(str, accepted(self.model._symbols))]
+            known = [*self.model._measures, *self.model._definitions, *map(str, accepted(self.model._symbols))]
             if key.name in known or any(key in part.model._symbols for part in self.parts.values()):
                 raise ModelError(f"'{self.text}' needs a value for the parameter '{key}'.")
             hint = nearest(key.name, known) or f" The measures are {', '.join(self.model._measures)}."
             raise ModelError(f"There is no measure or parameter '{key}'.{hint}")
 
     def latex(self, names: Names = None) -> str:
+        if (name := self.text.strip()) in self.model._definitions:
+            return to_latex(sp.Symbol(name), names)
         symbols = {key.name: part.latex(names) for key, part in self.parts.items()}
         top, bottom = sp.fraction(self.expression)
         if bottom != 1 and not any(x.has(sp.Add) for x in (top, bottom)) and not bottom.is_Mul:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from bdq.arithmetic.precision import deliver, real
 from bdq.core.errors import ModelError, nearest
 from bdq.core.parameters import check_whole, number, show
 from bdq.results.solution import Solution
@@ -14,10 +13,6 @@ EPOCHS = ("arbitrary", "arrival", "departure", "vacation")
 
 class QueueSolution(Solution):
     """A `Solution` that also has the laws by arrival phase."""
-
-    def _array(self, values: Any) -> np.ndarray:
-        entries = np.frompyfunc(lambda x: deliver(real(x), self.digits), 1, 1)(np.array(values, dtype=object))
-        return entries if self.digits else entries.astype(float)
 
     def joint(self, epoch: str = "arbitrary", last: int | None = None) -> np.ndarray:
         """The joint law of the number in the system (rows, from 0) and the arrival phase (columns).

@@ -26,7 +26,12 @@ class Result(Frozen, Measures[V]):
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> Any:
         raise NotImplementedError
 
+    def __getitem__(self, text: str) -> Any:
+        raise NotImplementedError
+
     def _attribute(self, name: str) -> Any:
+        if name in self.model._definitions and name not in self.model._measures:
+            return self[name]
         measure = find_measure(self.model, name)
         if measure.argument is None:
             return self._read(measure, ())
@@ -35,6 +40,8 @@ class Result(Frozen, Measures[V]):
             if named.keys() - {measure.argument}:
                 check_arguments(measure, ())
             args += tuple(named.values())
+            if measure.of_state:
+                return self._read(measure, self.model._state_arguments(name, args))
             if len(args) == 1 and isinstance(args[0], list | tuple | range | np.ndarray) and np.ndim(args[0]):
                 if measure.argument == "n" and len(args[0]):
                     method(args[0][-1])  # The work for the highest state serves all below it.
@@ -54,7 +61,7 @@ class Result(Frozen, Measures[V]):
 
     def __dir__(self) -> Iterable[str]:
         foreign = {x for x in vars(Measures) if x[0] != "_" and OTHER_NAMES.get(x, x) not in self.model._measures}
-        return set(super().__dir__()) - foreign
+        return set(super().__dir__()) - foreign | self.model._definitions.keys()
 
     __iter__ = None  # Indexing takes a formula of measures; a result is no sequence.
 

@@ -26,6 +26,7 @@ MAX_CUSTOMERS = 10**10
 _MORE = "Simulate ten times the customers, or more."
 _CORRELATED = f"the queue changes too slowly for a run of this length. {_MORE}"
 _SKEWED = f"it rests on a few rare events. {_MORE}"
+_SIGNED = ("pgf", "partial_pgf", "E")
 _NEARLY_EVEN = 1.25  # Up to this ratio of an interval's sides, the longer is printed for both.
 
 
@@ -80,7 +81,7 @@ def _estimate(estimates: np.ndarray, measure: Measure | None, size: int) -> Esti
     """The interval of a measure, within its range, or with None that of a formula."""
     if not estimates.any():
         return Estimate(0.0, (0.0, 3 / size if _is_share(measure) else math.inf), False, size)
-    least = -math.inf if measure is None or measure.name == "pgf" else 0.0
+    least = -math.inf if measure is None or measure.name in _SIGNED or estimates[0] < 0 else 0.0
     most = 1.0 if _is_share(measure) or (measure and measure.name in ("utilization", "lst")) else math.inf
     value, reach = min(float(estimates[0]), most), spread(estimates)
     below = 3 / size if _is_share(measure) and value == 1 else reach.below
@@ -105,9 +106,9 @@ def _quantile(sample: Observed, level: float, value: float, cdf: Measure) -> Est
     return Estimate(value, (min(first_to_reach(1), value), high), True, sample.size)
 
 
-def _argument(part: Part, values: Values) -> float | None:
+def _argument(part: Part, values: Values) -> Any:
     args = part.numbers(values)
-    return float(args[0]) if args else None
+    return args if part.measure.of_state else float(args[0]) if args else None
 
 
 def _count(value: Any, what: str, least: int) -> int:

@@ -5,14 +5,17 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
-from bdq.arithmetic.precision import CancellationError, Real, bits_for, context, deliver, portable
+from bdq.arithmetic.means import mean_from
+from bdq.arithmetic.precision import CancellationError, Real, bits_for, context, deliver, portable, real
 from bdq.core.definitions import Solver
 from bdq.core.errors import UndefinedError
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
+from bdq.core.parser import indicator
 from bdq.core.shared import Shared
 from bdq.export.numbers import Rounding
 from bdq.results.protocol import Solvable
@@ -60,8 +63,14 @@ class Solution(PointResult[float]):
         args = part.numbers(values)
         key, bits = (part.model, part.measure.name, args), max(bits, part.model._cheap_bits)
         if key not in self._known or self._known[key][1] < bits:
-            self._known[key] = portable(self._solver(part.model).measure(part.measure.name, args, bits)), bits
+            self._known[key] = portable(self._value(part, args, values, bits)), bits
         return self._known[key][0]
+
+    def _value(self, part: Part, args: tuple[sp.Expr, ...], values: Values, bits: int) -> Real:
+        solver, name = self._solver(part.model), part.measure.name
+        if part.measure.of_state and not solver.reads_states:
+            return mean_from(solver.measure, args[0] if name == "E" else indicator(args[0]), bits)
+        return solver.measure(name, args, bits)
 
     def _query(self, query: Query, bits: int, extra: Values | None = None) -> Real:
         """A formula of measures, with this many correct bits. ``extra`` holds parameters of the formula alone."""
@@ -81,6 +90,10 @@ class Solution(PointResult[float]):
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> Any:
         return deliver(self._part(Part(self.model, measure, args), self._values, self._bits), self.digits)
 
+    def _array(self, values: Any) -> np.ndarray:
+        entries = np.frompyfunc(lambda x: deliver(real(x), self.digits), 1, 1)(np.array(values, dtype=object))
+        return entries if self.digits else entries.astype(float)
+
     def __getitem__(self, text: str) -> Any:
         return deliver(self._query(self._asked(text), max(self._bits, self.model._cheap_bits - 8)), self.digits)
 
@@ -93,10 +106,11 @@ class Solution(PointResult[float]):
         >>> bdq.BirthDeath("lam", "mu").solve(lam=1, mu=2).to_dict()
         {'p0': 0.5, 'Ls': 1.0, 'var': 2.0, 'Lq': 0.5, 'lam_eff': 1.0, 'Ws': 1.0, 'Wq': 0.5, ...}
         """
-        found: dict[str, float | None] = {x.name: None for x in self.model._measures.values() if not x.argument}
+        names = [*(x.name for x in self.model._measures.values() if not x.argument), *self.model._headline]
+        found: dict[str, float | None] = dict.fromkeys(names)
         for name in found:
             with suppress(UndefinedError):
-                found[name] = getattr(self, name)
+                found[name] = self._attribute(name)
         return found
 
     def __getstate__(self) -> dict[str, Any]:

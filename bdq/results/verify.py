@@ -10,7 +10,7 @@ from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, Und
 from bdq.core.expressions import substitute
 from bdq.core.parameters import LOAD, Values, complete_load, describe
 from bdq.results.protocol import Solvable
-from bdq.results.query import Part, check_arguments
+from bdq.results.query import Part
 from bdq.results.solution import Solution
 from bdq.symbolic.derivation import Derived
 
@@ -131,14 +131,15 @@ class Verifier:
 
     def _arguments(self, part: Part, values: Values, seams: Iterable[int]) -> Iterator[Values]:
         """The values, extended to a symbolic argument. States are tried on each side of the thresholds."""
-        free = {x for arg in part.args for x in arg.free_symbols} - values.keys()
-        samples = set(_SAMPLES.get(part.measure.argument or "", (sp.Rational(2, 5),)) if free else (0,))
-        if free and part.measure.argument == "n":
+        free = part.symbols - values.keys()
+        kind = "n" if any(x.is_integer for x in free) and part.measure.of_state else part.measure.argument
+        samples = set(_SAMPLES.get(kind or "", (sp.Rational(2, 5),)) if free else (0,))
+        if free and kind == "n":
             samples |= {x + step for x in seams for step in (-1, 0, 1)}
         for sample in sorted(samples):
             extended = values | dict.fromkeys(free, sp.sympify(sample))
             try:
-                check_arguments(part.measure, tuple(substitute(arg, extended) for arg in part.args))
+                part.arguments(extended)
             except ModelError:
                 continue
             yield extended

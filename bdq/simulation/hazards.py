@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -10,18 +11,21 @@ import sympy as sp
 from bdq.core.errors import Error
 from bdq.laws.system import System, at_level
 from bdq.simulation.sample import Kind
+from bdq.symbols import n
 
 _DRAWS = 10  # Of the long times that dominate a total, that a run must expect.
 _RELAXATIONS = 20  # Of the arrivals' phase, that a run must span.
 _DEGREES = dict.fromkeys(("Ls", "Lq", "Lq_busy", "Lq_vacation", "Ws", "Wq", "mean"), 1) | {"var": 2, "std": 2, "cv": 2}
 
 
-def weight(system: System, kind: Kind, name: str, argument: float | None) -> int:
+def weight(system: System, kind: Kind, name: str, argument: Any) -> int:
     """The power of its length with which one long service or vacation enters the total behind a measure.
 
     A service of length x lasts x, and with unlimited room it also gathers a queue of the order of x.
     """
     degree = int(argument or 0) if name == "moment" else _DEGREES.get(name, 0)
+    if name == "E":
+        degree = int(sp.degree(argument[0], n)) if argument[0].is_polynomial(n) and argument[0].has(n) else 1
     if kind == "short":
         return 0
     if kind != "descent" and system.capacity is sp.oo:
@@ -60,6 +64,6 @@ def customers_to_mix(system: System) -> float:
     return _RELAXATIONS * float(arrivals._rate) / max(float(gap), 1e-100)
 
 
-def needs(system: System, kind: Kind, name: str, argument: float | None) -> tuple[float, float]:
+def needs(system: System, kind: Kind, name: str, argument: Any) -> tuple[float, float]:
     phases = customers_to_mix(system) if kind in ("steady", "customer") else 0
     return customers_for_tails(system, weight(system, kind, name, argument)), phases

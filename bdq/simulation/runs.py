@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -13,6 +14,8 @@ from bdq.simulation.intervals import spread
 from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios
 from bdq.simulation.steady import of_number
 from bdq.simulation.traces import ABANDONMENT, DEPARTURE, Events, stream
+
+T = TypeVar("T")
 
 
 class Observed:
@@ -26,7 +29,7 @@ class Observed:
         self._edges = np.arange(BATCHES * PIECES + 1) * count // (BATCHES * PIECES)
         self.memory = spread(self._mean(self.values)).correlation
 
-    def estimates(self, name: str, argument: float | None) -> np.ndarray:
+    def estimates(self, name: str, argument: Any) -> np.ndarray:
         values, x = self.values, argument or 0
         if self.whole:
             pieces = np.split(values.astype(np.intp), self._edges[1:-1])
@@ -69,7 +72,7 @@ class Observed:
         return value + slope * (shares[0] - shares)
 
 
-def _bounded(events: Events) -> Events:
+def bounded(events: Iterator[T]) -> Iterator[T]:
     for event in islice(events, MAX_QUIET):  # noqa: UP028 (closing this must not close the run)
         yield event
     if next(events, None):
@@ -79,7 +82,7 @@ def _bounded(events: Events) -> Events:
 def numbers_at(run: Callable[[], Events], start: int, time: float, count: int) -> Observed:
     def one() -> int:
         level = start
-        for moment, after, _, _ in _bounded(run()):
+        for moment, after, _, _ in bounded(run()):
             if moment > time:
                 break
             level = after
@@ -92,7 +95,7 @@ def passages(run: Callable[[], Events], start: int, target: int, count: int) -> 
     def one() -> float:
         if start == target:
             return 0.0
-        for time, level, _, _ in _bounded(run()):
+        for time, level, _, _ in bounded(run()):
             if level >= target if target > start else level <= target:
                 return time
         raise UndefinedError(f"A run came to rest without reaching {target}. Use solve().")
@@ -102,8 +105,8 @@ def passages(run: Callable[[], Events], start: int, target: int, count: int) -> 
 
 def busy_periods(events: Events, count: int, warmup: int) -> Observed:
     def periods() -> Iterator[float]:
-        while (start := next((time for time, _, busy, _ in _bounded(events) if busy), None)) is not None:
-            yield next(time for time, _, busy, _ in _bounded(events) if not busy) - start
+        while (start := next((time for time, _, busy, _ in bounded(events) if busy), None)) is not None:
+            yield next(time for time, _, busy, _ in bounded(events) if not busy) - start
 
     return Observed(islice(periods(), warmup, None), count, "descent")
 

@@ -1,7 +1,7 @@
 """What a run has seen, in batches."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,11 +21,14 @@ class Sample(Protocol):
     kind: Kind
     memory: float
 
-    def estimates(self, name: str, argument: float | None) -> np.ndarray:
-        """The estimate from the whole run, then without each piece. It raises ZeroDivisionError if there is none."""
+    def estimates(self, name: str, argument: Any) -> np.ndarray:
+        """The estimate from the whole run, then without each piece. It raises ZeroDivisionError if there is none.
+
+        The argument is a float or None, and for a measure of the state a tuple of formulas.
+        """
 
 
-Needs = Callable[[Kind, str, float | None], tuple[float, float]]
+Needs = Callable[[Kind, str, Any], tuple[float, float]]
 """For a measure and its argument, the customers that a run needs: by the laws' tails, and by the arrivals' phases."""
 
 
@@ -40,3 +43,7 @@ def ratios(tops: ArrayLike, bottoms: ArrayLike) -> np.ndarray:
     if not bottom.all():
         raise ZeroDivisionError
     return top / bottom
+
+
+def split(count: int, parts: int) -> list[int]:
+    return [(count + k) // parts for k in range(parts)]

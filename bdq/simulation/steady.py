@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
+from bdq.arithmetic.evaluate import Sequence
 from bdq.core.errors import PrecisionError, UndefinedError
+from bdq.core.parser import indicator
 from bdq.core.progress import progress
 from bdq.simulation.intervals import spread
-from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios
+from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios, split
 from bdq.simulation.traces import ABANDONMENT, DEPARTURE, RETURN, Events
 
 Tally = dict[str, np.ndarray]
@@ -112,7 +115,7 @@ class SteadySample:
         self.size = int(sum(x["offered"][0] for x in tallies))
         self.memory = spread(self.estimates("Ls", None)).correlation
 
-    def estimates(self, name: str, argument: float | None) -> np.ndarray:
+    def estimates(self, name: str, argument: Any) -> np.ndarray:
         if name not in _RATIOS:
             return of_number(name, argument, [x["time"] for x in self._tallies])
         top, bottom = _RATIOS[name]
@@ -120,13 +123,17 @@ class SteadySample:
         return ratios([x[top][levels].sum() for x in self._tallies], [x[bottom].sum() for x in self._tallies])
 
 
-def of_number(name: str, argument: float | None, weights: list[np.ndarray]) -> np.ndarray:
+def of_number(name: str, argument: Any, weights: list[np.ndarray]) -> np.ndarray:
     """The estimates of a measure of the number in the system, from each piece's weights by level."""
     levels, x = np.arange(max(map(len, weights)), dtype=float), argument or 0
 
     def mean(factors: np.ndarray) -> np.ndarray:
         return ratios([(row * factors[: len(row)]).sum() for row in weights], [row.sum() for row in weights])
 
+    if name in ("E", "Pr"):
+        formula = Sequence(argument[0] if name == "E" else indicator(argument[0]))
+        seen = {k for row in weights for k in np.flatnonzero(row).tolist()}
+        return mean(np.array([float(formula.exact_or_close(k, 53)) if k in seen else 0 for k in range(len(levels))]))
     if name == "var":
         centred = levels - mean(levels)[0]
         return mean(centred**2) - mean(centred) ** 2
@@ -141,10 +148,6 @@ def of_number(name: str, argument: float | None, weights: list[np.ndarray]) -> n
     return mean(factors[name]())
 
 
-def _split(count: int, parts: int) -> list[int]:
-    return [(count + k) // parts for k in range(parts)]
-
-
 def steady_sample(events: Events, count: int, warmup: int, servers: float) -> SteadySample:
-    batches = [[warmup], *(_split(size, PIECES) for size in _split(count, BATCHES))]
+    batches = [[warmup], *(split(size, PIECES) for size in split(count, BATCHES))]
     return SteadySample(list(progress(_pieces(events, batches, servers), 1 + BATCHES * PIECES, "piece"))[1:])

@@ -201,7 +201,7 @@ def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Ite
 
 
 def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Finding:
-    argument = model._measures[name].argument
+    argument = model._measures[name].argument if name in model._measures else None
     claim = claim if isinstance(claim, str) else to_text(formula(claim, f"the formula for {name}"))
     claim = _BESSEL.sub(lambda x: x[0] if x[1] in model.parameters else f"besseli({x[2]}, ", claim)
     measure = f"{name}({argument})" if argument else name
@@ -245,7 +245,8 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
         last decimal; and otherwise wrong.
     **claims
         A formula for a measure, such as ``Ls="rho/(1-rho)"`` or ``p="rho^n p0"``; or the value of a
-        parameter. A formula is tried at 16 points, to 21 digits.
+        parameter. A name with brackets goes in a dict, as in ``**{"E(n^2)": "..."}``.
+        A formula is tried at 16 points, to 21 digits.
 
     Examples
     --------
@@ -259,8 +260,10 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument of check is a model, not {model!r:.40}.")
     measures = {name: OTHER_NAMES.get(name, name) for name in claims if symbol(name) not in model._symbols}
-    formulas = [(measure, claims[name]) for name, measure in measures.items() if measure in model._measures]
-    params = {name: x for name, x in claims.items() if measures.get(name) not in model._measures}
+    known = {*model._definitions, *(x.name for x in model._measures.values() if not x.of_state)}
+    measures = {name: x for name, x in measures.items() if x in known or "(" in x}
+    formulas = [(measure, claims[name]) for name, measure in measures.items()]
+    params = {name: x for name, x in claims.items() if name not in measures}
     if table is None and not formulas:
         for name in params:
             Query(name, model).require(accepted(model._symbols))

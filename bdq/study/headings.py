@@ -6,6 +6,7 @@ from collections.abc import Collection
 from bdq.core.errors import ModelError, nearest
 from bdq.core.expressions import symbol
 from bdq.core.measures import time_measures
+from bdq.core.states import Variable
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
 from bdq.results.query import Query
@@ -42,7 +43,7 @@ def _spellings(model: Model) -> dict[str, str]:
     questions = (("sojourn", "T"), ("waiting", "W"))
     families += [(f"{x}.", time_measures(letter)) for x, letter in questions if x in model._questions]
     for prefix, measures in reversed(families):
-        for measure in measures.values():
+        for measure in (x for x in measures.values() if not x.of_state):
             call = prefix + measure.name + ("(#)" if measure.argument else "")
             found |= {_compact(x).lower(): call for x in (call, measure.latex, measure.latex.replace("(t)", ""))}
     return found
@@ -52,7 +53,9 @@ def formula_of(heading: str, model: Model, parameters: Collection[str], *, measu
     """The formula that a heading stands for. ``parameters`` are the names that have values."""
     try:
         query = Query(heading, model, [symbol(x) for x in parameters])
-        if {x.name for x in query.symbols} <= set(parameters) and (measures or not query.parts):
+        means = (x.args[0] for x in query.parts.values() if x.measure.name in ("E", "Pr"))
+        is_known = {x.name for x in query.symbols} <= set(parameters) and (measures or not query.parts)
+        if is_known and all(x.has(Variable) for x in means):  # E(N) is Ls, even where N is a parameter.
             return heading
     except ModelError:
         pass

@@ -5,12 +5,11 @@ import io
 import re
 import unicodedata
 from decimal import Decimal
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from bdq.core.errors import ModelError
+from bdq.core.files import decoded, read_bytes
 
-MAX_BYTES = 20_000_000
 Row = tuple[int, list[str]]  # With the number of its line.
 
 _DASH = re.compile(r"[-–—―−]+|n/?a|\.\.\.?|…", re.IGNORECASE)
@@ -69,31 +68,10 @@ def printed(cell: str, decimal_comma: bool) -> Figure | None:
 
 
 def _text(path: Any) -> str:
-    try:
-        if (file := Path(path).expanduser()).stat().st_size > MAX_BYTES:
-            raise ModelError(f"{path} is larger than 20 MB, too large for a printed table.")
-        data = file.read_bytes()
-    except (OSError, ValueError, TypeError) as error:
-        if isinstance(error, ModelError):
-            raise
-        raise ModelError(
-            f"Cannot read the table {path!s:.200}: {getattr(error, 'strerror', 'it is no path')}."
-        ) from None
+    data = read_bytes(path, "table")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"%PDF")):
         raise ModelError(f"{path} is a workbook or a PDF. Save the table as CSV, and check that.")
-    encodings = ["utf-8-sig", "cp1253", "latin-1"]  # Of the old code pages, only the Greek one can hold ρ and λ.
-    if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        encodings = ["utf-32"]
-    elif data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encodings = ["utf-16"]
-    elif data.count(0) > len(data) / 4:
-        encodings = ["utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"]
-    for encoding in encodings:
-        try:
-            return re.sub(r"\r\n?", "\n", data.decode(encoding)).rstrip("\x1a\0")
-        except UnicodeDecodeError:
-            continue
-    raise ModelError(f"{path} is cut short, or is no text file.")
+    return decoded(data, path)
 
 
 def _latex_rows(text: str) -> list[Row]:

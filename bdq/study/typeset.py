@@ -56,7 +56,7 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
     if isinstance(item, Tabular | Steps):
         return item.to_latex(symbols=symbols)
     if isinstance(item, Model):
-        return display(item._description().equations(), symbols)
+        return item._description().latex(symbols)
     if isinstance(item, Estimate):
         return item._latex()
     if isinstance(item, Described):

@@ -7,7 +7,10 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
+from bdq.core.parser import indicator
 from bdq.export.steps import Step
+from bdq.symbolic.means import mean_formula
+from bdq.symbolic.tidy import Tidy, shortest, size
 from bdq.symbols import lam, mu, rho
 
 Checked = Callable[..., sp.Expr]  # The checked formula of a measure, from its name and argument.
@@ -49,6 +52,18 @@ class Derivation:
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         raise NotImplementedError
+
+    def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
+        """A measure of the state. By default that is the number n, and the measure follows from the others."""
+        value = args[0] if name == "E" else indicator(args[0])
+        formula = mean_formula(value, self.wholes, checked, self.sum_from)
+        if formula.is_Add and not formula.has(sp.Piecewise, sp.Sum) and size(formula) < 200:
+            formula = shortest([formula, Tidy(self.points[0][0], restore_lam=False).quotient(formula)])
+        return Derived(formula, self.points)
+
+    def sum_from(self, value: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        """Σ value(n) p(n) from a state on, if the model has a way of its own to it."""
+        return None
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         return iter(())

@@ -3,17 +3,22 @@
 With w(0) = 1 and w(n+1) = w(n) λ(n)/μ(n+1), every measure is a ratio of sums of positive terms.
 """
 
+from functools import partial
 from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import Sequence
+from bdq.arithmetic.evaluate import Sequence, evaluate
 from bdq.arithmetic.exact import variance
-from bdq.arithmetic.pieces import smooth
-from bdq.arithmetic.precision import GUARD, Real, context, real, until_accurate, working
+from bdq.arithmetic.means import mean_from, pieces_of
+from bdq.arithmetic.periods import is_erratic
+from bdq.arithmetic.pieces import smooth, spans
+from bdq.arithmetic.precision import GUARD, CancellationError, Real, context, real, until_accurate, working
 from bdq.arithmetic.series import Series
+from bdq.arithmetic.signs import sign_changes
 from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
+from bdq.core.parser import indicator
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.symbols import n
 
@@ -23,7 +28,7 @@ ONE = sp.S.One
 class ProductForm(SteadyState, Solver):
     """Each measure is a method, to be called through `measure`."""
 
-    infinity = real(float("inf"))
+    infinity, reads_states = real(float("inf")), True
 
     def __init__(self, reachable: ReachableStates) -> None:
         self.reachable, self.top, self.servers = reachable, reachable.top, reachable.servers
@@ -157,6 +162,35 @@ class ProductForm(SteadyState, Solver):
 
     def moment(self, order: sp.Integer) -> Real:
         return self.total(n**order, 1 if order else 0) / self.total()
+
+    def E(self, value: sp.Expr) -> Real:
+        """The parts of each sign are sums of positive terms."""
+        bits = context().prec - GUARD
+        if is_erratic(value):
+            return mean_from(self.measure, value, bits)
+        parts = []
+        for piece, first, last in pieces_of(value):
+            last = min((x for x in (last, self.top) if x is not None), default=None)
+            if last is not None and last < first:
+                break
+            for low, high in spans(first, last, sign_changes(piece, first, last)):
+                try:
+                    sign = Sequence(piece).sign(low)
+                except UndefinedError:
+                    raise UndefinedError(f"The formula has no finite value at n = {low}.") from None
+                parts += [(sign, sign * piece, low, high)] if sign else []
+        keys = [sp.Dummy() for _ in parts]
+        scope = {key: partial(self.measure, "_share", x[1:]) for key, x in zip(keys, parts, strict=True)}
+        try:
+            return evaluate(sp.Add(*(x[0] * key for key, x in zip(keys, parts, strict=True))), scope, bits, bits + 1500)
+        except CancellationError:
+            return context().zero
+
+    def _share(self, f: sp.Expr, low: int, high: int | None) -> Real:
+        return self.total(f, low, high) / self.total()
+
+    def Pr(self, condition: sp.Basic) -> Real:
+        return self.E(indicator(condition))
 
     def var(self) -> Real:
         return variance(lambda k, bits: self.measure("moment", (sp.Integer(k),), bits), context().prec - GUARD - 8)

@@ -12,7 +12,7 @@ from bdq.core.rates import Rates
 from bdq.export.steps import Line, Step, quantity
 from bdq.symbolic.birth_death.cases import Cases
 from bdq.symbolic.birth_death.passage import passage_derivation
-from bdq.symbolic.birth_death.steady import Steady
+from bdq.symbolic.birth_death.steady import SUMMED, Steady
 from bdq.symbolic.birth_death.steps import steady_steps, transient_meanings, transient_steps, waiting_steps
 from bdq.symbolic.birth_death.transient import TransientDerivation
 from bdq.symbolic.birth_death.waiting import WaitingFormulas
@@ -59,6 +59,9 @@ class SteadyDerivation(_Worked):
         change = in_terms_of(checked("p0"), quantity("p0"))
         for step in steady_steps(chain, checked, self.condition):
             yield step._replace(lines=tuple(_in_p0(line, change) for line in step.lines))
+
+    def sum_from(self, value: sp.Expr, first: sp.Expr) -> sp.Expr:
+        return self.measure("sum_from", (value.xreplace({n: SUMMED}), first)).formula
 
     def first_states(self, states: int) -> dict[str, Any] | None:
         rates = self.given

@@ -18,6 +18,7 @@ from bdq.symbolic.tidy import Tidy, combination
 from bdq.symbols import n, z
 
 ONE, ZERO = sp.S.One, sp.S.Zero
+SUMMED = sp.Dummy("n", integer=True, nonnegative=True)  # In an argument, the state that is summed over.
 
 
 class WeightSums(SteadyState):
@@ -218,6 +219,15 @@ class Steady(WeightSums):
 
     def tail(self, state: sp.Expr) -> sp.Expr:
         return self.by_piece(state, lambda k: self.per(self.total(ONE, state, k), self.total()), smooth=True)
+
+    def sum_from(self, value: sp.Expr, state: sp.Expr) -> sp.Expr:
+        value = value.xreplace({SUMMED: n})
+        parts = [value] if is_polynomial(value) else sp.Add.make_args(sp.expand_mul(value))
+
+        def form(index: int) -> sp.Expr:
+            return self.per(sp.Add(*(self.total(x, state, index) for x in parts)), self.total())
+
+        return self.by_piece(state, form, smooth=True)
 
     def pgf(self, argument: sp.Expr) -> sp.Expr:
         if argument == 0:

@@ -1,0 +1,35 @@
+"""Which states of a sparse chain lead to which."""
+
+from typing import Any
+
+import numpy as np
+
+
+def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
+
+
+def distances(size: int, sources: np.ndarray, targets: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The fewest moves from any of the starts to each state. It is infinite where none lead."""
+    from scipy.sparse.csgraph import dijkstra
+
+    if not len(starts):
+        return np.full(size, np.inf)
+    return np.asarray(dijkstra(_graph(size, sources, targets), indices=starts, unweighted=True, min_only=True))
+
+
+def communicating(size: int, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """For each state, the number of its class of states that lead to each other."""
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(_graph(size, sources, targets), connection="strong")[1]
+
+
+def closed_classes(size: int, sources: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each state's class, and the numbers of the classes that are never left."""
+    classes = communicating(size, sources, targets)
+    is_closed = np.ones(classes.max() + 1, bool)
+    is_closed[classes[sources[classes[sources] != classes[targets]]]] = False
+    return classes, np.flatnonzero(is_closed)

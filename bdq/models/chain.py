@@ -1,0 +1,233 @@
+"""Markovian queues given by a table of transitions."""
+
+import os
+import re
+import textwrap
+from contextlib import suppress
+from typing import Any
+
+import sympy as sp
+from numpy.random import Generator
+
+from bdq.core.errors import Error, ModelError, UnstableError, warn
+from bdq.core.expressions import symbol
+from bdq.core.files import decoded, read_bytes
+from bdq.core.language import Source, on_line, parameters_of, read
+from bdq.core.measures import CHAIN, OTHER_NAMES
+from bdq.core.parameters import LOAD, Values, at, formula
+from bdq.core.rules import Rules
+from bdq.core.shared import Shared
+from bdq.core.states import Variable, Vocabulary, label, parameters_in, put
+from bdq.core.tokens import canonical
+from bdq.models.chain_description import ChainDescription
+from bdq.models.chain_questions import ChainBusyPeriod, ChainPassage, ChainTransient
+from bdq.models.questions import DISCIPLINES, QueueModel
+from bdq.numeric.chain.reach import Reach
+from bdq.numeric.chain.steady import Steady, idle_rules
+from bdq.results.chain_solution import ChainSolution
+from bdq.results.protocol import Description
+from bdq.results.query import Query
+from bdq.simulation.chain import Walker, steady_sample
+from bdq.simulation.sample import Run
+from bdq.symbols import lam, mu, rho
+
+_NO_ORDER = "A table of transitions does not say in which order customers are served. Read the means Ws and Wq instead."
+_PLAIN = (*(x.name for x in CHAIN.values() if not x.argument), *OTHER_NAMES)
+
+
+class Chain(QueueModel):
+    """A Markovian queue whose state has several coordinates, from its table of transitions.
+
+    Parameters
+    ----------
+    text : str or pathlib.Path
+        The state, the rules and any definitions, one on each line; or a file that holds them.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> retrial = bdq.Chain('''
+    ...     state n in 0.., server in {idle, busy}
+    ...     customers = n + (server == busy)
+    ...     serving = (server == busy)
+    ...     (n, idle) -> (n, busy)          at lam
+    ...     (n, busy) -> (n+1, busy)        at lam
+    ...     retry: (n, idle) -> (n-1, busy) at n*theta
+    ...     (n, busy) -> (n, idle)          at mu
+    ... ''')
+    >>> result = retrial.solve(rho=0.6, theta=0.5)
+    >>> round(result.Ls, 9), round(result["Pr(server == busy)"], 9), round(result.rate("retry"), 9)
+    (3.3, 0.6, 0.36)
+    """
+
+    _verbatim = ("transient", "first_passage")
+    _questions = (*_verbatim, "busy_period", "sojourn", "waiting")
+    _refusals = dict.fromkeys(DISCIPLINES, _NO_ORDER)
+    _text: str
+    _source: Source
+    _rules: Rules
+
+    def __init__(self, text: str | os.PathLike[str]) -> None:
+        if isinstance(text, os.PathLike):
+            text = decoded(read_bytes(text, "chain"), text)
+        elif not isinstance(text, str):
+            raise ModelError(f"A Chain takes its text, or a pathlib.Path to a file of it, not {text!r:.40}.")
+        elif re.fullmatch(r"[^\n>]*\.(chain|txt)", text.strip()):
+            raise ModelError(f"This is the name of a file. Write bdq.Chain(pathlib.Path({text.strip()!r})).")
+        source = read(text, [x.name for x in CHAIN.values() if x.argument], _PLAIN)
+        own = {name: line.formula for name, line in (source.constants | source.measures).items()}
+        lines = (x.rstrip() for x in re.split(r"\r\n?|\n", text.removeprefix("\ufeff")))
+        self._set(_text=textwrap.dedent("\n".join(lines)).strip("\n"), _source=source, _rules=source.rules)
+        self._set(_definitions=own)
+        self._declare_with(parameters_of(source))
+        for name, line in source.measures.items():
+            with on_line(line.number):
+                self._declare_with(self._symbols | Query(name, self, self._symbols).symbols)
+        self._check_load()
+
+    def _declare_with(self, symbols: frozenset[sp.Symbol]) -> None:
+        rules = self._rules
+        if states := sorted(x.symbol.name for x in rules.coordinates if symbol(x.symbol.name) in symbols):
+            raise ModelError(f"In a measure, the coordinate {states[0]} must stand inside E(...) or Pr(...).")
+        more = (*(["loss"] if rules.level is None and rules.blocked else []), *self._source.measures)
+        used = [x for rule in rules.rules for x in rule.formulas] + list(self._source.formulas.values())
+        ends = [x.high for x in rules.coordinates]
+        free = {symbol(x.name) for x in ends if x.is_Symbol and ends.count(x) == 1}
+        self._declare(
+            symbols,
+            CHAIN,
+            headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *more),
+            listed=("p0", "Ls", "Lq", "var", "lam_eff", "Ws", "Wq", "utilization", *more, "pgf(z)"),
+            sizes=frozenset(free - parameters_in(*used, *rules.start, *(x.low for x in rules.coordinates))),
+        )
+
+    def _check_load(self) -> None:
+        """Any two of lam, mu and rho fix the third, so a definition must not say otherwise."""
+        meanings = {lam: rho * mu, mu: lam / rho, rho: lam / mu}
+        for key in (x for x in LOAD if x.name in self._definitions and LOAD & self._symbols):
+            value = self._source.formulas.get(key.name)
+            if (key == rho or LOAD - {key} <= self._symbols) and (value is None or put(value, {}) != meanings[key]):
+                raise ModelError(f"In bdq, rho is always lam/mu. Give your definition of '{key}' another name.")
+
+    def solve(self, /, digits: int | None = None, **params: Any) -> ChainSolution:
+        """The measures as numbers: floats, or with ``digits`` mpmath numbers with that many correct digits."""
+        return ChainSolution(self, self._values(params), digits)
+
+    def transient(self, start: Any = None) -> ChainTransient:  # type: ignore[override]
+        """The state at the time ``t``, a further parameter. ``start`` is a tuple, and by default the chain's own.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> later = bdq.catalog["Breakdowns"].transient((0, "down"))
+        >>> round(later.solve(lam=1, mu=3, alpha=1, beta=1, t=0.5).Pr("server == up"), 6)
+        0.31606
+        """
+        return ChainTransient(self, start)
+
+    def first_passage(self, start: Any, target: Any) -> ChainPassage:  # type: ignore[override]
+        """The time from a state until a condition first holds. A state may stand for the condition.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> failure = bdq.catalog["Breakdowns"].first_passage((0, "up"), "server == down")
+        >>> round(failure.solve(lam=1, mu=3, alpha=0.25, beta=1).mean, 9)
+        4.0
+        """
+        return ChainPassage(self, start, target)
+
+    def busy_period(self) -> ChainBusyPeriod:
+        """An unbroken time with ``serving`` above 0, in the steady state.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> round(bdq.catalog["N-policy"].busy_period().solve(lam=1, mu=2, N=3).mean, 9)
+        3.0
+        """
+        return ChainBusyPeriod(self)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"text": self._text}
+
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return self._rules.vocabulary
+
+    def _others(self) -> list[Any]:
+        return [x for x in self._vocabulary.coordinates if x != self._vocabulary.level]
+
+    def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
+        if name == "state":
+            return self._vocabulary.state(args[0] if len(args) == 1 else args, "the state")
+        if name == "partial_pgf" and args:
+            others = self._vocabulary.state(args[1] if len(args) == 2 else args[1:], "the phase", self._others())
+            return formula(args[0], "z in partial_pgf(z, ...)"), *others
+        if name == "rate" and len(args) == 1:
+            self._rules.check_name(own := canonical(str(args[0]).strip()))
+            return (label(own),)
+        return super()._state_arguments(name, args)
+
+    def _state_values(self, name: str, args: tuple[sp.Basic, ...], values: Values) -> tuple[sp.Basic, ...]:
+        if name == "state":
+            return self._rules.state(args, values)
+        if name == "partial_pgf":
+            pairs = zip(args[1:], self._others(), strict=True)
+            return put(args[0], values), *(put(self._vocabulary.place(*pair), values) for pair in pairs)
+        return args if name == "rate" else (self._rules.formula(args[0], values),)
+
+    def _at(self, values: Values) -> Rules:
+        for key in (x for x in LOAD & values.keys() if x.name in self._source.constants):
+            if (value := self._rules.formula(self._source.formulas[key.name], values)) != values[key]:
+                raise ModelError(f"The chain defines {key} as {value}, so neither it nor rho can be given.")
+        return self._rules.at(values)
+
+    def _warn_of_idle_rules(self, values: Values, rules: Rules, reach: Reach) -> None:
+        """A rule may rest at special values, such as a rate of 0 or a threshold of 1. At others it is a mistake."""
+        if not (lines := idle_rules(rules, reach.space)):
+            return
+        wholes = self._wholes()
+        sizes = sorted({values[x] for x in wholes if values[x] is not sp.oo})
+        usual = {key: sp.S.Half if x in (0, 1) else x for key, x in values.items() if key not in wholes}
+        usual |= {x: min(values[x], 20) + 3 * (sizes.index(values[x]) + 1) for x in wholes if values[x] in sizes}
+        with suppress(Error):
+            other = self._rules.at(values | {key: sp.sympify(x) for key, x in usual.items()})
+            lines &= idle_rules(other, Reach(other).space)
+        for rule in (x for x in rules.rules if x.line in lines):
+            warn(f"The rule on line {rule.line} can never fire. Is it mistyped?\n    {rule.text}")
+
+    def _solver(self, values: Values, shared: Shared) -> Steady:
+        rules = self._at(values)
+        try:
+            return Steady(rules, lambda reach: self._warn_of_idle_rules(values, rules, reach))
+        except UnstableError as error:
+            raise UnstableError(f"There is no steady state{at(values)}. {error}") from None
+
+    def _walker(self, values: Values) -> Walker:
+        with suppress(*self._unsolved):
+            self._solver(values, Shared())
+        return Walker(self._at(values))
+
+    def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
+        return Run(steady_sample(self._walker(values), rng, count, warmup), None)
+
+    def _wholes(self) -> set[sp.Symbol]:
+        rules = self._rules
+        places = [*rules.start, rules.servers, *(end for x in rules.coordinates for end in (x.low, x.high))]
+        for rule in rules.rules:
+            places += [*rule.source, *rule.target, *(rule.over or ())]
+        for own in (*(x for rule in rules.rules for x in rule.formulas), rules.customers, rules.serving):
+            choices = own.atoms(sp.core.relational.Relational, sp.Min, sp.Max)
+            places += [x for x in choices if x.has(Variable)]
+        return set(parameters_in(*places) - LOAD)
+
+    def _description(self) -> Description:
+        return ChainDescription(self._source)
+
+    def __str__(self) -> str:
+        return self._text
+
+    def __repr__(self) -> str:
+        is_plain = '"""' not in self._text and "\\" not in self._text
+        return f'Chain("""\n{textwrap.indent(self._text, "    ")}\n""")' if is_plain else f"Chain({self._text!r})"

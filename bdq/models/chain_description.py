@@ -1,0 +1,83 @@
+"""A `Chain` in print: its coordinates, its definitions and its table of transitions."""
+
+from collections.abc import Iterable, Iterator
+
+import sympy as sp
+
+from bdq.core.language import Source
+from bdq.core.rules import Rule
+from bdq.core.states import Coordinate, label
+from bdq.export.document import fitted
+from bdq.export.equations import Equation
+from bdq.export.printing import Names, to_latex
+from bdq.export.text import latex_text
+from bdq.results.protocol import Description
+
+
+def _span(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr, names: Names) -> str:
+    if high is sp.oo:
+        return rf"{to_latex(symbol, names)} \ge {to_latex(low, names)}"
+    return r" \le ".join(to_latex(x, names) for x in (low, symbol, high))
+
+
+def _values(coordinate: Coordinate, names: Names) -> str:
+    if not coordinate.labels:
+        return _span(*coordinate[:3], names)
+    labels = ", ".join(to_latex(label(x), names) for x in coordinate.labels)
+    return rf"{to_latex(coordinate.symbol, names)} \in \{{{labels}\}}"
+
+
+def state_latex(state: Iterable[sp.Expr], names: Names) -> str:
+    entries = [to_latex(x, names) for x in state]
+    return entries[0] if len(entries) == 1 else f"({', '.join(entries)})"
+
+
+class ChainDescription(Description):
+    title = "A Markovian queue"
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.rules = source, source.rules
+
+    def _row(self, rule: Rule, names: Names) -> list[str]:
+        limits = [*(to_latex(x, names) for x in rule.guard), *([_span(*rule.over, names)] if rule.over else [])]
+        name = rf"\text{{{latex_text(rule.name)}}}" if rule.name else ""
+        states = (state_latex(x, names) for x in (rule.source, rule.target))
+        return [name, *states, to_latex(rule.rate, names), r",\ ".join(limits)]
+
+    def _table(self, names: Names) -> str:
+        headings = [rf"\text{{{x}}}" for x in ("name", "from", "to", "rate", "where")]
+        rows = [self._row(rule, names) for rule in self.rules.rules]
+        used = [k for k in range(len(headings)) if any(row[k] for row in rows)]
+        head, *body = (" & ".join(row[k] for k in used) + r" \\" for row in (headings, *rows))
+        lines = [rf"\begin{{array}}{{{'l' * len(used)}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{array}"]
+        return "\n".join(lines)
+
+    def _coordinates(self, names: Names) -> str:
+        return r",\quad ".join(_values(x, names) for x in self.rules.coordinates)
+
+    def _definitions(self, names: Names) -> list[str]:
+        return [
+            f"{to_latex(sp.Symbol(name), names)} = {to_latex(x, names)}" for name, x in self.source.formulas.items()
+        ]
+
+    def latex(self, names: Names = None, *, notebook: bool = False, more: Iterable[Equation] = ()) -> str:
+        others = [*self._definitions(names), *(f"{x.left} = {to_latex(x.right, names)}" for x in more)]
+        body = " \\\\[1ex]\n".join([self._coordinates(names), self._table(names), *others])
+        array = f"\\begin{{array}}{{l}}\n{body}\n\\end{{array}}"
+        return f"$\\displaystyle{array}$" if notebook else f"\\[\n{array}\n\\]\n"
+
+    def paragraphs(self, names: Names, label: str) -> Iterator[str]:
+        rules = self.rules
+
+        def math(value: sp.Basic) -> str:
+            return f"${to_latex(value, names)}$"
+
+        yield f"The queue is a continuous-time Markov chain on the states ${state_latex(rules.symbols, names)}$, where"
+        yield "\\[\n" + fitted(f"${self._coordinates(names)}$") + "\n\\]"
+        yield rf"Table~\ref{{tab:{label}:rules}} lists its transitions. A move out of these ranges does not happen."
+        servers = {1: "there is one server", sp.oo: "every customer has a server"}
+        yield f"The number of customers is {math(rules.customers)}, the number in service is {math(rules.serving)},"
+        yield f"and {servers.get(rules.servers) or f'there are {math(rules.servers)} servers'}."
+        table = fitted(f"$\\renewcommand{{\\arraystretch}}{{1.3}}{self._table(names)}$")
+        caption = rf"\caption{{The transitions.}}\label{{tab:{label}:rules}}"
+        yield "\n".join(["", r"\begin{table}[!htbp]", r"\centering", caption, r"\smallskip", table, r"\end{table}"])

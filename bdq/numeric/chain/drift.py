@@ -1,0 +1,250 @@
+"""Whether a chain with an unlimited level is stable, and how fast it comes down.
+
+With constant rates, the mean drift of the level decides (Neuts, 1981). Otherwise bdq looks for a function
+V = z^level · v(phase) whose drift QV is negative from some level on. With z > 1 that proves stability (Foster, 1953),
+and with z < 1 that the chain escapes. v is guessed in floats, and the drift is then bounded for all higher levels.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import gmpy2
+import numpy as np
+import sympy as sp
+from gmpy2 import mpfr, mpq
+
+from bdq.arithmetic.arrays import Scalar, scalar, scalars
+from bdq.arithmetic.balls import DOUBLES, Imprecise
+from bdq.arithmetic.enclosure import scaled_enclosure
+from bdq.arithmetic.evaluate import Sequence
+from bdq.arithmetic.exact import exact
+from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.pieces import supremum
+from bdq.core.errors import PrecisionError, UnstableError
+from bdq.core.rules import Term
+from bdq.markov import gth
+from bdq.markov.classes import closed_classes
+from bdq.markov.nested_dissection import Dissection
+from bdq.markov.regeneration import Sparse, cycle
+from bdq.numeric.chain.envelope import Profile, merged
+from bdq.numeric.chain.far import Far, Jump, Phase, Signs
+from bdq.numeric.chain.reach import graph_of
+from bdq.numeric.chain.space import MAX_STATES
+from bdq.symbols import n
+
+_STEPS = tuple(sp.Rational(1, 2**k) for k in (1, 4, 7, 11, 15, 19))  # Of z from 1.
+_SAMPLED = (1, 2, 4, 16, 2**8, 2**16)  # Multiples of the first turn, at which v is fitted.
+
+
+class Escapes(UnstableError):
+    """The level has no steady state. ``is_recurrent`` says that it is still certain to come back."""
+
+    is_recurrent = False
+
+
+class DriftFunction(NamedTuple):
+    """Above ``level``, QV ≤ -speed · V/level^slowing, for V = z^level · v with 1 ≤ v ≤ spread."""
+
+    z: sp.Rational
+    level: int
+    speed: Scalar
+    slowing: int
+    spread: Scalar
+
+
+@lru_cache(maxsize=4096)
+def _shape_at(shape: sp.Expr, turn: int) -> Scalar:
+    with scalars(64):
+        return scalar(Sequence(shape).exact_or_close(turn, 53))
+
+
+def _value_at(expression: sp.Expr, turn: int) -> Scalar:
+    factor, shape = expression.as_coeff_Mul()
+    return scalar(factor) * _shape_at(shape, turn) if factor.is_finite else INFINITY
+
+
+def _closed(far: Far, phases: list[Phase]) -> list[list[Phase]]:
+    """The classes of phases that only a reset can end."""
+    classes, closed = closed_classes(*graph_of(far, phases))
+    return [[x for x, own in zip(phases, classes, strict=True) if own == number] for number in closed]
+
+
+def _flows(far: Far, phases: list[Phase], value: Callable[[sp.Expr], Any], is_exact: bool) -> tuple[Any, Any]:
+    """How many levels the chain rises and falls in a unit of time, with the phases in their own steady state."""
+    places, real = {x: k for k, x in enumerate(phases)}, len(far.rules.vocabulary.coordinates)
+    links = [(places[x], places[y], jump) for x, y, jump in far.links(phases)]
+    sources, targets = (np.array([x[k] for x in links], np.int64) for k in (0, 1))
+    rates = np.array([value(jump.total()) / len(jump.phases) for *_, jump in links], object)
+    if is_exact:
+        matrix = np.full((len(phases),) * 2, value(sp.S.Zero))
+        np.add.at(matrix, (sources, targets), rates)
+        weights = gth.stationary(matrix)
+    else:
+        plan, own = Dissection(np.array(phases), sources, targets), DOUBLES.array(rates / max(rates, default=1))
+        found = cycle(Sparse(plan, sources, targets, own, DOUBLES.zeros(len(phases)), DOUBLES), 0)
+        weights = np.array(list(map(scalar, found.weights)), object)
+        if found.underflow > 2.0**-500 * min(rates, default=1) / max(rates, default=1):
+            raise Imprecise
+    time = sum(x for x, phase in zip(weights, phases, strict=True) if not any(phase[real:]))
+    steps = [weights[k] * value(jump.total(jump.step)) / len(jump.phases) / time for k, _, jump in links]
+    return sum(x for x in steps if x > 0), -sum(x for x in steps if x < 0)
+
+
+def _escapes(far: Far, up: Any, down: Any, where: str = "At high levels") -> Escapes:
+    name = far.rules.symbols[far.axis]
+    return Escapes(
+        f"{where}, {name} rises by {float(up):.8g} and falls by {float(down):.8g} in a unit of time, so its drift is "
+        f"{float(up - down):+.6g}. It must be below 0: lower the load, or give {name} an end."
+    )
+
+
+def check_constant(far: Far, phases: list[Phase]) -> None:
+    """Refuse a chain with constant rates whose drift is not negative. A close call is made in fractions."""
+    critical = None
+    for own in _closed(far, phases):
+        jumps = [jump for x in own for jump in far.jumps(x)]
+        if any(x.is_reset for x in jumps):
+            continue
+        with scalars(128), np.errstate(all="ignore"):
+            up = down = 0
+            with suppress(Imprecise):
+                up, down = _flows(far, own, lambda x: _value_at(x, 0), False)
+            if abs(up - down) <= 2.0**-30 * up or max(up, down) < 2.0**-400:
+                up, down = _flows(far, own, lambda x: exact(x, 500), True)
+                if 0 < abs(up - down) < up * mpq(1, 2**500) and not all(x.rate.is_Rational for x in jumps):
+                    raise PrecisionError("The drift is 0 to 150 digits, and its rates are irrational. Give fractions.")
+            if up > down:
+                raise _escapes(far, up, down)
+            if up == down:
+                critical = _escapes(far, up, down)
+    if critical:
+        critical.is_recurrent = True
+        raise critical
+
+
+class _Candidate:
+    """The drift of z^level · v for one z, as a formula in the turn for each jump."""
+
+    def __init__(self, far: Far, phases: list[Phase], z: sp.Rational) -> None:
+        self.far, self.z, places = far, z, {x: k for k, x in enumerate(phases)}
+
+        def parts(source: Phase, jump: Jump) -> list[tuple[list[int], sp.Expr, sp.Expr]]:
+            targets = list(places.values()) if jump.is_reset else [places[x] for x in jump.phases]
+            try:  # Where z > 1, V may be taken as 0 at the low levels.
+                gain = sp.S.Zero if jump.is_reset and z > 1 else merged(jump.total(z**jump.step))
+                return [(targets if gain != 0 else targets[:1], merged(jump.total()), gain)]
+            except PrecisionError:  # A way down only helps, so one without a known sum is left out.
+                ends = (jump.step.xreplace({jump.span.symbol: x}) for x in jump.span[1:])  # type: ignore
+                if z > 1 and jump.phases == (source,) and all(x.is_finite and Signs()(x) <= 0 for x in ends):
+                    return []
+                raise
+
+        self.rows = [[part for jump in far.jumps(x) for part in parts(x, jump)] for x in phases]
+
+    def _fitted(self, turn: int) -> np.ndarray | None:
+        """The least v that loses 1 with each jump, at every sampled turn. Howard's policy iteration finds it."""
+        size = len(self.rows)
+        steps, rows = np.zeros((len(_SAMPLED), size, size)), np.arange(size)
+        for matrix, times in zip(steps, _SAMPLED, strict=True):
+            for source, row in enumerate(self.rows):
+                total = sum(_value_at(rate, turn * times) for _, rate, _ in row)
+                for targets, _, gain in row:
+                    matrix[source, targets[0]] += float(_value_at(gain, turn * times) / total)
+        if not (np.isfinite(steps).all() and all(self.rows)):
+            return None
+        policy = np.zeros(size, int)
+        for _ in range(40):
+            try:
+                v = np.linalg.solve(np.eye(size) - steps[policy, rows], np.ones(size))
+            except np.linalg.LinAlgError:
+                return None
+            if not ((v > 0.5) & (v < 1e300)).all():
+                return None
+            gains = steps @ v
+            if not (is_better := gains.max(axis=0) > gains[policy, rows] + 0.01).any():
+                return v / v.min()
+            policy = np.where(is_better, gains.argmax(axis=0), policy)
+        return None
+
+    def _drifts(self, v: list[sp.Expr]) -> Iterator[sp.Expr]:
+        for own, row in zip(v, self.rows, strict=True):
+            yield sp.Add(*(x for to, rate, gain in row for x in (gain * (max(v[k] for k in to) / own), -rate)))
+
+    def _proven(self, v: list[sp.Expr], turn: int) -> DriftFunction | None:
+        drifts = []
+        for drift in self._drifts(v):
+            if drift.has(sp.oo, sp.nan) or not _value_at(drift, turn) < 0:
+                return None
+            drifts.append(drift)
+        slowing = max(
+            [0, *(math.ceil(-x.power - min(x.logs, 0)) for _, x in (scaled_enclosure(y, turn, None) for y in drifts))]
+        )
+        speed = -max(supremum(x * n**slowing, turn, None) for x in drifts)
+        level = self.far.period * turn
+        return DriftFunction(self.z, level, speed, slowing, scalar(max(v))) if speed > 0 else None
+
+    def function(self, turn: int) -> DriftFunction | None:
+        if found := self._proven([sp.S.One] * len(self.rows), turn):
+            return found
+        v = self._fitted(turn)
+        return None if v is None else self._proven([sp.Rational(float(x)) for x in v], turn)
+
+
+def _never_falls(far: Far, phases: list[Phase]) -> bool:
+    """Whether the mean of ``customers`` never falls, and its steps down have bounded rates (Kaplan, 1979)."""
+    rules, level = far.rules, far.rules.symbols[far.axis]
+    if not all(jump.is_bounded for x in phases for jump in far.jumps(x)):
+        return False
+    falls = rules.flow(lambda rule: Term(-rules.gain(rule), (sp.Lt(rules.gain(rule), 0, evaluate=False),)))
+    quantities = (Term(rules.customers - level),), rules.flow(lambda rule: Term(rules.gain(rule))), falls
+    signs = Signs()
+    offsets, drifts, losses = (set((Profile(far, phases, x).piece(signs) or {}).values()) for x in quantities)
+    is_bounded = all(supremum(x, signs.low, None) < INFINITY for x in losses)
+    return is_bounded and all(x.is_number for x in offsets) and all(signs(x) >= 0 for x in drifts)
+
+
+def drift_function(far: Far, phases: list[Phase], level: int, growth: Scalar = 0) -> DriftFunction:
+    """A function that holds above ``level`` or a higher one, and rises faster than exp(growth · level)."""
+    with scalars(64), np.errstate(all="ignore"):
+        least = sp.Rational(float(gmpy2.exp(mpfr(growth)))).limit_denominator(2**40)
+        closed, turn = [] if growth else _closed(far, phases), max(-(-level // far.period), 2)
+        candidate = lru_cache(lambda own, z: _Candidate(far, list(own), z))
+
+        def escapes(own: list[Phase], turn: int) -> Escapes:
+            flows = _flows(far, own, lambda x: _value_at(x, turn), True)
+            return _escapes(far, *flows, f"At {far.rules.symbols[far.axis]} = {turn * far.period:,}")
+
+        while turn * len(phases) <= MAX_STATES:
+            for step in _STEPS:
+                if found := candidate(tuple(phases), least * (1 + step)).function(turn):
+                    return found
+            for own in closed:
+                with suppress(PrecisionError):
+                    if any(candidate(tuple(own), 1 - step).function(turn) for step in _STEPS):
+                        raise escapes(own, max(turn, 1000))
+            turn *= 2
+        for own in closed:
+            if _never_falls(far, own):
+                raise escapes(own, turn)
+    if growth:
+        raise PrecisionError(
+            "This mean may be infinite: bdq cannot show that the probabilities fall fast enough for it."
+        )
+    raise PrecisionError(
+        "bdq cannot decide whether this chain is stable: its drift is too close to 0, or turns negative too late. "
+        "Lower the load, or give the level an end, as in 0..K."
+    )
+
+
+def escape_function(far: Far, phases: list[Phase], level: int) -> DriftFunction:
+    """A function with z < 1. From a level L above its own, the chance to come back is at most spread · z^(L - own)."""
+    with scalars(64), np.errstate(all="ignore"):
+        candidates, turn = [_Candidate(far, phases, 1 - step) for step in _STEPS], max(-(-level // far.period), 2)
+        while turn * len(phases) <= MAX_STATES:
+            for found in filter(None, (x.function(turn) for x in candidates)):
+                return found
+            turn *= 2
+    raise PrecisionError("bdq finds no bound on the chance that this chain comes back. Give the level an end.")

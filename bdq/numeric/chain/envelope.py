@@ -1,0 +1,114 @@
+"""A formula of the state at high levels: its smooth pieces, and bounds on its growth."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import gmpy2
+import sympy as sp
+from gmpy2 import mpfr
+
+from bdq.arithmetic.arrays import Scalar, scalar
+from bdq.arithmetic.enclosure import scaled_enclosure
+from bdq.arithmetic.exact import value_of
+from bdq.arithmetic.exponentials import by_base
+from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.pieces import supremum
+from bdq.core.errors import PrecisionError
+from bdq.core.rules import Terms
+from bdq.numeric.chain.far import Far, Phase, Signs, TooLow, cases, period_in, point_of, summed
+from bdq.symbols import n
+
+
+def merged(expression: sp.Expr) -> sp.Expr:
+    """With powers such as 0.7^n (1/0.7)^n multiplied out, which intervals would not see through."""
+    return sp.Add(*(factor * base**n for base, factor in by_base(expression, n).items()))
+
+
+class Profile:
+    """Terms at high levels, in these phases. Its ``period`` is also one of the terms."""
+
+    def __init__(self, far: Far, phases: list[Phase], terms: Terms) -> None:
+        self.rules, self.terms, axis = far.rules, terms, far.axis
+        self.period = math.lcm(
+            far.period, period_in(far.rules, (x for term in terms for x in (term.value, *term.tests)))
+        )
+        shifts = range(0, self.period, far.period)
+        self.phases = [(*x[:axis], x[axis] + shift, *x[axis + 1 :]) for x in phases for shift in shifts]
+
+    def piece(self, signs: Signs) -> dict[Phase, sp.Expr] | None:
+        """By phase, a formula in the turn n, for as long as the signs hold."""
+        forms = {}
+        try:
+            for phase in self.phases:
+                where = point_of(self.rules, phase, self.period)
+                found = (x for value, *rest in self.terms for x in cases((value,), *rest, *where, signs))  # type: ignore
+                forms[phase] = merged(sp.Add(*(summed(value, span) for (value,), span in found)))
+        except TooLow:
+            return None
+        return forms
+
+
+class _Bound(NamedTuple):
+    """|f| ≤ factor · n^power · exp(growth · n), from the first turn to the last."""
+
+    factor: Scalar
+    power: Scalar
+    growth: Scalar
+    first: int
+    last: int | None
+
+
+class Envelope:
+    """Bounds on terms from the level ``start`` on, which is the given one, or a little higher."""
+
+    def __init__(self, profile: Profile, level: int) -> None:
+        self.profile, self.period = profile, profile.period
+        self.start = max(-(-level // self.period), 2) * self.period
+
+    def _pieces(self) -> Iterator[tuple[sp.Expr, int, int | None]]:
+        """Each formula that holds in some phase, from one turn to another. An unknown one is infinite."""
+        first: int | None = self.start // self.period
+        while first is not None:
+            forms = self.profile.piece(signs := Signs(first))
+            for form in {sp.oo} if forms is None else set(forms.values()) - {0}:
+                yield form, first, signs.end and signs.end - 1
+            first = signs.end
+
+    @cached_property
+    def _bounds(self) -> list[_Bound]:
+        bounds = []
+        for form, first, last in self._pieces():
+            factor, (growth, power, logs) = scaled_enclosure(form, first, last)
+            size = INFINITY if form.has(sp.oo) else abs(factor).high * 2 ** max(-logs, 0)
+            if last is None and not size < INFINITY:
+                raise PrecisionError(f"bdq finds no bound on {form} for large n, so it cannot sum it.")
+            bounds.append(_Bound(size, scalar(power + max(logs, 0)), value_of(sp.sympify(growth)), first, last))
+        return bounds
+
+    @property
+    def highest(self) -> Scalar:
+        """A bound from above, with the sign kept. It is 0 or more."""
+        return max([mpfr(0), *(INFINITY if x[0].has(sp.oo) else supremum(*x) for x in self._pieces())])
+
+    @property
+    def growth(self) -> Scalar:
+        """The terms grow no faster than exp(growth · level) level^degree."""
+        return max((x.growth / self.period for x in self._bounds if x.last is None and x.growth > 0), default=mpfr(0))
+
+    @property
+    def degree(self) -> int:
+        return max([0, *(math.ceil(x.power) for x in self._bounds if x.last is None and x.growth >= 0)])
+
+    def peak(self, degree: int, growth: Scalar) -> Scalar:
+        """A bound on |f|/(level^degree exp(growth · level)), for a growth of 0 or more."""
+        peaks = [mpfr(0)]
+        for factor, power, own, first, last in self._bounds:
+            power, decay = power - degree, growth * self.period - own
+            if last is None and (decay < 0 or (decay == 0 and power > 0)):
+                return INFINITY
+            turns = [first, last or first, min(max(power / decay, first), last or INFINITY) if decay > 0 else first]
+            highest = max(mpfr(x) ** power * gmpy2.exp(-decay * x) for x in turns)
+            peaks.append(2 * factor * highest * (2 * self.period) ** max(-degree, 0))
+        return max(peaks)

@@ -1,0 +1,258 @@
+"""The steady state of a chain whose rates end up constant (Neuts, 1981).
+
+Levels are taken in groups, so that no jump passes over one. From some group on, the weights of each are those of
+the one before, times R. The chain watched up to that group is finite, and sums over all higher ones are closed forms.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import gmpy2
+import numpy as np
+import sympy as sp
+from gmpy2 import mpfr
+
+from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar
+from bdq.arithmetic.balls import Ball, Imprecise, rounding_of
+from bdq.arithmetic.exact import exact, value_of
+from bdq.arithmetic.exponentials import by_base, differences
+from bdq.arithmetic.intervals import INFINITY
+from bdq.core.errors import PrecisionError
+from bdq.core.rules import Terms
+from bdq.markov.classes import distances
+from bdq.markov.nested_dissection import Dissection
+from bdq.markov.quasi_birth_death import Diverges, geometric_sum, rate_matrix
+from bdq.markov.regeneration import Sparse, cycle
+from bdq.numeric.chain.envelope import Envelope, Profile
+from bdq.numeric.chain.far import Phase, Signs
+from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.reach import Reach
+from bdq.numeric.chain.space import MAX_STATES, Space
+from bdq.numeric.chain.truncated import Weights
+from bdq.symbols import n
+
+MAX_SECONDS = 600
+_SHORT = 256  # A piece of a formula over fewer groups is summed state by state.
+_STEP_ERROR = 16  # The rounding errors that one factor R brings.
+
+Polynomials = dict[sp.Expr, dict[Phase, sp.Expr]]  # For each base, by phase, the polynomial in n beside base^n.
+
+
+class Groups:
+    """The lowest groups of levels, in ``space``. The last of them, with the rows ``last``, repeats for ever."""
+
+    def __init__(self, reach: Reach, space: Space, phases: list[Phase]) -> None:
+        self.far, self.phases, self.height = reach.far, phases, reach.group(reach.phases)
+        far, low = reach.far, reach.far.threshold
+        # Below the repeating group lies a whole one that holds the states of these phases, and from there no others.
+        pattern = reach.band(phases, low, reach.top)
+        rows, is_odd = space.find(pattern), space.levels >= low
+        is_odd[rows[rows >= 0]] = False
+        odd = np.concatenate([space.levels[is_odd], pattern[rows < 0, far.axis]])
+        inner = space.landings[space.levels[space.sources] < low, far.axis]
+        self.first = max(int(odd.max(initial=0)) + 1, low, int(inner.max(initial=0)) - self.height) + self.height
+        self.end = self.first + self.height
+        if self.end > reach.top + 1:
+            raise PrecisionError("bdq finds no level from which this chain's states repeat. Give the level an end.")
+        self.space = space.only(space.levels < self.end)
+        self.last = np.flatnonzero(self.space.levels >= self.first)
+
+    def blocks(self, rates: Array, numbers: Numbers) -> tuple[Array, Array, np.ndarray]:
+        """The blocks (down, local, up); the rates of the resets; and the rows of their targets."""
+        space, axis, size = self.space, self.far.axis, len(self.last)
+        moves = np.flatnonzero(space.levels[space.sources] >= self.first)
+        sources, landings = np.searchsorted(self.last, space.sources[moves]), space.landings[moves]
+        sides = (landings[:, axis] - self.first) // self.height
+        is_reset = sides < -1
+        landings[:, axis] -= sides * self.height
+        targets, columns = np.unique(space.targets[moves[is_reset]], return_inverse=True)
+        blocks, resets = numbers.zeros(3, size, size), numbers.zeros(size, len(targets))
+        places = np.searchsorted(self.last, space.find(landings[~is_reset]))
+        np.add.at(blocks, (sides[~is_reset] + 1, sources[~is_reset], places), rates[moves[~is_reset]])
+        np.add.at(resets, (sources[is_reset], columns), rates[moves[is_reset]])
+        return blocks, resets, targets
+
+    def points(self, first: int, count: int) -> np.ndarray:
+        """The states of so many groups, from that which lies ``first`` above the last."""
+        points = np.tile(self.space.points[self.last], (count, 1))
+        points[:, self.far.axis] += self.height * np.repeat(np.arange(first, first + count), len(self.last))
+        return points
+
+
+class MatrixGeometricLaw:
+    def __init__(self, groups: Groups, numbers: Numbers) -> None:
+        self.groups, self.numbers, space, last = groups, numbers, groups.space, groups.last
+        if (seconds := 100 * len(last) ** 3 * numbers.seconds * (0.1 if numbers.bits == 53 else 1)) > MAX_SECONDS:
+            raise PrecisionError(
+                f"The blocks of this chain have {len(last):,} phases, and at this accuracy R would take about "
+                f"{seconds:.2g} seconds. Narrow the ranges, shorten the jumps, or ask for fewer digits."
+            )
+        rates, self.unit = space.rates(numbers)
+        self.blocks, self.resets, hubs = groups.blocks(rates, numbers)
+        self.R = rate_matrix(self.blocks, self.resets.sum(axis=1), numbers)
+        self._sums: dict[object, tuple[Array, Array, int]] = {}
+        _, total, count = self._series(sp.S.One, 1, np.arange(len(last)))
+        # An excursion above the last group ends by a step down or by a reset.
+        returns = np.concatenate([self.R @ self.blocks[0], self.R @ total @ self.resets], axis=1)
+        rows, columns = np.nonzero(returns)
+        sources = np.concatenate([space.edges[0], last[rows]])
+        targets = np.concatenate([space.edges[1], np.concatenate([last, hubs])[columns]])
+        own = np.concatenate([rates[space.is_inner], returns[rows, columns]])
+        plan = Dissection(space.points, sources, targets)
+        found = cycle(Sparse(plan, sources, targets, own, numbers.zeros(space.size), numbers), 0)
+        self.growth = space.growth + (count if len(hubs) else 0)
+        self.underflow = found.underflow * max(scalar(total.max()), 1) ** 3 * count
+        self.weights = Weights(space, found.weights, numbers, rounding_of(numbers, self.growth), self.underflow)
+
+    @cached_property
+    def _squares(self) -> list[Array]:
+        return [self.R]
+
+    def _advanced(self, vector: Array, steps: int) -> Array:
+        """vector · R^steps"""
+        for _ in range(steps if steps <= len(self.R) else 0):
+            vector, steps = vector @ self.R, steps - 1
+        for bit in range(steps.bit_length()):
+            if bit == len(self._squares):
+                self._squares.append(self._squares[-1] @ self._squares[-1])
+            vector = vector @ self._squares[bit] if steps >> bit & 1 else vector
+        return vector
+
+    def _rows(self, first: int, count: int) -> Array:
+        """The weights of so many groups, one in each row."""
+        rows = [self._advanced(self.weights.values[self.groups.last], first)[None]]
+        while len(rows) < min(count, 64):
+            rows.append(rows[-1] @ self.R)
+        found = np.concatenate(rows)
+        while len(found) < count:
+            found = np.concatenate([found, self._advanced(found, len(found))])
+        return found[:count]
+
+    def _series(self, ratio: sp.Expr, steps: int, states: np.ndarray) -> tuple[Array, Array, int]:
+        """M = ratio · R^steps on these states, with the sum of its powers and the number of terms."""
+        if (key := (ratio, steps, states.tobytes())) not in self._sums:
+            matrix = self._advanced(self.R, steps - 1)[np.ix_(states, states)] * self.numbers.cast(value_of(ratio))
+            try:
+                self._sums[key] = matrix, *geometric_sum(matrix, self.numbers)
+            except Diverges:
+                if ratio <= 1:
+                    raise Imprecise from None
+                raise
+        return self._sums[key]
+
+    def _direct(self, terms: Terms, first: int, count: int) -> Ball:
+        groups = self.groups
+        if count * len(groups.last) > MAX_STATES:
+            raise PrecisionError(f"This mean has no closed form, and needs more than {MAX_STATES:,} states.")
+        spread = Spread(groups.space.rules, terms, groups.points(first, count))
+        if not spread.largest:
+            return Ball(mpfr(0))
+        signed, size = spread.total(self._rows(first, count).ravel(), self.numbers)
+        relative = rounding_of(self.numbers, self.growth + _STEP_ERROR * (first + count))
+        return Ball(signed, size * relative + self.underflow * spread.largest * (first + count) * count)
+
+    def _differences(self, forms: dict[Phase, sp.Expr], base: sp.Expr, period: int, first: int, steps: int) -> Array:
+        """By group, state and order: the forward differences of the polynomials, times the power of the base."""
+        groups, axis = self.groups, self.groups.far.axis
+        coefficients = {x: sp.Poly(x, n).all_coeffs() for x in set(forms.values())}
+        precision, orders = gmpy2.get_context().precision, max(map(len, coefficients.values()))
+        exacts = {x: [exact(c, precision) for c in own] for x, own in coefficients.items()}
+        found = []
+        for state in groups.points(first, steps).tolist():
+            turn, state[axis] = divmod(state[axis], period)
+            own = exacts[forms[tuple(state)]] if tuple(state) in forms else [0]
+            turns = (turn + j * steps * groups.height // period for j in range(orders))
+            values = differences([sum(c * x**k for k, c in enumerate(own[::-1])) for x in turns])
+            found.append([x * value_of(base) ** turn for x in values])
+        return np.array(found, object).reshape(steps, len(groups.last), orders)
+
+    def _closed(self, polynomials: Polynomials, period: int, first: int) -> Ball:
+        """The sum over all groups from ``first`` on. With S = Σ M^j, Σ binomial(j, d) M^j is S (M S)^d."""
+        groups, numbers, found = self.groups, self.numbers, Ball(mpfr(0))
+        steps = math.lcm(groups.height, period) // groups.height
+        for base, forms in polynomials.items():
+            factors = self._differences(forms, base, period, first, steps)
+            unit, ratio = abs(factors).max(), base ** (steps * groups.height // period)
+            if not unit:
+                continue
+            states = np.arange(len(self.R))
+            if ratio > 1:  # Only phases that lead to a term can make the sum diverge.
+                sources, targets = np.nonzero(self.R)
+                counted = np.flatnonzero((factors != 0).any(axis=(0, 2)))
+                states = np.flatnonzero(distances(len(self.R), targets, sources, counted) < np.inf)
+            try:
+                matrix, total, count = self._series(ratio, steps, states)
+            except Diverges:
+                leading = {gmpy2.sign(value_of(sp.LC(x, n))) for x in forms.values()}
+                found += Ball(INFINITY * leading.pop() if len(leading) == 1 else gmpy2.nan())
+                continue
+            vectors, columns = self._rows(first, steps)[:, states] @ total, numbers.array(factors[:, states] / unit)
+            signed = size = mpfr(0)
+            for order in range(columns.shape[2]):
+                products = vectors * columns[:, :, order]
+                signed, size = signed + scalar(products.sum()), size + scalar(abs(products).sum())
+                vectors = vectors @ matrix @ total
+            if not gmpy2.is_finite(size):
+                raise Imprecise
+            growth = self.growth + _STEP_ERROR * first + 2 * steps * count * columns.shape[2]
+            lost = self.underflow * (first + count) * (len(states) * scalar(total.max())) ** (columns.shape[2] + 1)
+            found += Ball(signed, size * rounding_of(numbers, growth) + lost) * unit
+        return found
+
+    def _bounded_rest(self, profile: Profile, first: int) -> Scalar:
+        """A bound on the sum from this group on, where the terms have no closed form."""
+        period = profile.period
+        envelope = Envelope(profile, self.groups.first + first * self.groups.height - period)
+        growth, degree = envelope.growth and envelope.growth * (1 + mpfr(2) ** -20), envelope.degree
+        base = sp.Rational(float(gmpy2.exp(growth * period))) * (1 + sp.Rational(1, 2**40)) if growth else sp.S.One
+        majorant = dict.fromkeys(profile.phases, sp.expand(base * (period * (n + 1)) ** degree))
+        if (bound := self._closed({base: majorant}, period, first).most) == INFINITY:
+            raise PrecisionError("This mean may be infinite: its terms grow as fast as the probabilities fall.")
+        return envelope.peak(degree, growth) * bound
+
+    def _parts(self, terms: Terms, doublings: int) -> Iterator[Ball]:
+        groups, profile = self.groups, Profile(self.groups.far, self.groups.phases, terms)
+        first, least, period = 1, 1, profile.period
+        while True:
+            level = groups.first + first * groups.height
+            forms = profile.piece(signs := Signs(level // period))
+            count = None if signs.end is None else (signs.end * period - level) // groups.height
+            polynomials = None if forms is None else _polynomials(forms)
+            if polynomials is not None and count is None:
+                yield self._closed(polynomials, period, first)
+                return
+            if polynomials is not None and count and count > _SHORT and all(x <= 1 for x in polynomials):
+                yield self._closed(polynomials, period, first) - self._closed(polynomials, period, first + count)
+            elif forms is None or (count is not None and count <= _SHORT << doublings):
+                count, least = max((count or 0) + 1, least), 2 * least
+                yield self._direct(terms, first, count)
+            else:
+                yield self._direct(terms, first, _SHORT << doublings)
+                yield Ball(mpfr(0), 0, self._bounded_rest(profile, first + (_SHORT << doublings)))
+                return
+            first += count
+
+    def total(self, terms: Terms, doublings: int) -> Ball:
+        return sum(self._parts(terms, doublings), self.weights.total(terms))
+
+    def up_to(self, level: int | None) -> tuple[np.ndarray, Array, Ball]:
+        """States, their weights, and the errors of the least of these."""
+        groups = self.groups
+        count = max(((level or 0) - groups.first) // groups.height, 1)
+        points = np.concatenate([groups.space.points, groups.points(1, count)])
+        kept = points[:, groups.far.axis] <= level
+        values = np.concatenate([self.weights.values, self._rows(1, count).ravel()])[kept]
+        least, relative = scalar(values.min()), rounding_of(self.numbers, self.growth + _STEP_ERROR * count)
+        return points[kept], values, Ball(least, least * relative + self.underflow * count)
+
+
+def _polynomials(forms: dict[Phase, sp.Expr]) -> Polynomials | None:
+    found: Polynomials = {}
+    for phase, form in forms.items():
+        for base, factor in by_base(form, n).items():
+            if not (base.is_positive and factor.is_polynomial(n)) or factor.has(sp.oo, sp.zoo, sp.nan):
+                return None
+            if factor != 0:
+                found.setdefault(base, {})[phase] = factor
+    return found

@@ -1,0 +1,128 @@
+"""The rules of a chain, and formulas of its state, applied to many states at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import gmpy2
+import numpy as np
+import sympy as sp
+from gmpy2 import mpfr
+
+from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar, scalars
+from bdq.arithmetic.indexed import instances, series_from
+from bdq.arithmetic.tabulate import TRUE, States, Tabulated
+from bdq.core.errors import ModelError, UndefinedError
+from bdq.core.rules import Rule, Rules, Terms
+from bdq.core.tokens import underline
+
+
+class Moves(NamedTuple):
+    """The moves of one rule: the rows of their sources, these states with the index, and the targets' coordinates.
+
+    The move of a ``rest`` stands for all further values of an endless index.
+    """
+
+    rule: Rule
+    rate: sp.Expr
+    sources: np.ndarray
+    states: States
+    targets: np.ndarray
+    is_rest: bool
+
+    def take(self, rows: np.ndarray) -> "Moves":
+        return self._replace(sources=self.sources[rows], states=self.states.take(rows), targets=self.targets[rows])
+
+
+class Fault(NamedTuple):
+    """States in which a rule makes no sense. That matters only if one of them can be reached."""
+
+    rule: Rule
+    spot: str
+    sources: np.ndarray
+    states: States | None = None
+    formula: sp.Expr = sp.nan
+
+    def error(self, rules: Rules, points: np.ndarray, row: int) -> ModelError:
+        where = rules.vocabulary.show(points[self.sources[row]])
+        if self.states is None:
+            message = f"The condition or the range has no value at {where}."
+        else:
+            states = self.states.take(np.array([row]))
+            with scalars(64):
+                value = states.values(self.formula).values[0]
+            if self.rule.over and not self.formula.has(sp.Sum) and self.rule.over.symbol in states.columns:
+                where += f", {self.rule.over.symbol} = {states.columns[self.rule.over.symbol][0]}"
+            message = f"The {self.spot} is {float(value):.6g} at {where}. "
+            if gmpy2.is_nan(value):
+                message = f"The {self.spot} has no value at {where}: it divides by zero or is not real."
+            elif self.spot == "target":
+                message += "It must be a whole number: use floor(...), or give the rule a condition."
+            elif value < 0:
+                message += "Rates cannot be negative: give the rule a condition, or use max(..., 0)."
+            else:
+                message += "The rates of an endless index must have a finite sum."
+        spot = self.rule.spots.get(self.spot, (0, len(self.rule.text)))
+        return ModelError(f"Line {self.rule.line}: {underline(self.rule.text, *spot, message)}")
+
+
+def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) -> Iterator[Moves | Fault]:
+    """An endless index is followed until the level passes ``top``, and ``spare`` values further."""
+    every = States.of(rules.symbols, points)
+    ends = [(int(x.low), None if x.high is sp.oo else int(x.high)) for x in rules.coordinates]
+    for rule in rules.rules:
+        watched = ()
+        if rule.over and rule.over.high is sp.oo:
+            beyond = () if rules.level is None else (sp.Gt(rule.target[rules.level], top, evaluate=False),)
+            watched = *rules.inside(rule), *beyond
+        formulas = rule.rate, *rule.target, *watched
+        for rows, states, (rate, *others), undefined, rest in instances(
+            formulas, rules.tests(rule), rule.over, every, spare
+        ):
+            yield Fault(rule, "condition", undefined)
+            if not len(rows):
+                continue
+            rate = rate if rest is None else series_from(rate, rule.over.symbol, rest)  # type: ignore[union-attr]
+            columns, wholes = zip(*map(states.integers, others[: len(ends)]), strict=True)
+            is_inside = np.ones(len(rows), bool)
+            for column, (low, high) in zip(columns, ends, strict=True):
+                is_inside &= (column >= low) & (True if high is None else column <= high)
+            # The rate of a move that does not happen counts only if customers are blocked by it.
+            counts = is_inside | ~np.all(wholes, axis=0)
+            if len(outside := np.flatnonzero(~counts)):
+                counts[outside] = states.take(outside).truth(sp.Gt(rules.gain(rule), 0, evaluate=False)) == TRUE
+            signs = np.zeros(len(rows), np.int8)
+            with scalars(64):
+                signs[counts] = states.take(np.flatnonzero(counts)).values(rate).signs
+            faults = [("rate", rate, signs < 0)]
+            faults += [("target", x, (signs > 0) & ~is_whole) for x, is_whole in zip(others, wholes, strict=False)]
+            for spot, formula, is_bad in faults:
+                if len(bad := np.flatnonzero(is_bad)):
+                    yield Fault(rule, spot, rows[bad], states.take(bad), formula)
+            found = Moves(rule, rate, rows, states, np.stack(columns, axis=1), rest is not None)
+            yield found.take(np.flatnonzero(is_inside & (signs > 0) & np.all(wholes, axis=0)))
+
+
+class Spread:
+    """The values of some terms in given states, at the present precision. ``largest`` bounds their sum in any state."""
+
+    def __init__(self, rules: Rules, terms: Terms, points: np.ndarray) -> None:
+        self.parts: list[tuple[np.ndarray, Tabulated, Scalar]] = []
+        self.largest, every = mpfr(0), States.of(rules.symbols, points)
+        for term in terms:
+            for rows, states, (value,), undefined, rest in instances((term.value,), term.tests, term.over, every):
+                if rest is not None and len(rows):
+                    value = series_from(value, term.over.symbol, rest)  # type: ignore[union-attr]
+                values = states.values(value)
+                for row in (*undefined[:1], *rows[values.signs < -1][:1]):
+                    raise UndefinedError(f"The formula has no finite value at {rules.vocabulary.show(points[row])}.")
+                if size := values.largest:
+                    self.parts.append((rows, values, size))
+                    self.largest += size * (1 if term.over is None else int(np.bincount(rows).max()))
+
+    def total(self, weights: Array, numbers: Numbers) -> tuple[Scalar, Scalar]:
+        """The sum with a weight for each state, and the same for the absolute values."""
+        signed = absolute = mpfr(0)
+        for rows, values, size in self.parts:
+            products = weights[rows] * values.array(numbers, size)
+            signed, absolute = signed + scalar(products.sum()) * size, absolute + scalar(abs(products).sum()) * size
+        return signed, absolute

@@ -1,0 +1,164 @@
+"""Which of infinitely many states a chain can reach, and to which of them it keeps returning.
+
+The low levels are searched state by state. A path that climbs through more levels than there are phases repeats a
+phase, so it can climb for ever: the phases at the top of a window of that height are those of all high levels.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from bdq.arithmetic.enclosure import enclosure
+from bdq.core.errors import ModelError, PrecisionError
+from bdq.core.rules import Rules
+from bdq.markov.classes import closed_classes, communicating
+from bdq.numeric.chain.far import Far, Phase
+from bdq.numeric.chain.space import Space, explore
+
+Seeds = Callable[[int | None], np.ndarray]
+"""The states in which a chain may start, up to a level or a little beyond it."""
+
+_WINDOW = 200_000  # States. A higher window is taken only if a threshold needs it.
+
+
+def graph_of(far: Far, phases: list[Phase]) -> tuple[int, np.ndarray, np.ndarray]:
+    places = {phase: k for k, phase in enumerate(phases)}
+    pairs = [(places[x], places[y]) for x, y, _ in far.links(phases) if y in places]
+    sources, targets = np.array(pairs, np.int64).reshape(-1, 2).T
+    return len(phases), sources, targets
+
+
+def _cycle_period(far: Far, phases: list[Phase]) -> int:
+    """The period with which the levels repeat that the phases can be in, as when all steps are even."""
+    classes = dict(zip(phases, communicating(*graph_of(far, phases)), strict=True))
+    heights: dict[Phase, int] = {}
+    period = far.period
+    for first in phases:
+        pending, own = [] if first in heights else [first], 0
+        heights.setdefault(first, 0)
+        while pending:
+            for source, target, jump in far.links([pending.pop()]):
+                if classes[source] == classes[target]:
+                    if target not in heights:
+                        pending.append(target)
+                    height = heights[source] + (int(jump.step) if jump.is_bounded else 0)
+                    slope = 0 if jump.is_bounded else jump.step.diff(jump.span.symbol) if jump.span else 1
+                    own = math.gcd(own, height - heights.setdefault(target, height), int(slope))
+        period = math.lcm(period, own or 1)
+    return period
+
+
+class Reach:
+    """``space`` holds the states up to the level ``top``, and ``phases`` those above. A finite chain has none."""
+
+    def __init__(self, rules: Rules, seeds: Seeds | None = None, period: int = 1, top: int = 0) -> None:
+        self.rules, start = rules, np.array([[int(x) for x in rules.start]])
+        self.seeds: Seeds = seeds or (lambda top: start)
+        self.phases: list[Phase] = []
+        if rules.level is None:
+            self.top, self.space = 0, explore(rules, self.seeds(None))
+            return
+        self.far, self.top = Far(rules, period), max(int(start[0, rules.level]), top) + 16
+        while not self._is_complete():
+            pass
+
+    def _is_complete(self) -> bool:
+        """Search up to the top. If that shows a need for more levels, phases or residues, note it."""
+        far, self.space = self.far, self.window(self.top, self.phases, self.seeds(self.top))
+        space, seeds = self.space, self.seeds(self.top)
+        above = np.concatenate([space.landings[~space.is_inner], seeds[~space.box.holds(seeds)]])
+        if not len(above) and not self.phases:
+            return True
+        try:
+            phases = far.closure([*self.phases, *self._phases_of(above)])
+            needed = self._height(phases, far.closure(self._phases_of(space.points[space.levels >= far.threshold])))
+        except PrecisionError:
+            if self.top > 1000:
+                raise
+            phases, needed = [], 4 * self.top  # The chain may yet end by itself.
+        if needed > self.top:
+            self.top, self.phases = min(needed, 8 * self.top), []
+        elif (period := _cycle_period(far, phases)) != far.period:
+            self.far, self.phases = Far(self.rules, period), []
+        elif phases != self.phases:
+            self.phases = phases
+        else:
+            return True
+        return False
+
+    def _phases_of(self, points: np.ndarray) -> list[Phase]:
+        residues = points.copy()
+        residues[:, self.far.axis] %= self.far.period
+        return sorted(set(map(tuple, residues.tolist())))
+
+    def group(self, phases: list[Phase]) -> int:
+        """So many levels in a row hold whole periods, and no bounded jump passes over them."""
+        return -(-self.far.longest_step(phases) // self.far.period) * self.far.period
+
+    def _height(self, phases: list[Phase], seen: list[Phase]) -> int:
+        far, count = self.far, len({*phases, *seen})
+        ended = (x for x in self.space.moves if not (x.rule.over and x.rule.over.high.is_infinite))
+        entries = (x.targets[self.space.levels[x.sources] < far.threshold, far.axis] for x in ended)
+        base = max(far.threshold, int(self.rules.start[far.axis]), *(int(x.max(initial=0)) for x in entries))
+        return base + 3 * self.group(phases) + min(count * far.longest_step([*phases, *seen]), _WINDOW // count)
+
+    def band(self, phases: list[Phase], low: int, high: int) -> np.ndarray:
+        """The states of these phases, from one level to another."""
+        axis, period = self.far.axis, self.far.period
+        levels = np.arange(low, high + 1)
+        points = np.array(phases, np.int64).reshape(len(phases), len(self.rules.coordinates))
+        places, rows = np.nonzero(levels[:, None] % period == points[:, axis])
+        points = points[rows]
+        points[:, axis] = levels[places]
+        return points
+
+    def _returns(self, phases: list[Phase], top: int) -> np.ndarray:
+        """The states in which the chain may come back from above the top."""
+        far = self.far
+        found = [self.band(phases, top - 2 * self.group(phases) + 1, top)]
+        for _, target, jump in far.links(phases):
+            if not jump.is_bounded and not jump.span:
+                lowest = max(
+                    enclosure(jump.level, top // far.period, None).low, int(self.rules.coordinates[far.axis].low)
+                )
+                found.append(self.band([target], int(min(lowest, top + 1)), top))
+        return np.concatenate(found)
+
+    def window(self, top: int, phases: list[Phase], seeds: np.ndarray) -> Space:
+        own = seeds[seeds[:, self.far.axis] <= top]
+        return explore(self.rules, np.concatenate([own, self._returns(phases, top)]), top, self.far.period)
+
+    @cached_property
+    def graph(self) -> tuple[int, np.ndarray, np.ndarray]:
+        """The moves in the window, with one more node for all the higher states of each phase."""
+        space, size = self.space, self.space.size
+        if not self.phases:
+            return size, space.sources, space.targets
+        nodes = {phase: size + k for k, phase in enumerate(self.phases)}
+
+        def nodes_of(points: np.ndarray) -> np.ndarray:
+            return np.array([nodes[self.far.phase(x)] for x in points.tolist()], np.int64)
+
+        targets, returns = space.targets.copy(), self._returns(self.phases, self.top)
+        targets[~space.is_inner] = nodes_of(space.landings[~space.is_inner])
+        _, left, right = graph_of(self.far, self.phases)
+        sources = np.concatenate([space.sources, left + size, nodes_of(returns)])
+        return size + len(nodes), sources, np.concatenate([targets, right + size, space.find(returns)])
+
+    def recurrent(self) -> tuple[Space, list[Phase]]:
+        """The one class of states that is never left."""
+        classes, closed = closed_classes(*self.graph)
+        if len(closed) > 1:
+            own = classes[: self.space.size]
+            firsts = np.sort(np.unique(own, return_index=True)[1][closed])
+            shown = [f"({self.rules.vocabulary.show(x)})" for x in self.space.points[firsts[:8]]]
+            raise ModelError(
+                f"The chain has {len(closed)}{' or more' * bool(self.phases)} closed classes of states, so where it "
+                f"ends up is a matter of chance, and it has no one steady state. A state of each: {', '.join(shown)}"
+                f"{', ...' * (len(closed) > 8)}. Ask for transient() or first_passage(), or add a rule that leads out."
+            )
+        is_kept = classes == closed[0]
+        phases = [x for x, kept in zip(self.phases, is_kept[self.space.size :], strict=True) if kept]
+        return self.space.only(is_kept[: self.space.size]), phases

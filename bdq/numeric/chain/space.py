@@ -1,0 +1,148 @@
+"""The states that a chain can reach, up to some level, and the moves between them."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+from gmpy2 import mpfr
+
+from bdq.arithmetic.arrays import Array, Numbers, Scalar
+from bdq.arithmetic.tabulate import LARGEST
+from bdq.core.errors import ModelError, PrecisionError, TooManyStates
+from bdq.core.rules import Rules
+from bdq.markov.classes import distances
+from bdq.markov.nested_dissection import Dissection
+from bdq.markov.regeneration import Sparse
+from bdq.numeric.chain.moves import Fault, Moves, moves_from
+
+MAX_STATES = 2_200_000  # Of all combinations of the coordinates' values.
+_SEARCHED, _WAVES = 200_000, 2000  # Among more, a search follows so many states, through so many moves in a row.
+
+
+class Box:
+    """All combinations of the coordinates' values, with the level up to ``top``."""
+
+    def __init__(self, rules: Rules, top: int | None) -> None:
+        ends = [(int(x.low), int((top or 0) if x.high is sp.oo else x.high)) for x in rules.coordinates]
+        for (name, *_), pair in zip(rules.coordinates, ends, strict=True):
+            if max(map(abs, pair)) >= LARGEST:
+                raise ModelError(f"The range of {name} goes beyond 10^18. Narrow it, or leave its end open.")
+        self.top, self.lows, self.highs = top, *np.array(ends).T
+        self.shape = [high - low + 1 for low, high in ends]
+        self.size = math.prod(self.shape)
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return (points <= self.highs).all(axis=1)
+
+    def keys(self, points: np.ndarray) -> np.ndarray:
+        """Numbers that rise with the states, in the order of a dictionary."""
+        keys = np.zeros(len(points), np.int64 if self.size < LARGEST else object)
+        for column, low, count in zip(points.T, self.lows, self.shape, strict=True):
+            keys = keys * count + (column - low).astype(keys.dtype, copy=False)
+        return keys
+
+    def too_large(self) -> Exception:
+        if self.top is not None:
+            return PrecisionError(
+                f"This question needs the levels up to {self.top:,}, which hold more than {MAX_STATES:,} states. "
+                "Lower the load or the time, ask for a less extreme value, or give the level an end."
+            )
+        return TooManyStates(
+            f"The ranges hold {self.size:,} states, and many of them can be reached. bdq solves up to {MAX_STATES:,}. "
+            "Narrow the ranges, or leave the end of one open, as in 0.."
+        )
+
+
+class Space:
+    """``points`` lists states in order. The moves lead from ``sources`` to ``targets``, where -1 is outside."""
+
+    def __init__(self, rules: Rules, box: Box, points: np.ndarray, moves: Iterable[Moves], depth: int = 0) -> None:
+        self.rules, self.box, self.points, self.moves = rules, box, points, [x for x in moves if len(x.sources)]
+        self.size, self._keys = len(points), box.keys(points)
+        self.depth = max(depth, int(np.ptp(points, axis=0).clip(0, len(points)).sum()))
+        self.sources = np.concatenate([np.zeros(0, np.int64), *(x.sources for x in self.moves)])
+        self.landings = np.concatenate([points[:0], *(x.targets for x in self.moves)])
+        self.targets = self.find(self.landings)
+        self.is_inner = self.targets >= 0
+
+    def find(self, points: np.ndarray) -> np.ndarray:
+        """The rows of these states, or -1."""
+        keys = self.box.keys(np.minimum(points, self.box.highs))
+        rows = np.minimum(np.searchsorted(self._keys, keys), self.size - 1)
+        return np.where((self._keys[rows] == keys) & self.box.holds(points), rows, -1)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.points[:, self.rules.level]
+
+    @cached_property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.sources[self.is_inner], self.targets[self.is_inner]
+
+    @cached_property
+    def plan(self) -> Dissection:
+        return Dissection(self.points, *self.edges)
+
+    def only(self, is_kept: np.ndarray) -> "Space":
+        if is_kept.all():
+            return self
+        rows = np.cumsum(is_kept) - 1
+        moves = (x.take(np.flatnonzero(is_kept[x.sources])) for x in self.moves)
+        renamed = (x._replace(sources=rows[x.sources]) for x in moves)
+        return Space(self.rules, self.box, self.points[is_kept], renamed, self.depth)
+
+    def rates(self, numbers: Numbers) -> tuple[Array, Scalar]:
+        """The rate of each move, in multiples of the largest, and that unit."""
+        tables = [x.states.values(x.rate) for x in self.moves]
+        unit = max((x.largest for x in tables), default=mpfr(1))
+        return np.concatenate([numbers.zeros(0), *(x.array(numbers, unit) for x in tables)]), unit
+
+    def chain(self, numbers: Numbers) -> tuple[Sparse, Scalar]:
+        (rates, unit), losses = self.rates(numbers), numbers.zeros(self.size)
+        np.add.at(losses, self.sources[~self.is_inner], rates[~self.is_inner])
+        return Sparse(self.plan, *self.edges, rates[self.is_inner], losses, numbers), unit
+
+    @property
+    def growth(self) -> int:
+        """How far rounding errors can add up: those of all the rates on the way to a state."""
+        return 4 * self.depth + 64
+
+
+def _searched(rules: Rules, box: Box, seeds: np.ndarray, spare: int) -> np.ndarray:
+    """Wave by wave from the seeds, where the ranges hold far more states than can be reached."""
+    seen: set[int] = set()
+    waves: list[np.ndarray] = []
+    wave = seeds
+    for _ in range(_WAVES):
+        rows = {key: row for row, key in enumerate(box.keys(wave).tolist()) if key not in seen}
+        if not rows:
+            points = np.concatenate(waves)
+            return points[np.argsort(box.keys(points))]
+        seen.update(rows)
+        if len(seen) > _SEARCHED:
+            break
+        waves.append(wave := wave[list(rows.values())])
+        found = moves_from(rules, wave, box.top, spare)
+        wave = np.concatenate([wave[:0], *(x.targets for x in found if isinstance(x, Moves))])
+        wave = wave[box.holds(wave)]
+    raise box.too_large()
+
+
+def explore(rules: Rules, seeds: np.ndarray, top: int | None = None, spare: int = 0) -> Space:
+    """What can be reached from the seeds without passing the level ``top``. The rules must make sense there."""
+    box = Box(rules, top)
+    if box.size <= MAX_STATES:
+        points = np.indices(box.shape).reshape(len(box.shape), -1).T + box.lows
+    else:
+        points = _searched(rules, box, seeds, spare)
+    found = list(moves_from(rules, points, top, spare))
+    space = Space(rules, box, points, (x for x in found if isinstance(x, Moves)))
+    steps = distances(space.size, *space.edges, space.find(seeds))
+    faults = [(steps[x.sources], x) for x in found if isinstance(x, Fault) and len(x.sources)]
+    own, fault = min(faults, key=lambda pair: pair[0].min(), default=(np.array([np.inf]), None))
+    if fault is not None and own.min() < np.inf:
+        raise fault.error(rules, points, int(np.argmin(own)))
+    space.depth = max(space.depth, int(steps[steps < np.inf].max()))
+    return space.only(steps < np.inf)

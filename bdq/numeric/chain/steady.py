@@ -1,0 +1,185 @@
+"""The steady state of a `Chain`: which method applies, and the measures from its weights."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import gmpy2
+import numpy as np
+import sympy as sp
+from gmpy2 import mpfr
+
+from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalars
+from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined
+from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.precision import FLOAT_BITS, Real, real
+from bdq.core.definitions import Solver
+from bdq.core.errors import ModelError, UndefinedError
+from bdq.core.rules import ChainState, Rules, Term, Terms
+from bdq.core.shared import Shared
+from bdq.numeric.chain.drift import DriftFunction, check_constant, drift_function
+from bdq.numeric.chain.matrix_geometric import Groups, MatrixGeometricLaw
+from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.reach import Reach
+from bdq.numeric.chain.space import Space
+from bdq.numeric.chain.transits import TRANSIT, stranded, with_transits
+from bdq.numeric.chain.truncated import FiniteLaw, TruncatedLaw
+
+Law = FiniteLaw | MatrixGeometricLaw
+
+
+class Measures(ChainState):
+    """Each measure as a `Ball`."""
+
+    infinity = Ball(INFINITY)
+
+    def __init__(self, rules: Rules, total: Callable[[Terms], Ball]) -> None:
+        self.rules, self.total = rules, total  # type: ignore[method-assign,assignment]
+
+    def quotient(self, top: Ball, bottom: Ball) -> Ball:
+        if gmpy2.is_infinite(bottom.value):
+            raise UndefinedError("The mean arrival rate is infinite, so this measure has no value.")
+        return top / bottom
+
+    def var(self) -> Ball:
+        # About the whole number nearest to the mean, little cancels.
+        gap = self.rules.customers - int(gmpy2.rint(self.Ls().value))
+        mean = self.E(gap)
+        return self.E(gap**2) - mean * mean
+
+
+class ChainSolver(Solver):
+    """Reads the measures from ever better laws. A subclass gives the `total` of terms under one of them."""
+
+    rules: Rules
+    reads_states = True
+
+    def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
+        raise NotImplementedError
+
+    def read(self, measure: Callable[[Measures], Ball], bits: int) -> Scalar:
+        return refined(lambda *way: measure(Measures(self.rules, lambda terms: self.total(terms, *way))), bits)
+
+    def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+        value = self.read(lambda measures: getattr(measures, name)(*args), bits)
+        return real(min(value, mpfr(1)) if name in ("p", "p0", "tail", "Pr", "state", "loss") else value)
+
+
+def _reach(rules: Rules) -> Reach:
+    if (stepped := with_transits(rules)) is not None:
+        reach, ends = Reach(stepped), stranded(stepped)
+        with scalars(64):
+            if not Spread(ends, ends.flow(lambda _: Term(sp.S.One), blocked=True), reach.space.points).largest:
+                return reach
+    return Reach(rules)
+
+
+class Steady(ChainSolver):
+    def __init__(self, rules: Rules, inspect: Callable[[Reach], None]) -> None:
+        """``inspect`` sees the states before any refusal, since a warning about them may name its cause."""
+        self.rules, self.reach, self._known, self._totals = rules, _reach(rules), Shared(), Shared()
+        inspect(self.reach)
+        self._real = (sp.Eq(TRANSIT, 0),) if TRANSIT in self.reach.rules.symbols else ()
+        reach, (self.space, self.phases) = self.reach, self.reach.recurrent()
+        self.is_constant = bool(reach.phases) and reach.far.is_constant(reach.phases)
+        if self.is_constant:
+            check_constant(reach.far, reach.phases)
+        elif reach.phases:
+            self._function(0)
+        if not self.phases:
+            self.space.plan.afford(DOUBLES)
+
+    def _function(self, growth: Scalar) -> DriftFunction:
+        far, phases = self.reach.far, self.phases if growth else self.reach.phases
+        return self._known.get_or_make(growth, lambda: drift_function(far, phases, self.reach.top, growth))
+
+    def _truncation(self, doublings: int) -> Space:
+        top = self._function(0).level << doublings + 1
+        return self._known.get_or_make((Space, top), lambda: self.reach.window(top, self.phases, self.space.points))
+
+    def _guess(self, space: Space, numbers: Numbers, doublings: int) -> int:
+        """A likely state, from the cheaper law that comes before this one."""
+        if numbers == DOUBLES and not doublings:
+            return 0
+        try:
+            before: Any = self.law(DOUBLES, doublings - (numbers == DOUBLES))
+        except Imprecise:
+            return 0
+        return int(space.find(before.space.points[[before.cycle.mode]])[0])
+
+    def _make_law(self, numbers: Numbers, doublings: int) -> Law:
+        if not self.phases:
+            return FiniteLaw(self.space, numbers, self._guess(self.space, numbers, 0))
+        if self.is_constant:
+            return MatrixGeometricLaw(Groups(self.reach, self.space, self.phases), numbers)
+        space = self._truncation(doublings)
+        guess = self._guess(space, numbers, doublings)
+        return TruncatedLaw(space, numbers, guess, self.reach.far, self.phases, self._function)
+
+    def law(self, numbers: Numbers, doublings: int) -> Law:
+        doublings = doublings if self.phases and not self.is_constant else 0
+        return self._known.get_or_make((numbers, doublings), lambda: self._make_law(numbers, doublings))
+
+    def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
+        def total() -> Ball:
+            own = tuple(x._replace(tests=(*self._real, *x.tests)) for x in terms)
+            return self.law(numbers, doublings).total(own, doublings)
+
+        return self._totals.get_or_make((terms, numbers, doublings), total)
+
+    def _real_states(self, points: np.ndarray) -> np.ndarray:
+        return points[:, len(self.rules.coordinates) :].sum(axis=1) == 0
+
+    def states(self, top: int | None) -> np.ndarray:
+        """The states to which the chain keeps returning, up to a level."""
+        points = self.space.points
+        if self.phases and top is not None:
+            points = np.concatenate([points, self.reach.band(self.phases, self.reach.top + 1, top)])
+        return points[self._real_states(points), : len(self.rules.coordinates)]
+
+    def probabilities(self, top: int | None, bits: int) -> tuple[np.ndarray, Array]:
+        """The states up to a level, and their probabilities as scalars, each with this many correct bits."""
+        best: list[Any] = []
+
+        def reading(numbers: Numbers, doublings: int) -> Ball:
+            points, values, least = self.law(numbers, doublings).up_to(top)
+            time = self.total((Term(sp.S.One),), numbers, doublings)
+            best[:] = points, values, time.value
+            return least / time if least.value else Ball(mpfr(0), least.rounding, least.missing or INFINITY)
+
+        refined(reading, max(bits, FLOAT_BITS + 1))
+        points, values, time = best
+        kept = self._real_states(points)
+        return points[kept, : len(self.rules.coordinates)], Numbers(object, 0).array(values[kept]) / time
+
+    def blocks(self, bits: int) -> tuple[tuple[tuple[Any, ...], ...], Array, Array]:
+        """The phases, the blocks (down, local, up) of the generator, and R, as scalars."""
+        far = self.reach.far if self.phases else None
+        if not (far and self.is_constant and self.reach.group(self.phases) == 1 and not self._real):
+            raise ModelError(
+                "This chain has no repeating blocks. They need an unlimited level that moves by one, or is reset, "
+                "at rates that end up constant."
+            )
+        numbers = Numbers(object, bits // 64 * 64 + 128)
+        with scalars(numbers.precision):
+            law: Any = self.law(numbers, 0)
+            blocks = law.blocks * law.unit
+            np.fill_diagonal(blocks[1], mpfr(0))
+            np.fill_diagonal(blocks[1], -blocks.sum(axis=(0, 2)) - law.resets.sum(axis=1) * law.unit)
+        others = [(k, x.labels) for k, x in enumerate(self.rules.coordinates) if k != far.axis]
+        return (
+            tuple(tuple(labels[x[k]] if labels else x[k] for k, labels in others) for x in self.phases),
+            blocks,
+            law.R,
+        )
+
+
+def idle_rules(rules: Rules, space: Space) -> set[int]:
+    """The lines of the rules that never fire in a space, and block nobody."""
+    lines = {x.line for x in rules.rules} - {x.rule.line for x in space.moves}
+    with scalars(64):
+        for rule in (x for x in rules.rules if x.line in lines):
+            own = replace(rules, rules=(rule,))
+            if Spread(own, own.blocked, space.points[:, : len(own.coordinates)]).largest:
+                lines.remove(rule.line)
+    return lines

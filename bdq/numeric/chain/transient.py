@@ -1,0 +1,161 @@
+"""A `Chain` at a time t, by uniformization on ever higher truncations.
+
+A truncation gives each probability up to the mass that it has lost (Munsky and Khammash, 2006). For an unbounded
+formula, Hölder's inequality bounds what the lost paths add, from that mass and a higher moment of the level.
+"""
+
+import math
+from collections.abc import Callable
+
+import gmpy2
+import numpy as np
+import sympy as sp
+from gmpy2 import mpfr, mpq
+
+from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, below_range, ldexp, scalar
+from bdq.arithmetic.balls import DOUBLES, Ball
+from bdq.arithmetic.exact import exact
+from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.precision import FLOAT_BITS
+from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
+from bdq.core.errors import PrecisionError
+from bdq.core.rules import Rule, Term, Terms
+from bdq.core.shared import Shared
+from bdq.markov.finite_chain import LOST, FiniteChain
+from bdq.markov.uniformization import FAINTEST, Evolution
+from bdq.numeric.chain.envelope import Envelope, Profile
+from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.reach import Reach
+from bdq.numeric.chain.space import Space
+from bdq.numeric.chain.steady import ChainSolver
+from bdq.numeric.chain.truncated import EVERYWHERE, Weights
+
+_SCALARS = Numbers(object, 128)  # For arrays of scalars of the present precision.
+
+
+def accuracy_of(numbers: Numbers) -> int:
+    """The correct bits to ask for at this stage of a search."""
+    return FLOAT_BITS + 4 if numbers == DOUBLES else numbers.bits - 32 if numbers.is_big else MACHINE_BITS
+
+
+class Paths:
+    """The chain from its start, at any time. A subclass may start it from a law."""
+
+    def __init__(self, reach: Reach, *, settles: bool = False) -> None:
+        self.reach, self.rules, self.settles, self.known = reach, reach.rules, settles, Shared()
+
+    def initial(self, space: Space, bits: int) -> tuple[np.ndarray, Array]:
+        """Rows of the space, and the chances to start there."""
+        return space.find(self.reach.seeds(None)), np.array([mpfr(1)])
+
+    def lost_at_start(self, top: int, order: int) -> Scalar:
+        """The chance of any other start, weighted by this power of how far it lies above the top."""
+        return mpfr(0)
+
+    def space(self, doublings: int) -> Space:
+        reach, top = self.reach, self.reach.top << doublings
+        if not (reach.phases and doublings):
+            return reach.space
+        return self.known.get_or_make((Space, top), lambda: reach.window(top, reach.phases, reach.seeds(top)))
+
+    def _evolution(self, space: Space, bits: int) -> tuple[Evolution, np.ndarray]:
+        rates, unit = space.rates(_SCALARS)
+        # States are numbered along the longest coordinate, so that the generator is a narrow band.
+        ranks = np.argsort(np.lexsort(space.points.T[np.argsort(np.ptp(space.points, axis=0), kind="stable")]))
+        names = [*((0, x) for x in ranks.tolist()), LOST]
+        moves: dict[tuple[int, ...], list] = {name: [] for name in names}
+        for source, target, rate in zip(space.sources.tolist(), space.targets.tolist(), rates * unit, strict=True):
+            moves[names[source]].append((names[target], rate))
+        rows, chances = self.initial(space, bits + 4)
+        initial = {names[row]: chance for row, chance in zip(rows.tolist(), chances, strict=True)}
+        chain = FiniteChain(initial | {LOST: self.lost_at_start(space.box.top or 0, 0)}, moves.__getitem__)
+        return Evolution(chain, bits, settles=self.settles), np.argsort(ranks)[[x[1] for x in chain.states[2:]]]
+
+    def _law(self, time: mpq, bits: int, doublings: int) -> tuple[Weights, Scalar]:
+        space = self.space(doublings)
+        evolution, rows = self.known.get_or_make((Evolution, bits, doublings), lambda: self._evolution(space, bits))
+        lost, _, *masses = evolution.at(time)
+        values, hidden = _SCALARS.zeros(space.size), ldexp(1, -NEGLIGIBLE_BITS) if bits <= MACHINE_BITS and time else 0
+        values[rows] = masses
+        return Weights(space, values, _SCALARS, ldexp(1, -bits), hidden), lost + hidden
+
+    def total(self, terms: Terms, time: mpq, numbers: Numbers, doublings: int) -> Ball:
+        reach, bits = self.reach, accuracy_of(numbers)
+        weights, lost = self.known.get_or_make((time, bits, doublings), lambda: self._law(time, bits, doublings))
+        spread = Spread(self.rules, terms, weights.space.points)
+        found = weights.of(spread)
+        if 0 < found.most < ldexp(1, -FAINTEST * 9 // 10):
+            raise below_range()
+        if not (reach.phases and lost):
+            return found
+        if lost > 2.0**-20 and doublings > 3:
+            self._moment(1, time)  # It refuses a chain that may explode.
+        envelope = Envelope(Profile(reach.far, reach.phases, terms), weights.space.box.top or 0)
+        nearby = Spread(self.rules, terms, reach.band(reach.phases, weights.space.box.top or 0, envelope.start))
+        bounded = (spread.largest + nearby.largest) * lost
+        return Ball(found.value, found.rounding, bounded + self._beyond(envelope, lost, time))
+
+    def _beyond(self, envelope: Envelope, lost: Scalar, time: mpq) -> Scalar:
+        """What the lost paths add where they end above the top."""
+        if growth := envelope.growth:
+            base = sp.Rational(float(gmpy2.exp(growth * 1.25))).limit_denominator(2**40)
+            return envelope.peak(0, growth * 1.125) * lost**0.09 * self._exponential(base, time) ** 0.91
+        if degree := envelope.degree:
+            return envelope.peak(degree, 0) * lost**0.75 * self._moment(4 * degree, time) ** 0.25
+        return envelope.peak(0, 0) * lost
+
+    def _step(self, rule: Rule) -> sp.Expr:
+        return rule.target[self.reach.far.axis] - self.rules.symbols[self.reach.far.axis]
+
+    def _growth(self, up: Terms, down: Terms, time: mpq) -> Scalar:
+        """If QV ≤ cV, then the mean of V grows by at most exp(ct). The terms bound QV/V."""
+        reach = self.reach
+        if self.lost_at_start(reach.top, 0):
+            raise PrecisionError("The rate at which this time ends has no bound, and bdq needs one for its density.")
+        envelope = Envelope(Profile(reach.far, reach.phases, up + down), reach.top)
+        points = np.concatenate([reach.space.points, reach.band(reach.phases, reach.top, envelope.start)])
+        return gmpy2.exp(max(Spread(self.rules, up, points).largest, envelope.highest) * time)
+
+    def _ups(self, weight: Callable[[sp.Expr], sp.Expr]) -> Terms:
+        return self.rules.flow(lambda x: Term(weight(self._step(x)), (sp.Gt(self._step(x), 0, evaluate=False),)))
+
+    def _downs(self, weight: Callable[[sp.Expr], sp.Expr]) -> Terms:
+        """A way down may be left out, so only the plain ones are counted."""
+        return self.rules.flow(lambda x: Term(weight(step) if (step := self._step(x)).is_Integer and step < 0 else 0))
+
+    def _moment(self, order: int, time: mpq) -> Scalar:
+        """A bound on the mean of level^order, from V = (level + a)^order. A large a keeps the growth of V slow."""
+
+        def bound() -> Scalar:
+            reach, name, low = self.reach, *self.rules.coordinates[self.reach.far.axis][:2]
+            speed = Spread(self.rules, self._ups(lambda step: step), reach.space.points).largest
+            shift = sp.Integer(2) ** math.ceil(gmpy2.log2(64 * order * (reach.top + speed * time)))
+            height = name + shift - min(low, 0)
+            up = self._ups(lambda step: shift * ((1 + step / shift) ** order - 1) / height)
+            down = self._downs(lambda step: order * step / height + (order * step / height) ** 2 / 2)
+            if (growth := self._growth(up, down, time)) == INFINITY:
+                raise PrecisionError(
+                    f"The chain may explode: {name} rises so fast that bdq finds no bound on it. Give it an end."
+                )
+            return scalar(height.xreplace({name: reach.top})) ** order * growth
+
+        return self.known.get_or_make((order, time), bound)
+
+    def _exponential(self, base: sp.Rational, time: mpq) -> Scalar:
+        """A bound on the mean of base^level."""
+        up, down = (terms(lambda step: base**step - 1) for terms in (self._ups, self._downs))
+        if (growth := self._growth(up, down, time)) == INFINITY:
+            raise PrecisionError(
+                "This mean may be infinite by this time: bdq finds no bound on it. Give the level an end."
+            )
+        return scalar(base) ** self.reach.top * growth
+
+
+class AtTime(ChainSolver):
+    def __init__(self, paths: Paths, time: sp.Expr) -> None:
+        self.paths, self.rules, self.time = paths, paths.rules, time
+
+    def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
+        if terms == EVERYWHERE:
+            return Ball(mpfr(1))
+        return self.paths.total(terms, exact(self.time, numbers.bits), numbers, doublings)

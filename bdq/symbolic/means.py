@@ -1,0 +1,84 @@
+"""The mean of a formula of the number n, as a formula in the measures that a model has derived."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from itertools import product
+
+import sympy as sp
+
+from bdq.arithmetic.exponentials import by_base
+from bdq.arithmetic.means import combination, pieces_of
+from bdq.arithmetic.periods import is_erratic
+from bdq.core.branches import as_piecewise, conditions
+from bdq.core.errors import NoClosedForm, UndefinedError
+from bdq.core.expressions import fresh_index
+from bdq.symbols import n
+
+_MAX_COMPARISONS = 5
+
+
+def _steps(value: sp.Expr, wholes: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Expr] | None:
+    """The value as a sum of smooth formulas, each of which counts from some state on."""
+    tests = conditions(value)
+    if any(map(is_erratic, tests)):
+        return None
+    if all(x.free_symbols == {n} for x in tests):
+        pieces = pieces_of(value)
+        return {sp.Integer(low): own - (pieces[k - 1][0] if k else 0) for k, (own, low, _) in enumerate(pieces)}
+    counts = {x: sp.Dummy(integer=True, positive=True) for x in wholes}
+    options = []
+    for test in tests:
+        gap = (test.lhs - test.rhs).xreplace(counts)
+        if not (slope := gap.diff(n)).is_number or len(tests) > _MAX_COMPARISONS:
+            return None
+        root, side = sp.expand(n - gap / slope), sp.sign(slope)
+        # Each comparison is below, at or above its root, and each of these is a difference of steps.
+        at, after, first = sp.ceiling(root), sp.floor(root) + 1, sp.S.Zero
+        zones = (-side, first, 1), (-side, at, -1), (0, at, 1), (0, after, -1), (side, after, 1)
+        options.append([(test.func(sp.sympify(sign), sp.S.Zero), state, times) for sign, state, times in zones])
+    steps: dict[sp.Expr, sp.Expr] = defaultdict(int)
+    for choice in product(*options):
+        verdicts, states, signs = zip(*choice, strict=True)
+        state = sp.Max(0, *states).xreplace({dummy: x for x, dummy in counts.items()})
+        steps[state] += sp.Mul(*signs) * value.xreplace(dict(zip(tests, verdicts, strict=True)))
+    return steps
+
+
+def mean_formula(
+    value: sp.Expr,
+    wholes: Collection[sp.Symbol],
+    checked: Callable[..., sp.Expr],
+    sum_from: Callable[[sp.Expr, sp.Expr], sp.Expr | None],
+) -> sp.Expr:
+    value = as_piecewise(value)
+    for part in (x for x in value.atoms(sp.Pow, sp.exp) if x.as_base_exp()[1].has(n)):
+        if not all(base.is_number and abs(base) <= 1 for base in by_base(part, n)):
+            raise NoClosedForm(f"The mean of {part} may be infinite. Ask for pgf(z), which holds inside its radius.")
+
+    def honest(own: sp.Expr, first: sp.Expr, last: sp.Expr = sp.oo) -> sp.Expr:
+        index = fresh_index(own, first, last, checked("p", n))
+        return sp.Sum((own * checked("p", n)).xreplace({n: index}), (index, first, last))
+
+    def from_state(own: sp.Expr, first: sp.Expr) -> sp.Expr:
+        if not own.has(n):
+            return own * (checked("tail", first) if first != 0 else 1)
+        if (found := sum_from(own, first)) is not None:
+            return found
+        if first.is_Integer and (found := combination([(own, int(first), None)], checked)) is not None:
+            return found
+        if own.is_polynomial(n):
+            return from_state(own, sp.S.Zero) - honest(own, sp.S.Zero, first - 1)
+        return honest(own, first)
+
+    if (steps := _steps(value, wholes)) is None:
+        return honest(value, sp.S.Zero)
+    total, steps = sp.S.Zero, {state: own for state, own in steps.items() if sp.expand(own) != 0}
+    for state in sorted(steps, key=lambda x: (sp.default_sort_key(x.as_coeff_Add()[1]), x.as_coeff_Add()[0])):
+        if state + 1 in steps:  # Of two steps in a row, the first leaves one state behind.
+            if (own := sp.sympify(steps[state].xreplace({n: state}))).has(sp.nan, sp.zoo):
+                raise UndefinedError(f"The formula has no finite value at n = {state}.")
+            total += own and own * checked("p", state)
+            steps[state + 1] = sp.expand(steps[state + 1] + steps[state])
+        elif steps[state] != 0:
+            total += from_state(steps[state], state)
+    return total
