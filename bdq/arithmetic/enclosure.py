@@ -13,6 +13,7 @@ from gmpy2 import mpq
 
 from bdq.arithmetic.evaluate import evaluate
 from bdq.arithmetic.intervals import INFINITY, PRECISION, Interval, Unbounded
+from bdq.arithmetic.precision import context
 from bdq.core.errors import Error
 from bdq.symbols import n
 
@@ -31,6 +32,8 @@ def _constant(value: Any) -> Interval:
         found = evaluate(value, {}, PRECISION + 8)
     except Error:
         raise Unbounded from None
+    if not context().isfinite(found):
+        raise Unbounded
     size = _constant(mpq(2)) ** mpq(int(found.exp))
     slack = mpq(1, 2**PRECISION)
     return _constant(mpq(found.man if found > 0 else -found.man)) * size * Interval.of(1 - slack, 1 + slack)

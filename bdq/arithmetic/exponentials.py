@@ -1,26 +1,67 @@
 """Sums of polynomials times exponentials, and of binomial terms, in closed form."""
 
 from collections import defaultdict
-from itertools import pairwise
+from collections.abc import Callable
+from itertools import pairwise, product
 
 import sympy as sp
+
+from bdq.arithmetic.sums import Sum
+
+Pair = tuple[sp.Expr, sp.Expr]
+
+
+def _multiplied_out(expression: sp.Expr, split: Callable[[sp.Expr], Pair | None]) -> dict[sp.Expr, sp.Expr]:
+    """As Σ coefficient · key. Brackets are opened only down to the parts that ``split`` gives as (key, coefficient)."""
+    if (pair := split(expression)) is not None:
+        return dict([pair])
+    is_power = expression.is_Pow and expression.exp.is_Integer and expression.exp > 0
+    if not (is_power or expression.is_Add or expression.is_Mul):
+        return {}
+    args = [expression.base] * int(expression.exp) if is_power else expression.args
+    found, *others = (_multiplied_out(x, split) for x in args)
+    for other in others:
+        if not (found and other):
+            return {}
+        terms = defaultdict(list)
+        pairs = ((a * b, x * y) for (a, x), (b, y) in product(found.items(), other.items()))
+        for key, coefficient in (*found.items(), *other.items()) if expression.is_Add else pairs:
+            terms[key].append(coefficient)
+        found = {key: sp.Add(*own) for key, own in terms.items()}
+    return found
 
 
 def by_base(expression: sp.Expr, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
     """The expression as Σ coefficient · base^variable, with each base once."""
-    if not any(x.as_base_exp()[1].has(variable) for x in expression.atoms(sp.Pow, sp.exp)):
-        return {sp.S.One: expression}
-    found = defaultdict(list)
-    for term in sp.Add.make_args(sp.expand_mul(sp.expand_multinomial(expression))):
-        ratio, rest = sp.S.One, []
-        for factor in sp.Mul.make_args(term):
-            base, exponent = factor.as_base_exp()
-            constant, varying = sp.expand(exponent).as_independent(variable, as_Add=True)
-            if varying != 0 and not base.has(variable) and (varying / variable).is_number:
-                ratio, factor = ratio * base ** (varying / variable), base**constant
-            rest.append(factor)
-        found[ratio].append(sp.Mul(*rest))
-    return {base: sp.Add(*parts) for base, parts in found.items()}
+
+    def split(part: sp.Expr) -> Pair | None:
+        base, exponent = part.as_base_exp()
+        constant, varying = sp.expand(exponent).as_independent(variable, as_Add=True)
+        if varying != 0 and not base.has(variable) and (varying / variable).is_number:
+            return base ** (varying / variable), base**constant
+        can_open = part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer and part.exp > 0)
+        has_power = any(x.as_base_exp()[1].has(variable) for x in part.atoms(sp.Pow, sp.exp))
+        return None if can_open and has_power else (sp.S.One, part)
+
+    return _multiplied_out(expression, split)
+
+
+def separated(expression: sp.Expr, k: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
+    """The expression as Σ coefficient · key, with k in the keys alone, and as little else there as can be."""
+
+    def split(part: sp.Expr) -> Pair | None:
+        can_open = part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer and part.exp > 0)
+        if can_open and part.has(k) and part.free_symbols != {k}:
+            return None
+        return sp.expand_power_exp(part).as_independent(k, as_Add=False)[::-1] if part != 0 else (sp.S.One, part)
+
+    return _multiplied_out(expression, split)
+
+
+def has_infinity(expression: sp.Basic) -> bool:
+    """The upper end of a series does not count."""
+    own = expression in (sp.oo, -sp.oo, sp.zoo, sp.nan)
+    return own or (not isinstance(expression, sp.Sum) and any(map(has_infinity, expression.args)))
 
 
 def differences(values: list[sp.Expr]) -> list[sp.Expr]:
@@ -30,7 +71,7 @@ def differences(values: list[sp.Expr]) -> list[sp.Expr]:
 
 def _from(polynomial: sp.Expr, base: sp.Expr, k: sp.Symbol, first: sp.Expr) -> sp.Expr:
     """A function of ``first`` that falls by polynomial(k) base^k from k to k + 1. It is 0 at infinity, if it can."""
-    degree = int(sp.degree(polynomial, k)) if polynomial != 0 else -1
+    degree = int(sp.degree(polynomial, k))
     origin = 0 if base == 1 else first
     steps = enumerate(differences([polynomial.xreplace({k: sp.sympify(origin + j)}) for j in range(degree + 1)]))
     if base == 1:
@@ -46,7 +87,8 @@ def closed_sum(term: sp.Expr, k: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.E
         if factor.is_polynomial(k):
             if high is sp.oo and factor != 0 and base.is_number and abs(base) >= 1:
                 return sp.oo
-            total += _from(factor, base, k, low) - (0 if high is sp.oo else _from(factor, base, k, high + 1))
+            for own, constant in separated(factor, k).items():
+                total += constant * (_from(own, base, k, low) - (0 if high is sp.oo else _from(own, base, k, high + 1)))
         elif isinstance(own, sp.binomial) and own.args[1] == k and not own.args[0].has(k) and low.is_Integer:
             top = own.args[0]
             if not (beyond := sp.expand(top - high)).is_Integer:
@@ -55,11 +97,10 @@ def closed_sum(term: sp.Expr, k: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.E
             left_out = sp.Add(*(sp.expand_func(sp.binomial(top, j)) * base**power for j, power in ends))
             total += constant * ((1 + base) ** top - left_out)
         elif high is sp.oo and low.is_Integer:
-            for part in sp.Add.make_args(sp.expand_mul(factor) if own.free_symbols != {k} else factor):
-                constant, own = part.as_independent(k, as_Add=False)
+            for own, constant in separated(factor, k).items():
                 if not own.free_symbols <= {k}:
                     return None
-                total += constant * sp.Sum(own * base**k, (k, low, sp.oo))
+                total += constant * Sum(own * base**k, (k, low, sp.oo))
         else:
             return None
     return total

@@ -11,7 +11,9 @@ import numpy as np
 import sympy as sp
 
 from bdq.arithmetic.arrays import scalars
+from bdq.arithmetic.exponentials import separated
 from bdq.arithmetic.pieces import first_not_positive
+from bdq.arithmetic.sums import Sum
 from bdq.arithmetic.tabulate import TRUE, UNDEFINED, States
 from bdq.core.branches import resolved
 from bdq.core.errors import ModelError, PrecisionError
@@ -63,12 +65,8 @@ def for_large_index(formulas: tuple[sp.Basic, ...], k: sp.Symbol) -> tuple[tuple
 
 def series_from(value: sp.Expr, k: sp.Symbol, first: int) -> sp.Expr:
     """Σ value(k) from first on, with all that is free of k outside the sums."""
-    factor, own = sp.expand_power_exp(value).as_independent(k, as_Add=False)
-    total = sp.S.Zero
-    for term in sp.Add.make_args(sp.expand_mul(own) if own.free_symbols != {k} else own):
-        constant, part = term.as_independent(k, as_Add=False)
-        total += constant * (sp.Sum(part, (k, first, sp.oo)) if part.has(k) else sp.oo)
-    return factor if factor == 0 else factor * total
+    parts = ((own, factor) for own, factor in separated(value, k).items() if factor != 0)
+    return sp.Add(*(factor * (Sum(own, (k, first, sp.oo)) if own.has(k) else sp.oo) for own, factor in parts))
 
 
 def change_of_sign(value: sp.Expr, k: sp.Symbol, first: int) -> int:

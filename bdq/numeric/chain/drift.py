@@ -21,6 +21,7 @@ from bdq.arithmetic.balls import DOUBLES, Imprecise
 from bdq.arithmetic.enclosure import scaled_enclosure
 from bdq.arithmetic.evaluate import Sequence
 from bdq.arithmetic.exact import exact
+from bdq.arithmetic.exponentials import has_infinity
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import supremum
 from bdq.core.errors import PrecisionError, UnstableError
@@ -176,7 +177,7 @@ class _Candidate:
     def _proven(self, v: list[sp.Expr], turn: int) -> DriftFunction | None:
         drifts = []
         for drift in self._drifts(v):
-            if drift.has(sp.oo, sp.nan) or not _value_at(drift, turn) < 0:
+            if has_infinity(drift) or not _value_at(drift, turn) < 0:
                 return None
             drifts.append(drift)
         slowing = max(

@@ -12,7 +12,7 @@ from gmpy2 import mpfr
 from bdq.arithmetic.arrays import Scalar, scalar
 from bdq.arithmetic.enclosure import scaled_enclosure
 from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.exponentials import by_base
+from bdq.arithmetic.exponentials import by_base, has_infinity
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import supremum
 from bdq.core.errors import PrecisionError
@@ -81,7 +81,7 @@ class Envelope:
         bounds = []
         for form, first, last in self._pieces():
             factor, (growth, power, logs) = scaled_enclosure(form, first, last)
-            size = INFINITY if form.has(sp.oo) else abs(factor).high * 2 ** max(-logs, 0)
+            size = INFINITY if has_infinity(form) else abs(factor).high * 2 ** max(-logs, 0)
             if last is None and not size < INFINITY:
                 raise PrecisionError(f"bdq finds no bound on {form} for large n, so it cannot sum it.")
             bounds.append(_Bound(size, scalar(power + max(logs, 0)), value_of(sp.sympify(growth)), first, last))
@@ -90,7 +90,7 @@ class Envelope:
     @property
     def highest(self) -> Scalar:
         """A bound from above, with the sign kept. It is 0 or more."""
-        return max([mpfr(0), *(INFINITY if x[0].has(sp.oo) else supremum(*x) for x in self._pieces())])
+        return max([mpfr(0), *(INFINITY if has_infinity(x[0]) else supremum(*x) for x in self._pieces())])
 
     @property
     def growth(self) -> Scalar:

@@ -16,7 +16,7 @@ from gmpy2 import mpfr
 from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar
 from bdq.arithmetic.balls import Ball, Imprecise, rounding_of
 from bdq.arithmetic.exact import exact, value_of
-from bdq.arithmetic.exponentials import by_base, differences
+from bdq.arithmetic.exponentials import by_base, differences, has_infinity
 from bdq.arithmetic.intervals import INFINITY
 from bdq.core.errors import PrecisionError
 from bdq.core.rules import Terms
@@ -251,7 +251,7 @@ def _polynomials(forms: dict[Phase, sp.Expr]) -> Polynomials | None:
     found: Polynomials = {}
     for phase, form in forms.items():
         for base, factor in by_base(form, n).items():
-            if not (base.is_positive and factor.is_polynomial(n)) or factor.has(sp.oo, sp.zoo, sp.nan):
+            if not (base.is_positive and factor.is_polynomial(n)) or has_infinity(factor):
                 return None
             if factor != 0:
                 found.setdefault(base, {})[phase] = factor
