@@ -9,11 +9,12 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
 
 def main(words: list[str]) -> int:
     from cases import CASES
+    from chains import CHAINS
     from growth import GROWTH
 
     print("| work | bdq | beside | its time | ratio | target | answers |\n|---|---|---|---|---|---|---|")
     wrong = 0
-    for case in [*CASES, *GROWTH]:
+    for case in [*CASES, *GROWTH, *CHAINS]:
         if not words or any(word in case.__name__ for word in words):
             try:
                 for line in case():

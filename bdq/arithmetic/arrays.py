@@ -144,3 +144,7 @@ class Numbers:
         order = np.argsort(targets, kind="stable")
         sources, values, starts = sources[order], values[order], np.unique(targets[order], return_index=True)[1]
         return lambda v: np.add.reduceat((v[sources].T * values).T, starts)
+
+
+SCALARS = Numbers(object, 128)
+"""For arrays of scalars, which have whatever the present precision is."""

@@ -42,6 +42,10 @@ class Ball:
     def most(self) -> Scalar:
         return abs(self.value) + self.error
 
+    def causing(self, bound: Scalar) -> "Ball":
+        """An error that this loss of a truncation causes. If the loss has underflowed, only wider numbers help."""
+        return Ball(mpfr(0), bound) if self.value < self.rounding and bound < INFINITY else Ball(mpfr(0), 0, bound)
+
     def __bool__(self) -> bool:
         return bool(self.most)
 

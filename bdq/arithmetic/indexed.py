@@ -91,7 +91,7 @@ def instances(
     if index.high is sp.oo:
         (*later, holds), turns = for_large_index((*formulas, sp.And(*own)), k)
         with scalars(64):
-            last = max([int(low.max()), *(int(max(states.values(x).values, key=_or_zero)) + 1 for x in turns)])
+            last = max([int(low.max()), *(int(max(states.values(x).coded().values, key=_or_zero)) + 1 for x in turns)])
         last = change_of_sign(later[0], k, last) + spare
         kept, further, more = passing((holds,), states.also(k, np.full(len(rows), last + 1)), rows)
         yield Instances(kept, further, tuple(later), more, last + 1)

@@ -1,5 +1,7 @@
 """The evaluation of ``Sum``, ``Product`` and ``hyper``. Importing this module teaches it to `evaluate`."""
 
+from functools import lru_cache
+
 import sympy as sp
 from gmpy2 import mpq
 
@@ -99,7 +101,11 @@ def _sum_or_product(expression: sp.Sum | sp.Product) -> Node:
         values = [body(Scope({**scope.values, index: mpq(k)}, scope.bits)) for k in range(low, high + 1)]
         return add(values) if isinstance(expression, sp.Sum) else multiply(values)
 
-    return node
+    @lru_cache(maxsize=8)
+    def constant(bits: int, *precision: object) -> Value:
+        return node(Scope({}, bits))
+
+    return node if expression.free_symbols else lambda scope: constant(scope.bits, context(), context().prec)
 
 
 def _hyper(expression: sp.hyper) -> Node:

@@ -7,6 +7,7 @@ once for each different value of what it depends on.
 import math
 import operator
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -35,30 +36,40 @@ class _Inexact(Exception):
 
 
 class Tabulated(NamedTuple):
-    """The value in state i is ``values[codes[i]]``. NaN stands for none."""
+    """The value in state i is ``values[codes[i]]``, times ``wholes[i]`` if there are such. NaN stands for none."""
 
     codes: np.ndarray
     values: np.ndarray
+    wholes: np.ndarray | None = None
 
     @property
     def signs(self) -> np.ndarray:
         """By state: -1, 0 or 1, and -2 where there is no finite value."""
-        signs = [gmpy2.sign(x) if gmpy2.is_finite(x) else -2 for x in self.values]
-        return np.array(signs, np.int8)[self.codes]
+        signs = np.array([gmpy2.sign(x) if gmpy2.is_finite(x) else -2 for x in self.values], np.int8)[self.codes]
+        return signs if self.wholes is None else signs * np.sign(self.wholes)
 
     @property
     def largest(self) -> Scalar:
-        return max((abs(x) for x in self.values if not gmpy2.is_nan(x)), default=mpfr(0))
+        most = max((abs(x) for x in self.values if not gmpy2.is_nan(x)), default=mpfr(0))
+        return most if self.wholes is None else most * int(abs(self.wholes).max())
 
-    def array(self, numbers: Numbers, unit: Scalar) -> Array:
+    def array(self, numbers: Numbers, unit: Scalar = 1) -> Array:
         """By state, in multiples of the unit."""
-        return numbers.array(self.values / unit)[self.codes]
+        found = numbers.array(self.values / unit)[self.codes]
+        return found if self.wholes is None else found * self.wholes.astype(numbers.dtype)
+
+    def coded(self) -> "Tabulated":
+        """The same without ``wholes``."""
+        if self.wholes is None:
+            return self
+        rows, codes = distinct([self.wholes])
+        return Tabulated(codes, self.values[0] * self.wholes[rows].astype(object))
 
 
 def distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """A row for each different combination of values, and for every row the number of its combination."""
     codes, count = np.zeros(len(columns[0]), np.int64), 1
-    for column in columns:
+    for column in (x.astype(np.int64, copy=False) for x in columns):
         low, width = int(column.min()), int(column.max()) - int(column.min()) + 1
         if count * width > 4 * len(codes) + 64:
             column, low = np.unique(column, return_inverse=True)[1], 0
@@ -137,7 +148,7 @@ class States:
     def _one_by_one(self, expression: sp.Basic, bits: int) -> tuple[np.ndarray, list[Any]]:
         """Codes, and for each what `run` gives, or None."""
         keys = sorted(expression.free_symbols, key=str)
-        rows, codes = distinct([self.columns[x] for x in keys] or [np.zeros(self.size, np.int64)])
+        rows, codes = distinct([self.columns[x] for x in keys]) if keys else ([0], np.zeros(self.size, np.int8))
         node, values = compiled(expression), []
         for row in rows:
             try:
@@ -189,8 +200,8 @@ class States:
         codes, values, left = np.zeros(self.size, np.int64), [gmpy2.nan()], np.arange(self.size)
         for value, test in expression.args:
             truth = self.take(left).truth(test)
-            own = self.take(rows := left[truth == TRUE]).values(value)
-            codes[rows], left = own.codes + len(values), left[truth == FALSE]
+            own = self.take(rows := left[truth == TRUE]).values(value).coded()
+            codes[rows], left = own.codes.astype(np.int64) + len(values), left[truth == FALSE]
             values += list(own.values)
         return self._mapped(values.__getitem__, codes)
 
@@ -205,11 +216,17 @@ class States:
         precision = gmpy2.get_context().precision
         if not self.size:
             return Tabulated(np.zeros(0, np.int64), _objects([]))
-        if expression.is_Mul and not expression.is_number:
-            return reduce(self._product, map(self.values, expression.args))
+        constant, varying = expression.as_independent(*self.columns, as_Add=False)
+        if expression.free_symbols:
+            with suppress(_Inexact):
+                top, below = self._fractions(varying)
+                if gmpy2.is_finite(factor := self.take(np.zeros(1, np.int64)).values(constant).values[0]):
+                    return Tabulated(np.zeros(self.size, np.int8), _objects([factor / below]), top)
+            if expression.is_Mul:
+                return reduce(self._product, (self.values(x).coded() for x in expression.args))
         if isinstance(expression, sp.Piecewise):
             return self._branches(expression)
-        try:
+        with suppress(_Inexact):
             if isinstance(expression, sp.binomial):
                 top, chosen = map(self._whole, expression.args)
                 if top.min() >= 0 and chosen.min() >= 0 and top.max() < 100_000:
@@ -219,8 +236,5 @@ class States:
                 with scalars(precision + 64):
                     base = scalar(expression.base)
                 return self._mapped(base.__pow__, exponents)
-            top, below = self._fractions(expression)
-            return self._mapped(lambda x: mpfr(x) / below, top)
-        except _Inexact:
-            codes, values = self._one_by_one(expression, precision)
+        codes, values = self._one_by_one(expression, precision)
         return Tabulated(codes, _objects(gmpy2.nan() if x is None else scalar(x) for x in values))

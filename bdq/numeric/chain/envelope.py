@@ -14,7 +14,7 @@ from bdq.arithmetic.enclosure import scaled_enclosure
 from bdq.arithmetic.exact import value_of
 from bdq.arithmetic.exponentials import by_base, has_infinity
 from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.pieces import supremum
+from bdq.arithmetic.pieces import spans, supremum
 from bdq.core.errors import PrecisionError
 from bdq.core.rules import Terms
 from bdq.numeric.chain.far import Far, Phase, Signs, TooLow, cases, period_in, point_of, summed
@@ -87,10 +87,12 @@ class Envelope:
             bounds.append(_Bound(size, scalar(power + max(logs, 0)), value_of(sp.sympify(growth)), first, last))
         return bounds
 
-    @property
-    def highest(self) -> Scalar:
-        """A bound from above, with the sign kept. It is 0 or more."""
-        return max([mpfr(0), *(INFINITY if has_infinity(x[0]) else supremum(*x) for x in self._pieces())])
+    def highest(self, scale: int) -> Scalar:
+        """A bound from above, which is 0 or more. Below the level ``scale``, short ranges keep the intervals tight."""
+        cuts, bounds = [4**k for k in range(scale.bit_length() // 2 + 1)], [mpfr(0)]
+        for form, first, last in self._pieces():
+            bounds += [INFINITY] if has_infinity(form) else [supremum(form, *x) for x in spans(first, last, cuts)]
+        return max(bounds)
 
     @property
     def growth(self) -> Scalar:

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar, scalars
+from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalar, scalars
 from bdq.arithmetic.indexed import instances, series_from
 from bdq.arithmetic.tabulate import TRUE, States, Tabulated
 from bdq.core.errors import ModelError, UndefinedError
@@ -49,7 +49,7 @@ class Fault(NamedTuple):
         else:
             states = self.states.take(np.array([row]))
             with scalars(64):
-                value = states.values(self.formula).values[0]
+                value = states.values(self.formula).array(SCALARS)[0]
             if self.rule.over and not self.formula.has(sp.Sum) and self.rule.over.symbol in states.columns:
                 where += f", {self.rule.over.symbol} = {states.columns[self.rule.over.symbol][0]}"
             message = f"The {self.spot} is {float(value):.6g} at {where}. "

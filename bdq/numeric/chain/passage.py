@@ -15,7 +15,7 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp, scalar
+from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, ldexp, scalar
 from bdq.arithmetic.balls import Ball, refined, rounding_of
 from bdq.arithmetic.exact import value_of
 from bdq.arithmetic.intervals import INFINITY
@@ -83,8 +83,8 @@ class BusyPaths(Paths):
         flows = np.full(space.size + 1, mpfr(0))
         for moves in moves_from(self.starts, points, space.box.top, 0):
             if isinstance(moves, Moves):
-                codes, rates = moves.states.values(moves.rate)
-                np.add.at(flows, space.find(_running(moves.targets)), chances[moves.sources] * rates[codes])
+                rates = moves.states.values(moves.rate).array(SCALARS)
+                np.add.at(flows, space.find(_running(moves.targets)), chances[moves.sources] * rates)
         rows = np.flatnonzero(flows[:-1])
         return rows, flows[rows] / self._flow(self.steady.rules.busy_starts, bits + 1)
 
@@ -166,6 +166,9 @@ class Passage(RandomTime):
     def _absorbed(self, numbers: Numbers, doublings: int, s: sp.Expr = ZERO) -> _Absorbed:
         return self.paths.known.get_or_make((numbers, doublings, s), lambda: _Absorbed(self, numbers, doublings, s))
 
+    def _lost(self, cut: _Absorbed) -> Ball:
+        return cut.mean(cut.escapes) + Ball(self.paths.lost_at_start(cut.space.box.top or 0, 0))
+
     def _missing(self, cut: _Absorbed, order: int) -> Scalar:
         """A bound on what the paths that pass the top add to a moment.
 
@@ -200,7 +203,7 @@ class Passage(RandomTime):
         def reading(numbers: Numbers, doublings: int) -> Ball:
             cut = self._absorbed(numbers, doublings)
             found = cut.mean(cut.power(int(order)), int(order))
-            return Ball(found.value, found.rounding, self._missing(cut, int(order)) if self.reach.phases else 0)
+            return found + self._lost(cut).causing(self._missing(cut, int(order))) if self.reach.phases else found
 
         return refined(reading, bits)
 
@@ -213,9 +216,11 @@ class Passage(RandomTime):
         def reading(numbers: Numbers, doublings: int) -> Ball:
             cut = self._absorbed(numbers, doublings, s)
             found, top = cut.mean(cut.matrix.right(cut.endings)), cut.space.box.top or 0
-            lost = cut.mean(cut.escapes).most + self.paths.lost_at_start(top, 0) if self.reach.phases else 0
+            if not self.reach.phases:
+                return found
+            lost = self._lost(cut)
             back = min(function.spread * scalar(function.z) ** (top - function.level), 1) if function else 1
-            return Ball(found.value, found.rounding, lost * back)
+            return found + lost.causing(lost.most * back)
 
         return refined(reading, bits)
 
@@ -225,7 +230,7 @@ class Passage(RandomTime):
         return {"cdf": (Term(ENDED),), "sf": (Term(1 - ENDED),), "pdf": ending}
 
     def _at(self, name: str, time: mpq, bits: int) -> Scalar:
-        if not time and name != "pdf":
+        if (self.is_instant or not time) and name != "pdf":
             return mpfr(self.is_instant == (name == "cdf"))
         found = refined(lambda *way: self.paths.total(self._terms[name], time, *way), bits)
         return found if name == "pdf" else min(found, mpfr(1))

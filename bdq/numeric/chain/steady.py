@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalars
+from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalars
 from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
@@ -145,12 +145,12 @@ class Steady(ChainSolver):
             points, values, least = self.law(numbers, doublings).up_to(top)
             time = self.total((Term(sp.S.One),), numbers, doublings)
             best[:] = points, values, time.value
-            return least / time if least.value else Ball(mpfr(0), least.rounding, least.missing or INFINITY)
+            return least / time
 
         refined(reading, max(bits, FLOAT_BITS + 1))
         points, values, time = best
         kept = self._real_states(points)
-        return points[kept, : len(self.rules.coordinates)], Numbers(object, 0).array(values[kept]) / time
+        return points[kept, : len(self.rules.coordinates)], SCALARS.array(values[kept]) / time
 
     def blocks(self, bits: int) -> tuple[tuple[tuple[Any, ...], ...], Array, Array]:
         """The phases, the blocks (down, local, up) of the generator, and R, as scalars."""

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, below_range, ldexp, scalar
+from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, below_range, ldexp, scalar
 from bdq.arithmetic.balls import DOUBLES, Ball
 from bdq.arithmetic.exact import exact
 from bdq.arithmetic.intervals import INFINITY
@@ -29,8 +29,6 @@ from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import ChainSolver
 from bdq.numeric.chain.truncated import EVERYWHERE, Weights
-
-_SCALARS = Numbers(object, 128)  # For arrays of scalars of the present precision.
 
 
 def accuracy_of(numbers: Numbers) -> int:
@@ -59,7 +57,7 @@ class Paths:
         return self.known.get_or_make((Space, top), lambda: reach.window(top, reach.phases, reach.seeds(top)))
 
     def _evolution(self, space: Space, bits: int) -> tuple[Evolution, np.ndarray]:
-        rates, unit = space.rates(_SCALARS)
+        rates, unit = space.rates(SCALARS)
         # States are numbered along the longest coordinate, so that the generator is a narrow band.
         ranks = np.argsort(np.lexsort(space.points.T[np.argsort(np.ptp(space.points, axis=0), kind="stable")]))
         names = [*((0, x) for x in ranks.tolist()), LOST]
@@ -71,13 +69,13 @@ class Paths:
         chain = FiniteChain(initial | {LOST: self.lost_at_start(space.box.top or 0, 0)}, moves.__getitem__)
         return Evolution(chain, bits, settles=self.settles), np.argsort(ranks)[[x[1] for x in chain.states[2:]]]
 
-    def _law(self, time: mpq, bits: int, doublings: int) -> tuple[Weights, Scalar]:
+    def _law(self, time: mpq, bits: int, doublings: int) -> tuple[Weights, Ball]:
         space = self.space(doublings)
         evolution, rows = self.known.get_or_make((Evolution, bits, doublings), lambda: self._evolution(space, bits))
         lost, _, *masses = evolution.at(time)
-        values, hidden = _SCALARS.zeros(space.size), ldexp(1, -NEGLIGIBLE_BITS) if bits <= MACHINE_BITS and time else 0
+        values, hidden = SCALARS.zeros(space.size), ldexp(1, -NEGLIGIBLE_BITS) if bits <= MACHINE_BITS and time else 0
         values[rows] = masses
-        return Weights(space, values, _SCALARS, ldexp(1, -bits), hidden), lost + hidden
+        return Weights(space, values, SCALARS, ldexp(1, -bits), hidden), Ball(lost, hidden)
 
     def total(self, terms: Terms, time: mpq, numbers: Numbers, doublings: int) -> Ball:
         reach, bits = self.reach, accuracy_of(numbers)
@@ -88,12 +86,12 @@ class Paths:
             raise below_range()
         if not (reach.phases and lost):
             return found
-        if lost > 2.0**-20 and doublings > 3:
+        if lost.value > 2.0**-20 and doublings > 3:
             self._moment(1, time)  # It refuses a chain that may explode.
         envelope = Envelope(Profile(reach.far, reach.phases, terms), weights.space.box.top or 0)
         nearby = Spread(self.rules, terms, reach.band(reach.phases, weights.space.box.top or 0, envelope.start))
-        bounded = (spread.largest + nearby.largest) * lost
-        return Ball(found.value, found.rounding, bounded + self._beyond(envelope, lost, time))
+        bounded = (spread.largest + nearby.largest) * lost.most
+        return found + lost.causing(bounded + self._beyond(envelope, lost.most, time))
 
     def _beyond(self, envelope: Envelope, lost: Scalar, time: mpq) -> Scalar:
         """What the lost paths add where they end above the top."""
@@ -107,14 +105,14 @@ class Paths:
     def _step(self, rule: Rule) -> sp.Expr:
         return rule.target[self.reach.far.axis] - self.rules.symbols[self.reach.far.axis]
 
-    def _growth(self, up: Terms, down: Terms, time: mpq) -> Scalar:
+    def _growth(self, up: Terms, down: Terms, time: mpq, scale: int = 0) -> Scalar:
         """If QV ≤ cV, then the mean of V grows by at most exp(ct). The terms bound QV/V."""
         reach = self.reach
         if self.lost_at_start(reach.top, 0):
             raise PrecisionError("The rate at which this time ends has no bound, and bdq needs one for its density.")
         envelope = Envelope(Profile(reach.far, reach.phases, up + down), reach.top)
         points = np.concatenate([reach.space.points, reach.band(reach.phases, reach.top, envelope.start)])
-        return gmpy2.exp(max(Spread(self.rules, up, points).largest, envelope.highest) * time)
+        return gmpy2.exp(max(Spread(self.rules, up, points).largest, envelope.highest(scale)) * time)
 
     def _ups(self, weight: Callable[[sp.Expr], sp.Expr]) -> Terms:
         return self.rules.flow(lambda x: Term(weight(self._step(x)), (sp.Gt(self._step(x), 0, evaluate=False),)))
@@ -133,7 +131,7 @@ class Paths:
             height = name + shift - min(low, 0)
             up = self._ups(lambda step: shift * ((1 + step / shift) ** order - 1) / height)
             down = self._downs(lambda step: order * step / height + (order * step / height) ** 2 / 2)
-            if (growth := self._growth(up, down, time)) == INFINITY:
+            if (growth := self._growth(up, down, time, 8 * int(shift))) == INFINITY:
                 raise PrecisionError(
                     f"The chain may explode: {name} rises so fast that bdq finds no bound on it. Give it an end."
                 )

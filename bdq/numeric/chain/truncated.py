@@ -83,10 +83,8 @@ class _Excess:
         # From any state, the chain spends at most this time at the low levels before it reaches the reference.
         stay = 2 * (scalar(law.cycle.times[is_low].max()) + law.cycle.underflow) / law.unit
         entering = Spread(rules, crossing(rules, level, upper.__pow__), space.points[is_low]).largest
-        lost, lost_value = (
-            law.weights.total(crossing(rules, top, x)).most for x in (lambda _: sp.S.One, upper.__pow__)
-        )
-        self.per_low = lost * stay
+        lost_value = law.weights.total(crossing(rules, top, upper.__pow__)).most
+        self.per_low = law.lost.most * stay
         values = self.per_low * entering * scalar(upper) ** level + lost_value * scalar(upper) ** top
         self.per_high = values * height / self.speed
 
@@ -109,6 +107,7 @@ class TruncatedLaw(FiniteLaw):
     ) -> None:
         super().__init__(space, numbers, guess)
         self.far, self.phases, self.functions = far, phases, functions
+        self.lost = self.weights.total(crossing(space.rules, space.box.top or 0, lambda _: sp.S.One))
         self._excesses: dict[Scalar, _Excess] = {}
 
     def _excess(self, growth: Scalar) -> _Excess:
@@ -138,10 +137,10 @@ class TruncatedLaw(FiniteLaw):
         spread = Spread(self.space.rules, terms, self.space.points)
         found = self.weights.of(spread)
         if spread.largest and all(x.value.is_number and not x.over for x in terms):  # As for any probability.
-            return Ball(found.value, found.rounding, self._missing_time * sum(abs(value_of(x.value)) for x in terms))
-        return Ball(found.value, found.rounding, self._missing(terms))
+            return found + self.lost.causing(self._missing_time * sum(abs(value_of(x.value)) for x in terms))
+        return found + self.lost.causing(self._missing(terms))
 
     def up_to(self, level: int | None) -> tuple[np.ndarray, Array, Ball]:
         points, values, least = super().up_to(level)
         is_short = (self.space.box.top or 0) < (level or 0)
-        return points, values, Ball(least.value, least.rounding, INFINITY if is_short else self._missing_time)
+        return points, values, least + self.lost.causing(INFINITY if is_short else self._missing_time)
