@@ -83,7 +83,7 @@ def _vacations(load: str) -> tuple[float, float]:
 
 def chain_growth() -> Iterator[Line]:
     cases = [
-        (_disasters, f"resets, {x:,} levels", x, f"{x // 10:,} levels", x // 10, 12) for x in (10**4, 10**5, 10**6)
+        (_disasters, f"resets, {x:,} levels", x, f"{x // 10:,} levels", x // 10, 12) for x in (5000, 50_000, 500_000)
     ]
     cases.append((_vacations, "vacations at a load of 1 - 1e-12", "1 - 1e-12", "a load of 0.9", "0.9", 4))
     for solve, work, large, peer, small, most in cases:

@@ -61,7 +61,7 @@ def fundamental_matrices(rates: Array, exits: Array) -> Array:
     """`fundamental_matrix` for a stack of problems along the first axis, by halves, so that products do the work."""
     size = rates.shape[-1]
     if size <= 8:
-        return np.moveaxis(fundamental_matrix(np.moveaxis(rates, 0, -1), exits.T), -1, 0)
+        return np.moveaxis(fundamental_matrix(np.moveaxis(rates, 0, -1).copy(), exits.T.copy()), -1, 0).copy()
     half = size // 2
     onward, back = rates[:, :half, half:], rates[:, half:, :half]
     first = fundamental_matrices(rates[:, :half, :half], exits[:, :half] + onward.sum(axis=2))

@@ -21,6 +21,7 @@ MAX_SECONDS = 600  # By estimate, so that a refusal is immediate and repeatable.
 MAX_BYTES = 8 * 2**30
 _LEAF = 3  # Pieces of up to 2 to this power states are not cut further.
 _KEY_BITS = 52
+_CACHED = 2**16  # The entries of one batch of blocks. More would not stay in the cache.
 
 
 def _keys(points: np.ndarray, jumps: np.ndarray) -> np.ndarray:
@@ -102,7 +103,10 @@ class Dissection:
 
     def _batches(self, pieces: np.ndarray) -> Iterator[_Batch]:
         counts = [firsts[pieces + 1] - firsts[pieces] for firsts in (self.firsts, self.border_firsts)]
-        for _, rows in _by_value((2 * np.log2(np.maximum(sum(counts), 8))).astype(int)):
+        sizes = _by_value((2 * np.log2(np.maximum(sum(counts), 8))).astype(int))
+        for rows in (
+            x for size, own in sizes for x in np.array_split(own, min(len(own), (len(own) << size) // _CACHED + 1))
+        ):
             own, steps = pieces[rows], [np.arange(x[rows].max()) for x in counts]
             inner = np.where(steps[0] < counts[0][rows, None], self.firsts[own, None] + steps[0], self.size)
             states = self.borders.take(self.border_firsts[own, None] + steps[1], mode="clip") % self.size
@@ -111,7 +115,7 @@ class Dissection:
     def afford(self, numbers: Numbers) -> None:
         shapes = [(*x.inner.shape, x.border.shape[1]) for stage in self.stages for x in stage]
         work = sum(count * inner * (inner + border) ** 2 for count, inner, border in shapes)
-        fronts = max(count * (inner + border) ** 2 for count, inner, border in shapes)
+        fronts = max(sum(len(x) * (x.shape[1] + y.shape[1]) ** 2 for _, x, y in stage) for stage in self.stages)
         entries = sum(count * inner * (inner + 2 * border) for count, inner, border in shapes) + 3 * fronts
         seconds = work * numbers.seconds * (0.1 if numbers.bits == 53 else 1)
         size = entries * (96 + numbers.bits // 8 if numbers.is_big else np.dtype(numbers.dtype).itemsize)

@@ -1,7 +1,7 @@
 """The matrix R of a quasi-birth-death process, and the sum of its powers, without a subtraction.
 
-Cyclic reduction (Bini and Meini, 1996) watches the chain on every other level, again and again, so the passes grow
-like the logarithm of the longest excursions. Each inverse comes from `gth`, and every entry keeps its digits.
+Cyclic reduction (Bini, Latouche and Meini, 2005) watches the chain on every other level, again and again, so the passes
+grow like the logarithm of the longest excursions. Each inverse comes from `gth`, and every entry keeps its digits.
 """
 
 import numpy as np

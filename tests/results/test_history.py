@@ -21,6 +21,7 @@ from bdq.numeric.queue.kernels import Kernel
 
 SOURCE = str(Path(bdq.__file__).parent)
 ARGUMENTS = {"n": (2, 4), "k": (3,), "z": ("1/2",), "t": ("1/2", 3), "q": ("9/10",), "s": (1,)}
+OF_STATE = {"E": ("n^2",), "Pr": ("n > 1",), "state": (1, "busy"), "rate": ("leave",), "partial_pgf": (0.5, "busy")}
 ARRAYS = {"joint": ("departure", 4), "elapsed_density": (2, 0.05)}
 
 
@@ -43,6 +44,7 @@ SINGLE = bdq.BirthDeath("lam", "mu")
 LINEAR = bdq.BirthDeath("lam", "n*mu").transient(start=2)
 PAIRS = bdq.Poisson(2).batched({1: 0.5, 2: 0.5})
 STAGES = bdq.Queue(PAIRS, bdq.Erlang(2, 9), buffer=4, vacation=bdq.Exponential(5), limit=2)
+VACATIONS = bdq.catalog["Multiple vacations"]
 SMALL = bdq.Queue(bdq.Poisson("lam"), bdq.Exponential(2), capacity=3)
 
 RESULTS = {
@@ -74,11 +76,15 @@ RESULTS = {
     "queue sojourn, digits": numbers(SMALL.sojourn(), 20, lam=1),
     "queue busy period": numbers(STAGES.busy_period()),
     "queue passage": numbers(SMALL.first_passage(0, 3), lam=1),
+    "chain, constant": numbers(VACATIONS, rho=0.5, theta=1),
+    "chain, truncated": numbers(bdq.Chain(str(VACATIONS).replace("at theta", "at n*theta")), 20, rho=0.5, theta=1),
+    "chain, transient": numbers(VACATIONS.transient(), rho=0.5, theta=1, t=1),
+    "chain, busy period": numbers(VACATIONS.busy_period(), rho=0.2, theta=1),
     "queue formulas": formulas(SMALL),
     "queue, evaluated": values(SMALL, lam=0.5),
 }
 # Of these, an example compares the last two reads only.
-DEAR = {kind for kind in RESULTS if kind.startswith(("unlimited", "finite, ")) or kind.endswith("formulas")}
+DEAR = {kind for kind in RESULTS if kind.startswith(("unlimited", "finite, ", "chain")) or kind.endswith("formulas")}
 
 
 def read(result, key):
@@ -125,7 +131,7 @@ def keys_of(kind):
     result, keys = RESULTS[kind](), []
     for name, measure in result.model._measures.items():
         points = ARGUMENTS.get(measure.argument)
-        keys += [(name, (sp.Rational(x),)) for x in points] if points else [(name, ())]
+        keys += [(name, (sp.Rational(x),)) for x in points] if points else [(name, OF_STATE.get(name, ()))]
     return [*keys, *(x for x in ARRAYS.items() if hasattr(type(result), x[0]))]
 
 

@@ -195,7 +195,10 @@ class _Candidate:
 
 
 def _never_falls(far: Far, phases: list[Phase]) -> bool:
-    """Whether the mean of ``customers`` never falls, and its steps down have bounded rates (Kaplan, 1979)."""
+    """Whether the mean of ``customers`` never falls, and its steps down have bounded rates.
+
+    In a steady state, what it gains at the low levels would then have to be lost somewhere.
+    """
     rules, level = far.rules, far.rules.symbols[far.axis]
     if not all(jump.is_bounded for x in phases for jump in far.jumps(x)):
         return False

@@ -141,7 +141,9 @@ def explore(rules: Rules, seeds: np.ndarray, top: int | None = None, spare: int 
     space = Space(rules, box, points, (x for x in found if isinstance(x, Moves)))
     steps = distances(space.size, *space.edges, space.find(seeds))
     faults = [(steps[x.sources], x) for x in found if isinstance(x, Fault) and len(x.sources)]
-    own, fault = min(faults, key=lambda pair: pair[0].min(), default=(np.array([np.inf]), None))
+    own, fault = min(
+        faults, key=lambda pair: (pair[0].min(), pair[1].formula.has(sp.Sum)), default=(np.array([np.inf]), None)
+    )
     if fault is not None and own.min() < np.inf:
         raise fault.error(rules, points, int(np.argmin(own)))
     space.depth = max(space.depth, int(steps[steps < np.inf].max()))

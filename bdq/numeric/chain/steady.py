@@ -10,7 +10,7 @@ import sympy as sp
 from gmpy2 import mpfr
 
 from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalars
-from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined
+from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined, rounding_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
 from bdq.core.definitions import Solver
@@ -109,6 +109,8 @@ class Steady(ChainSolver):
 
     def _make_law(self, numbers: Numbers, doublings: int) -> Law:
         if not self.phases:
+            if rounding_of(numbers, self.space.growth) > 2.0 ** -(FLOAT_BITS + 1):
+                raise Imprecise
             return FiniteLaw(self.space, numbers, self._guess(self.space, numbers, 0))
         if self.is_constant:
             return MatrixGeometricLaw(Groups(self.reach, self.space, self.phases), numbers)

@@ -1,7 +1,7 @@
 """The steady state on a finite class of states, or on the low levels of an endless one.
 
 A truncation ends each cycle that passes its top, so its weights are too low. All that they miss is earned between
-passing the top and the next visit to the reference, and a drift function bounds that (compare Tweedie, 1998).
+passing the top and the next visit to the reference, and a drift function bounds that.
 """
 
 from collections.abc import Callable
