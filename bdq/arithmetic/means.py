@@ -36,7 +36,7 @@ def _at(value: sp.Expr, state: int) -> sp.Expr:
     return found
 
 
-def _listed(value: sp.Expr, low: int, end: int, read: Read) -> sp.Expr:
+def listed(value: sp.Expr, low: int, end: int, read: Read) -> sp.Expr:
     return sp.Add(*(own * read("p", sp.Integer(k)) for k in range(low, end) if (own := _at(value, k)) != 0))
 
 
@@ -48,9 +48,9 @@ def _endless(value: sp.Expr, low: int, read: Read) -> Iterator[sp.Expr | None]:
             yield None
         elif base == 1:
             moments = (c * (read("moment", sp.Integer(k)) if k else 1) for (k,), c in sp.Poly(factor, n).terms())
-            yield sp.Add(*moments) - _listed(factor, 0, low, read)
+            yield sp.Add(*moments) - listed(factor, 0, low, read)
         else:
-            yield factor * read("pgf", base) - _listed(factor * base**n, 0, low, read)
+            yield factor * read("pgf", base) - listed(factor * base**n, 0, low, read)
 
 
 def combination(pieces: list[tuple[sp.Expr, int, int | None]], read: Read) -> sp.Expr | None:
@@ -60,7 +60,7 @@ def combination(pieces: list[tuple[sp.Expr, int, int | None]], read: Read) -> sp
         if high is None:
             parts += _endless(value, low, read)
         elif high - low < _WRITTEN_OUT:
-            parts.append(_listed(value, low, high + 1, read))
+            parts.append(listed(value, low, high + 1, read))
         else:
             ends = [read("tail", sp.Integer(x)) for x in (low, high + 1)]
             parts.append(None if value.has(n) else value * (ends[0] - ends[1]))

@@ -89,6 +89,10 @@ def _objects(values: Any) -> np.ndarray:
     return np.fromiter(values, object)
 
 
+def _finite(value: Scalar) -> Scalar:
+    return value if gmpy2.is_finite(value) else gmpy2.nan()
+
+
 def _size(values: np.ndarray) -> int:
     return max(int(values.max(initial=1)), -int(values.min(initial=0)))
 
@@ -231,6 +235,10 @@ class States:
                 top, chosen = map(self._whole, expression.args)
                 if top.min() >= 0 and chosen.min() >= 0 and top.max() < 100_000:
                     return self._mapped(lambda a, b: mpfr(gmpy2.comb(a, b)), top, chosen)
+            if expression.is_Pow and expression.exp.is_Rational and expression.free_symbols:
+                (top, below), exponent = self._fractions(expression.base), scalar(expression.exp)
+                if expression.exp.q in (1, 2) and abs(exponent) < 100:  # These exponents are exact, and lose few bits.
+                    return self._mapped(lambda x: _finite((mpfr(x) / below) ** exponent), top)
             if expression.is_Pow and expression.base.is_Rational and expression.base != 0:
                 exponents = self._whole(expression.exp)
                 with scalars(precision + 64):

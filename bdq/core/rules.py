@@ -9,6 +9,7 @@ import sympy as sp
 
 from bdq.core.definitions import SteadyState
 from bdq.core.errors import ModelError, nearest
+from bdq.core.expressions import substitute
 from bdq.core.parameters import Values, show
 from bdq.core.states import Coordinate, Variable, Vocabulary, parameters_in, put
 
@@ -106,6 +107,22 @@ class Rules:
         if found.servers.is_number and not found.servers > 0:
             raise ModelError(f"The value of servers is {show(found.servers)}; it must be above 0.")
         return found.from_state(self.state(self.start, values))
+
+    def substituted(self, values: Values) -> "Rules":
+        """After `at`, with values for some of the symbols that were left."""
+
+        def each(formulas: Any) -> Any:
+            return tuple(substitute(x, values) for x in formulas)
+
+        def rule_at(rule: Rule) -> Rule:
+            source, target, guard, (rate,) = map(each, (rule.source, rule.target, rule.guard, [rule.rate]))
+            return rule._replace(
+                source=source, target=target, guard=guard, rate=rate, over=rule.over and Index(*each(rule.over))
+            )
+
+        coordinates = tuple(Coordinate(*each(x[:3]), x.labels) for x in self.coordinates)
+        read = each((self.customers, self.serving, self.servers))
+        return Rules(self.vocabulary, coordinates, tuple(map(rule_at, self.rules)), each(self.start), *read)
 
     def from_state(self, start: tuple[sp.Expr, ...]) -> "Rules":
         for value, (name, low, high, _) in zip(start, self.coordinates, strict=True):

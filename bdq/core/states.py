@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from bdq.core.expressions import substitute, symbol
 from bdq.core.parameters import Values, formula
 from bdq.core.parser import Parser, indicator
 from bdq.core.tokens import Token, canonical, underline
+from bdq.symbols import n
 
 
 class Variable(sp.Symbol):
@@ -108,6 +110,8 @@ class Vocabulary:
             sides = [x for x in self.coordinates if x.labels and x.symbol in expression.args]
             if any(map(self._labels_of, expression.args)):
                 own = tuple(dict.fromkeys(x for side in expression.args for x in self._labels_of(side)))
+                for name in (x.name for x in expression.args if isinstance(x, Variable) and not self._labels_of(x)):
+                    raise Misplaced(name, f"'{name}' is a number, so it cannot be compared with a label.")
                 common = sides[0] if len(sides) == 1 else Coordinate(variable("it"), sp.S.Zero, sp.oo, own)
                 return expression.func(*(self.place(x, common) for x in expression.args))
         if not expression.args and self._labels_of(expression):
@@ -133,14 +137,21 @@ class Vocabulary:
             raise ModelError(f"Cannot read {what}. {error}") from None
         return found
 
-    def state(self, value: Any, what: str, coordinates: Sequence[Coordinate] | None = None) -> tuple[sp.Expr, ...]:
-        """A value for each coordinate, from a sequence or from text such as ``"(0, idle)"``."""
+    def state(
+        self, value: Any, what: str, coordinates: Sequence[Coordinate] | None = None, *, is_asked: bool = False
+    ) -> tuple[sp.Expr, ...]:
+        """A value for each coordinate, from a sequence or from text such as ``"(0, idle)"``.
+
+        In a state that ``is_asked`` about, the level's own name stands for any level, as a symbol of a formula.
+        """
         coordinates = self.coordinates if coordinates is None else coordinates
         entries = value if isinstance(value, tuple | list | sp.Tuple) or np.ndim(value) else [value]
         texts = [x if isinstance(x, str) else str(formula(x, what)) for x in entries]
+        if coordinates and not texts:
+            raise ModelError(f"Give {what} too: a value for each of {', '.join(x.symbol.name for x in coordinates)}.")
         try:
             parser = StateParser(texts[0] if len(texts) == 1 else f"({', '.join(texts)})", self)
-            found = parser.state(coordinates, parser.fixed) if texts or coordinates else ()
+            found = parser.state(coordinates, partial(parser.fixed, is_asked=is_asked)) if texts else ()
             parser.finish() if found else None
         except ModelError as error:
             raise ModelError(f"Cannot read {what}. {error}") from None
@@ -187,12 +198,14 @@ class StateParser(Parser):
             raise self.fail(message, first) from None
         return value
 
-    def fixed(self, coordinate: Coordinate) -> sp.Expr:
+    def fixed(self, coordinate: Coordinate, *, is_asked: bool = False) -> sp.Expr:
         """A value of a coordinate that is the same in every state."""
         first = self.next
         if first.kind == "text" and self.take(first.text):
             return self.vocabulary.state(first.text[1:-1], "a label", [coordinate])[0]
         value = self.checked(self.formula, coordinate)
+        if is_asked and coordinate == self.vocabulary.level:
+            value = value.xreplace({coordinate.symbol: n, self.parameter("n"): n})
         if value.has(Variable):
             raise self.fail(f"This value of {coordinate.symbol} cannot depend on the state.", first)
         return self.whole(value, first)

@@ -21,14 +21,18 @@ from bdq.core.states import Variable, Vocabulary, label, parameters_in, put
 from bdq.core.tokens import canonical
 from bdq.models.chain_description import ChainDescription
 from bdq.models.chain_questions import ChainBusyPeriod, ChainPassage, ChainTransient
+from bdq.models.chain_support import support_of
 from bdq.models.questions import DISCIPLINES, QueueModel
+from bdq.numeric.chain.mistakes import first_excess, idle_rules
 from bdq.numeric.chain.reach import Reach
-from bdq.numeric.chain.steady import Steady, idle_rules
-from bdq.results.chain_solution import ChainSolution
+from bdq.numeric.chain.steady import Steady
+from bdq.results.chain_results import ChainFormulas, ChainSolution
 from bdq.results.protocol import Description
 from bdq.results.query import Query
 from bdq.simulation.chain import Walker, steady_sample
 from bdq.simulation.sample import Run
+from bdq.symbolic.chain.derivation import ChainDerivation
+from bdq.symbolic.derivation import Derivation
 from bdq.symbols import lam, mu, rho
 
 _NO_ORDER = "A table of transitions does not say in which order customers are served. Read the means Ws and Wq instead."
@@ -113,6 +117,18 @@ class Chain(QueueModel):
         """The measures as numbers: floats, or with ``digits`` mpmath numbers with that many correct digits."""
         return ChainSolution(self, self._values(params), digits)
 
+    def derive(self, /, **params: Any) -> ChainFormulas:
+        """The measures as formulas. ``params`` are values, or formulas in other parameters, to put in first.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> formulas = bdq.catalog["Multiple vacations"].derive()
+        >>> formulas.Ls, formulas.condition
+        (lam/(-lam + mu) + lam/theta, lam < mu)
+        """
+        return ChainFormulas(self, self._read(params, numeric=False))
+
     def transient(self, start: Any = None) -> ChainTransient:  # type: ignore[override]
         """The state at the time ``t``, a further parameter. ``start`` is a tuple, and by default the chain's own.
 
@@ -160,7 +176,7 @@ class Chain(QueueModel):
 
     def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
         if name == "state":
-            return self._vocabulary.state(args[0] if len(args) == 1 else args, "the state")
+            return self._vocabulary.state(args[0] if len(args) == 1 else args, "the state", is_asked=True)
         if name == "partial_pgf" and args:
             others = self._vocabulary.state(args[1] if len(args) == 2 else args[1:], "the phase", self._others())
             return formula(args[0], "z in partial_pgf(z, ...)"), *others
@@ -197,12 +213,27 @@ class Chain(QueueModel):
         for rule in (x for x in rules.rules if x.line in lines):
             warn(f"The rule on line {rule.line} can never fire. Is it mistyped?\n    {rule.text}")
 
+    def _inspect(self, values: Values, rules: Rules, reach: Reach) -> None:
+        self._warn_of_idle_rules(values, rules, reach)
+        for name in ("servers", "customers") if "serving" in self._source.formulas else ():
+            if (state := first_excess(rules, getattr(rules, name), reach.space)) is not None:
+                warn(f"At {rules.vocabulary.show(state)}, 'serving' is above '{name}'. Check both definitions.")
+
     def _solver(self, values: Values, shared: Shared) -> Steady:
         rules = self._at(values)
         try:
-            return Steady(rules, lambda reach: self._warn_of_idle_rules(values, rules, reach))
+            return Steady(rules, lambda reach: self._inspect(values, rules, reach))
         except UnstableError as error:
             raise UnstableError(f"There is no steady state{at(values)}. {error}") from None
+
+    def _symbolic(self, values: Values) -> Rules:
+        """Formulas are in lam and mu. Only a chain that uses rho beside one of them keeps it."""
+        free = self._symbols - values.keys()
+        return self._rules.at(values | ({rho: lam / mu} if free >= LOAD else {}))
+
+    def _derivation(self, values: Values) -> Derivation:
+        rules = self._symbolic(values)
+        return ChainDerivation(rules, lambda point: support_of(rules.substituted(point)))
 
     def _walker(self, values: Values) -> Walker:
         with suppress(*self._unsolved):

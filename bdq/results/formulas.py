@@ -26,7 +26,7 @@ from bdq.results.solution import Solution
 from bdq.results.verify import Verifier
 from bdq.results.worked import worked
 from bdq.symbolic.derivation import Derivation
-from bdq.symbolic.tidy import Tidy, in_terms_of
+from bdq.symbolic.tidy import in_terms_of
 from bdq.symbols import lam, mu, n, rho
 
 
@@ -56,8 +56,9 @@ class Formulas(Result[sp.Expr]):
         if looped := fixed.keys() & {x for value in fixed.values() for x in value.free_symbols}:
             raise ModelError(f"The parameter '{looped.pop()}' is given a value and also stands in one.")
         self._set(model=model, _given=given, _fixed=fixed, _known={}, _others={})
-        if self.condition is sp.false:
-            if fixed:
+        _ = self._derivation
+        if self._known_condition() is sp.false:
+            if fixed or not model._symbols:
                 self._verifier.solution(self._derivation.points[0][0])  # Its error states the general condition.
             raise UnstableError(f"{model!r} has no steady state for any values: the queue grows without bound.")
 
@@ -74,6 +75,14 @@ class Formulas(Result[sp.Expr]):
         """When the model is stable: ``True``, or a condition on the parameters."""
         self._verifier.condition(self._derivation.condition, self._derivation.points[0])
         return self._derivation.condition
+
+    def _known_condition(self) -> sp.Basic | None:
+        """A chain without one still has its balance equations."""
+        try:
+            _ = self._derivation.condition
+        except NoClosedForm:
+            return None
+        return self.condition
 
     @property
     def assumptions(self) -> sp.Basic:
@@ -118,9 +127,7 @@ class Formulas(Result[sp.Expr]):
         if query.expression in parts:
             return parts[query.expression]
         result = substitute(query.expression, self._fixed).xreplace(parts)
-        if {lam, mu} <= self.model._symbols - self._fixed.keys():
-            result = Tidy(self._derivation.points[0][0], restore_lam=True).finish(result.xreplace({lam: rho * mu}))
-        return result
+        return self._derivation.combined(result, {lam, mu} <= self.model._symbols - self._fixed.keys())
 
     def __getitem__(self, text: str) -> sp.Expr:
         return self._query(Query(text, self.model))

@@ -49,6 +49,7 @@ class Derivation:
     points: list[list[Values]]
     condition: sp.Basic = sp.true
     assumptions: sp.Basic = sp.true
+    top: sp.Expr = sp.oo  # No more than this are ever in the system.
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         raise NotImplementedError
@@ -56,7 +57,7 @@ class Derivation:
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
         """A measure of the state. By default that is the number n, and the measure follows from the others."""
         value = args[0] if name == "E" else indicator(args[0])
-        formula = mean_formula(value, self.wholes, checked, self.sum_from)
+        formula = mean_formula(value, self.wholes, checked, self.sum_from, self.top)
         if formula.is_Add and not formula.has(sp.Piecewise, sp.Sum) and size(formula) < 200:
             formula = shortest([formula, Tidy(self.points[0][0], restore_lam=False).quotient(formula)])
         return Derived(formula, self.points)
@@ -64,6 +65,12 @@ class Derivation:
     def sum_from(self, value: sp.Expr, first: sp.Expr) -> sp.Expr | None:
         """Σ value(n) p(n) from a state on, if the model has a way of its own to it."""
         return None
+
+    def combined(self, formula: sp.Expr, has_load: bool) -> sp.Expr:
+        """A formula of measures, tidied. With ``has_load``, both lam and mu are parameters."""
+        return (
+            Tidy(self.points[0][0], restore_lam=True).finish(formula.xreplace({lam: rho * mu})) if has_load else formula
+        )
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         return iter(())

@@ -7,11 +7,12 @@ from itertools import product
 import sympy as sp
 
 from bdq.arithmetic.exponentials import by_base
-from bdq.arithmetic.means import combination, pieces_of
+from bdq.arithmetic.means import combination, listed, pieces_of
 from bdq.arithmetic.periods import is_erratic
 from bdq.core.branches import as_piecewise, conditions
 from bdq.core.errors import NoClosedForm, UndefinedError
 from bdq.core.expressions import fresh_index
+from bdq.symbolic.terms import WRITTEN_OUT
 from bdq.symbols import n
 
 _MAX_COMPARISONS = 5
@@ -44,18 +45,27 @@ def _steps(value: sp.Expr, wholes: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Ex
     return steps
 
 
+def refuse_growth(value: sp.Expr, level: sp.Symbol) -> None:
+    for part in (x for x in value.atoms(sp.Pow, sp.exp) if x.as_base_exp()[1].has(level)):
+        if not all(base.is_number and abs(base) <= 1 for base in by_base(part, level)):
+            raise NoClosedForm(f"The mean of {part} may be infinite. Ask for pgf(z), which holds inside its radius.")
+
+
 def mean_formula(
     value: sp.Expr,
     wholes: Collection[sp.Symbol],
     checked: Callable[..., sp.Expr],
     sum_from: Callable[[sp.Expr, sp.Expr], sp.Expr | None],
+    top: sp.Expr,
 ) -> sp.Expr:
+    """``top`` is the last state."""
     value = as_piecewise(value)
-    for part in (x for x in value.atoms(sp.Pow, sp.exp) if x.as_base_exp()[1].has(n)):
-        if not all(base.is_number and abs(base) <= 1 for base in by_base(part, n)):
-            raise NoClosedForm(f"The mean of {part} may be infinite. Ask for pgf(z), which holds inside its radius.")
+    if top is sp.oo:
+        refuse_growth(value, n)
 
-    def honest(own: sp.Expr, first: sp.Expr, last: sp.Expr = sp.oo) -> sp.Expr:
+    def honest(own: sp.Expr, first: sp.Expr, last: sp.Expr = top) -> sp.Expr:
+        if first.is_Integer and last.is_Integer and last - first <= WRITTEN_OUT:
+            return listed(own, int(first), int(last) + 1, checked)
         index = fresh_index(own, first, last, checked("p", n))
         return sp.Sum((own * checked("p", n)).xreplace({n: index}), (index, first, last))
 
@@ -64,12 +74,23 @@ def mean_formula(
             return own * (checked("tail", first) if first != 0 else 1)
         if (found := sum_from(own, first)) is not None:
             return found
+        if top.is_Integer and first.is_Integer:
+            return honest(own, first)
         if first.is_Integer and (found := combination([(own, int(first), None)], checked)) is not None:
             return found
         if own.is_polynomial(n):
             return from_state(own, sp.S.Zero) - honest(own, sp.S.Zero, first - 1)
         return honest(own, first)
 
+    if all(x.free_symbols == {n} and not is_erratic(x) for x in conditions(value)):
+        *lower, (last, low, _) = pieces = pieces_of(value)
+        if not all(own.is_polynomial(n) for own, _, _ in pieces):  # A formula need have no value beyond its piece.
+            parts = (
+                honest(own, sp.Integer(first), sp.Min(high, top if top.is_number else high))
+                for own, first, high in lower
+                if own != 0
+            )
+            return sp.Add(*parts, from_state(last, sp.Integer(low)))
     if (steps := _steps(value, wholes)) is None:
         return honest(value, sp.S.Zero)
     total, steps = sp.S.Zero, {state: own for state, own in steps.items() if sp.expand(own) != 0}

@@ -74,7 +74,7 @@ def _split(factor: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         return base**whole, base ** (exponent - whole)
     if isinstance(base, sp.factorial) and exponent.is_Integer:
         shift, rest = base.args[0].as_coeff_Add()
-        if rest != 0 and rest.is_nonnegative and shift.is_Integer and 0 < shift <= 4:
+        if rest != 0 and _is_plain(rest) and rest.is_nonnegative and shift.is_Integer and 0 < shift <= 4:
             return sp.rf(rest + 1, shift) ** exponent, sp.factorial(rest) ** exponent
     return ONE, factor
 

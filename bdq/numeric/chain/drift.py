@@ -26,12 +26,13 @@ from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import supremum
 from bdq.core.errors import PrecisionError, UnstableError
 from bdq.core.rules import Term
+from bdq.laws.jumps import Jump, Phase, Signs
 from bdq.markov import gth
 from bdq.markov.classes import closed_classes
 from bdq.markov.nested_dissection import Dissection
 from bdq.markov.regeneration import Sparse, cycle
 from bdq.numeric.chain.envelope import Profile, merged
-from bdq.numeric.chain.far import Far, Jump, Phase, Signs
+from bdq.numeric.chain.far import Far
 from bdq.numeric.chain.reach import graph_of
 from bdq.numeric.chain.space import MAX_STATES
 from bdq.symbols import n
@@ -238,8 +239,8 @@ def drift_function(far: Far, phases: list[Phase], level: int, growth: Scalar = 0
             "This mean may be infinite: bdq cannot show that the probabilities fall fast enough for it."
         )
     raise PrecisionError(
-        "bdq cannot decide whether this chain is stable: its drift is too close to 0, or turns negative too late. "
-        "Lower the load, or give the level an end, as in 0..K."
+        "bdq cannot decide whether this chain is stable, or cannot bound its tail. Its drift is too close to 0 or "
+        "turns negative too late, or long jumps are too common. Give the level an end, as in 0..K."
     )
 
 

@@ -17,7 +17,8 @@ from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import spans, supremum
 from bdq.core.errors import PrecisionError
 from bdq.core.rules import Terms
-from bdq.numeric.chain.far import Far, Phase, Signs, TooLow, cases, period_in, point_of, summed
+from bdq.laws.jumps import Phase, Signs, TooLow, cases, summed
+from bdq.numeric.chain.far import Far, period_in, point_of
 from bdq.symbols import n
 
 

@@ -20,12 +20,12 @@ from bdq.arithmetic.exponentials import by_base, differences, has_infinity
 from bdq.arithmetic.intervals import INFINITY
 from bdq.core.errors import PrecisionError
 from bdq.core.rules import Terms
+from bdq.laws.jumps import Phase, Signs
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import Dissection
 from bdq.markov.quasi_birth_death import Diverges, geometric_sum, rate_matrix
 from bdq.markov.regeneration import Sparse, cycle
 from bdq.numeric.chain.envelope import Envelope, Profile
-from bdq.numeric.chain.far import Phase, Signs
 from bdq.numeric.chain.moves import Spread
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import MAX_STATES, Space

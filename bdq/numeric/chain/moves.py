@@ -50,7 +50,7 @@ class Fault(NamedTuple):
             states = self.states.take(np.array([row]))
             with scalars(64):
                 value = states.values(self.formula).array(SCALARS)[0]
-            if self.rule.over and not self.formula.has(sp.Sum) and self.rule.over.symbol in states.columns:
+            if self.rule.over and self.formula.has(self.rule.over.symbol) and not self.formula.has(sp.Sum):
                 where += f", {self.rule.over.symbol} = {states.columns[self.rule.over.symbol][0]}"
             message = f"The {self.spot} is {float(value):.6g} at {where}. "
             if gmpy2.is_nan(value):
@@ -60,7 +60,7 @@ class Fault(NamedTuple):
             elif value < 0:
                 message += "Rates cannot be negative: give the rule a condition, or use max(..., 0)."
             else:
-                message += "The rates of an endless index must have a finite sum."
+                message = f"The rates have no finite sum at {where}, and an endless index needs one."
         spot = self.rule.spots.get(self.spot, (0, len(self.rule.text)))
         return ModelError(f"Line {self.rule.line}: {underline(self.rule.text, *spot, message)}")
 

@@ -78,6 +78,9 @@ class BusyPaths(Paths):
     def _flow(self, terms: Terms, bits: int) -> Scalar:
         return self.steady.read(lambda measures: measures.total(terms) / measures.time(), bits)
 
+    def mean(self, bits: int) -> Scalar:
+        return self.steady.read(lambda measures: measures.busy_period(), bits)
+
     def initial(self, space: Space, bits: int) -> tuple[np.ndarray, Array]:
         points, chances = self.steady.probabilities(space.box.top, bits + 1)
         flows = np.full(space.size + 1, mpfr(0))
@@ -199,6 +202,9 @@ class Passage(RandomTime):
     def moment(self, order: Any, bits: int) -> Scalar:
         if not order or self.is_instant or not self.is_stable:
             return mpfr(1) if not order else mpfr(0) if self.is_instant else INFINITY
+
+        if order == 1 and isinstance(self.paths, BusyPaths):  # This way costs no more as the load nears 1.
+            return self.paths.mean(bits)
 
         def reading(numbers: Numbers, doublings: int) -> Ball:
             cut = self._absorbed(numbers, doublings)

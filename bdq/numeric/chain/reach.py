@@ -13,9 +13,10 @@ import numpy as np
 from bdq.arithmetic.enclosure import enclosure
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.rules import Rules
+from bdq.laws.jumps import Phase
 from bdq.markov.classes import closed_classes, communicating
-from bdq.numeric.chain.far import Far, Phase
-from bdq.numeric.chain.space import Space, explore
+from bdq.numeric.chain.far import Far
+from bdq.numeric.chain.space import MAX_STATES, Box, Space, explore
 
 Seeds = Callable[[int | None], np.ndarray]
 """The states in which a chain may start, up to a level or a little beyond it."""
@@ -78,6 +79,8 @@ class Reach:
             if self.top > 1000:
                 raise
             phases, needed = [], 4 * self.top  # The chain may yet end by itself.
+        if phases and far.longest_step(phases) > MAX_STATES:
+            raise Box(self.rules, needed).too_large()
         if needed > self.top:
             self.top, self.phases = min(needed, 8 * self.top), []
         elif (period := _cycle_period(far, phases)) != far.period:

@@ -28,7 +28,7 @@ class Box:
         ends = [(int(x.low), int((top or 0) if x.high is sp.oo else x.high)) for x in rules.coordinates]
         for (name, *_), pair in zip(rules.coordinates, ends, strict=True):
             if max(map(abs, pair)) >= LARGEST:
-                raise ModelError(f"The range of {name} goes beyond 10^18. Narrow it, or leave its end open.")
+                raise ModelError(f"The values of {name} go beyond 10^18. Narrow its range, or shorten the jumps.")
         self.top, self.lows, self.highs = top, *np.array(ends).T
         self.shape = [high - low + 1 for low, high in ends]
         self.size = math.prod(self.shape)
@@ -47,7 +47,7 @@ class Box:
         if self.top is not None:
             return PrecisionError(
                 f"This question needs the levels up to {self.top:,}, which hold more than {MAX_STATES:,} states. "
-                "Lower the load or the time, ask for a less extreme value, or give the level an end."
+                "Lower the load, the time or the thresholds, ask for a less extreme value, or give the level an end."
             )
         return TooManyStates(
             f"The ranges hold {self.size:,} states, and many of them can be reached. bdq solves up to {MAX_STATES:,}. "

@@ -1,7 +1,6 @@
 """The steady state of a `Chain`: which method applies, and the measures from its weights."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import gmpy2
@@ -17,12 +16,12 @@ from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, UndefinedError
 from bdq.core.rules import ChainState, Rules, Term, Terms
 from bdq.core.shared import Shared
+from bdq.laws.transits import TRANSIT, stranded, with_transits
 from bdq.numeric.chain.drift import DriftFunction, check_constant, drift_function
 from bdq.numeric.chain.matrix_geometric import Groups, MatrixGeometricLaw
 from bdq.numeric.chain.moves import Spread
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
-from bdq.numeric.chain.transits import TRANSIT, stranded, with_transits
 from bdq.numeric.chain.truncated import FiniteLaw, TruncatedLaw
 
 Law = FiniteLaw | MatrixGeometricLaw
@@ -65,7 +64,8 @@ class ChainSolver(Solver):
         return real(min(value, mpfr(1)) if name in ("p", "p0", "tail", "Pr", "state", "loss") else value)
 
 
-def _reach(rules: Rules) -> Reach:
+def stepped_reach(rules: Rules) -> Reach:
+    """With geometric jumps taken in steps, where that is possible."""
     if (stepped := with_transits(rules)) is not None:
         reach, ends = Reach(stepped), stranded(stepped)
         with scalars(64):
@@ -77,7 +77,7 @@ def _reach(rules: Rules) -> Reach:
 class Steady(ChainSolver):
     def __init__(self, rules: Rules, inspect: Callable[[Reach], None]) -> None:
         """``inspect`` sees the states before any refusal, since a warning about them may name its cause."""
-        self.rules, self.reach, self._known, self._totals = rules, _reach(rules), Shared(), Shared()
+        self.rules, self.reach, self._known, self._totals = rules, stepped_reach(rules), Shared(), Shared()
         inspect(self.reach)
         self._real = (sp.Eq(TRANSIT, 0),) if TRANSIT in self.reach.rules.symbols else ()
         reach, (self.space, self.phases) = self.reach, self.reach.recurrent()
@@ -174,14 +174,3 @@ class Steady(ChainSolver):
             blocks,
             law.R,
         )
-
-
-def idle_rules(rules: Rules, space: Space) -> set[int]:
-    """The lines of the rules that never fire in a space, and block nobody."""
-    lines = {x.line for x in rules.rules} - {x.rule.line for x in space.moves}
-    with scalars(64):
-        for rule in (x for x in rules.rules if x.line in lines):
-            own = replace(rules, rules=(rule,))
-            if Spread(own, own.blocked, space.points[:, : len(own.coordinates)]).largest:
-                lines.remove(rule.line)
-    return lines

@@ -17,10 +17,11 @@ from bdq.arithmetic.balls import Ball, rounding_of
 from bdq.arithmetic.exact import value_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.core.rules import Rules, Term, Terms
+from bdq.laws.jumps import Phase
 from bdq.markov.regeneration import Cycle, cycle
 from bdq.numeric.chain.drift import DriftFunction
 from bdq.numeric.chain.envelope import Envelope, Profile
-from bdq.numeric.chain.far import Far, Phase
+from bdq.numeric.chain.far import Far
 from bdq.numeric.chain.moves import Spread
 from bdq.numeric.chain.space import Space
 

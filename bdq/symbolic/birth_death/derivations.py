@@ -53,7 +53,8 @@ def _in_p0(line: Line, change: Values) -> Line:
 class SteadyDerivation(_Worked):
     def __init__(self, rates: Rates, check: Check) -> None:
         super().__init__(rates, Steady, lambda point: check(rates.at(point)))
-        self.given = rates
+        self.given, tops = rates, {case.layout.top for case in self.cases}
+        self.top = tops.pop() if len(tops) == 1 else rates.capacity
 
     def _written(self, chain: Steady, checked: Checked) -> Iterator[Step]:
         change = in_terms_of(checked("p0"), quantity("p0"))

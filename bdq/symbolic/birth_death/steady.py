@@ -122,8 +122,9 @@ class WeightSums(SteadyState):
         piece, sums = self.pieces[index], self.sums[index]
         skipped = sp.expand(low - piece.low)
         if skipped == 0 or (skipped.is_Integer and skipped <= WRITTEN_OUT and not f.has(sp.factorial)):
-            head = (f.xreplace({n: piece.low + k}) * sums.term.at(piece.low + k) for k in range(skipped))
-            return self.firsts[index] * (sums.of(f, self.notes) - sp.Add(*head))
+            head = sp.Add(*(f.xreplace({n: piece.low + k}) * sums.term.at(piece.low + k) for k in range(skipped)))
+            if not head.has(sp.zoo, sp.nan):
+                return self.firsts[index] * (sums.of(f, self.notes) - head)
         return self.weight(index, low) * self._sums(piece, low).of(f, self.notes)
 
     def _from(self, first: int, low: sp.Expr) -> list[tuple[int, sp.Expr]]:

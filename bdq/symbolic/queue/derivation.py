@@ -78,7 +78,7 @@ class QueueDerivation(Derivation):
             )
         self.wholes = {x for part in parts if isinstance(part, Erlang) for x in part._parts[0].free_symbols}
         self.method = PollaczekKhinchine(system) if system.capacity is sp.oo else ExactEmbeddedChain(system)
-        self.condition = self.method.condition
+        self.condition, self.top = self.method.condition, system.capacity
 
     @cached_property
     def points(self) -> list[list[Values]]:  # type: ignore[override]

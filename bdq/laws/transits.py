@@ -11,7 +11,7 @@ import sympy as sp
 
 from bdq.arithmetic.exponentials import by_base
 from bdq.core.rules import Rule, Rules
-from bdq.core.states import Coordinate, variable
+from bdq.core.states import Coordinate, Variable, variable
 
 TRANSIT = variable("~transit")
 
@@ -25,7 +25,8 @@ def _in_steps(rules: Rules, rule: Rule, number: int) -> list[Rule] | None:
     if (
         others
         or rate.has(k)
-        or not (ratio.is_number and 0 < ratio < 1)
+        or (ratio.is_number and not 0 < ratio < 1)
+        or ratio.has(Variable)
         or any(x.has(k) for x in rule.guard + rule.source)
     ):
         return None

@@ -1,0 +1,164 @@
+"""Roots that a formula calls by name. They evaluate and differentiate like any other sympy expression."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from bdq.arithmetic.evaluate import EXTENSIONS, Node, apply, compiled, evaluate
+from bdq.arithmetic.precision import Real, context, portable, working
+from bdq.core.errors import Error
+
+
+class _Known(sp.Function):
+    """Its first argument is its name."""
+
+    is_commutative = True
+
+    @property
+    def symbol(self) -> sp.Symbol:
+        return sp.Symbol(self.args[0].name)
+
+    @property
+    def is_number(self) -> bool:
+        return not self.free_symbols
+
+    def _sympystr(self, printer: Any) -> str:
+        return printer._print(self.symbol)
+
+    def _pretty(self, printer: Any) -> Any:
+        return printer._print(self.symbol)
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return printer._print(self.symbol) + (f"^{{{exp}}}" if exp else "")
+
+
+class Radical(_Known):
+    """``Radical(Str("r"), formula)`` prints as r, and ``doit()`` writes the formula out."""
+
+    @classmethod
+    def eval(cls, name: Str, value: sp.Expr) -> sp.Expr | None:
+        return value if value.is_Number or value.has(sp.zoo) else None
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        return self.args[1].doit(**hints)
+
+    def _eval_evalf(self, prec: int) -> sp.Expr | None:
+        return (
+            self.args[1]._eval_evalf(prec) if self.free_symbols else self.args[1].evalf(prec * 3 // 10 + 5, maxn=5000)
+        )
+
+    def _eval_derivative(self, x: sp.Symbol) -> sp.Expr:
+        return self.args[1].diff(x)
+
+
+def by_size(coefficients: Sequence[Real]) -> list[Any]:
+    """The roots of a polynomial, the smallest first, at the working precision. The constant term comes first."""
+    ctx, own = context(), list(coefficients)
+    while not own[-1]:
+        own.pop()
+    sizes = [ctx.mag(x) for x in own if x]
+    with working(ctx.prec + 2 * (max(sizes) - min(sizes))):  # The iteration stops on an absolute error.
+        found = ctx.polyroots(own[::-1], maxsteps=8 * ctx.prec, extraprec=2 * ctx.prec, cleanup=False)
+    return sorted(found, key=abs)
+
+
+def symmetric(values: Sequence[Any], order: int) -> Any:
+    """The sum of all products of this many of the values."""
+    sums = [1] + [0] * order
+    for value in values:
+        sums = [1, *(sums[k] + value * sums[k - 1] for k in range(1, order + 1))]
+    return sums[order]
+
+
+class Root(_Known):
+    """``Root(name, count, order, terms)`` is a symmetric function of the ``count`` smallest roots of a polynomial.
+
+    It is the sum of all products of ``order`` of them, and with a count of 1 the smallest root itself. The polynomial
+    is the sum of c·x^e over its ``terms`` (c, e).
+    """
+
+    is_real = True
+
+    def polynomial(self, x: sp.Expr) -> sp.Expr:
+        return sp.Add(*(factor * x**power for factor, power in self.args[3]))
+
+    @property
+    def siblings(self) -> list["Root"]:
+        stem, count = self.args[0].name.partition("_")[0], self.args[1]
+        return [self] if count == 1 else [Root(Str(f"{stem}_{k}"), count, k, self.args[3]) for k in range(1, count + 1)]
+
+    def factor(self, x: sp.Expr) -> sp.Expr:
+        """The monic polynomial that has just these roots."""
+        return sp.Add(*((-1) ** k * c * x ** (self.args[1] - k) for k, c in enumerate([1, *self.siblings])))
+
+    @classmethod
+    def eval(cls, name: Str, count: sp.Integer, order: sp.Integer, terms: sp.Tuple) -> sp.Expr | None:
+        """A rational root is written out, so that a comparison with it can be decided."""
+        if count != 1 or not all(factor.is_Rational and power.is_Integer for factor, power in terms):
+            return None
+        x = sp.Dummy()
+        polynomial = sp.Poly(sp.Add(*(factor * x**power for factor, power in terms)), x)
+        if not 0 < polynomial.degree() < 12 or not (rational := polynomial.ground_roots()):
+            return None
+        least = min(rational, key=abs)
+        value = cls(name, count, order, terms, evaluate=False)._eval_evalf(200)
+        return least if value is not None and abs(value - least) <= abs(least) / 2**150 else None
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        return self
+
+    def _eval_evalf(self, prec: int) -> sp.Expr | None:
+        if self.free_symbols:
+            return None
+        terms = self.args[3].xreplace({x: sp.Rational(x) for x in self.atoms(sp.Float)})
+        try:
+            return sp.Float(portable(evaluate(Root(*self.args[:3], terms, evaluate=False), {}, prec)), precision=prec)
+        except Error:  # sympy also asks at values that make no sense.
+            return None
+
+    def _eval_derivative(self, parameter: sp.Symbol) -> sp.Expr:
+        """If f = D·E, where D holds the small roots, then f' = D'·E modulo D."""
+        x, count = sp.Dummy(positive=True), int(self.args[1])
+        f = self.polynomial(x)
+        if count == 1:
+            return (-f.diff(parameter) / f.diff(x)).xreplace({x: self})
+        stand_ins = {root: sp.Dummy() for root in self.siblings}
+        D = self.factor(x).xreplace(stand_ins)
+        parts = [*((-1) ** k * x ** (count - k) * sp.quo(f, D, x) for k in range(1, count + 1)), f.diff(parameter)]
+        rests = [sp.Poly(sp.rem(sp.expand(part), D, x), x) for part in parts]
+        system = sp.Matrix(count, count + 1, lambda row, column: rests[column].nth(row))
+        slopes = system[:, :count].adjugate() * system[:, count] / system[:, :count].det(method="berkowitz")
+        return slopes[self.args[2] - 1].xreplace({dummy: root for root, dummy in stand_ins.items()})
+
+
+def _root(expression: Root) -> Node:
+    count, order = map(int, expression.args[1:3])
+    parts = [(compiled(factor), compiled(power)) for factor, power in expression.args[3]]
+
+    def node(scope: Any) -> Any:
+        powers = [int(power(scope)) for _, power in parts]
+
+        def function(*factors: Real) -> Real:
+            coefficients = [context().zero] * (max(powers) + 1)
+            for factor, power in zip(factors, powers, strict=True):
+                coefficients[power] += factor
+            return context().re(symmetric(by_size(coefficients)[:count], order))
+
+        return apply(function, [factor(scope) for factor, _ in parts])
+
+    return node
+
+
+EXTENSIONS.update({Root: _root, Radical: lambda expression: compiled(expression.args[1])})
+
+
+def roots_in(*formulas: sp.Basic) -> list[Radical | Root]:
+    """Each named root once, with those first that others are made of."""
+
+    def visit(formula: sp.Basic) -> Iterator[Radical | Root]:
+        for root in sorted(formula.atoms(Radical, Root), key=lambda x: (len(x.atoms(_Known)), x.args[0].name)):
+            yield from root.siblings if isinstance(root, Root) else [root]
+
+    return list(dict.fromkeys(visit(sp.Tuple(*formulas))))

@@ -1,0 +1,158 @@
+"""A stationary law up to a factor, piece by piece: how it is fitted to the balance equations, and how it is proven.
+
+A solution of the balance equations with a finite sum is the stationary law. So nothing that leads to the guess needs
+to be trusted, once every equation is an identity.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from bdq.core.parameters import Values
+from bdq.laws.jumps import Phase
+from bdq.symbolic.chain.algebra import Algebra, Linear
+from bdq.symbolic.chain.layout import SOURCE, Layout
+from bdq.symbolic.chain.linear_rates import Shape
+from bdq.symbolic.chain.sequences import ONE, ZERO, Sequences, at_level
+from bdq.symbolic.factored import TooLong
+from bdq.symbols import n
+
+MAX_UNKNOWNS = 250
+
+
+class Piece(NamedTuple):
+    """While a law is being fitted, its value is linear in some unknowns. Then the only key is 1."""
+
+    low: sp.Expr
+    high: sp.Expr
+    values: Linear
+
+    @property
+    def value(self) -> sp.Expr:
+        return self.values[ONE]
+
+
+class Segment(NamedTuple):
+    """Levels on which the law is a combination of these shapes."""
+
+    low: sp.Expr
+    high: sp.Expr
+    shapes: list[Shape]
+
+
+class Law:
+    def __init__(self, pieces: Mapping[Phase, list[Piece]], family: Sequences) -> None:
+        self.pieces, self.family = pieces, family
+
+    def at(self, values: Values) -> "Law":
+        def put(piece: Piece) -> Piece:
+            low, high, value = (sp.sympify(x.xreplace(values)) for x in (piece.low, piece.high, piece.value))
+            return Piece(low, high, {ONE: value})
+
+        return Law({phase: list(map(put, own)) for phase, own in self.pieces.items()}, self.family)
+
+    def _total(
+        self, layout: Layout, phase: Phase, rate: sp.Expr, first: sp.Expr, last: sp.Expr, low: sp.Expr
+    ) -> Iterator[tuple[Any, sp.Expr]]:
+        """Σ rate · π from the first level to the last. If they hold n, they are compared at n = low."""
+        order = layout.order
+        for piece in self.pieces.get(phase, ()):
+            if first == last:
+                if order.holds(at_level(first, low) - piece.low) and order.holds(piece.high - at_level(first, low)):
+                    own = rate.xreplace({SOURCE: first})
+                    yield from ((key, own * self.family.normal(at_level(x, first))) for key, x in piece.values.items())
+                    return
+            elif order.holds(piece.high - first) and order.holds(last - piece.low):
+                ends = order.greatest(first, piece.low), order.least(last, piece.high)
+                yield from (
+                    (key, self.family.summed(rate.xreplace({SOURCE: n}) * x, *ends)) for key, x in piece.values.items()
+                )
+
+    def residuals(self, layout: Layout, *, everywhere: bool) -> Iterator[Linear]:
+        """The flow into each state less the flow out. Only ``everywhere`` includes the ranges of symbolic length."""
+        seams = {phase: [x for piece in own for x in (piece.low, piece.high + 1)] for phase, own in self.pieces.items()}
+        for phase in layout.incoming:
+            for low, high in layout.regions(phase, seams):
+                count = sp.expand(high - low + 1)
+                if count.is_Integer and count > MAX_UNKNOWNS:
+                    raise TooLong
+                for at, level in (
+                    [(low + k, low + k) for k in range(count)] if count.is_Integer else [(low, n)] * everywhere
+                ):
+                    leaving, flows = layout.balance(phase, at, level)
+                    found = defaultdict(list)
+                    for flow in (phase, -leaving, level, level), *flows:
+                        for key, value in self._total(layout, *flow, at):
+                            found[key].append(value)
+                    yield {key: sp.Add(*terms) for key, terms in found.items()}
+
+    def is_proven(self, layout: Layout, algebra: Algebra, values: Values | None = None) -> bool:
+        """``values`` are those of the thresholds that the layout's region pins down."""
+        holds, (low, high) = layout.order.holds, layout.rules.coordinates[layout.axis][1:3]
+        for own in self.pieces.values():  # The pieces follow each other within the range, and may be empty.
+            edges = [low, *(x for piece in own for x in (piece.low, piece.high + 1)), high + 1]
+            if not all(right is sp.oo or holds(right - left) for left, right in pairwise(edges)):
+                return False
+        return algebra.are_zero([x.get(ONE, ZERO) for x in self.residuals(layout, everywhere=True)], values)
+
+    def merged(self, algebra: Algebra) -> "Law":
+        """A piece takes in each neighbour on which its formula holds too."""
+
+        def takes(piece: Piece, other: Piece) -> bool:
+            level = other.low if other.low == other.high else n
+            if piece.low == piece.high or not self.family.holds_at(piece.value, level):
+                return False
+            return algebra.are_zero([self.family.normal(at_level(piece.value - other.value, level))])
+
+        found: dict[Phase, list[Piece]] = {}
+        for phase, pieces in self.pieces.items():
+            own = found[phase] = []
+            for piece in pieces:
+                while own and sp.expand(piece.low - own[-1].high) == 1:
+                    kept = piece if takes(piece, own[-1]) else own[-1] if takes(own[-1], piece) else None
+                    if kept is None:
+                        break
+                    piece = Piece(own.pop().low, piece.high, kept.values)
+                own.append(piece)
+        return Law(found, self.family)
+
+
+def fitted(
+    layout: Layout,
+    segments: list[Segment],
+    family: Sequences,
+    algebra: Algebra,
+    is_recurrent: Callable[[Phase, sp.Expr], bool],
+) -> Law | None:
+    """The law with these shapes, and with an unknown for each other state, if there is just one."""
+    order, pieces, unknowns = layout.order, defaultdict(list), []
+    cuts = [x for own in segments for x in (own.low, own.high + 1)]
+    for phase, (first, last) in layout.ranges.items():
+        for low, high in order.spans(cuts, first, last):
+            place = next(
+                (k for k, x in enumerate(segments) if order.holds(low - x.low) and order.holds(x.high - low)), None
+            )
+            if place is not None:
+                shapes = enumerate(segments[place].shapes)
+                pieces[phase].append(
+                    Piece(low, high, {(place, k): x[phase] for k, x in shapes if x.get(phase, 0) != 0})
+                )
+                continue
+            if not (count := sp.expand(high - low + 1)).is_Integer or count + len(unknowns) > MAX_UNKNOWNS:
+                raise TooLong
+            for level in (low + k for k in range(count) if is_recurrent(phase, low + k)):
+                unknowns.append((phase, level))
+                pieces[phase].append(Piece(level, level, {unknowns[-1]: ONE}))
+    unknowns.sort(key=lambda state: (algebra.value(state[1]), state[0]))
+    unknowns += [(place, k) for place, own in enumerate(segments) for k in range(len(own.shapes))]
+    rows = [x for x in Law(pieces, family).residuals(layout, everywhere=False) if x]
+    if algebra.nullity(rows, unknowns) != 1 or len(solutions := algebra.null_space(rows, unknowns)) != 1:
+        return None
+
+    def solved(piece: Piece) -> Piece:
+        return piece._replace(values={ONE: sp.Add(*(x * solutions[0].get(key, 0) for key, x in piece.values.items()))})
+
+    return Law({phase: list(map(solved, own)) for phase, own in pieces.items()}, family).merged(algebra)

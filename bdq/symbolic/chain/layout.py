@@ -1,0 +1,245 @@
+"""For each phase of a chain, the stretches of levels on which its jumps are one formula, and the balance equations.
+
+A *phase* is a state with 0 in place of the level. Which states the chain keeps returning to is read off one instance
+of it. That is only a guess, which the proof of a law then bears out.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import sympy as sp
+
+from bdq.core.errors import NoClosedForm
+from bdq.core.parameters import Values
+from bdq.core.rules import Rules
+from bdq.core.states import Variable, label, parameters_in
+from bdq.laws.jumps import Jump, Phase, Sign, Undecided, cases, summed
+from bdq.symbolic.chain.order import Order, stretches
+from bdq.symbols import n
+
+MAX_PHASES = 60
+SOURCE = sp.Dummy("k", integer=True)  # The level from which a flow comes.
+
+
+class Support(NamedTuple):
+    """Of one instance: the recurrent ``states`` up to some level, the phases in which they go on for ever, and all
+    phases that can be ``reached`` at high levels. With ``in_steps``, geometric jumps go through states of transit.
+    """
+
+    states: set[tuple[int, ...]]
+    endless: set[Phase]
+    reached: set[Phase]
+    in_steps: bool
+
+
+Survey = Callable[[Values], Support]
+
+
+class Stretch(NamedTuple):
+    low: sp.Expr
+    high: sp.Expr
+    jumps: tuple[Jump, ...]
+
+    @property
+    def is_long(self) -> bool:
+        return not sp.expand(self.high - self.low).is_Integer
+
+
+class Flow(NamedTuple):
+    """Σ rate · π(`SOURCE`, phase), from the first level to the last."""
+
+    phase: Phase
+    rate: sp.Expr
+    first: sp.Expr
+    last: sp.Expr
+
+
+def axis_of(rules: Rules) -> int:
+    """The unlimited coordinate, or else the first with a symbolic end, or the one that stands for the level."""
+    if rules.level is not None:
+        return rules.level
+    own = (k for k, x in enumerate(rules.coordinates) if x.high.free_symbols)
+    return next(own, rules.vocabulary.coordinates.index(rules.vocabulary.level))
+
+
+def places_in(formulas: Collection[sp.Basic]) -> list[sp.Basic]:
+    """The parts of formulas that compare the state with something."""
+    kinds = sp.core.relational.Relational, sp.Min, sp.Max, sp.Mod
+    return [x for formula in formulas for x in formula.atoms(*kinds) if x.has(Variable)]
+
+
+def thresholds_in(rules: Rules) -> list[sp.Symbol]:
+    """The parameters that count levels or servers. Those that end a range come last."""
+    places = [*rules.start, rules.servers, *places_in([rules.customers, rules.serving])]
+    for rule in rules.rules:
+        places += [*rule.source, *rule.target, *(rule.over or ()), *places_in(rule.formulas)]
+    ends = parameters_in(*(end for x in rules.coordinates for end in (x.low, x.high)))
+    return sorted(parameters_in(*places) | ends, key=lambda x: (x in ends, x.name.isupper(), x.name))
+
+
+def sizes_in(rules: Rules) -> list[sp.Symbol]:
+    """The parameters on which the phases depend."""
+    others = [k for k in range(len(rules.coordinates)) if k != axis_of(rules)]
+    places = [x for k in others for x in (*rules.coordinates[k][1:3], rules.start[k])]
+    for rule in rules.rules:
+        places += [
+            x[k] for x in (rule.source, rule.target) for k in others if not x[k].has(rules.symbols[axis_of(rules)])
+        ]
+        places += [x for x in places_in(rule.formulas) if not x.has(rules.symbols[axis_of(rules)])]
+        places += rule.over or ()
+    return sorted(parameters_in(*places, rules.coordinates[axis_of(rules)].low), key=str)
+
+
+class Layout:
+    """``ranges`` holds the first and the last level of each phase."""
+
+    def __init__(
+        self, rules: Rules, ranges: Mapping[Phase, tuple[sp.Expr, sp.Expr]], order: Order, *, families: bool = False
+    ) -> None:
+        """Only with ``families`` may a jump have a range of sizes."""
+        self.rules, self.ranges, self.order, self.axis, self._families = rules, ranges, order, axis_of(rules), families
+        self._tests = [(*rules.tests(rule), *rules.inside(rule)) for rule in rules.rules]
+        self.stretches = {phase: self._stretches(phase, *ends) for phase, ends in ranges.items()}
+
+    def point(self, phase: Phase, level: sp.Expr) -> Values:
+        return dict(zip(self.rules.symbols, map(sp.Integer, phase), strict=True)) | {
+            self.rules.symbols[self.axis]: level
+        }
+
+    def state(self, phase: Phase, level: sp.Expr | None = None) -> tuple[sp.Expr, ...]:
+        """As a user writes it, with labels. Without a level, the other coordinates alone."""
+        pairs = zip(self.rules.vocabulary.coordinates, phase, strict=False)
+        entries = [label(x.labels[value]) if x.labels else sp.Integer(value) for x, value in pairs]
+        return *entries[: self.axis], *([] if level is None else [level]), *entries[self.axis + 1 :]
+
+    def jumps(self, phase: Phase, level: sp.Expr, sign: Sign) -> tuple[Jump, ...]:
+        found: dict[Jump, sp.Expr] = defaultdict(int)
+        for rule, tests in zip(self.rules.rules, self._tests, strict=True):
+            for (rate, *target), span in cases(
+                (rule.rate, *rule.target), tests, rule.over, self.point(phase, level), level, sign
+            ):
+                landing, target[self.axis] = sp.expand(target[self.axis]), sp.S.Zero
+                if span and not landing.has(span.symbol):
+                    rate, span = summed(rate, span), None
+                slopes = landing.diff(n), landing.diff(span.symbol) if span else 1
+                if slopes[0] not in (0, 1) or slopes[1] not in (1, -1) or (span and not self._families):
+                    raise Undecided(f"the long jumps on line {rule.line}")
+                if not all(x.is_Integer for x in target) or not self.order.region.is_whole(landing):
+                    raise Undecided(f"the target on line {rule.line}")
+                jump = Jump(sp.S.One, landing, sp.expand(landing - level), (tuple(map(int, target)),), span)
+                found[jump] += rate if jump.step != 0 or jump.phases != (phase,) else 0
+        return tuple(jump._replace(rate=rate) for jump, rate in found.items() if rate != 0)
+
+    def _stretches(self, phase: Phase, low: sp.Expr, high: sp.Expr) -> list[Stretch]:
+        found: list[Stretch] = []
+        for own in map(Stretch._make, stretches(lambda *x: self.jumps(phase, *x), low, high, self.order)):
+            while found and (joined := _joined(found[-1], own)):
+                own, _ = joined, found.pop()
+            found.append(own)
+        return found
+
+    def stretch_at(self, phase: Phase, level: sp.Expr) -> Stretch | None:
+        holds = self.order.holds
+        return next((x for x in self.stretches.get(phase, ()) if holds(level - x.low) and holds(x.high - level)), None)
+
+    @cached_property
+    def incoming(self) -> dict[Phase, list[tuple[Phase, Stretch, Jump]]]:
+        """Every phase, also one that only a wrong guess would lead to."""
+        found: dict[Phase, list[tuple[Phase, Stretch, Jump]]] = {phase: [] for phase in self.ranges}
+        for phase, own in self.stretches.items():
+            for stretch, jump in ((x, jump) for x in own for jump in x.jumps):
+                found.setdefault(jump.phases[0], []).append((phase, stretch, jump))
+        return found
+
+    def regions(self, phase: Phase, seams: Mapping[Phase, Collection[sp.Expr]] = {}) -> list[tuple[sp.Expr, sp.Expr]]:
+        """Ranges of levels with one balance equation, none of whose terms passes one of the seams."""
+        cuts = [*seams.get(phase, ()), *(x for own in self.stretches.get(phase, ()) for x in (own.low, own.high + 1))]
+        for source, (low, high, _), jump in self.incoming[phase]:
+            ends = [jump.level.xreplace({jump.span.symbol: jump.span.low})] if jump.span else [jump.level]
+            if jump.span and jump.span.high is not sp.oo:
+                ends.append(sp.expand(jump.level.xreplace({jump.span.symbol: jump.span.high})))
+            for end in (x for x in ends if not x.has(n)):
+                cuts += [end, end + 1]
+            for end in (x for x in ends if x.has(n)):
+                cuts += [end.xreplace({n: x}) for x in (low, high + 1, *seams.get(source, ())) if x is not sp.oo]
+        return self.order.spans(cuts, *self.rules.coordinates[self.axis][1:3])
+
+    def balance(self, phase: Phase, low: sp.Expr, level: sp.Expr) -> tuple[sp.Expr, list[Flow]]:
+        """The rate out of a state, and the flows into it. ``level`` is low, or n for the region that starts there."""
+        stretch, flows = self.stretch_at(phase, low), []
+        leaving = sp.Add(*(jump.total() for jump in stretch.jumps)).xreplace({n: level}) if stretch else sp.S.Zero
+        for source, (first, last, _), jump in self.incoming[phase]:
+            rate, landing = (x.xreplace({n: SOURCE}) for x in (jump.rate, jump.level))
+            gaps = [level - landing, landing - level]
+            if jump.span:
+                k, *ends = (x.xreplace({n: SOURCE}) for x in jump.span)
+                size = sp.expand(k - (landing - level) / landing.diff(k))
+                rate, gaps = rate.xreplace({k: size}), [size - ends[0], *([] if ends[1] is sp.oo else [ends[1] - size])]
+            if (found := self._sources(gaps, first, last, low)) is not None:
+                flows.append(Flow(source, rate, *found))
+        return sp.sympify(leaving), flows
+
+    def _sources(
+        self, gaps: list[sp.Expr], first: sp.Expr, last: sp.Expr, low: sp.Expr
+    ) -> tuple[sp.Expr, sp.Expr] | None:
+        """The levels from first to last at which each gap is 0 or more."""
+
+        def holds(gap: sp.Expr) -> bool:
+            return self.order.holds(sp.sympify(gap.xreplace({n: low})))
+
+        for gap in map(sp.expand, gaps):
+            slope, bound = gap.diff(SOURCE), gap.xreplace({SOURCE: sp.S.Zero})
+            if slope == 0 and not holds(gap):
+                return None
+            if slope == 1 and holds(-bound - first):
+                first = -bound
+            if slope == -1 and holds(last - bound):
+                last = bound
+        return (first, last) if holds(last - first) else None
+
+
+def _joined(lower: Stretch, upper: Stretch) -> Stretch | None:
+    """Two neighbours as one, if the formulas of one of them hold on both."""
+
+    def at(stretch: Stretch, level: sp.Expr) -> set[tuple[object, ...]]:
+        jumps = ((x.rate.xreplace({n: level}), x.level.xreplace({n: level}), x.phases, x.span) for x in stretch.jumps)
+        return {(sp.expand(rate), sp.expand(landing), *rest) for rate, landing, *rest in jumps if rate != 0}
+
+    for kept, other in (upper, lower), (lower, upper):
+        level = other.low if other.low == other.high else n
+        is_general = all(x.level.has(n) or x.step.has(n) for x in kept.jumps) and (kept.jumps or not other.jumps)
+        if is_general and at(kept, level) == at(other, level):
+            return Stretch(lower.low, upper.high, kept.jumps)
+    return None
+
+
+def ranges_of(support: Support, axis: int, instance: Values) -> dict[Phase, tuple[sp.Expr, sp.Expr]]:
+    """The levels of each phase, with those near a threshold of the instance written by its symbol."""
+    levels = defaultdict(list)
+    for state in support.states:
+        levels[(*state[:axis], 0, *state[axis + 1 :])].append(state[axis])
+    if len(levels) > MAX_PHASES:
+        raise NoClosedForm(f"The chain has {len(levels)} phases, and bdq derives for {MAX_PHASES} at most.")
+
+    def written(level: int) -> sp.Expr:
+        anchors = [(sp.S.Zero, 0), *instance.items()]
+        anchors += [(x + y, instance[x] + instance[y]) for x in instance for y in instance]
+        symbol, value = min(anchors, key=lambda pair: abs(pair[1] - level))
+        return symbol + level - value
+
+    return {
+        x: (written(min(own)), sp.oo if x in support.endless else written(max(own)))
+        for x, own in sorted(levels.items())
+    }
+
+
+def instances(rules: Rules, thresholds: list[sp.Symbol]) -> Iterator[Values]:
+    """Values of the thresholds that lie far from each other and from every number in the rules, in two orders."""
+    parts = [x for rule in rules.rules for x in (*rule.source, *rule.target, *places_in(rule.formulas))]
+    unit = 20 + 4 * int(max(map(abs, sp.Tuple(0, *parts, *rules.start).atoms(sp.Integer))))
+    if thresholds and unit * 3 ** len(thresholds) > 20_000:
+        raise NoClosedForm("The chain has too many thresholds, or too high ones, for one formula.")
+    for own in dict.fromkeys([tuple(thresholds), (*thresholds[-2::-1], *thresholds[-1:]), tuple(thresholds[::-1])]):
+        yield {x: sp.Integer(unit * 3**k) for k, x in enumerate(own)}

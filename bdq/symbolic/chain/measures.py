@@ -1,0 +1,58 @@
+"""The measures of a law in formulas, for one order of the levels that a question names."""
+
+from functools import partial
+
+import sympy as sp
+
+from bdq.core.errors import NoClosedForm, UndefinedError
+from bdq.core.rules import ChainState, Terms
+from bdq.laws.jumps import Phase, Sign, cases, summed
+from bdq.symbolic.chain.algebra import Algebra
+from bdq.symbolic.chain.order import Order, stretches
+from bdq.symbolic.chain.stationary import Stationary
+
+
+class LawMeasures(ChainState):
+    """``known`` holds the totals that needed no comparison to be settled, and is shared between the cases."""
+
+    infinity = sp.oo
+
+    def __init__(self, stationary: Stationary, order: Order, algebra: Algebra, known: dict[Terms, sp.Expr]) -> None:
+        self.stationary, self.order, self.algebra, self.known = stationary, order, algebra, known
+        self.rules = stationary.structure.rules
+
+    def _weight(self, terms: Terms, phase: Phase, level: sp.Expr, sign: Sign) -> sp.Expr:
+        point = self.stationary.layout.point(phase, level)
+        found = (x for value, *rest in terms for x in cases((value,), *rest, point, level, sign))  # type: ignore
+        return sp.Add(*(summed(value, span) for (value,), span in found))
+
+    def total(self, terms: Terms) -> sp.Expr:
+        if terms in self.known:
+            return self.known[terms]
+        law, parts = self.stationary.law, []
+        for phase, pieces in law.pieces.items():
+            for piece in () if any(phase[len(self.rules.coordinates) :]) else pieces:
+                read = partial(self._weight, terms, phase)
+                for low, high, weight in stretches(read, piece.low, piece.high, self.order, may_be_empty=True):
+                    parts.append(law.family.summed(weight * piece.value, low, high))
+        try:
+            found = self.algebra.simple(sp.Add(*parts))
+        except ZeroDivisionError:
+            raise UndefinedError("The formula has no finite value in some state, or its mean is infinite.") from None
+        if self.order.region == self.stationary.region:
+            self.known[terms] = found
+        return found
+
+    def vanishes(self, total: sp.Expr) -> bool:
+        return bool(total == 0)
+
+    def quotient(self, top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
+        return self.algebra.simple(top / bottom)
+
+    def moment(self, order: sp.Expr) -> sp.Expr:
+        if not order.is_Integer:
+            raise NoClosedForm("Give the order of a moment as a number, such as moment(3), or use solve().")
+        return super().moment(order)
+
+    def var(self) -> sp.Expr:
+        return self.algebra.simple(self.moment(sp.Integer(2)) - self.Ls() ** 2)

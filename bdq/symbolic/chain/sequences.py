@@ -1,0 +1,217 @@
+"""Sequences that a recurrence defines. They stay as symbols while a law is fitted, proven and summed."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.core.symbol import Str
+
+from bdq.arithmetic.exponentials import by_base, closed_sum, differences
+from bdq.arithmetic.roots import Radical
+from bdq.core.errors import NoClosedForm
+from bdq.core.expressions import fresh_index
+from bdq.symbolic.sums import Notes, Sums
+from bdq.symbolic.terms import Term
+from bdq.symbols import n
+
+ONE, ZERO = sp.S.One, sp.S.Zero
+MAX_WRITTEN = 300
+
+
+def at_level(expression: sp.Expr, level: sp.Expr) -> sp.Expr:
+    return sp.sympify(expression.xreplace({n: level}))
+
+
+def linear_form(expression: sp.Expr, atoms: Iterable[sp.Expr]) -> dict[sp.Expr, sp.Expr]:
+    """The coefficient of each atom in an expression that is linear in them, and under the key 1 the rest."""
+    zeros = dict.fromkeys(atoms, ZERO)
+    rest = sp.sympify(expression.xreplace(zeros))
+    return {ONE: rest} | {x: sp.sympify(expression.xreplace(zeros | {x: ONE})) - rest for x in zeros}
+
+
+class Sequence:
+    """h(index). ``lowest`` is the least index at which `formula` holds."""
+
+    lowest: sp.Expr = -sp.oo
+
+    def __init__(self, family: "Sequences") -> None:
+        self.family, self.symbol = family, sp.Function(f"~h{len(family.known)}")
+        family.known[self.symbol] = self
+
+    def reduced(self, index: sp.Expr) -> sp.Expr:
+        """Its value at a number. At x + c, it is written in a few fixed neighbours of x."""
+        raise NotImplementedError
+
+    def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        """Σ weight(n) h(n) from first on, if that has a closed form."""
+        raise NotImplementedError
+
+    def formula(self, index: sp.Expr) -> sp.Expr:
+        raise NotImplementedError
+
+
+class Sequences:
+    def __init__(self) -> None:
+        self.known: dict[type, Sequence] = {}
+
+    def _terms(self, expression: sp.Expr) -> set[sp.Expr]:
+        return {x for x in expression.atoms(AppliedUndef) if x.func in self.known}
+
+    def normal(self, expression: sp.Expr) -> sp.Expr:
+        free = (x for x in self._terms(expression) if not any(x.has(*y.variables) for y in expression.atoms(sp.Sum)))
+        return sp.sympify(expression.xreplace({x: self.known[x.func].reduced(sp.expand(x.args[0])) for x in free}))
+
+    def written(self, expression: sp.Expr) -> sp.Expr:
+        while terms := self._terms(expression):
+            expression = sp.sympify(expression.xreplace({x: self.known[x.func].formula(x.args[0]) for x in terms}))
+        return expression
+
+    def holds_at(self, expression: sp.Expr, level: sp.Expr) -> bool:
+        """Whether the formulas of its sequences reach down to this level."""
+        return all(
+            (at_level(x.args[0], level) < self.known[x.func].lowest) is not sp.true for x in self._terms(expression)
+        )
+
+    def summed(self, term: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        """Σ term over n from low to high. An endless series is taken to converge."""
+        if term == 0 or ((count := sp.expand(high - low + 1)).is_Integer and count <= MAX_WRITTEN):
+            return ZERO if term == 0 else self.normal(sp.Add(*(at_level(term, low + k) for k in range(count))))
+        total = ZERO
+        for key, weight in linear_form(term, (x for x in self._terms(term) if x.has(n))).items():
+            if weight == 0:
+                continue
+            if key == 1:
+                found = closed_sum(weight, n, low, high)
+                found = None if found is None or found.atoms(sp.Sum) - weight.atoms(sp.Sum) else found
+            else:
+                shift, ends = sp.expand(key.args[0] - n), [low] if high is sp.oo else [low, high + 1]
+                parts = [self.known[key.func].tail(at_level(weight, n - shift), sp.expand(x + shift)) for x in ends]
+                found = None if None in parts else parts[0] - sp.Add(*parts[1:])
+            index = fresh_index(weight * key, low, high)
+            total += sp.Sum(at_level(weight * key, index), (index, low, high)) if found is None else found
+        return total
+
+
+def polynomial_parts(weight: sp.Expr) -> dict[sp.Expr, sp.Expr] | None:
+    parts = by_base(weight, n)
+    return parts if all(x.is_polynomial(n) for x in parts.values()) else None
+
+
+def degree_of(polynomial: sp.Expr) -> int:
+    """A bound that needs no expansion of the coefficients."""
+    if not polynomial.has(n):
+        return 0
+    if polynomial.is_Pow:
+        return degree_of(polynomial.base) * int(polynomial.exp)
+    return 1 if polynomial == n else (max if polynomial.is_Add else sum)(map(degree_of, polynomial.args))
+
+
+class Recurrence(Sequence):
+    """h(j) = Σ a_i h(j - i), with the generating function 1/(1 - Σ a_i z^i). ``names`` are for its roots."""
+
+    def __init__(self, family: Sequences, coefficients: list[sp.Expr], names: tuple[str, str], is_simple: bool) -> None:
+        super().__init__(family)
+        self.a, self.names, self.is_simple = coefficients, names, is_simple
+        self.lowest = sp.Integer(1 - len(coefficients))
+
+    def shifted(self, steps: int) -> list[sp.Expr]:
+        """h(j + steps) in h(j), h(j - 1) and so on."""
+        found = [ONE] + [ZERO] * (len(self.a) - 1)
+        for _ in range(abs(steps)):
+            if steps > 0:
+                found = [found[0] * a + x for a, x in zip(self.a, [*found[1:], ZERO], strict=True)]
+            else:
+                last = found[-1] / self.a[-1]
+                found = [last, *(x - last * a for x, a in zip(found[:-1], self.a, strict=False))]
+        return found
+
+    def reduced(self, index: sp.Expr) -> sp.Expr:
+        steps, base = index.as_coeff_Add()
+        if abs(steps) > 20:
+            return self.symbol(index)
+        found = self.shifted(int(steps))
+        return found[0] if base == 0 else sp.Add(*(x * self.symbol(base - k) for k, x in enumerate(found)))
+
+    def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        """Σ binomial(j, d) x^j h(first + j) is x^d times a Taylor coefficient at x of a rational function."""
+        if (parts := polynomial_parts(weight)) is None:
+            return None
+        below, values = [ONE, *(-x for x in self.a)], [self.reduced(first + k) for k in range(len(self.a))]
+        above = [sp.Add(*(below[k - i] * values[i] for i in range(k + 1))) for k in range(len(values))]
+        total = ZERO
+        for base, polynomial in parts.items():
+
+            def taylor(coefficients: list[sp.Expr], order: int, x: sp.Expr = base) -> sp.Expr:
+                return sp.Add(
+                    *(c * math.comb(k, order) * x ** (k - order) for k, c in enumerate(coefficients) if k >= order)
+                )
+
+            series: list[sp.Expr] = []
+            steps = differences([at_level(polynomial, first + k) for k in range(degree_of(polynomial) + 1)])
+            for order, step in enumerate(steps):
+                known = sp.Add(*(taylor(below, order - k) * x for k, x in enumerate(series)))
+                series.append((taylor(above, order) - known) / taylor(below, 0))
+                total += step * base ** (first + order) * series[-1]
+        return total
+
+    def formula(self, index: sp.Expr) -> sp.Expr:
+        if len(self.a) == 2:
+            half, root = self.a[0] / 2, sp.sqrt(sp.factor(self.a[0] ** 2 + 4 * self.a[1]))
+            first, second = (
+                Radical(Str(x), sp.together(half + side * root / 2))
+                for x, side in zip(self.names, (1, -1), strict=True)
+            )
+            general = (first ** (index + 1) - second ** (index + 1)) / (first - second)
+            double = (index + 1) * half**index, sp.Eq(self.a[0] ** 2, -4 * self.a[1])
+            return general if self.is_simple else sp.Piecewise(double, (general, True))
+        # Count the ways to write the index as a sum of steps, by how many there are of each length above 1.
+        counts: list[sp.Symbol] = []
+        for _ in self.a[1:]:
+            counts.append(fresh_index(index, *self.a, *counts))
+        left = [
+            index - sp.Add(*((k + 2) * x for k, x in enumerate(counts) if k >= place)) for place in range(len(self.a))
+        ]
+        ways = sp.factorial(left[0] + sp.Add(*counts)) / sp.Mul(*map(sp.factorial, (left[0], *counts)))
+        term = ways * sp.Mul(*(a**x for a, x in zip(self.a, (left[0], *counts), strict=True)))
+        limits = ((x, 0, sp.floor(left[k + 1] / (k + 2))) for k, x in enumerate(counts))
+        return sp.Piecewise((ZERO, index < 0), (sp.Sum(term, *limits), True))
+
+
+class Hypergeometric(Sequence):
+    """h(n + 1)/h(n) is rational, and h is 1 at the term's lowest index."""
+
+    def __init__(self, family: Sequences, term: Term) -> None:
+        super().__init__(family)
+        self.term, self.lowest = term, term.low
+
+    @cached_property
+    def _sums(self) -> Sums:
+        return Sums(self.term, sp.oo)
+
+    def reduced(self, index: sp.Expr) -> sp.Expr:
+        steps, base = index.as_coeff_Add()
+        if base == 0:
+            return self.term.at(index)
+        ratios = sp.Mul(*(at_level(self.term.ratio, base + k) for k in range(min(steps, 0), max(steps, 0))))
+        return self.symbol(base) * ratios ** sp.sign(steps)
+
+    def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        if not first.is_Integer:
+            return None
+        total, notes = ZERO, Notes()
+        for base, factor in by_base(weight, n).items():
+            constant, own = sp.factor(factor).as_independent(n, as_Add=False)
+            head = sp.Add(
+                *(at_level(own * base**n, k) * self.term.at(k) for k in map(sp.Integer, range(self.lowest, first)))
+            )
+            if head.has(sp.zoo, sp.nan):
+                return None
+            total += constant * (self._sums.of(own * base**n, notes) - head) if constant != 0 else 0
+        if notes.decay:
+            raise NoClosedForm("The probabilities fall like a power of the level, so this mean may be infinite.")
+        return total
+
+    def formula(self, index: sp.Expr) -> sp.Expr:
+        return self.term.at(index)

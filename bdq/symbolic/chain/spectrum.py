@@ -1,0 +1,303 @@
+"""The shapes of the law on a stretch with constant rates: powers of the roots of a determinant.
+
+With π(n) = u xⁿ, the balance equations read u A(x) = 0. On an endless stretch only the roots inside the unit disc
+count. No root of a stable chain crosses the circle (Neuts, 1981), so if the stable values of the parameters are
+connected, each factor of det A has the same number of roots inside at all of them as at one.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from bdq.arithmetic.hypergeometric import rational
+from bdq.arithmetic.precision import real, working
+from bdq.arithmetic.roots import Radical, Root, by_size, symmetric
+from bdq.core.errors import NoClosedForm
+from bdq.core.parameters import LOAD, Values
+from bdq.laws.jumps import Phase
+from bdq.symbolic.chain.algebra import BITS, Algebra, Linear, Relation, X
+from bdq.symbolic.chain.domain import Domain
+from bdq.symbolic.chain.linear_rates import Jumps, Shape
+from bdq.symbolic.chain.sequences import ONE, ZERO, Recurrence, Sequences
+from bdq.symbolic.tidy import size
+from bdq.symbols import n
+
+MAX_NAMED = 3  # Roots of one polynomial, on the side of the circle that has fewer.
+
+
+def classes_of(jumps: Jumps) -> list[list[Phase]]:
+    """The phases that lead to each other without a reset."""
+    links = [
+        (x, jump.phases[0]) for x, own in jumps.items() for jump in own if jump.level.has(n) and jump.phases[0] in jumps
+    ]
+    return [sorted(x) for x in sp.utilities.iterables.strongly_connected_components((list(jumps), links))]
+
+
+def matrix_of(jumps: Jumps, x: sp.Expr) -> dict[Phase, Linear]:
+    """A(x), by target and source."""
+    found: dict[Phase, Linear] = {phase: defaultdict(int) for phase in jumps}
+    for phase, jump in ((phase, jump) for phase, own in jumps.items() for jump in own):
+        found[phase][phase] -= jump.rate
+        if jump.level.has(n) and jump.phases[0] in jumps:
+            found[jump.phases[0]][phase] += jump.rate * x**-jump.step
+    return found
+
+
+def _terms(polynomial: sp.Expr) -> sp.Tuple:
+    pairs: dict[sp.Expr, sp.Expr] = defaultdict(int)
+    for term in sp.Add.make_args(sp.expand(polynomial)):
+        factor, own = term.as_independent(X, as_Add=False)
+        pairs[sp.Add(*(x.as_base_exp()[1] for x in sp.Mul.make_args(own) if x != 1))] += factor
+    return sp.Tuple(*(sp.Tuple(sp.factor(pairs[x]), x) for x in sorted(pairs, key=sp.default_sort_key)))
+
+
+class Named(NamedTuple):
+    """The symbols for some roots of a polynomial, and the parameters that can be written in terms of them."""
+
+    symbols: tuple[sp.Symbol, ...]
+    polynomial: sp.Expr
+    options: Values
+
+
+class Roots:
+    """Gives symbols to irrational roots, and teaches the algebra what they satisfy. ``taken`` names are avoided."""
+
+    def __init__(self, algebra: Algebra, domain: Domain, taken: Collection[str]) -> None:
+        self.algebra, self.domain, self.named = algebra, domain, {}  # type: ignore[var-annotated]
+        letters = (
+            "r",
+            "sigma",
+            "omega",
+            "zeta",
+            "y",
+            "w",
+            "u",
+            "v",
+            "eta",
+            "chi",
+            "psi",
+            *(f"x{k}x" for k in range(99)),
+        )
+        self.letters = [x for x in letters if not any(name.rstrip("0123456789_") == x for name in taken)]
+
+    def values(self, polynomial: sp.Expr, point: Values | None = None) -> list:
+        """Its roots at the algebra's point, or roughly at another, the smallest first."""
+        own = sp.Poly(polynomial.xreplace(point or self.algebra.point), X).all_coeffs()[::-1]
+        with working(30 if point else BITS):
+            return by_size([real(self.algebra.value(x)) for x in own])
+
+    def _options(self, root: sp.Symbol, polynomial: sp.Expr) -> Values:
+        """A parameter will do if its coefficient cannot be 0."""
+        found, is_fraction = {}, 0 < self.algebra.point[root] < 1
+        for x in (x for x in self.domain.symbols if polynomial.has(x) and not polynomial.diff(x).has(x)):
+            slope, rest = (
+                sp.factor(y.xreplace({X: root})) for y in (polynomial.diff(x), polynomial.xreplace({x: ZERO}))
+            )
+            domain = self.domain.with_fraction(root) if is_fraction else self.domain
+            factors = (y.as_base_exp()[0] for y in sp.Mul.make_args(slope))
+            if all(y in (root, root - 1) or domain.sign(y) for y in factors) or not polynomial.is_polynomial(X):
+                found[x] = -rest / slope
+        return dict(sorted(found.items(), key=lambda pair: (pair[0] in LOAD, size(pair[1]), pair[0].name)))
+
+    def name(self, polynomial: sp.Expr, number: int) -> tuple[sp.Symbol, ...]:
+        """Symbols for the sum, the sum of the products in pairs, and so on, of so many of its smallest roots."""
+        algebra, polynomial = self.algebra, sp.expand(polynomial)
+        if polynomial not in self.named:
+            symbols = tuple(sp.Symbol(f"~r{len(self.named)}_{k}", real=True) for k in range(number))
+            with working(BITS) as ctx:
+                values = [symmetric(self.values(polynomial)[:number], k) for k in range(1, number + 1)]
+                if any(abs(ctx.im(x)) > abs(x) * 2.0**-100 for x in values):
+                    raise NoClosedForm(
+                        "The roots of the characteristic equation are complex on a stretch of symbolic length."
+                    )
+                algebra.point |= {x: rational(ctx.re(y)) for x, y in zip(symbols, values, strict=True)}
+            options = self._options(symbols[0], polynomial) if number == 1 else {}
+            self.named[polynomial] = Named(symbols, polynomial, options)
+            used = sp.Tuple(*algebra.changes.values(), *(x.polynomial for x in algebra.relations)).free_symbols
+            free = [
+                x for x in options if x not in algebra.changes and not (x in used and options[x].has(*algebra.changes))
+            ]
+            if free and not any(x.polynomial.has(free[0]) for x in algebra.relations):
+                change = {free[0]: options[free[0]].xreplace(algebra.changes)}
+                algebra.changes = {key: x.xreplace(change) for key, x in algebra.changes.items()} | change
+            else:
+                algebra.relations.append(Relation(symbols, polynomial))
+        return self.named[polynomial].symbols
+
+    @property
+    def meanings(self) -> Values:
+        """What stands for each symbol in a finished formula."""
+        found = {}
+        for letter, (symbols, polynomial, _) in zip(self.letters, self.named.values(), strict=False):
+            if polynomial.is_polynomial(X) and sp.degree(polynomial, X) == 2:
+                a, b, c = sp.Poly(polynomial, X).all_coeffs()
+                a, b, c = (sp.factor(x) for x in ((a, -b, c) if self.algebra.value(b) < 0 else (-a, b, -c)))
+                root = sp.sqrt(b**2 - 4 * a * c)
+                found[symbols[0]] = Radical(
+                    Str(letter), (b - root) / (2 * a) if self.domain.sign(a) else 2 * c / (b + root)
+                )
+            else:
+                names = [letter] if len(symbols) == 1 else [f"{letter}_{k + 1}" for k in range(len(symbols))]
+                terms = _terms(
+                    polynomial
+                    if self.algebra.value(polynomial.xreplace({X: ZERO}) if polynomial.is_polynomial(X) else -ONE) < 0
+                    else -polynomial
+                )
+                found |= {
+                    x: Root(Str(name), len(symbols), k, terms)
+                    for k, (x, name) in enumerate(zip(symbols, names, strict=True), 1)
+                }
+        return found
+
+
+class Factor(NamedTuple):
+    """An irreducible factor of the determinant."""
+
+    polynomial: sp.Expr
+    times: int
+    degree: int
+    inside: int
+
+
+class Spectrum:
+    """The jumps of one stretch. ``roots`` and ``family`` are shared with the others."""
+
+    def __init__(self, jumps: Jumps, roots: Roots, family: Sequences) -> None:
+        self.jumps, self.roots, self.family, self.algebra = jumps, roots, family, roots.algebra
+        self.ratios: list[sp.Expr] = []
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        plain, matrix, counts = Algebra(self.algebra.point), matrix_of(self.jumps, X), Counter()  # type: ignore[var-annotated]
+        plain.budget = self.algebra.budget
+        for own in classes_of(self.jumps):
+            determinant = plain.determinant([{x: y for x, y in matrix[row].items() if x in own} for row in own])
+            for base, times in (x.as_base_exp() for x in sp.Mul.make_args(determinant)):
+                counts[base] += int(times) if base.is_Add and base.has(X) and times > 0 else 0
+        found = []
+        for base in sorted(+counts, key=lambda x: (size(x), sp.default_sort_key(x))):
+            values = self.roots.values(base)
+            found.append(Factor(base, counts[base], len(values), sum(abs(x) < 1 - 2.0**-50 for x in values)))
+        return found
+
+    def _solutions(self, basis: list[sp.Expr], shifted: Callable[[int, sp.Expr], list[sp.Expr]]) -> list[Shape]:
+        """``shifted(i, d)`` writes the member i of the basis, d levels higher, in the basis."""
+        rows: dict[tuple[Phase, int], Linear] = defaultdict(lambda: defaultdict(int))
+        for phase, jump in ((phase, jump) for phase, own in self.jumps.items() for jump in own):
+            for i in range(len(basis)):
+                rows[phase, i][phase, i] -= jump.rate
+                for k, x in enumerate(shifted(i, -jump.step) if jump.level.has(n) else ()):
+                    rows[jump.phases[0], k][phase, i] += jump.rate * x
+        unknowns = [(phase, i) for phase in self.jumps for i in range(len(basis))]
+        found = self.algebra.null_space(list(rows.values()), unknowns)
+        return [
+            {x: sp.Add(*(own.get((x, i), 0) * y for i, y in enumerate(basis))) for x in self.jumps} for own in found
+        ]
+
+    def _powers(self, ratio: sp.Expr, times: int, origin: sp.Expr) -> list[Shape]:
+        def shifted(i: int, steps: sp.Expr) -> list[sp.Expr]:
+            return [ratio**steps * sp.binomial(i, k) * steps ** (i - k) for k in range(i + 1)]
+
+        self.ratios.append(ratio)
+        self.algebra.keep_together(ratio)
+        return self._solutions([(n - origin) ** i * ratio ** (n - origin) for i in range(times)], shifted)
+
+    def _of_polynomial(self, coefficients: list[sp.Expr], times: int, origin: sp.Expr) -> list[Shape]:
+        """For the roots of the polynomial with these coefficients, the highest power first."""
+        own = self.algebra.simplified([x / coefficients[0] for x in coefficients])
+        if len(own) == 2:
+            return self._powers(-own[1], times, origin)
+        stand_ins = [ONE, *(sp.Dummy() for _ in own[1:])]
+        power = (sp.Poly(stand_ins, X) ** times).all_coeffs()[1:]
+        a = [-x.xreplace(dict(zip(stand_ins[1:], own[1:], strict=True))) for x in power]
+        letter = self.roots.letters[-1 if len(self.family.known) > 3 else 4 + len(self.family.known)]
+        discriminant = (
+            sp.numer(sp.factor(coefficients[1] ** 2 - 4 * coefficients[0] * coefficients[2])) if len(a) == 2 else ZERO
+        )
+        is_simple = bool(discriminant.is_number and discriminant != 0) or self.roots.domain.is_positive(discriminant)
+        sequence = Recurrence(self.family, a, (f"{letter}1", f"{letter}2"), is_simple)
+        basis = [sequence.symbol(n - origin - i) for i in range(len(a))]
+        return self._solutions(basis, lambda i, steps: sequence.shifted(int(steps) - i))
+
+    def _inner(self, factor: Factor) -> list[sp.Expr]:
+        """The coefficients of the part of a factor that has its roots inside the disc."""
+        own, outside = sp.Poly(factor.polynomial, X).all_coeffs(), factor.degree - factor.inside
+        if not outside:
+            return own
+        if min(factor.inside, outside) > MAX_NAMED:
+            raise NoClosedForm(f"The law needs {factor.inside} of the roots of a polynomial of degree {factor.degree}.")
+        if factor.inside <= outside:
+            return [ONE, *((-1) ** k * x for k, x in enumerate(self.roots.name(factor.polynomial, factor.inside), 1))]
+        # Fewer lie outside. In z = 1/x they lie inside, and are divided out.
+        rest, symbols = own[::-1], self.roots.name(sp.Poly(own[::-1], X).as_expr(), outside)
+        for place in range(factor.inside + 1):
+            for k, x in enumerate(symbols, 1):
+                rest[place + k] -= (-1) ** k * x * rest[place]
+        return rest[factor.inside :: -1]
+
+    def endless(self, origin: sp.Expr) -> Iterator[list[Shape]]:
+        """First the shapes that need no named root, and then all."""
+        if any(not x.step.is_number for own in self.jumps.values() for x in own if x.level.has(n)):
+            yield self._with_symbolic_steps(origin)
+            return
+        if not self.roots.domain.is_connected and any(x.polynomial.free_symbols != {X} for x in self.factors):
+            raise NoClosedForm(
+                "bdq cannot show that the same roots lie inside the unit disc wherever the chain is stable."
+            )
+        shapes: list[Shape] = []
+        for own in (
+            [x for x in self.factors if x.inside == x.degree],
+            [x for x in self.factors if 0 < x.inside < x.degree],
+        ):
+            polynomials = [(self._inner(x), x.times) for x in own]
+            shapes = [*shapes, *(shape for x in polynomials for shape in self._of_polynomial(*x, origin))]
+            yield from [shapes] if own else []
+
+    def _with_symbolic_steps(self, origin: sp.Expr) -> list[Shape]:
+        """One phase that rises in single steps has one root in (0, 1), since x·A(x) is convex."""
+        (phase, own), *others = self.jumps.items()
+        if others or not all(x.step == 1 or self.algebra.value(x.step) < 0 for x in own if x.level.has(n)):
+            raise NoClosedForm("The size of a jump is a symbol.")
+        return self._powers(*self.roots.name(X * matrix_of(self.jumps, X)[phase][phase], 1), 1, origin)
+
+    def finite(self, origin: sp.Expr) -> list[Shape]:
+        """For a stretch of symbolic length, where every root counts."""
+        shapes = []
+        for polynomial, times, degree, _ in self.factors:
+            if degree > 2:
+                raise NoClosedForm(f"A stretch of symbolic length needs all roots of a polynomial of degree {degree}.")
+            lead, *_, last = sp.Poly(polynomial, X).all_coeffs()
+            root = -last / lead if degree == 1 else self.roots.name(polynomial, 1)[0]
+            for ratio in self.algebra.simplified([root, last / (lead * root)][:degree]):
+                shapes += self._powers(ratio, times, origin)
+        return shapes
+
+    def rate_matrix(self) -> sp.Matrix:
+        """R takes each solution that dies out, and each that ends, from one level to the next."""
+        phases, size = list(self.jumps), len(self.jumps)
+        shapes = [[], *self.endless(ZERO)][-1]
+        pairs = [
+            [
+                {x: self.family.normal(sp.sympify(y.xreplace({n: sp.Integer(k)}))) for x, y in own.items()}
+                for k in (0, 1)
+            ]
+            for own in shapes
+        ]
+        rows: dict[tuple[Phase, int], Linear] = defaultdict(lambda: defaultdict(int))
+        unknowns = [(phase, level) for level in range(size - len(pairs)) for phase in phases]
+        for (phase, level), jump in ((key, jump) for key in unknowns for jump in self.jumps[key[0]]):
+            rows[phase, level][phase, level] -= jump.rate
+            if jump.level.has(n):
+                rows[jump.phases[0], level + int(jump.step)][phase, level] += jump.rate
+        for own in self.algebra.null_space([row for (_, level), row in rows.items() if level > 0], unknowns):
+            pairs.append([{x: own.get((x, k), ZERO) for x in phases} for k in (0, 1)])
+        columns = []
+        for target in phases:
+            equations = [{None: -after[target], **before} for before, after in pairs]
+            (found,) = self.algebra.null_space(equations, [None, *phases])
+            columns.append([found.get(x, ZERO) for x in phases])
+        return sp.Matrix(columns).T
