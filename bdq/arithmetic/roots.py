@@ -41,6 +41,10 @@ class Radical(_Known):
     def eval(cls, name: Str, value: sp.Expr) -> sp.Expr | None:
         return value if value.is_Number or value.has(sp.zoo) else None
 
+    @property
+    def equation(self) -> sp.Eq:
+        return sp.Eq(self.symbol, self.args[1], evaluate=False)
+
     def doit(self, **hints: Any) -> sp.Expr:
         return self.args[1].doit(**hints)
 
@@ -72,6 +76,11 @@ def symmetric(values: Sequence[Any], order: int) -> Any:
     return sums[order]
 
 
+def polynomial_of(terms: sp.Tuple, x: sp.Expr) -> sp.Expr:
+    """From the pairs (c, e) for c·x^e, with each minus sign outside its bracket."""
+    return sp.Add(*(-(x**power * -factor) if factor.is_negative else factor * x**power for factor, power in terms))
+
+
 class Root(_Known):
     """``Root(name, count, order, terms)`` is a symmetric function of the ``count`` smallest roots of a polynomial.
 
@@ -82,7 +91,12 @@ class Root(_Known):
     is_real = True
 
     def polynomial(self, x: sp.Expr) -> sp.Expr:
-        return sp.Add(*(factor * x**power for factor, power in self.args[3]))
+        return polynomial_of(self.args[3], x)
+
+    @property
+    def equation(self) -> sp.Eq:
+        """For several roots: the polynomial, in x, whose small roots they are."""
+        return sp.Eq(self.polynomial(self.symbol if self.args[1] == 1 else sp.Symbol("x")), 0, evaluate=False)
 
     @property
     def siblings(self) -> list["Root"]:

@@ -120,7 +120,9 @@ class Rules:
                 source=source, target=target, guard=guard, rate=rate, over=rule.over and Index(*each(rule.over))
             )
 
-        coordinates = tuple(Coordinate(*each(x[:3]), x.labels) for x in self.coordinates)
+        coordinates = tuple(
+            x._replace(low=substitute(x.low, values), high=substitute(x.high, values)) for x in self.coordinates
+        )
         read = each((self.customers, self.serving, self.servers))
         return Rules(self.vocabulary, coordinates, tuple(map(rule_at, self.rules)), each(self.start), *read)
 

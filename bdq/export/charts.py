@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,10 +31,14 @@ class Curve:
 
 
 def _mathtext(words: Sequence[Words]) -> str:
+    from matplotlib.mathtext import MathTextParser
+
     def one(word: Words) -> str:
-        if word.math is None:
-            return word.text.replace("$", r"\$")
-        return "$" + re.sub(r"\\([lg])e\b", r"\\\1eq", word.math) + "$"
+        if word.math is not None:
+            with suppress(ValueError):  # matplotlib knows only a part of LaTeX.
+                MathTextParser("path").parse(text := "$" + re.sub(r"\\([lg])e\b", r"\\\1eq", word.math) + "$")
+                return text
+        return word.text.replace("$", r"\$")
 
     return ", ".join(map(one, words))
 

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from itertools import count
 from typing import Any, NamedTuple
 
 import sympy as sp
 
-from bdq.export.printing import Names, ordered_terms, to_latex
+from bdq.export.printing import Names, by_name, ordered_terms, to_latex
 
 LINE = 56.0  # In widths of a digit. A line of LaTeX's article class holds 69 of them at 10 pt, 66 at 12 pt.
+
+_WIDE_LEFT = 20  # A wider left side gets a line of its own, if the right sides need the room.
 
 
 class Equation(NamedTuple):
@@ -71,13 +72,13 @@ def width(latex: str, script: bool = False) -> float:
 
 
 class _Fitter:
-    def __init__(self, equations: list[Equation], names: Mapping[str, str], numbers: Iterator[int]) -> None:
+    def __init__(self, equations: list[Equation], names: Mapping[str, str], parts: dict[sp.Expr, str]) -> None:
         self.names = dict(names)
         taken = {x.name for row in equations for x in row.right.atoms(sp.Symbol)} | set(names.values())
         self.stem = next((x for x in "ACDFHJ" if not any(name.startswith(x) for name in taken)), r"\mathcal{A}")
-        self.parts: dict[sp.Expr, sp.Symbol] = {}
         self.pending: list[Equation] = []
-        self.numbers = numbers
+        self.parts = parts
+        self.left_break = ""  # Where the left sides are wide, all rows start flush left, and this may follow one.
 
     def latex(self, expression: sp.Basic) -> str:
         return to_latex(expression, self.names)
@@ -87,11 +88,11 @@ class _Fitter:
 
     def name(self, part: sp.Expr) -> sp.Symbol:
         if part not in self.parts:
-            number = next(self.numbers)
-            self.parts[part] = sp.Symbol(f"~part{number}")
-            self.names[f"~part{number}"] = f"{self.stem}_{{{number}}}"
-            self.pending.append(Equation(self.names[f"~part{number}"], part))
-        return self.parts[part]
+            self.parts[part] = f"{self.stem}_{{{len(self.parts) + 1}}}"
+            self.pending.append(Equation(self.parts[part], part))
+        name = f"~part{list(self.parts).index(part) + 1}"
+        self.names[name] = self.parts[part]
+        return sp.Symbol(name)
 
     def shortened(self, term: sp.Expr, room: float) -> sp.Expr:
         """The term with names for its widest brackets, until it fits."""
@@ -124,6 +125,11 @@ class _Fitter:
             lines[-1] = f"{lines[-1]} {text}" if lines[-1] else text
         return lines
 
+    def _first_row(self, left: str, right: str, remark: str, room: float) -> str:
+        if not self.left_break:
+            return f"{left} &= {right}"
+        return f"&{left} {self.left_break * (width(left + right + remark) + 2 > room)}= {right}"
+
     def rows(self, equation: Equation, room: float) -> Iterator[str]:
         cases = [(equation.right, equation.remark)]
         if isinstance(equation.right, sp.Piecewise):
@@ -133,7 +139,10 @@ class _Fitter:
             ]
         for value, remark in cases:
             first, *more = self.lines(value, room)
-            rows = [f"{equation.left} &= {first}", *(rf"&\quad {{}}{line}" for line in more)]
+            rows = [
+                self._first_row(equation.left, first, remark * (not more), room),
+                *(rf"&\quad {{}}{line}" for line in more),
+            ]
             if remark and width([first, *more][-1]) + width(remark) + 5 > room:
                 rows.append(rf"&\qquad {remark}")
             elif remark:
@@ -142,14 +151,18 @@ class _Fitter:
 
 
 def display(
-    equations: list[Equation], names: Names = None, *, notebook: bool = False, numbers: Iterator[int] | None = None
+    equations: list[Equation], names: Names = None, *, notebook: bool = False, parts: dict[sp.Expr, str] | None = None
 ) -> str:
     """The equations in one ``align*``, or for a notebook in one ``aligned``.
 
-    ``numbers`` are for the named parts, where several displays must not use a name twice.
+    ``parts`` holds the brackets that earlier displays have named, and gains those that this one names.
     """
-    fitter = _Fitter(equations, names or {}, numbers or count(1))
-    room = (1.5 * LINE if notebook else LINE) - max(4, *(width(row.left) for row in equations)) - 3
+    equations = [x._replace(right=by_name(x.right)) for x in equations]
+    fitter = _Fitter(equations, names or {}, {} if parts is None else parts)
+    line, left = 1.5 * LINE if notebook else LINE, max(4, *(width(row.left) for row in equations))
+    room = line - left - 3
+    if left > _WIDE_LEFT and any(fitter.width(row.right) + width(row.remark) > room for row in equations):
+        fitter.left_break, room = "\\\\" + "*" * (not notebook) + "\n&\\quad ", line - 6
     rows: list[str] = []
     for equation, following in zip(equations, [*equations[1:], None], strict=True):
         rows += fitter.rows(equation, room)

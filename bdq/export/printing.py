@@ -1,5 +1,6 @@
 """Expressions as text and as LaTeX, with the positive terms of a sum first."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
+from bdq.arithmetic.roots import Radical, Root
 from bdq.core.parameters import show
 from bdq.core.states import Variable
 from bdq.core.tokens import GREEK, canonical
@@ -31,6 +33,8 @@ class _Text(StrPrinter):
         return ordered_terms(expression)
 
     def _print_Piecewise(self, expression: sp.Piecewise) -> str:
+        if expression.has(Variable) and [value for value, _ in expression.args] == [1, 0]:
+            return f"({self._print(expression.args[0][1])})"
         tests = ("" if test == sp.true else f" if {self._print(test)}" for _, test in expression.args)
         cases = (self._print(value) + test for (value, _), test in zip(expression.args, tests, strict=True))
         return "(" + " else ".join(cases) + ")"
@@ -46,6 +50,9 @@ class _Text(StrPrinter):
         return f" {type(test).__name__.lower()} ".join(parts)
 
     _print_Or = _print_And
+
+    def _print_MatrixBase(self, matrix: sp.MatrixBase) -> str:
+        return self._print(matrix.tolist())
 
     def _print_Contains(self, test: sp.Contains) -> str:
         return f"{self._print(test.args[0])} is whole"
@@ -92,7 +99,7 @@ class _Latex(LatexPrinter):
         counts = [x for x in expression.args if x.free_symbols == {n} and x.is_polynomial(n)]
         others = [x for x in expression.args if x not in rates + counts]
         if len(rates) != 1 or len(counts) != 1 or not all(x.is_Function or (x.is_Integer and x > 0) for x in others):
-            return super()._print_Mul(expression)
+            return re.sub(r"(?<=[\w}]) (?=\\mathit)", r"\\, ", super()._print_Mul(expression))
         factors = [*(x for x in others if x.is_Integer), *counts, *rates, *(x for x in others if not x.is_Integer)]
         return " ".join(self._bracketed(x, sp.Add) for x in factors)
 
@@ -131,6 +138,8 @@ def symbol_latex(name: str) -> str:
     r"""``lam_1`` and ``lam1`` as ``\lambda_{1}``. A word is set as one name, not as a product of letters."""
 
     def word(part: str) -> str:
+        if part[:1] == "-" and part[1:].isdigit():
+            return part
         if part in _GREEK:
             return "\\" + _GREEK[part]
         plain = part.isascii() and part.isalnum()
@@ -145,14 +154,20 @@ def symbol_latex(name: str) -> str:
     return word(stem) + (f"_{{{word(index)}}}" if index else "")
 
 
+def by_name(expression: sp.Basic) -> sp.Basic:
+    """A root takes its place among the symbols of a product."""
+    roots = expression.atoms(Radical, Root) if isinstance(expression, sp.Basic) else ()
+    return expression.xreplace({x: x.symbol for x in roots}) if roots else expression
+
+
 def to_text(expression: sp.Basic) -> str:
-    return _Text().doprint(expression)
+    return _Text().doprint(by_name(expression))
 
 
 def to_latex(expression: sp.Basic, names: Names = None) -> str:
     """``names`` gives the LaTeX of symbols, by name."""
     known = {canonical(name): latex for name, latex in (names or {}).items()}
-    return _Latex({"symbol_names": known, "ln_notation": True}).doprint(expression)
+    return _Latex({"symbol_names": known, "ln_notation": True}).doprint(by_name(expression))
 
 
 def value_latex(value: sp.Expr) -> str:

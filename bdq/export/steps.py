@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from itertools import count
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -15,17 +14,22 @@ from bdq.symbols import n
 
 
 class Quantity(sp.Function):
-    """A measure by name, with its argument if it has one. Its LaTeX comes with the names of the symbols."""
+    """A measure by name, with its arguments if it has any. Its LaTeX comes with the names of the symbols."""
 
     is_commutative = True
 
+    @property
+    def name(self) -> str:
+        return self.args[0].name
+
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        template = printer._settings["symbol_names"][f"{self.args[0].name}()"]
-        symbol = template.replace("#", printer._print(self.args[-1]))
+        template = printer._settings["symbol_names"][f"{self.name}()"]
+        symbol = template.replace("#", ", ".join(map(printer._print, self.args[1:])))
         return symbol if exp is None else f"{{{symbol}}}^{{{exp}}}"
 
     def _sympystr(self, printer: Any) -> str:
-        return self.args[0].name.replace("slope", "d/dt p") + "".join(f"({printer._print(x)})" for x in self.args[1:])
+        arguments = printer.stringify(self.args[1:], ", ")
+        return self.name.replace("slope", "d/dt p") + (arguments and f"({arguments})")
 
 
 def quantity(name: str, *args: Any) -> sp.Expr:
@@ -33,16 +37,22 @@ def quantity(name: str, *args: Any) -> sp.Expr:
 
 
 class Line(NamedTuple):
-    """All ``sides`` are equal, for n from the first of ``span`` to its last."""
+    """All ``sides`` are equal, for n from the first of ``span`` to its last, and in other ``ranges``."""
 
     sides: tuple[sp.Expr, ...]
     span: tuple[sp.Expr, sp.Expr] | None = None
+    ranges: tuple[tuple[sp.Symbol, sp.Expr, sp.Expr], ...] = ()
+
+    @property
+    def limits(self) -> tuple[tuple[sp.Symbol, sp.Expr, sp.Expr], ...]:
+        return *([(n, *self.span)] if self.span else []), *self.ranges
 
     def _where(self, show: Any, sign: str, least: str) -> str:
-        if self.span is None:
-            return ""
-        low, high = map(show, self.span)
-        return f"({show(n)} {least} {low})" if self.span[1] is sp.oo else f"({low} {sign} {show(n)} {sign} {high})"
+        parts = [
+            f"{show(x)} {least} {show(low)}" if high is sp.oo else f" {sign} ".join(map(show, (low, x, high)))
+            for x, low, high in self.limits
+        ]
+        return f"({', '.join(parts)})" if parts else ""
 
     def equations(self, names: Mapping[str, str]) -> Iterator[Equation]:
         remark = self._where(lambda x: to_latex(x, names), r"\le", r"\ge")
@@ -60,21 +70,33 @@ class Line(NamedTuple):
         return f"    {left} = {right}   {self._where(to_text, '<=', '>=')}".rstrip()
 
 
+def filled(prose: str, formulas: Mapping[str, sp.Basic], show: Callable[[sp.Basic], str]) -> str:
+    """With each formula in the place where the prose names it in braces."""
+    return re.sub(r"\{(\w+)\}", lambda field: show(formulas[field[1]]), prose)
+
+
 class Step(NamedTuple):
-    """``prose`` names its ``formulas`` in braces. ``title`` may be empty."""
+    """``prose`` names its ``formulas`` in braces. ``title`` may be empty. ``definitions`` give names to formulas."""
 
     title: str
     prose: str
     formulas: Mapping[str, sp.Basic]
     lines: tuple[Line, ...] = ()
+    definitions: tuple[tuple[sp.Expr, sp.Basic], ...] = ()
+
+    @property
+    def shown(self) -> tuple[Line, ...]:
+        return *map(Line, self.definitions), *self.lines
 
     def words(self, heading: str, show: Callable[[sp.Basic], str]) -> str:
-        prose = re.sub(r"\{(\w+)\}", lambda field: show(self.formulas[field[1]]), self.prose)
+        prose = filled(self.prose, self.formulas, show)
         return heading % self.title + prose if self.title else prose
 
-    def math(self, heading: str, names: Mapping[str, str], notebook: bool, numbers: Iterator[int]) -> tuple[str, str]:
-        equations = [x for line in self.lines for x in line.equations(names)]
-        shown = display(equations, names, notebook=notebook, numbers=numbers) if equations else ""
+    def math(
+        self, heading: str, names: Mapping[str, str], notebook: bool, parts: dict[sp.Expr, str]
+    ) -> tuple[str, str]:
+        equations = [x for line in self.shown for x in line.equations(names)]
+        shown = display(equations, names, notebook=notebook, parts=parts) if equations else ""
         return self.words(heading, lambda x: f"${to_latex(x, names)}$"), shown
 
 
@@ -93,18 +115,18 @@ class Steps(Frozen):
 
     def to_latex(self, path: PathLike | None = None, *, symbols: Mapping[str, str] | None = None) -> Any:
         """Paragraphs and ``align*`` displays. ``symbols`` maps parameters and measures to your own LaTeX."""
-        names, numbers = self._notation(symbols), count(1)
-        parts = ("\n".join(step.math("\n\\paragraph{%s.} ", names, False, numbers)) for step in self._steps)
+        names, named = self._notation(symbols), dict[sp.Expr, str]()
+        parts = ("\n".join(step.math("\n\\paragraph{%s.} ", names, False, named)) for step in self._steps)
         return deliver_text("".join(parts).lstrip(), path)
 
     def __str__(self) -> str:
-        blocks = ([step.words("%s. ", to_text), *(x.text() for x in step.lines)] for step in self._steps)
+        blocks = ([step.words("%s. ", to_text), *(x.text() for x in step.shown)] for step in self._steps)
         return "\n\n".join(map("\n".join, blocks))
 
     def __repr__(self) -> str:
         return f"<Steps: {', '.join(step.title for step in self._steps if step.title)}>"
 
     def _repr_markdown_(self) -> str:
-        names, numbers = self._notation(None), count(1)
-        parts = (step.math("**%s.** ", names, True, numbers) for step in self._steps)
+        names, named = self._notation(None), dict[sp.Expr, str]()
+        parts = (step.math("**%s.** ", names, True, named) for step in self._steps)
         return "\n\n".join(f"{prose}\n\n${equations}$" if equations else prose for prose, equations in parts)

@@ -3,13 +3,14 @@
 import os
 import re
 import textwrap
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import sympy as sp
 from numpy.random import Generator
 
-from bdq.core.errors import Error, ModelError, UnstableError, warn
+from bdq.core.errors import Error, ModelError, NoClosedForm, UnstableError, warn
 from bdq.core.expressions import symbol
 from bdq.core.files import decoded, read_bytes
 from bdq.core.language import Source, on_line, parameters_of, read
@@ -23,16 +24,20 @@ from bdq.models.chain_description import ChainDescription
 from bdq.models.chain_questions import ChainBusyPeriod, ChainPassage, ChainTransient
 from bdq.models.chain_support import support_of
 from bdq.models.questions import DISCIPLINES, QueueModel
+from bdq.numeric.birth_death.passage import refuse_trap
+from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.chain.mistakes import first_excess, idle_rules
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.steady import Steady
 from bdq.results.chain_results import ChainFormulas, ChainSolution
-from bdq.results.protocol import Description
+from bdq.results.protocol import Description, Route
 from bdq.results.query import Query
 from bdq.simulation.chain import Walker, steady_sample
 from bdq.simulation.sample import Run
+from bdq.symbolic.birth_death.derivations import BirthDeathTimes, SteadyDerivation
+from bdq.symbolic.chain.birth_death import AsBirthDeath, rates_of
 from bdq.symbolic.chain.derivation import ChainDerivation
-from bdq.symbolic.derivation import Derivation
+from bdq.symbolic.derivation import Derivation, TimeDerivations
 from bdq.symbols import lam, mu, rho
 
 _NO_ORDER = "A table of transitions does not say in which order customers are served. Read the means Ws and Wq instead."
@@ -231,9 +236,24 @@ class Chain(QueueModel):
         free = self._symbols - values.keys()
         return self._rules.at(values | ({rho: lam / mu} if free >= LOAD else {}))
 
-    def _derivation(self, values: Values) -> Derivation:
+    def _general(self, values: Values) -> ChainDerivation:
         rules = self._symbolic(values)
         return ChainDerivation(rules, lambda point: support_of(rules.substituted(point)))
+
+    def _derivation(self, values: Values) -> Derivation:
+        with suppress(Error):
+            if rates := rates_of(self._rules.at(values)):
+                return AsBirthDeath(self._general(values), SteadyDerivation(rates, ReachableStates))
+        return self._general(values)
+
+    def _time_derivations(self, values: Values) -> TimeDerivations:
+        if rates := rates_of(self._rules.at(values)):
+            return BirthDeathTimes(rates, ReachableStates, refuse_trap)
+        raise NoClosedForm("Questions about time have formulas only if a Chain is a birth-death process. Use solve().")
+
+    def _routes(self, values: Values, is_negligible: Callable[[int], bool]) -> list[Route]:
+        sizes = self._description().sizes(values)[0]
+        return [Route("closed form", self, sizes), Route(self._method, self)]
 
     def _walker(self, values: Values) -> Walker:
         with suppress(*self._unsolved):
@@ -254,7 +274,7 @@ class Chain(QueueModel):
         return set(parameters_in(*places) - LOAD)
 
     def _description(self) -> Description:
-        return ChainDescription(self._source)
+        return ChainDescription(self._source, self._general)
 
     def __str__(self) -> str:
         return self._text

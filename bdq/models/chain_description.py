@@ -1,17 +1,24 @@
 """A `Chain` in print: its coordinates, its definitions and its table of transitions."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import sympy as sp
 
+from bdq.core.errors import NoClosedForm
 from bdq.core.language import Source
+from bdq.core.parameters import LOAD, Values
 from bdq.core.rules import Rule
 from bdq.core.states import Coordinate, label
-from bdq.export.document import fitted
+from bdq.export.diagram import grid_diagram
+from bdq.export.document import figure, fitted
 from bdq.export.equations import Equation
 from bdq.export.printing import Names, to_latex
 from bdq.export.text import latex_text
+from bdq.models.chain_diagram import Sketch, state_latex
 from bdq.results.protocol import Description
+from bdq.symbolic.chain.balance import Equations
+from bdq.symbolic.chain.derivation import ChainDerivation
+from bdq.symbolic.chain.layout import sizes_in, thresholds_in
 
 
 def _span(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr, names: Names) -> str:
@@ -27,16 +34,38 @@ def _values(coordinate: Coordinate, names: Names) -> str:
     return rf"{to_latex(coordinate.symbol, names)} \in \{{{labels}\}}"
 
 
-def state_latex(state: Iterable[sp.Expr], names: Names) -> str:
-    entries = [to_latex(x, names) for x in state]
-    return entries[0] if len(entries) == 1 else f"({', '.join(entries)})"
-
-
 class ChainDescription(Description):
     title = "A Markovian queue"
 
-    def __init__(self, source: Source) -> None:
-        self.source, self.rules = source, source.rules
+    def __init__(self, source: Source, derive: Callable[[Values], ChainDerivation]) -> None:
+        self.source, self.rules, self.derive = source, source.rules, derive
+
+    def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values:
+        order = [x for x in thresholds_in(self.derive({}).rules) if x in wholes]
+        return {x: 2 + 3 * order.index(x) if x in order else sp.S.Half for x in missing}
+
+    def sizes(self, values: Values) -> list[Values]:
+        rules = self.derive({}).rules
+        needed, helpful = sizes_in(rules), thresholds_in(rules)
+        choices = needed, [*needed, *(x for x in helpful if x not in LOAD)]
+        return [{x: values[x] for x in own if x in values} for own in choices[: 1 + (set(helpful) > set(needed))]]
+
+    def figures(self, names: Names, label: str, sizes: Values) -> Iterator[str]:
+        try:
+            with (structure := self.derive(sizes).structure).refusing():
+                sketch = Sketch(Equations(structure), names)
+                picture = grid_diagram(sketch.states(), sketch.arrows(), sketch.headings())
+        except NoClosedForm:
+            return
+        axis, symbols = structure.axis, self.rules.symbols
+        given = ", ".join(f"${to_latex(sp.Eq(*pair), names)}$" for pair in sizes.items())
+        caption = f"The states and the rates between them{given and ' for ' + given}."
+        if others := (*symbols[:axis], *symbols[axis + 1 :]):
+            caption += f" Each row has one value of ${state_latex(others, names)}$,"
+            caption += f" and each circle shows ${to_latex(symbols[axis], names)}$."
+        caption += " Of the jumps that have many sizes, only the shortest are drawn." * sketch.has_ranges
+        yield rf"Figure~\ref{{fig:{label}:states}} shows the states." + "\n"
+        yield figure(picture, caption, f"fig:{label}:states")
 
     def _row(self, rule: Rule, names: Names) -> list[str]:
         limits = [*(to_latex(x, names) for x in rule.guard), *([_span(*rule.over, names)] if rule.over else [])]

@@ -8,7 +8,7 @@ import sympy as sp
 from numpy.random import Generator
 
 from bdq.core.definitions import Solver
-from bdq.core.errors import Error, UnstableError
+from bdq.core.errors import Error, NoClosedForm, UnstableError
 from bdq.core.measures import CHAIN_TRANSIENT, time_measures
 from bdq.core.parameters import Values
 from bdq.core.rules import Rules
@@ -26,6 +26,8 @@ from bdq.results.protocol import Description, Solvable
 from bdq.results.query import Query
 from bdq.simulation import chain, runs
 from bdq.simulation.sample import Run
+from bdq.symbolic.chain.birth_death import AsBirthDeath, first_hit, has_usual_service, in_numbers, number_of
+from bdq.symbolic.derivation import Derivation
 from bdq.symbols import t
 
 
@@ -47,6 +49,11 @@ class _FromState(Question):
 
     def _at(self, values: Values) -> Rules:
         return self.queue._at(values).from_state(self.queue._rules.state(self.start, values))
+
+    def _first(self, values: Values) -> sp.Expr:
+        """The number of the start, in a birth-death process."""
+        rules = self.queue._rules.at(values)
+        return number_of(rules).xreplace({rules.symbols[0]: self.queue._rules.state(self.start, values)[0]})
 
     def _wholes(self) -> set[sp.Symbol]:
         return self.queue._wholes() | (self._symbols - self.queue._symbols - {t})
@@ -103,6 +110,10 @@ class ChainTransient(_FromState):
             self._solver(values, Shared())
         return Run(chain.sample_at(chain.Walker(self._at(values)), rng, float(time_of(values)), count), None)
 
+    def _derivation(self, values: Values) -> Derivation:
+        times = self.queue._time_derivations(values)
+        return AsBirthDeath(self.queue._general(values), times.transient(self._first(values), values.get(t, t)))
+
     def _description(self) -> Description:
         start = _shown(self.start)
         words = "We follow the chain from the state {} at the time 0."
@@ -149,6 +160,11 @@ class ChainPassage(_FromState):
         target = self.queue._rules.formula(self.target, values)
         return Run(chain.passages(chain.Walker(self._at(values)), rng, target, count), None)
 
+    def _derivation(self, values: Values) -> Derivation:
+        times, start = self.queue._time_derivations(values), self._first(values)
+        target = in_numbers(self.queue._rules.at(values), self.queue._rules.formula(self.target, values))
+        return times.passage(start, first_hit(start, target))
+
     def _description(self) -> Description:
         words = "We study the time from the state {} until {}."
         return Asked(self.queue._description(), words, _shown(self.start), self.target, draws_law=False)
@@ -176,6 +192,13 @@ class ChainBusyPeriod(Question):
         events = walker.watching(sp.Not(walker.rules.is_idle), walker.runs(rng)())
         # The run may start within a busy period, so the first is left out too.
         return Run(runs.busy_periods(events, count, warmup + 1), None)
+
+    def _derivation(self, values: Values) -> Derivation:
+        if not has_usual_service(self.queue._rules.at(values)):
+            raise NoClosedForm(
+                "This busy period has no formulas beyond its mean, the measure busy_period. Use solve()."
+            )
+        return self.queue._time_derivations(values).passage(sp.S.One, sp.S.Zero)
 
     def _description(self) -> Description:
         return Asked(self.queue._description(), "We study the busy period.", draws_law=False)

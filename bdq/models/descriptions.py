@@ -173,6 +173,12 @@ class Asked(Description):
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values | None:
         return self.queue.examples(missing, wholes)
 
+    def sizes(self, values: Values) -> list[Values]:
+        return self.queue.sizes(values)[:1]
+
+    def figures(self, names: Names, label: str, sizes: Values) -> Iterator[str]:
+        return self.queue.figures(names, label, sizes)
+
     def paragraphs(self, names: Names, label: str) -> Iterator[str]:
         yield from self.queue.paragraphs(names, label)
         yield self.words.format(*(f"${to_latex(x, names)}$" for x in self.states))

@@ -10,10 +10,12 @@ import numpy as np
 import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
+from bdq.arithmetic.roots import roots_in
 from bdq.core.errors import Error, NoClosedForm
 from bdq.results.formulas import Formulas
 from bdq.results.solution import Solution
 from bdq.results.verify import BITS, agree
+from bdq.symbols import n
 
 M = TypeVar("M")
 
@@ -81,6 +83,18 @@ class ChainFormulas(Formulas):
             return matrix
         raise NoClosedForm(f"No values were found at which to check {name}. Use solve().")
 
+    @property
+    def roots(self) -> dict[str, sp.Eq]:
+        """The equation behind each root that the generating function or the probabilities call by name.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> bdq.catalog["Bulk service"].derive(b=2).roots
+        {'r': Eq(r, (-mu + sqrt(4*lam*mu + mu**2))/(2*mu))}
+        """
+        return {x.symbol.name: x.equation for x in roots_in(self.p0, self.p(n))}
+
     @cached_property
     def blocks(self) -> Blocks[sp.MatrixBase]:
         """The repeating blocks, where the level moves by one and the rates end up constant.
@@ -92,10 +106,9 @@ class ChainFormulas(Formulas):
         [[mu, 0], [0, 0]]
         """
         derivation: Any = self._derivation
-        structure = derivation.structure
-        pairs = zip(("up", "local", "down"), structure.blocks(), strict=True)
+        blocks, states = derivation.blocks()
+        pairs = zip(("up", "local", "down"), blocks, strict=True)
         up, local, down = (self._checked_matrix(x, own, attrgetter(f"blocks.{x}")) for x, own in pairs)
-        states = (structure.layout.state(phase) for phase in structure.tail)
         return Blocks(up, local, down, tuple(tuple(int(x) if x.is_Integer else x.name for x in own) for own in states))
 
     @cached_property

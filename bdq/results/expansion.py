@@ -11,6 +11,7 @@ import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.arithmetic.precision import real, working
+from bdq.arithmetic.roots import Radical, Root
 from bdq.core.errors import Error, ModelError, NoClosedForm
 from bdq.core.expressions import substitute
 from bdq.core.parameters import LOAD, Values, complete_load
@@ -24,9 +25,42 @@ MAX_ORDER = 16
 _LIGHT = sp.Rational(1, 10**30)
 
 
+def _root_series(root: Radical | Root, order: int) -> sp.Expr:
+    """Of a root that is simple at rho = 0. Each of Newton's steps, with the slope held, gains a power of rho."""
+    x, found = sp.Dummy(), sp.S.Zero
+    if isinstance(root, Radical):
+        value = root.args[1]
+        (radical,) = (y for y in value.atoms(sp.Pow) if y.exp == sp.S.Half)
+        polynomial = (x - value) * (x - value.xreplace({radical: -radical}))
+        found = sp.factor(value.xreplace({radical: sp.sqrt(sp.factor(radical.base.subs(rho, 0)))}).subs(rho, 0))
+    else:
+        polynomial = root.polynomial(x) if root.args[1] == 1 else x**2
+    polynomial, at_rest = sp.numer(sp.cancel(sp.together(polynomial))), {x: found, rho: sp.S.Zero}
+    slope = sp.factor(polynomial.diff(x).xreplace(at_rest))
+    if slope == 0 or not found.is_rational_function() or sp.cancel(polynomial.xreplace(at_rest)) != 0:
+        raise ValueError
+    for power in range(1, order + 1):
+        error = sp.diff(polynomial.xreplace({x: found}), rho, power).xreplace({rho: sp.S.Zero}) / sp.factorial(power)
+        found -= sp.factor(error / slope) * rho**power
+    return found
+
+
+def _taylor(expression: sp.Expr, order: int) -> sp.Expr:
+    """Of a rational function, by long division. sympy's own series takes minutes where there are several parameters."""
+    top, bottom = (sp.Poly(x, rho) for x in sp.fraction(sp.together(expression)))
+    lowest, found = min(k for (k,) in bottom.monoms()), list[sp.Expr]()
+    for k in range(order + lowest):
+        known = sp.Add(*(x * bottom.nth(lowest + k - j) for j, x in enumerate(found)))
+        found.append(sp.factor((top.nth(k) - known) / bottom.nth(lowest)))
+    return sp.Add(*(x * rho ** (k - lowest) for k, x in enumerate(found)))
+
+
 def _expanded(expression: sp.Expr, order: int) -> sp.Expr:
     expression = expression.xreplace({lam: rho * mu})
     try:
+        roots = {x: _root_series(x, order + 1) for x in expression.atoms(Radical, Root)}
+        if (expression := expression.xreplace(roots)).is_rational_function(rho) and roots:
+            return _taylor(expression, order)
         found = sp.series(expression, rho, 0, order).removeO()
     except (NotImplementedError, ValueError, TypeError, sp.PoleError) as error:
         raise NoClosedForm("This measure has no expansion in powers of rho. Use solve().") from error

@@ -8,6 +8,7 @@ import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, holds, leaves
 from bdq.arithmetic.precision import CancellationError, Real
+from bdq.arithmetic.roots import roots_in
 from bdq.arithmetic.sums import Sum
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableError
@@ -16,7 +17,8 @@ from bdq.core.measures import Measure
 from bdq.core.parameters import LOAD, Values, accepted, at, complete_load, read_values, require, show
 from bdq.export.equations import Equation, display
 from bdq.export.printing import to_latex, to_text
-from bdq.export.steps import Steps
+from bdq.export.roots import defined
+from bdq.export.steps import Steps, filled
 from bdq.export.text import latex_text
 from bdq.results.expansion import expansion
 from bdq.results.protocol import Solvable
@@ -200,15 +202,19 @@ class Formulas(Result[sp.Expr]):
     def _equations(self, measures: tuple[str, ...] | None = None, names: Any = None) -> list[Equation]:
         return [Equation(query.latex(names), formula) for query, formula in self._listing(measures)]
 
-    def _provisos(self) -> list[tuple[str, sp.Basic]]:
-        found = (("stable if", self.condition), ("assuming", self.assumptions))
-        return [(words, test) for words, test in found if test is not sp.true]
+    def _provisos(self, measures: tuple[str, ...] | None, show: Callable[[sp.Basic], str]) -> list[str]:
+        """What the roots in these measures stand for, and when the formulas hold."""
+        roots = roots_in(*(formula for _, formula in self._listing(measures)))
+        phrases = defined(roots, self._derivation.points[0][0])
+        tests = (("stable if", self.condition), ("assuming", self.assumptions))
+        found = [f"where {filled(*phrase, show)}" for phrase in phrases]
+        return found + [f"{words} {show(test)}" for words, test in tests if test is not sp.true]
 
     def _text(self, measures: tuple[str, ...] | None = None) -> str:
         rows = self._listing(measures)
         width = max(len(query.text) for query, _ in rows)
         lines = [f"{query.text:<{width}} = {to_text(formula)}" for query, formula in rows]
-        return "\n".join([*lines, *(f"{words} {to_text(test)}" for words, test in self._provisos())])
+        return "\n".join([*lines, *self._provisos(measures, to_text)])
 
     def __str__(self) -> str:
         try:
@@ -220,9 +226,9 @@ class Formulas(Result[sp.Expr]):
         return f"<Formulas of {self.model!r}{at(self._given, 'with')}>"
 
     def _repr_latex_(self) -> str:
-        provisos = "".join(f" {words} ${to_latex(test)}$" for words, test in self._provisos())
         try:
-            return display(self._equations(), notebook=True) + provisos
+            provisos = self._provisos(None, lambda x: f"${to_latex(x)}$")
+            return " ".join([display(self._equations(), notebook=True), *provisos])
         except NoClosedForm as error:
             return rf"$\text{{{latex_text(str(error))}}}$"
 

@@ -43,6 +43,14 @@ class Description:
         """The opening of a report, in LaTeX."""
         yield self.latex(names)
 
+    def sizes(self, values: Values) -> list[Values]:
+        """Which of these values a derivation needs put in: the fewest first, and then more that may help."""
+        return [{}]
+
+    def figures(self, names: Names, label: str, sizes: Values) -> Iterator[str]:
+        """What follows the paragraphs and needs the first of the `sizes`."""
+        return iter(())
+
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values | None:
         """Values for a report's table, for parameters other than the load. None if the user must give all."""
         return None

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import product
 
 import sympy as sp
 
@@ -11,8 +12,10 @@ from bdq.arithmetic.precision import CancellationError, Real, context
 from bdq.core.errors import ModelError, NoClosedForm, PrecisionError, UnstableError
 from bdq.core.measures import STEADY, Measure, notation
 from bdq.core.parameters import Values, describe
+from bdq.core.parser import indicator
+from bdq.core.states import Vocabulary
 from bdq.export.printing import to_text
-from bdq.export.steps import Line, Quantity, Step, Steps
+from bdq.export.steps import Line, Quantity, Step, Steps, quantity
 from bdq.results.query import Part
 from bdq.results.solution import Solution
 from bdq.results.verify import BITS, Verifier, agree
@@ -25,6 +28,41 @@ _POINTS = 2
 _ARGUMENTS = {z: sp.Rational(2, 5), s: sp.Rational(3, 7), t: sp.Rational(5, 9)}
 
 
+def _as_means(side: sp.Expr, vocabulary: Vocabulary, values: Values) -> sp.Expr:
+    """Sums over states, and derivatives of generating functions, as the means that a solver knows."""
+
+    def mean(weight: sp.Expr, state: Iterable[sp.Expr], *tests: sp.Basic) -> sp.Expr:
+        pairs = zip(vocabulary.coordinates, state, strict=True)
+        return quantity("E", weight * indicator(sp.And(*tests, *(sp.Eq(x.symbol, value) for x, value in pairs))))
+
+    def replaced(part: sp.Basic) -> sp.Basic:
+        level = vocabulary.level.symbol
+        if isinstance(part, sp.Derivative):
+            state = list(part.expr.args[2:])
+            state.insert(vocabulary.coordinates.index(vocabulary.level), level)
+            return mean(
+                sp.expand_func(sp.ff(level, part.derivative_count)) * z ** (level - part.derivative_count), state
+            )
+        k, low, high = part.limits[-1]
+        if high is not sp.oo:
+            low, high = (int(x.xreplace(values)) for x in (low, high))
+            inner = sp.Sum(part.function, *part.limits[:-1]) if part.limits[:-1] else part.function
+            return sp.Add(
+                *(_as_means(inner.xreplace({k: sp.Integer(j)}), vocabulary, values) for j in range(low, high + 1))
+            )
+        (own,) = part.atoms(Quantity)
+        return mean(
+            (part.function / own).xreplace({k: level}), [x.xreplace({k: level}) for x in own.args[1:]], level >= low
+        )
+
+    parts = (
+        x
+        for x in side.atoms(sp.Sum, sp.Derivative)
+        if any(y.name in ("state", "partial_pgf") for y in x.atoms(Quantity))
+    )
+    return side.xreplace({x: replaced(x) for x in parts})
+
+
 class _Checker:
     def __init__(self, verifier: Verifier, read: Read, meanings: Mapping[sp.Expr, sp.Expr]) -> None:
         self.verifier, self.read, self.meanings = verifier, read, meanings
@@ -34,9 +72,10 @@ class _Checker:
         model, scope, keys = self.verifier.model, leaves(values), {}
         for function, formula in self.meanings.items():
             side = side.replace(function.func, sp.Lambda(function.args, formula))
+        side = _as_means(side, model._vocabulary, values)
         side = side.replace(lambda x: isinstance(x, sp.Derivative), lambda x: x.expr.diff(*x.variables))
         for item in side.atoms(Quantity):
-            name, args = item.args[0].name, tuple(x.xreplace(values) for x in item.args[1:])
+            name, args = item.name, tuple(x.xreplace(values) for x in item.args[1:])
             if name == "slope":
                 keys[item] = self.read(model._measures["p"], args).diff(t)
                 continue
@@ -51,12 +90,13 @@ class _Checker:
     def _holds(self, line: Line, point: Values) -> bool:
         """False where the line speaks of no state. One that fails raises."""
         solution = self.verifier.solution(point)
-        values, states = _ARGUMENTS | solution._values, [0]
-        if line.span is not None:
-            low, high = (x.xreplace(values) for x in line.span)
-            states = sorted({k for k in (low, low + 1, low + 2, min(high, low + 5)) if low <= k <= high})
-        for state in states:
-            at = values | ({n: sp.Integer(state)} if line.span else {})
+        values, choices = _ARGUMENTS | solution._values, []
+        for symbol, *ends in line.limits:
+            low, high = (sp.sympify(x.xreplace(values)) for x in ends)
+            own = sorted({k for k in (low, low + 1, low + 2, min(high, low + 5)) if low <= k <= high})
+            choices.append([(symbol, k) for k in own])
+        for state in (states := list(product(*choices))):
+            at = values | dict(state)
             first, *others = (self._value(side, solution, at) for side in line.sides)
             if not all(agree(other, first, BITS - 8) for other in others):
                 raise NoClosedForm(f"The step for {to_text(line.sides[0])} fails at {describe(at)}, and is withheld.")
@@ -104,10 +144,12 @@ def worked(verifier: Verifier, derivation: Derivation, read: Read) -> Steps:
         steps += _Checker(verifier, read, case.meanings).checked(case)
     if not steps:
         raise NoClosedForm(
-            "Worked steps exist for a BirthDeath that customers can enter: its steady state, its transient at a "
-            "symbolic t, and its waiting and sojourn times. Use bdq.latex for the results alone."
+            "Worked steps exist for the steady state of a Chain, and for a BirthDeath that customers can enter: its "
+            "steady state, its transient at a symbolic t, and its waiting and sojourn times. "
+            "Use bdq.latex for the results alone."
         )
-    result("Ls" if "Ls" in model._measures else "mean")  # Several cases have not yet told their special values.
+    with suppress(NoClosedForm):  # Several cases have not yet told their special values.
+        result("Ls" if "Ls" in model._measures else "mean")
     if specials:
         prose = "Where {special}, a formula that reads 0/0 stands for its limit."
         steps.append(Step("Special values", prose, {"special": sp.Or(*specials)}))

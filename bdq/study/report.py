@@ -11,7 +11,7 @@ import sympy as sp
 from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError
 from bdq.core.expressions import symbol
 from bdq.core.measures import notation
-from bdq.core.parameters import LOAD
+from bdq.core.parameters import LOAD, Values
 from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
 from bdq.export import document
@@ -19,6 +19,7 @@ from bdq.export.grid import Grid
 from bdq.export.printing import Names, to_latex
 from bdq.export.text import Latex, PathLike, deliver_text, latex_label, latex_text, write
 from bdq.models.base import Model
+from bdq.results.formulas import Formulas
 from bdq.results.pictures import chart_of
 from bdq.study.cells import solution_at
 from bdq.study.points import Measures, is_swept
@@ -44,15 +45,28 @@ def _defaults(model: Model, params: dict[str, Any]) -> dict[str, Any]:
     return found | {key.name: value for key, value in examples.items()}
 
 
-def _derivation(model: Model, names: Names) -> Iterator[str]:
+def _formulas(model: Model, choices: list[Values]) -> tuple[Formulas, Values]:
+    """With the first choice of values that gives a closed form, or else with the fewest."""
+    found = []
+    for sizes in choices:
+        found.append((model.derive(**{key.name: x for key, x in sizes.items()}), sizes))
+        with suppress(NoClosedForm):
+            if choices[1:] and found[-1][0].p0 is not None:
+                return found[-1]
+    return found[0]
+
+
+def _derivation(model: Model, names: Names, choices: list[Values]) -> Iterator[str]:
     with suppress(NoClosedForm, UnstableError):
-        formulas = model.derive()
+        formulas, sizes = _formulas(model, choices)
+        given = ", ".join(f"${to_latex(sp.Eq(*pair), names)}$" for pair in sizes.items())
+        given = given and f"We take {given}.\n\n"
         try:
-            yield f"\\subsection{{Derivation}}\n\n{formulas.steps().to_latex(symbols=names)}"
+            yield f"\\subsection{{Derivation}}\n\n{given}{formulas.steps().to_latex(symbols=names)}"
         except NoClosedForm:
-            text = latex(formulas, symbols=names).replace("stable if", "The queue is stable if")
+            text = latex(formulas, symbols=names).replace("\nstable if", "\nThe queue is stable if")
             if len(text) < model._description().longest_formulas:
-                yield f"\\subsection{{Formulas}}\n\nThe measures are\n{text}"
+                yield f"\\subsection{{Formulas}}\n\n{given}The measures are\n{text}"
 
 
 def _split(grid: Grid, keys: int, room: int) -> Iterator[Grid]:
@@ -141,8 +155,8 @@ def report(
     pdf : bool
         Also write a PDF beside ``path``, as a path that ends in .pdf does. This needs pdflatex.
     **params
-        Values for the table and the figures, as for `table`. A `BirthDeath` gets ρ = 0.1 ... 0.9 and
-        small round values for whatever is left out. The derivation stays symbolic.
+        Values for the table and the figures, as for `table`. A `BirthDeath` or a `Chain` gets ρ = 0.1 ... 0.9
+        and small round values for whatever is left out. The derivation stays symbolic wherever it can.
 
     Examples
     --------
@@ -166,13 +180,15 @@ def report(
     options = {x: params[x] for x in given if not is_swept(params[x])}
     model = model._with(**options) if options else model
     description = model._description()
+    sizes = description.sizes(results._points[0].values)
     parts = [
         rf"\section{{{latex_text(title or description.title)}}}\label{{sec:{label}}}",
         "\\begingroup\\allowdisplaybreaks\\setlength{\\emergencystretch}{3em}\n",
         "\\subsection{The model}\n",
         *description.paragraphs(names, label),
+        *description.figures(names, label, sizes[0]),
         "",
-        *_derivation(model, names),
+        *_derivation(model, names, sizes),
         *_numbers(results, names, decimals, label, 66 if fragment else 78),
         r"\endgroup",
     ]

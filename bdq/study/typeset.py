@@ -48,8 +48,9 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
     chosen = None if measures is None else (measures,) if isinstance(measures, str) else tuple(measures)
     if isinstance(item, Formulas | Solution | Simulation):
         text = display(item._equations(chosen, symbols), symbols)
-        provisos = item._provisos() if isinstance(item, Formulas) else []
-        words = ", ".join(f"{words} ${to_latex(test, symbols)}$" for words, test in provisos)
+        words = ", ".join(
+            item._provisos(chosen, lambda x: f"${to_latex(x, symbols)}$") if isinstance(item, Formulas) else []
+        )
         return text + (words and words + ".\n")
     if chosen is not None:
         raise ModelError(f"Only formulas and solutions have measures to choose from; this is a {type(item).__name__}.")

@@ -217,7 +217,8 @@ def eliminated(rows: Rows) -> list[tuple[K, Factored, dict[K, Factored]]]:
 
 def null_space(rows: Rows, unknowns: Sequence[K], field: Field) -> Rows:
     """A basis of the solutions, without the entries that are 0."""
-    steps, basis = eliminated(rows), []
+    steps: list[tuple[K, Factored, dict[K, Factored]]] = eliminated(rows)
+    basis: Rows = []
     for free in (x for x in unknowns if x not in {key for key, _, _ in steps}):
         found = {free: field(sp.S.One)}
         for key, _, value in reversed(steps):

@@ -22,6 +22,19 @@ def factorial(value: sp.Expr) -> sp.Expr:
     return sp.factorial(value, evaluate=not (value.is_Integer and value > WRITTEN_OUT))
 
 
+def written_out(formula: sp.Basic) -> sp.Basic:
+    """Its sums and products over a known number of terms, term by term."""
+    if not formula.has(sp.Sum, sp.Product):
+        return formula
+    if not isinstance(formula, sp.Sum | sp.Product):
+        return formula.func(*map(written_out, formula.args))
+    (index, low, high), *others = formula.limits
+    if others or not (count := sp.expand(high - low + 1)).is_Integer or count < 0:
+        return formula
+    terms = (written_out(formula.function.subs(index, low + k)) for k in range(count))
+    return (sp.Add if isinstance(formula, sp.Sum) else sp.Mul)(*terms)
+
+
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     if too_large(base, exponent):
         raise NoClosedForm(

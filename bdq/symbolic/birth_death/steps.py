@@ -13,6 +13,7 @@ from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady, WeightSums
 from bdq.symbolic.birth_death.transient import G, Linear, TransientDerivation
 from bdq.symbolic.birth_death.waiting import TIME, WaitingFormulas
 from bdq.symbolic.derivation import Checked
+from bdq.symbolic.terms import written_out
 from bdq.symbols import lam, mu, n, rho, s, t, z
 
 FOOT, FACTOR = sp.Function("y")(z, t), sp.Function("H")(z, t)
@@ -34,25 +35,14 @@ def p(state: Any) -> sp.Expr:
     return quantity("p0") if state == 0 else quantity("p", state)
 
 
-def _written_out(side: sp.Expr) -> sp.Expr:
-    """Sums and products over a known number of terms."""
-    if not isinstance(side, sp.Sum | sp.Product):
-        return side.func(*map(_written_out, side.args)) if side.has(sp.Sum, sp.Product) else side
-    ((index, low, high),) = side.limits
-    if not (count := sp.expand(high - low + 1)).is_Integer:
-        return side
-    terms = (_written_out(side.function.subs(index, low + k)) for k in range(count))
-    return (sp.Add if isinstance(side, sp.Sum) else sp.Mul)(*terms)
-
-
 def _line(*sides: sp.Expr, span: tuple[Any, Any] | None = None) -> tuple[Line, ...]:
     """No side twice. A span of one state or none, or over rates from a list, is written out state by state."""
     listed = any(sp.sympify(side).has(Listed) for side in sides)
     if span is not None and (gap := sp.expand(span[1] - span[0])).is_Integer and (gap <= 0 or listed):
         states = (span[0] + k for k in range(gap + 1))
         at = ([side.subs(n, k).xreplace({quantity("p", ZERO): p(0)}) for side in sides] for k in states)
-        return sum((_line(*map(_written_out, fixed)) for fixed in at), ())
-    sides = tuple(map(_written_out, sides)) if listed else sides
+        return sum((_line(*map(written_out, fixed)) for fixed in at), ())
+    sides = tuple(map(written_out, sides)) if listed else sides
     distinct = tuple(dict.fromkeys(map(sp.sympify, sides)))
     return (Line(distinct, span and (sp.sympify(span[0]), sp.sympify(span[1]))),) if len(distinct) > 1 else ()
 

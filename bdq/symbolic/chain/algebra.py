@@ -8,6 +8,7 @@ identity is proven by division by the polynomial.
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import sympy as sp
@@ -17,7 +18,7 @@ from sympy.polys.rings import PolyElement
 
 from bdq.arithmetic.arrays import Scalar, scalar, scalars
 from bdq.arithmetic.evaluate import evaluate, leaves
-from bdq.arithmetic.roots import symmetric
+from bdq.arithmetic.roots import Radical, symmetric
 from bdq.core.parameters import Values
 from bdq.symbolic.factored import Budget, Factored, Field, eliminated, null_space, value_at
 
@@ -38,7 +39,8 @@ class Relation(NamedTuple):
 @lru_cache(maxsize=1024)
 def _parts(base: sp.Expr) -> dict[sp.Expr, int]:
     """Its irreducible factors, primes included, with their powers."""
-    number, own = sp.factor(base).as_coeff_Mul()
+    masks = {x: sp.Dummy() for x in base.atoms(Radical)}  # Factoring would multiply their definitions out.
+    number, own = sp.factor(base.xreplace(masks)).xreplace({y: x for x, y in masks.items()}).as_coeff_Mul()
     pairs = (x.args if x.is_Pow and x.exp.is_Integer else (x, 1) for x in sp.Mul.make_args(own) if x != 1)
     return {sp.sympify(x): int(times) for x, times in (*sp.factorrat(number, limit=1000).items(), *pairs)}
 
@@ -143,7 +145,7 @@ class Algebra:
     def are_zero(self, formulas: Sequence[Any], values: Values | None = None) -> bool:
         """Whether each is 0 identically, with these values put in. One that divides by zero is not."""
         try:
-            field, found = self._read(formulas, values, guess=False)
+            _, found = self._read(formulas, values, guess=False)
         except ZeroDivisionError:
             return False
         return all(not x or any(k > 0 and self._follows(base) for base, k in x.factors.items()) for x in found)
@@ -154,7 +156,7 @@ class Algebra:
         for symbols, own in (x for x in reversed(self.relations) if rest.has(*x.symbols)):
             roots = [sp.Dummy() for _ in symbols]
             moduli = [self._opened(sp.numer(sp.together(own.xreplace(self.changes)))).xreplace({X: roots[0]})]
-            for before, root in zip(roots, roots[1:], strict=False):
+            for before, root in pairwise(roots):
                 moduli.append(sp.cancel((moduli[-1] - moduli[-1].xreplace({before: root})) / (before - root)))
             others = sp.Tuple(rest, *moduli).free_symbols.difference(roots, symbols)
             ring, *gens = sp.ring([*roots, *symbols, *sorted(others, key=str)], sp.ZZ)

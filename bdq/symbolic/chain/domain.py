@@ -32,8 +32,8 @@ def _sign(value: sp.Expr) -> int:
         return plain_sign(value)
     if (together := sp.together(value)).is_Mul and sp.denom(together).free_symbols:
         return _sign(together)
-    signs = set(map(plain_sign, sp.Add.make_args(sp.expand(value))))
-    return signs.pop() if len(signs) == 1 else 0
+    found = set(map(plain_sign, sp.Add.make_args(sp.expand(value))))
+    return found.pop() if len(found) == 1 else 0
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,20 @@
 """Writing a chain's formula as an author would: in the parameters that make it shortest, with its brackets gathered."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 
 import sympy as sp
 
+from bdq.arithmetic.exponentials import by_base
+from bdq.arithmetic.roots import Radical
 from bdq.core.parameters import Values
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.spectrum import Roots
 from bdq.symbolic.factored import Budget, TooLong
 from bdq.symbolic.tidy import Tidy, shortest, size
+from bdq.symbols import n
 
 _GATHERED = 40  # Terms. A longer bracket stays as it is.
 _SHORT = 150  # Marks. Nothing is tried on a longer formula, since no form of it would be short.
@@ -40,6 +45,16 @@ def gathered(product: sp.Expr, depth: int = 2) -> sp.Expr:
     )
 
 
+def _common(products: list[sp.Expr]) -> sp.Expr:
+    """The factors that all of them have, above the line or below it."""
+    tables = [{base: k for base, k in x.as_powers_dict().items() if sp.sympify(k).is_Integer} for x in products]
+    found = sp.S.One
+    for base in (x for x in tables[0] if x != -1):
+        powers = sorted(table.get(base, 0) for table in tables)
+        found *= base ** max(powers[0], min(powers[-1], 0))
+    return found
+
+
 class Forms:
     """``point`` has a value for every symbol. Brackets are turned to be positive there."""
 
@@ -63,25 +78,53 @@ class Forms:
                         continue
 
     def _finished(self, formula: sp.Expr) -> sp.Expr:
+        marks = size(formula.xreplace(dict.fromkeys(formula.atoms(sp.hyper), n)))
+        if marks > 20 * _SHORT or formula.is_infinite:
+            return formula
         typical = {x: sp.Integer(7) if x.is_integer else sp.Rational(2, 5) for x in formula.free_symbols}
         tidy = Tidy(typical | self.point, restore_lam=False)
-        if size(formula) > 4 * _SHORT or formula.is_infinite:
-            return formula if size(formula) > 20 * _SHORT else tidy.finish(formula)
-        forms = [tidy.finish(gathered(formula, 2 if size(formula) < _SHORT else 1))]
-        if not formula.is_rational_function() and size(formula) < _SHORT and not formula.has(sp.Piecewise):
-            pairs = [(x, x.is_Pow and x.exp.is_Integer and x.exp < 0) for x in sp.Mul.make_args(formula)]
-            forms.append(
-                tidy.quotient(
-                    sp.Mul(*(x for x, below in pairs if not below)), sp.Mul(*(1 / x for x, below in pairs if below))
-                )
-            )
+        forms = [tidy.finish(gathered(formula, 2 if marks < _SHORT else 1 if marks < 4 * _SHORT else 0))]
+        is_special = formula.has(sp.hyper) or (marks < _SHORT and not formula.is_rational_function())
+        if is_special and not formula.has(sp.Piecewise):
+            below = sp.Mul(*(1 / x for x in sp.Mul.make_args(formula) if x.is_Pow and x.exp.is_Integer and x.exp < 0))
+            forms.append(tidy.quotient(formula * below, below))
         return shortest(forms)
 
-    def best(self, formula: sp.Expr) -> sp.Expr:
-        """Of a formula in factors."""
+    def _in_fewest(self, formula: sp.Expr) -> sp.Expr:
         for _ in self.roots.named if self.roots and size(formula) < 4 * _SHORT else ():
             formula = shortest([formula, *self._other_parameters(formula)])
         return self._finished(formula)
+
+    def _by_ratios(self, formula: sp.Expr, level: sp.Symbol) -> sp.Expr | None:
+        """As a common factor times Σ coefficient · ratio^level."""
+        parts = by_base(formula, level)
+        if not parts or set(parts) == {1} or not all(x.is_polynomial(level) or len(parts) == 1 for x in parts.values()):
+            return None
+        plain, terms = self._plain(), defaultdict(list)
+        for ratio, coefficient in zip(plain.simplified(list(parts)), parts.values(), strict=True):
+            terms[ratio].append(coefficient)
+        coefficients = plain.simplified([sp.Add(*x) for x in terms.values()])
+        common = _common(coefficients) if len(terms) > 1 else sp.S.One
+        summands = []
+        for ratio, coefficient in zip(terms, coefficients, strict=True):
+            shifts = [0, *(x.exp for x in coefficient.atoms(sp.Pow) if x.exp.is_integer and not x.exp.is_number)]
+            shifts = [*shifts, *(-x for x in shifts), 1, -1] if ratio != 1 else [0]
+            rests = plain.simplified([coefficient / common / ratio**x for x in shifts])
+            rest, shift = min(zip(rests, shifts, strict=True), key=lambda pair: size(pair[0]) + bool(pair[1]))
+            summands.append(self._in_fewest(rest) * self._in_fewest(ratio) ** (level + shift))
+        factor, total = self._in_fewest(common), sp.Add(*summands)
+        return -factor * -total if factor.could_extract_minus_sign() else factor * total
+
+    def best(self, formula: sp.Expr, level: sp.Symbol | None = None) -> sp.Expr:
+        """Of a formula in factors. A sum of powers of the level is kept as one, unless that is much longer."""
+        if masks := {x: sp.Symbol(f"~{x.symbol}") for x in formula.atoms(Radical)}:  # Each keeps its one definition.
+            return self.best(formula.xreplace(masks), level).xreplace({mask: x for x, mask in masks.items()})
+        found = self._in_fewest(formula)
+        if level is not None and formula.has(level) and size(formula) < 10 * _SHORT:
+            with suppress(TooLong, ZeroDivisionError):
+                if (own := self._by_ratios(formula, level)) is not None and size(own) < 1.3 * size(found):
+                    return own
+        return found
 
     def split(self, formula: sp.Expr, plain: sp.Expr, pole: sp.Expr, algebra: Algebra) -> sp.Expr | None:
         """As the plain queue's term and a positive extra one, if that has lost the plain queue's pole."""
@@ -89,12 +132,8 @@ class Forms:
             return None
         extra = algebra.simple(formula - plain)
         below = {x.base for x in sp.Mul.make_args(extra) if x.is_Pow and x.exp.is_negative}
-        if (
-            extra == 0
-            or below & {pole, -pole}
-            or extra.atoms(sp.Function)
-            or algebra.value(extra) < 0
-            and extra.is_number
-        ):
+        if extra == 0 or below & {pole, -pole} or extra.atoms(sp.Function) or algebra.value(extra) < 0:
             return None
-        return self.best(algebra.simple(plain)) + self.best(extra)
+        extra = self.best(extra)
+        number, bracket = extra.as_content_primitive() if extra.is_Add else (1, extra)
+        return self.best(algebra.simple(plain)) + (extra if number == 1 else sp.Mul(number, bracket, evaluate=False))

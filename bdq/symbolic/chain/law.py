@@ -128,7 +128,8 @@ def fitted(
     is_recurrent: Callable[[Phase, sp.Expr], bool],
 ) -> Law | None:
     """The law with these shapes, and with an unknown for each other state, if there is just one."""
-    order, pieces, unknowns = layout.order, defaultdict(list), []
+    order, pieces = layout.order, defaultdict(list)
+    unknowns: list[tuple[Any, Any]] = []  # A phase with a level, or a segment with one of its shapes.
     cuts = [x for own in segments for x in (own.low, own.high + 1)]
     for phase, (first, last) in layout.ranges.items():
         for low, high in order.spans(cuts, first, last):

@@ -92,7 +92,7 @@ class Limits:
                 if (
                     is_inside
                     and self.stationary.domain.holds_at(point)
-                    and (symbol.is_real and point[symbol] > 0 or symbol in self.roots)
+                    and ((symbol.is_real and point[symbol] > 0) or symbol in self.roots)
                 ):
                     found.append(point)
             if found and not value.free_symbols & (self.fixed - set(self.stationary.structure.wholes)):

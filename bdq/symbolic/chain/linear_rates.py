@@ -34,7 +34,8 @@ Shape = dict[Phase, sp.Expr]  # A solution of the equations of a stretch: for ea
 
 def _window(jumps: Jumps, height: int) -> list[Linear]:
     """The equations that hold only the levels n - height to n + height + 1: balances of states, and of cuts."""
-    offsets, rows = range(-height, height + 2), defaultdict(lambda: defaultdict(int))  # type: ignore[var-annotated]
+    offsets = range(-height, height + 2)
+    rows: dict[tuple[int, Phase | None], Linear] = defaultdict(lambda: defaultdict(int))
     for offset in range(-height - 1, height + 3):
         for phase, jump in ((x, jump) for x, own in jumps.items() for jump in own):
             rate, step = at_level(jump.rate, n + offset), int(jump.step)
@@ -192,10 +193,10 @@ class Driven(Sequence):
         if abs(steps) > 12:
             return self.symbol(index)
         for k in range(steps):
-            found = self.ratio * found + at_level(self.source, base + k)
+            found = self.ratio * found + self.family.normal(at_level(self.source, base + k))
         for k in range(-1, steps - 1, -1):
-            found = (found - at_level(self.source, base + k)) / self.ratio
-        return self.family.normal(found)
+            found = (found - self.family.normal(at_level(self.source, base + k))) / self.ratio
+        return found
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
         if polynomial_parts(weight) is None:

@@ -23,17 +23,17 @@ class LawMeasures(ChainState):
 
     def _weight(self, terms: Terms, phase: Phase, level: sp.Expr, sign: Sign) -> sp.Expr:
         point = self.stationary.layout.point(phase, level)
-        found = (x for value, *rest in terms for x in cases((value,), *rest, point, level, sign))  # type: ignore
+        found = (x for value, tests, over in terms for x in cases((value,), tests, over, point, level, sign))
         return sp.Add(*(summed(value, span) for (value,), span in found))
 
     def total(self, terms: Terms) -> sp.Expr:
         if terms in self.known:
             return self.known[terms]
-        law, parts = self.stationary.law, []
+        law, parts, is_geometric = self.stationary.law, [], self.stationary.kind in ("", "constant")
         for phase, pieces in law.pieces.items():
             for piece in () if any(phase[len(self.rules.coordinates) :]) else pieces:
                 read = partial(self._weight, terms, phase)
-                for low, high, weight in stretches(read, piece.low, piece.high, self.order, may_be_empty=True):
+                for low, high, weight in stretches(read, piece.low, piece.high, self.order, may_be_empty=is_geometric):
                     parts.append(law.family.summed(weight * piece.value, low, high))
         try:
             found = self.algebra.simple(sp.Add(*parts))

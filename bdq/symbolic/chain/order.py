@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cmp_to_key
+from itertools import permutations
 from typing import Any, NamedTuple, TypeVar
 
 import sympy as sp
@@ -143,9 +144,28 @@ def leaves_of(tree: Any, region: Region) -> Iterator[tuple[Any, Region]]:
         yield tree, region
 
 
+def _sides(fork: Fork) -> list[tuple[Any, sp.Expr]]:
+    return [(fork.above, fork.gap), (fork.below, -fork.gap - 1)]
+
+
 def by_cases(compute: Callable[[Order], T], order: Order, agree: Callable[[T, T, Region], bool]) -> Any:
     """A tree of forks. A case goes where the answer of its neighbour serves for it too."""
     count = 0
+
+    def serves(kept: Any, other: Any, region: Region) -> bool:
+        pairs = ((x, y, where) for y, inner in leaves_of(other, region) for x, where in leaves_of(kept, inner))
+        return all(agree(*pair) for pair in pairs)
+
+    def pruned(fork: Fork, region: Region) -> Any:
+        sides = sorted(_sides(fork), key=lambda side: len(region.also(side[1]).equalities()))
+        for (kept, _), (other, gap) in permutations(sides):
+            if serves(kept, other, region.also(gap)):
+                return kept
+        for (kept, _), (other, gap) in permutations(sides):
+            for (far, own), (near, rest) in permutations(_sides(other)) if isinstance(other, Fork) else ():
+                if region.also(own).implies(gap) and serves(kept, near, region.also(gap, rest)):
+                    return pruned(Fork(own, far, kept), region)
+        return fork
 
     def visit(region: Region) -> Any:
         nonlocal count
@@ -155,26 +175,21 @@ def by_cases(compute: Callable[[Order], T], order: Order, agree: Callable[[T, T,
             return compute(Order(region, order.domain))
         except Split as split:
             gap = split.args[0]
-        sides = [(visit(own), own) for own in (region.also(gap), region.also(-gap - 1))]
-        for (kept, _), (other, own) in sorted([sides, sides[::-1]], key=lambda x: len(x[0][1].equalities())):
-            pairs = ((x, y, where) for y, inner in leaves_of(other, own) for x, where in leaves_of(kept, inner))
-            if all(agree(*pair) for pair in pairs):
-                return kept
-        return Fork(gap, sides[0][0], sides[1][0])
+        return pruned(Fork(gap, visit(region.also(gap)), visit(region.also(-gap - 1))), region)
 
     return visit(order.region)
 
 
-def branches(tree: Any, region: Region, test: sp.Basic = sp.true) -> Iterator[tuple[Any, sp.Basic, Region]]:
+def branches(tree: Any, region: Region, tests: tuple[sp.Expr, ...] = ()) -> Iterator[tuple[Any, sp.Basic, Region]]:
     """The leaves for a Piecewise, the lower levels first. Each condition takes the earlier ones to have failed."""
     if not isinstance(tree, Fork):
-        yield tree, test, region
+        anywhere = Region(region.wholes)
+        yield tree, sp.And(*map(inequality, anywhere.also(*tests).beyond(anywhere))), region
         return
-    sides = [(tree.below, -tree.gap - 1), (tree.above, tree.gap)]
     leading = min(tree.gap.free_symbols, key=lambda x: (not x.is_Dummy, x.name))
-    (first, gap), (second, other) = sides[:: -1 if tree.gap.coeff(leading).is_negative else 1]
+    (first, gap), (second, other) = _sides(tree)[:: 1 if tree.gap.coeff(leading).is_negative else -1]
     if region.also(gap).is_empty or region.also(other).is_empty:
-        yield from branches(second if region.also(gap).is_empty else first, region, test)
+        yield from branches(second if region.also(gap).is_empty else first, region, tests)
         return
-    yield from branches(first, region.also(gap), test & inequality(gap))
-    yield from branches(second, region.also(other), test)
+    yield from branches(first, region.also(gap), (*tests, gap))
+    yield from branches(second, region.also(other), tests)

@@ -13,7 +13,7 @@ from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.symbolic.sums import Notes, Sums
-from bdq.symbolic.terms import Term
+from bdq.symbolic.terms import Term, written_out
 from bdq.symbols import n
 
 ONE, ZERO = sp.S.One, sp.S.Zero
@@ -60,13 +60,14 @@ class Sequences:
         return {x for x in expression.atoms(AppliedUndef) if x.func in self.known}
 
     def normal(self, expression: sp.Expr) -> sp.Expr:
+        expression = written_out(expression)
         free = (x for x in self._terms(expression) if not any(x.has(*y.variables) for y in expression.atoms(sp.Sum)))
         return sp.sympify(expression.xreplace({x: self.known[x.func].reduced(sp.expand(x.args[0])) for x in free}))
 
     def written(self, expression: sp.Expr) -> sp.Expr:
         while terms := self._terms(expression):
             expression = sp.sympify(expression.xreplace({x: self.known[x.func].formula(x.args[0]) for x in terms}))
-        return expression
+        return written_out(expression)
 
     def holds_at(self, expression: sp.Expr, level: sp.Expr) -> bool:
         """Whether the formulas of its sequences reach down to this level."""
@@ -158,11 +159,10 @@ class Recurrence(Sequence):
 
     def formula(self, index: sp.Expr) -> sp.Expr:
         if len(self.a) == 2:
-            half, root = self.a[0] / 2, sp.sqrt(sp.factor(self.a[0] ** 2 + 4 * self.a[1]))
-            first, second = (
-                Radical(Str(x), sp.together(half + side * root / 2))
-                for x, side in zip(self.names, (1, -1), strict=True)
-            )
+            half, lead = self.a[0] / 2, sp.factor(sp.lcm_list([sp.denom(sp.together(x)) for x in self.a]))
+            b, c = (sp.factor(lead * x) for x in self.a)
+            root, sides = sp.sqrt(b**2 + 4 * lead * c), zip(self.names, (1, -1), strict=True)
+            first, second = (Radical(Str(x), (b + side * root) / (2 * lead)) for x, side in sides)
             general = (first ** (index + 1) - second ** (index + 1)) / (first - second)
             double = (index + 1) * half**index, sp.Eq(self.a[0] ** 2, -4 * self.a[1])
             return general if self.is_simple else sp.Piecewise(double, (general, True))

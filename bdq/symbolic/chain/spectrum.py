@@ -26,6 +26,7 @@ from bdq.symbolic.chain.sequences import ONE, ZERO, Recurrence, Sequences
 from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
+_LETTERS = ("r", "sigma", "omega", "zeta", "y", "w", "u", "v", "eta", "chi", "psi", *(f"x{k}x" for k in range(99)))
 MAX_NAMED = 3  # Roots of one polynomial, on the side of the circle that has fewer.
 
 
@@ -47,7 +48,7 @@ def matrix_of(jumps: Jumps, x: sp.Expr) -> dict[Phase, Linear]:
     return found
 
 
-def _terms(polynomial: sp.Expr) -> sp.Tuple:
+def terms_of(polynomial: sp.Expr) -> sp.Tuple:
     pairs: dict[sp.Expr, sp.Expr] = defaultdict(int)
     for term in sp.Add.make_args(sp.expand(polynomial)):
         factor, own = term.as_independent(X, as_Add=False)
@@ -67,22 +68,9 @@ class Roots:
     """Gives symbols to irrational roots, and teaches the algebra what they satisfy. ``taken`` names are avoided."""
 
     def __init__(self, algebra: Algebra, domain: Domain, taken: Collection[str]) -> None:
-        self.algebra, self.domain, self.named = algebra, domain, {}  # type: ignore[var-annotated]
-        letters = (
-            "r",
-            "sigma",
-            "omega",
-            "zeta",
-            "y",
-            "w",
-            "u",
-            "v",
-            "eta",
-            "chi",
-            "psi",
-            *(f"x{k}x" for k in range(99)),
-        )
-        self.letters = [x for x in letters if not any(name.rstrip("0123456789_") == x for name in taken)]
+        self.algebra, self.domain = algebra, domain
+        self.named: dict[sp.Expr, Named] = {}
+        self.letters = [x for x in _LETTERS if not any(name.rstrip("0123456789_") == x for name in taken)]
 
     def values(self, polynomial: sp.Expr, point: Values | None = None) -> list:
         """Its roots at the algebra's point, or roughly at another, the smallest first."""
@@ -137,12 +125,11 @@ class Roots:
                 a, b, c = sp.Poly(polynomial, X).all_coeffs()
                 a, b, c = (sp.factor(x) for x in ((a, -b, c) if self.algebra.value(b) < 0 else (-a, b, -c)))
                 root = sp.sqrt(b**2 - 4 * a * c)
-                found[symbols[0]] = Radical(
-                    Str(letter), (b - root) / (2 * a) if self.domain.sign(a) else 2 * c / (b + root)
-                )
+                forms = {1: (b - root) / (2 * a), -1: (root - b) / (-2 * a), 0: 2 * c / (b + root)}
+                found[symbols[0]] = Radical(Str(letter), forms[self.domain.sign(a)])
             else:
                 names = [letter] if len(symbols) == 1 else [f"{letter}_{k + 1}" for k in range(len(symbols))]
-                terms = _terms(
+                terms = terms_of(
                     polynomial
                     if self.algebra.value(polynomial.xreplace({X: ZERO}) if polynomial.is_polynomial(X) else -ONE) < 0
                     else -polynomial
@@ -172,7 +159,8 @@ class Spectrum:
 
     @cached_property
     def factors(self) -> list[Factor]:
-        plain, matrix, counts = Algebra(self.algebra.point), matrix_of(self.jumps, X), Counter()  # type: ignore[var-annotated]
+        plain, matrix = Algebra(self.algebra.point), matrix_of(self.jumps, X)
+        counts: Counter[sp.Expr] = Counter()
         plain.budget = self.algebra.budget
         for own in classes_of(self.jumps):
             determinant = plain.determinant([{x: y for x, y in matrix[row].items() if x in own} for row in own])
@@ -183,6 +171,16 @@ class Spectrum:
             values = self.roots.values(base)
             found.append(Factor(base, counts[base], len(values), sum(abs(x) < 1 - 2.0**-50 for x in values)))
         return found
+
+    @property
+    def has_symbolic_steps(self) -> bool:
+        return any(not x.step.is_number for own in self.jumps.values() for x in own if x.level.has(n))
+
+    def characteristic(self) -> list[tuple[sp.Expr, int]]:
+        """The factors of the determinant, with their powers."""
+        if self.has_symbolic_steps:
+            return [(X * row[phase], 1) for phase, row in matrix_of(self.jumps, X).items()]
+        return [(x.polynomial, x.times) for x in self.factors]
 
     def _solutions(self, basis: list[sp.Expr], shifted: Callable[[int, sp.Expr], list[sp.Expr]]) -> list[Shape]:
         """``shifted(i, d)`` writes the member i of the basis, d levels higher, in the basis."""
@@ -241,7 +239,7 @@ class Spectrum:
 
     def endless(self, origin: sp.Expr) -> Iterator[list[Shape]]:
         """First the shapes that need no named root, and then all."""
-        if any(not x.step.is_number for own in self.jumps.values() for x in own if x.level.has(n)):
+        if self.has_symbolic_steps:
             yield self._with_symbolic_steps(origin)
             return
         if not self.roots.domain.is_connected and any(x.polynomial.free_symbols != {X} for x in self.factors):
@@ -262,7 +260,7 @@ class Spectrum:
         (phase, own), *others = self.jumps.items()
         if others or not all(x.step == 1 or self.algebra.value(x.step) < 0 for x in own if x.level.has(n)):
             raise NoClosedForm("The size of a jump is a symbol.")
-        return self._powers(*self.roots.name(X * matrix_of(self.jumps, X)[phase][phase], 1), 1, origin)
+        return self._powers(self.roots.name(X * matrix_of(self.jumps, X)[phase][phase], 1)[0], 1, origin)
 
     def finite(self, origin: sp.Expr) -> list[Shape]:
         """For a stretch of symbolic length, where every root counts."""
@@ -278,8 +276,7 @@ class Spectrum:
 
     def rate_matrix(self) -> sp.Matrix:
         """R takes each solution that dies out, and each that ends, from one level to the next."""
-        phases, size = list(self.jumps), len(self.jumps)
-        shapes = [[], *self.endless(ZERO)][-1]
+        phases, shapes = list(self.jumps), [[], *self.endless(ZERO)][-1]
         pairs = [
             [
                 {x: self.family.normal(sp.sympify(y.xreplace({n: sp.Integer(k)}))) for x, y in own.items()}
@@ -288,7 +285,7 @@ class Spectrum:
             for own in shapes
         ]
         rows: dict[tuple[Phase, int], Linear] = defaultdict(lambda: defaultdict(int))
-        unknowns = [(phase, level) for level in range(size - len(pairs)) for phase in phases]
+        unknowns = [(phase, level) for level in range(len(phases) - len(pairs)) for phase in phases]
         for (phase, level), jump in ((key, jump) for key in unknowns for jump in self.jumps[key[0]]):
             rows[phase, level][phase, level] -= jump.rate
             if jump.level.has(n):

@@ -40,7 +40,8 @@ class Stationary:
         self.algebra, self.family = Algebra(points[0]), Sequences()
         rules = structure.rules
         names = [x.name for x in (*rules.parameters, *rules.symbols)]
-        self.roots, self.spectra = Roots(self.algebra, self.domain, names), []  # type: ignore[var-annotated]
+        self.roots = Roots(self.algebra, self.domain, names)
+        self.spectra: list[Spectrum] = []
         with structure.refusing():
             self.law = self._fitted()
             if not self.law.is_proven(self.layout, self.algebra):
@@ -108,16 +109,17 @@ class Stationary:
         for segments in self._candidates():
             for pad in range(deepest + 1 if segments else 1):
                 own = [Segment(low + pad, high - pad, shapes) for low, high, shapes in segments]
-                if all(self.order.holds(x.high - x.low) for x in own):
-                    if law := fitted(self.layout, own, self.family, self.algebra, self.structure.is_recurrent):
-                        return law
+                if not all(self.order.holds(x.high - x.low) for x in own):
+                    break
+                if law := fitted(self.layout, own, self.family, self.algebra, self.structure.is_recurrent):
+                    return law
         raise NoClosedForm("No law of a known shape solves the balance equations.")
 
     def _is_proven_in(self, order: Order) -> bool:
         values: Values = order.region.equalities()
-        ranges = {phase: tuple(x.xreplace(values) for x in ends) for phase, ends in self.layout.ranges.items()}
+        ranges = {x: (low.xreplace(values), high.xreplace(values)) for x, (low, high) in self.layout.ranges.items()}
         try:
-            layout = Layout(self.layout.rules.substituted(values), ranges, order)  # type: ignore[arg-type]
+            layout = Layout(self.layout.rules.substituted(values), ranges, order)
             return self.law.at(values).is_proven(layout, self.algebra.copy(), values)
         except Undecided:
             return False

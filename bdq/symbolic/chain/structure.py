@@ -149,6 +149,21 @@ class Structure:
             raise NoClosedForm("At high levels the drift is small beside the rates, so it does not decide stability.")
         return margin
 
+    def drifts(self) -> list[sp.Expr] | None:
+        """The mean rates up and down, if the rates end up constant and the phases form one class."""
+        tail, algebra = self.tail, Algebra(self.sample)
+        jumps = [(phase, x) for phase, own in tail.items() for x in own]
+        if (
+            self.stepped is not self.rules
+            or len(self.margins) > 1
+            or any(x.rate.has(n) or x.step.has(n) for _, x in jumps)
+        ):
+            return None
+        (shares,) = algebra.null_space(list(matrix_of(tail, ONE).values()), list(tail))
+        flows = [(shares.get(phase, 0) * x.rate * x.step, algebra.value(x.step) > 0) for phase, x in jumps]
+        sums = (side * sp.Add(*(x for x, is_up in flows if is_up == (side == 1))) for side in (1, -1))
+        return algebra.simplified([x / sp.Add(*shares.values()) for x in sums])
+
     @cached_property
     def margins(self) -> list[sp.Expr]:
         """The chain is stable where all of these are positive."""

@@ -1,0 +1,159 @@
+"""A chain that is a birth-death process, with all the formulas of one."""
+
+from collections.abc import Iterator
+
+import sympy as sp
+
+from bdq.core.errors import NoClosedForm
+from bdq.core.parser import indicator
+from bdq.core.rates import Rates
+from bdq.core.rules import ChainState, Rule, Rules, Terms
+from bdq.symbolic.birth_death.derivations import SteadyDerivation
+from bdq.symbolic.chain.derivation import ChainDerivation
+from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase
+from bdq.symbols import lam, mu, n
+
+_OF_THE_NUMBER = ("p", "p0", "tail", "pgf", "moment", "Ls", "var", "lam_eff", "Ws", "loss")
+_OF_THE_SERVICE = ("Lq", "Wq", "utilization", "busy_period", "idle_period")
+
+
+def number_of(rules: Rules) -> sp.Expr:
+    """The state as a number from 0 on. It is that of the customers, if that runs from either end."""
+    x, low, high, _ = rules.coordinates[0]
+    return rules.customers if rules.customers == high - x else x - low
+
+
+def in_numbers(rules: Rules, formula: sp.Basic) -> sp.Basic:
+    """A formula of the state, with n for its number."""
+    x, number = rules.symbols[0], number_of(rules)
+    return formula.xreplace({x: sp.expand(x + (n - number) * number.diff(x))})
+
+
+def rates_of(rules: Rules) -> Rates | None:
+    """If the state is one number that moves by one."""
+    (_, low, high, labels), *others = rules.coordinates
+    if others or labels:
+        return None
+    sums = {1: sp.S.Zero, -1: sp.S.Zero}
+    for rule in rules.rules:
+        if (step := _step(rules, rule)) not in (1, -1) or rule.over:
+            return None
+        tests = sp.And(*(test.func(*test.args) for test in rules.tests(rule)))
+        sums[int(step)] += in_numbers(rules, sp.Piecewise((rule.rate, tests), (0, True)))
+    return Rates(sums[1], sums[-1], rules.servers if has_usual_service(rules) else sp.S.One, high - low, sp.S.Zero)
+
+
+def _step(rules: Rules, rule: Rule) -> sp.Expr:
+    x = rules.symbols[0]
+    return sp.expand(rule.target[0].xreplace({x: rule.source[0]}) - rule.source[0]) * number_of(rules).diff(x)
+
+
+def has_usual_service(rules: Rules) -> bool:
+    """Whether the number is that of the customers, who are served as far as there are servers."""
+    is_served = rules.serving == sp.Min(rules.customers, rules.servers) and rules.servers.is_integer is not False
+    return bool(is_served and rules.customers == number_of(rules))
+
+
+def first_hit(start: sp.Expr, target: sp.Basic) -> sp.Expr:
+    """The number n at which steps of one from the start first meet a condition."""
+    if target.is_Relational and (slope := (gap := sp.expand(target.lhs - target.rhs)).diff(n)) in (1, -1):
+        edge, side = n - gap / slope, slope * (1 if target.rel_op[0] == ">" else -1)
+        if target.rel_op == "==" and edge.is_integer is not False:
+            return edge
+        edge += side * (target.rel_op in "<>")
+        ahead = (side * (edge - start)).xreplace({x: sp.Dummy(integer=True, positive=True) for x in edge.free_symbols})
+        if target.rel_op != "!=" and edge.is_integer is not False and ahead.is_nonnegative:
+            return edge
+    raise NoClosedForm("For formulas, give the target of the passage as one state. Or use solve().")
+
+
+class _Means(ChainState):
+    infinity = sp.oo
+
+    def __init__(self, rules: Rules, derivation: Derivation) -> None:
+        self.rules, self.derivation, self.is_steady = rules, derivation, isinstance(derivation, SteadyDerivation)
+        more = rules.customers - number_of(rules)
+        self.more = None if more.has(*rules.symbols) else more  # The customers beyond the number, if that is fixed.
+
+    def _own(self, name: str, *args: sp.Expr) -> sp.Expr:
+        return self.derivation.measure(name, args).formula
+
+    def total(self, terms: Terms) -> sp.Expr:
+        asked = sp.Dummy(integer=True, nonnegative=True)
+        value = sp.Add(*(x.value * indicator(sp.And(*(y.func(*y.args) for y in x.tests))) for x in terms))
+        value = in_numbers(self.rules, value.xreplace({n: asked}))
+        return self.derivation.of_state("E", (value,), self._own).formula.xreplace({asked: n})
+
+    def _of_number(self, name: str, number: sp.Expr, below: int) -> sp.Expr:
+        return sp.Piecewise((below, number < 0), (self._own(name, n).xreplace({n: number}), True))
+
+    def state(self, *values: sp.Expr) -> sp.Expr:
+        return self._of_number("p", number_of(self.rules).xreplace({self.rules.symbols[0]: values[0]}), 0)
+
+    def p(self, number: sp.Expr) -> sp.Expr:
+        return super().p(number) if self.more is None else self._of_number("p", number - self.more, 0)
+
+    def tail(self, number: sp.Expr) -> sp.Expr:
+        return super().tail(number) if self.more is None else self._of_number("tail", number - self.more, 1)
+
+    def pgf(self, z: sp.Expr) -> sp.Expr:
+        return super().pgf(z) if self.more is None else z**self.more * self._own("pgf", z)
+
+    def rate(self, name: sp.Basic) -> sp.Expr:
+        """All steps up, and all steps down, have the same rate."""
+        rules = self.rules
+        chosen = [x.name == str(name) for x in rules.rules]
+        is_whole = any(chosen == [_step(rules, x) == step for x in rules.rules] for step in (1, -1))
+        return self._own("lam_eff") if is_whole and self.is_steady else super().rate(name)
+
+    def vanishes(self, total: sp.Expr) -> bool:
+        return bool(total == 0)
+
+    def quotient(self, top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
+        return top / bottom
+
+
+class AsBirthDeath(Derivation):
+    """The measures of the chain that ``general`` is about, from a derivation of the same birth-death process."""
+
+    def __init__(self, general: ChainDerivation, inner: Derivation) -> None:
+        self.general, self.rules, self.inner = general, general.rules, inner
+        self.wholes, self.points, self.top = inner.wholes, inner.points, inner.top
+        self.condition, self.assumptions = inner.condition, inner.assumptions
+
+    def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        rules = self.rules
+        name = (
+            {"state": "p", "partial_pgf": "pgf"}.get(name, name)
+            if rules.symbols[0] == number_of(rules) == rules.customers
+            else name
+        )
+        is_shared = name in _OF_THE_NUMBER or (has_usual_service(rules) and name in _OF_THE_SERVICE)
+        if is_shared and rules.customers == number_of(rules):
+            return self.inner.measure(name, args)
+        means = _Means(rules, self.inner)
+        try:
+            formula = getattr(means, name)(*args)
+        except NoClosedForm:
+            if means.is_steady:
+                return self.general.of_state(name, args, means._own)
+            raise
+        return Derived(self.combined(formula, {lam, mu} <= self.rules.parameters), self.points)
+
+    def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
+        return self.measure(name, args)
+
+    def steps(self, checked: Checked) -> Iterator[WorkedCase]:
+        """Those of a birth-death queue speak of its servers, so another kind of service gets a chain's."""
+        if has_usual_service(self.rules) or not isinstance(self.inner, SteadyDerivation):
+            return self.inner.steps(checked) if self.rules.customers == number_of(self.rules) else iter(())
+        return self.general.steps(checked)
+
+    def blocks(self) -> tuple[list[sp.ImmutableMatrix], list[tuple[sp.Expr, ...]]]:
+        return self.general.blocks()
+
+    def rate_matrix(self) -> sp.ImmutableMatrix:
+        return self.general.rate_matrix()
+
+    def pde(self) -> sp.Eq:
+        return self.inner.pde()

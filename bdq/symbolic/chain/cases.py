@@ -1,0 +1,95 @@
+"""One formula for a measure of a chain, from its formulas for each order of the levels and each special value."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import sympy as sp
+
+from bdq.core.parameters import Values
+from bdq.core.rules import Terms
+from bdq.symbolic.chain.forms import Forms
+from bdq.symbolic.chain.limits import Branch, Limits
+from bdq.symbolic.chain.measures import LawMeasures
+from bdq.symbolic.chain.order import Order, branches, by_cases
+from bdq.symbolic.chain.stationary import Stationary
+from bdq.symbolic.derivation import Derived, equation, joined
+from bdq.symbolic.factored import TooLong
+from bdq.symbolic.regions import Region
+from bdq.symbolic.tidy import shortest, size
+from bdq.symbols import n
+
+_PLAIN_QUEUE = {"Ls": (1, 1), "Lq": (2, 1), "Ws": (1, 1), "Wq": (2, 1), "var": (1, 2)}  # Of r^a/(1 - r)^b.
+_ASKED = sp.Dummy("n", integer=True, nonnegative=True)  # The n of a question. Inside, n is the index of the sums.
+
+
+class Cases:
+    """``totals`` is shared between the measures."""
+
+    def __init__(self, stationary: Stationary, totals: dict[Terms, sp.Expr], name: str) -> None:
+        self.stationary, self.totals, self.name, self.family = stationary, totals, name, stationary.family
+        self.algebra = stationary.algebra.copy()
+        self.forms, self.limits = Forms(self.algebra.point, stationary.roots), Limits(stationary, self.algebra)
+
+    def _measures(self, order: Order) -> LawMeasures:
+        return LawMeasures(self.stationary, order, self.algebra, self.totals)
+
+    def _agree(self, left: sp.Expr, right: sp.Expr, region: Region) -> bool:
+        if left == right or left.is_infinite or right.is_infinite:
+            return bool(left == right)
+        values = region.equalities()
+        if not self.family.holds_at(left.xreplace({_ASKED: n}), values.get(_ASKED, _ASKED)):
+            return False
+        return self.algebra.are_zero([self.family.normal((left - right).xreplace(values))], values)
+
+    def _points_in(self, region: Region, *, roomy: bool) -> list[Values]:
+        """A state that a question names is left for the check to choose."""
+        own = self.stationary
+        wishes = [(x - 2,) for x in (*own.region.gaps, *(x - 1 for x in own.structure.wholes))] if roomy else []
+        return own.structure.points(own.domain, region.preferring(wishes))
+
+    def _splits(self, formula: sp.Expr) -> Iterator[sp.Expr]:
+        own, (above, below) = self.stationary, _PLAIN_QUEUE[self.name]
+        for ratio in own.spectra[0].ratios if own.kind == "constant" else ():
+            pole = sp.numer(sp.factor(1 - ratio))
+            if ratio.free_symbols <= own.structure.rules.parameters and pole.is_Add and not own.valid.sign(pole):
+                flow = (
+                    self._measures(Order(own.region, own.domain, own.structure.instance)).lam_eff()
+                    if self.name[0] == "W"
+                    else 1
+                )
+                found = self.forms.split(formula, ratio**above / (1 - ratio) ** below / flow, pole, self.algebra)
+                yield from () if found is None else [found]
+
+    def _finished(self, branch: Branch) -> sp.Expr:
+        found = self.forms.best(branch.formula, _ASKED)
+        if self.name in _PLAIN_QUEUE and not branch.where:
+            with suppress(TooLong):
+                found = shortest(
+                    [x for x in self._splits(branch.formula) if size(x) < 1.5 * size(found) + 3] or [found]
+                )
+        return sp.piecewise_fold(found) if found.has(sp.Piecewise) and not found.has(sp.Sum) else found
+
+    def _written(self, value: sp.Expr, region: Region) -> sp.Expr:
+        """With what the region pins down put in, and with formulas for the sequences."""
+        if value.is_finite is False:
+            return value
+        values = region.equalities()
+        return self.algebra.simple(self.family.written(self.family.normal(value.xreplace(values))))
+
+    def derived(self, args: tuple[sp.Expr, ...]) -> Derived:
+        own, limits, args = self.stationary, self.limits, tuple(x.xreplace({n: _ASKED}) for x in args)
+        tree = by_cases(
+            lambda x: getattr(self._measures(x), self.name)(*args), Order(own.region, own.domain), self._agree
+        )
+        pairs, points, edges = [], [self._points_in(own.region, roomy=True)], []
+        meanings = own.roots.meanings | {_ASKED: n}
+        for value, test, region in branches(tree, own.region):
+            value, samples = self._written(value, region), self._points_in(region, roomy=True)
+            edges += [samples, self._points_in(region, roomy=False)]
+            starts = list(map(limits.with_roots, samples[:10])) if limits.may_split(value) else []
+            for branch in limits.branches(Branch(value, {}, starts)):
+                pairs.append((self._finished(branch), test & equation(branch.where)))
+                if branch.where:
+                    points.append([{key: x[key] for key in x.keys() - meanings.keys()} for x in branch.points])
+        distinct = {frozenset(x[0].items()): x for x in edges if x and x[0] != points[0][0]}
+        return Derived(sp.sympify(joined(pairs).xreplace(meanings)), points, tuple(distinct.values()))

@@ -1,0 +1,307 @@
+"""The steps of a chain's derivation, or of the numerical method where it has no closed form."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from bdq.arithmetic.roots import Radical, polynomial_of, roots_in
+from bdq.core.errors import NoClosedForm, UndefinedError
+from bdq.core.rules import Rules
+from bdq.core.states import label
+from bdq.export.printing import by_name
+from bdq.export.roots import defined, unknown_beside
+from bdq.export.steps import Line, Quantity, Step, quantity
+from bdq.laws.jumps import Undecided
+from bdq.symbolic.chain.algebra import X
+from bdq.symbolic.chain.balance import Equations, balance_by_rules
+from bdq.symbolic.chain.forms import Forms
+from bdq.symbolic.chain.spectrum import terms_of
+from bdq.symbolic.chain.stationary import Stationary, is_constant
+from bdq.symbolic.chain.structure import Structure
+from bdq.symbolic.derivation import Checked
+from bdq.symbolic.tidy import size
+from bdq.symbols import n, z
+
+_LONGEST = 250  # Marks. A longer formula tells a reader nothing. One in n or z may have half as many.
+_MOST_LINES = 45
+_MOST_PHASES = 14
+Ls, Lq, THROUGHPUT = map(quantity, ("Ls", "Lq", "lam_eff"))
+
+
+def _general_state(rules: Rules) -> sp.Expr:
+    return quantity("state", *rules.symbols)
+
+
+def _opening(rules: Rules) -> Step:
+    prose = "Let {pi} be the steady-state probability of a state. "
+    prose += "Probability flows out of each state as fast as it flows in"
+    return Step("Balance equations", prose, {"pi": _general_state(rules)})
+
+
+def _balance_by_rules(rules: Rules) -> Step:
+    step = _opening(rules)
+    prose = ". An indicator is 1 where its condition holds, and a probability outside the ranges is 0:"
+    return step._replace(prose=step.prose + prose, lines=tuple(balance_by_rules(rules)))
+
+
+def _balance(equations: Equations) -> Iterator[Step]:
+    rules, lines = equations.rules, tuple(equations.balance())
+    if len(lines) > _MOST_LINES:
+        with suppress(Undecided):
+            yield _balance_by_rules(rules)
+            return
+    step, level = _opening(rules), rules.symbols[equations.layout.axis]
+    named = "" if level.name == "n" or not any(line.span for line in lines) else ". With {n} for the value of {level}"
+    yield Step(step.title, f"{step.prose}{named}:", {**step.formulas, "n": n, "level": level}, lines)
+    if equations.structure.wholes and equations.layout.order.region.gaps:
+        yield Step("", "Where thresholds lie so close together that a range is empty, its neighbours merge.", {})
+
+
+def _stability(structure: Structure) -> Iterator[Step]:
+    if not structure.support.reached or structure.rules.level is None:
+        return
+    formulas: dict[str, sp.Basic] = {"condition": structure.condition}
+    if structure.condition is sp.true:
+        prose = "From high levels the chain comes down for all values of the parameters, so it has a steady state."
+    elif drifts := structure.drifts():
+        prose = "At high levels, the level rises at the mean rate {up} and falls at the mean rate {down}. "
+        prose += "These means are over the stationary law of the phases there. " * (len(structure.tail) > 1)
+        prose += "A steady state exists if and only if it falls faster, that is, if {condition}."
+        formulas |= dict(zip(("up", "down"), drifts, strict=True))
+    else:
+        prose = "A steady state exists if the mean drift at high levels is downward, that is, if {condition}."
+    yield Step("Stability", prose, formulas)
+
+
+def _littles_law(result: Checked | None = None) -> Step:
+    prose = "The mean times in the system and in the queue are the mean numbers over the throughput:"
+    pairs = ("Ws", Ls), ("Wq", Lq)
+    lines = (Line((quantity(name), mean / THROUGHPUT, *_known(result, name))) for name, mean in pairs)
+    return Step("Little's law", prose, {}, tuple(lines))
+
+
+def _known(result: Checked | None, name: str, *args: sp.Expr) -> list[sp.Expr]:
+    """The formula of a measure, unless it has none or is too long to print."""
+    with suppress(NoClosedForm, UndefinedError):
+        found = result(name, *args) if result else None
+        if found is not None and size(by_name(found)) * (1 + found.has(n, z)) <= _LONGEST:
+            return [found]
+    return []
+
+
+def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
+    lines = [
+        Line((quantity(name, *args), *found))
+        for name, *args in (
+            *((name,) for name in ("p0", "Ls", "Lq", "var", "utilization", "lam_eff")),
+            *([("loss",)] if rules.blocked and rules.level is None else []),
+            *(("rate", label(name)) for name in dict.fromkeys(rule.name for rule in rules.rules if rule.name)),
+        )
+        if (found := _known(result, name, *args))
+    ]
+    prose = "{Ls} and {Lq} are the mean numbers in the system and in the queue, "
+    prose += "and {throughput} is the mean rate at which transitions add customers."
+    if result:
+        prose += " Summing over the states gives" if lines else " Their formulas are too long to print."
+    yield Step("Measures", prose, {"Ls": Ls, "Lq": Lq, "throughput": THROUGHPUT}, tuple(lines))
+    if rules.admitted:
+        yield _littles_law(result)
+
+
+def _generating(equations: Equations, lines: tuple[Line, ...]) -> Step:
+    rules, axis = equations.rules, equations.layout.axis
+    level, others = rules.symbols[axis], (*rules.symbols[:axis], *rules.symbols[axis + 1 :])
+    series = sp.Sum(_general_state(rules) * z**level, (level, rules.coordinates[axis].low, sp.oo))
+    prose = "Let {G} stand for {series}. We multiply each balance equation by {power}, and sum over the levels:"
+    G = quantity("partial_pgf", z, *others)
+    return Step("Generating functions", prose, {"G": G, "series": series, "power": z**level}, lines)
+
+
+def _roots(stationary: Stationary) -> Iterator[Step]:
+    forms, meanings = Forms(stationary.algebra.point), stationary.roots.meanings
+    unknown = unknown_beside(sp.Tuple(*stationary.structure.rules.parameters))
+    formulas: dict[str, sp.Basic] = {"power": unknown**n, "x": unknown, "pole": sp.Eq(z, 1 / unknown)}
+    for place, spectrum in enumerate(stationary.spectra):
+        factors = [polynomial_of(terms_of(y), X) ** k for y, k in spectrum.characteristic()]
+        prose = "Where the rates are constant, the balance equations are solved by multiples of {power}, "
+        prose += "if {x} is a zero of their determinant."
+        prose = "On a lower range of levels, every zero of the determinant there counts." if place else prose
+        determinant = sp.Function("D" + str(place or ""))(unknown), sp.Mul(*factors).xreplace({X: unknown})
+        shown = (determinant,) if size(determinant[1]) < _LONGEST / 2 else ()
+        yield Step("" if place else "Roots", prose + " Up to a factor, it is" * len(shown), formulas, (), shown)
+        if place == 0 and stationary.kind == "constant":
+            prose = "The probabilities have a finite sum, so only the zeros inside the unit disc occur at high levels. "
+            prose += "At any other zero, the generating functions must not have the pole {pole}, "
+            prose += "and that is an equation for the unknown probabilities."
+            ratios = [forms.best(y).xreplace(meanings) for y in spectrum.ratios]
+            if ratios and not stationary.family.known:
+                prose += f" The law has the {'ratios' if ratios[1:] else 'ratio'} " + _listing(ratios, formulas) + "."
+            yield Step("", prose, formulas)
+
+
+def _listing(values: list[sp.Expr], formulas: dict[str, sp.Basic]) -> str:
+    """Prose with a field for each value, which joins the formulas."""
+    names = [f"v{len(formulas) + k}" for k in range(len(values))]
+    formulas |= zip(names, values, strict=True)
+    *first, last = (f"{{{name}}}" for name in names)
+    return " and ".join(filter(None, [", ".join(first), last]))
+
+
+def _named_roots(steps: Iterable[Step], stationary: Stationary) -> Iterator[Step]:
+    """Each root is defined after the step that first uses it."""
+    seen = set()
+    for step in steps:
+        yield step
+        shown = [*step.formulas.values(), *(side for line in step.lines for side in line.sides)]
+        new = [root for root in roots_in(*shown) if root not in seen]
+        seen.update(new)
+        if radicals := tuple((root, root.args[1]) for root in new if isinstance(root, Radical)):
+            yield Step("", "Here", {}, (), radicals)
+        for words, formulas in defined([y for y in new if not isinstance(y, Radical)], stationary.algebra.point):
+            yield Step("", f"Here {words}.", formulas)
+
+
+_METHODS = {
+    "product": (
+        "Product form",
+        "The flows between neighbouring levels balance. With the equations of one level, that fixes the ratio of each "
+        "probability to the one below it as a rational function of the level.",
+    ),
+    "first order": (
+        "The differential equation",
+        "The equation with a derivative is linear and of the first order. An integrating factor solves it, and only "
+        "one solution is finite at 1. It is a hypergeometric function.",
+    ),
+}
+
+
+def _solved(stationary: Stationary, result: Checked) -> Iterator[Step]:
+    structure, rules = stationary.structure, stationary.structure.rules
+    equations = Equations(structure)
+    generating: tuple[Line, ...] = ()
+    yield from _balance(equations)
+    yield from _stability(structure)
+    if stationary.kind and len(equations.layout.ranges) <= _MOST_PHASES:
+        with suppress(Undecided):
+            yield _generating(equations, generating := tuple(equations.generating()))
+    yield from _roots(stationary)
+    if stationary.kind in _METHODS:
+        yield Step(*_METHODS[stationary.kind], {})
+    unknowns = sp.Tuple(*(side for line in generating for side in line.sides)).atoms(Quantity)
+    own = (y for y in sp.ordered(unknowns) if y.free_symbols.isdisjoint([z, *rules.symbols]) and not y.has(sp.Dummy))
+    bound = {k for line in generating for y in line.sides[1].atoms(sp.Sum) for k in y.variables}
+    lines = [Line((y, *found)) for y in own if not y.has(*bound) and (found := _known(result, y.name, *y.args[1:]))]
+    if lines:
+        prose = "The equations at the boundary and the sum of all probabilities, which is 1, now fix the unknowns:"
+        yield Step("Boundary probabilities", prose, {}, tuple(lines))
+    yield from _law(equations, result)
+    if stationary.kind:
+        phases = [y for y in equations.layout.ranges if equations.layout.state(y)][: _MOST_PHASES // 2 + 1]
+        asked = [equations.G(y) for y in phases if len(phases) <= _MOST_PHASES // 2] + [quantity("pgf", z)]
+        if lines := [Line((y, *found)) for y in asked if (found := _known(result, y.name, *y.args[1:]))]:
+            prose = "The generating functions follow. That of the number in the system is {G}:"
+            yield Step("", prose, {"G": asked[-1]}, tuple(lines))
+    yield from _means(rules, result)
+
+
+def _law(equations: Equations, result: Checked) -> Iterator[Step]:
+    ranges, lines = equations.layout.ranges, []
+    for phase, (low, high) in ranges.items() if len(ranges) <= _MOST_PHASES else ():
+        count = sp.expand(high - low + 1)
+        for level in (low + k for k in range(count)) if count.is_Integer and count * len(ranges) <= 16 else [n]:
+            state = equations.pi(phase, level)
+            for found in _known(result, "state", *state.args[1:]):
+                lines.append(Line((state, _within(found, low, high)), (low, high) if level == n else None))
+    prose = "The solution of the balance equations with the sum 1 is"
+    yield Step("Probabilities", prose + ("" if lines else " too long to print."), {}, tuple(lines))
+
+
+def _within(formula: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    """Without the branches for the levels that the phase does not have, where it is 0."""
+    if not isinstance(formula, sp.Piecewise):
+        return formula
+    pairs = list(formula.args)
+    if low != 0 and pairs[0][0] == 0 and pairs[0][1].xreplace({n: low}) == sp.false:
+        pairs.pop(0)
+    if len(pairs) > 1 and high is not sp.oo and pairs[-1][0] == 0 and pairs[-2][1].xreplace({n: high}) == sp.true:
+        pairs[-2:] = [(pairs[-2][0], True)]
+    return sp.Piecewise(*pairs)
+
+
+def solved_steps(stationary: Stationary, result: Checked) -> Iterator[Step]:
+    """A long value of a hypergeometric function is named like a root."""
+    names: dict[sp.Expr, sp.Expr] = {}
+
+    def abridged(name: str, *args: sp.Expr) -> sp.Expr:
+        formula = result(name, *args)
+        for own in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):
+            names.setdefault(own, Radical(Str(f"Phi_{len(names) + 1}"), own))
+        return formula.xreplace(names)
+
+    with stationary.structure.refusing():
+        yield from _named_roots(_solved(stationary, abridged), stationary)
+
+
+def _block(step: int) -> sp.Symbol:
+    return sp.Symbol(f"Q_{step}")
+
+
+def _blocks(equations: Equations) -> Iterator[Step]:
+    if (found := equations.blocks()) is None:
+        return
+    phases, low, high, blocks = found
+    formulas: dict[str, sp.Basic] = {"n": n, "low": low, "high": high, "Q": sp.Symbol("Q_k"), "k": sp.Symbol("k")}
+    prose = "From the level {low} " + ("on" if high is sp.oo else "to {high}")
+    prose += ", let the matrix {Q} hold the rates of the moves from the level {n} by {k} levels, "
+    prose += "with the total rates out negated on the diagonal of the block for no move."
+    if len(phases) > _MOST_PHASES:
+        yield Step("Blocks", f"{prose} They have {len(phases)} rows each.", formulas)
+        return
+    if len(phases) > 1:
+        states = (equations.layout.state(y) for y in phases)
+        listing = _listing([y[0] if len(y) == 1 else sp.Tuple(*y) for y in states], formulas)
+        prose += f" The rows are for the phases {listing}."
+    yield Step("Blocks", prose, formulas, (), tuple((_block(k), sp.ImmutableMatrix(y)) for k, y in blocks.items()))
+
+
+def _method(structure: Structure) -> Step:
+    if not structure.support.endless:
+        prose = "bdq finds no closed form. The states are eliminated one after another, without a subtraction "
+        return Step("Method", prose + "(Grassmann, Taksar and Heyman, 1985).", {})
+    if not is_constant(structure.tail):
+        prose = "bdq finds no closed form. The chain is cut off at a level above which a drift function shows the "
+        prose += "probability to be negligible, and the finite chain is solved by elimination."
+        return Step("Method", prose, {})
+    vector = sp.Function("pi")
+    prose = "bdq finds no closed form. Let the row {pi} hold the probabilities of one level. "
+    if not structure.has_blocks:
+        prose += "Geometric jumps are taken in steps, and levels are grouped until the chain moves by one group. "
+    prose += "At high levels {next} (Neuts, 1981), where {R} is the least non-negative solution of {equation}. "
+    prose += "Cyclic reduction finds it. The balance equations of the boundary and the sum of all probabilities "
+    prose += "then fix the lowest levels, and the sums over the high ones are those of a geometric series of matrices."
+    up, local, down, matrix = (sp.Symbol(y, commutative=False) for y in ("Q_1", "Q_0", "Q_-1", "R"))
+    formulas = {"pi": vector(n), "next": sp.Eq(vector(n + 1), vector(n) * matrix, evaluate=False), "R": matrix}
+    equation = sp.Eq(up + matrix * local + matrix**2 * down, 0, evaluate=False)
+    return Step("The matrix-geometric method", prose, formulas | {"equation": equation})
+
+
+def numeric_steps(structure: Structure) -> Iterator[Step]:
+    with structure.refusing():
+        equations = Equations(structure)
+        yield from _balance(equations)
+        yield from _blocks(equations)
+        with suppress(NoClosedForm):
+            yield from _stability(structure)
+        yield _method(structure)
+        yield from _means(structure.rules, None)
+
+
+def general_steps(rules: Rules, refusal: NoClosedForm) -> Iterator[Step]:
+    """For a chain whose phases are not known."""
+    try:
+        yield _balance_by_rules(rules)
+    except Undecided:
+        raise refusal from None
+    yield from _means(rules, None)
