@@ -1,6 +1,7 @@
 """Roots that a formula calls by name. They evaluate and differentiate like any other sympy expression."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -124,13 +125,7 @@ class Root(_Known):
         return self
 
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
-        if self.free_symbols:
-            return None
-        terms = self.args[3].xreplace({x: sp.Rational(x) for x in self.atoms(sp.Float)})
-        try:
-            return sp.Float(portable(evaluate(Root(*self.args[:3], terms, evaluate=False), {}, prec)), precision=prec)
-        except Error:  # sympy also asks at values that make no sense.
-            return None
+        return None if self.free_symbols else _value(self, -(-prec // 256) * 256)
 
     def _eval_derivative(self, parameter: sp.Symbol) -> sp.Expr:
         """If f = D·E, where D holds the small roots, then f' = D'·E modulo D."""
@@ -145,6 +140,16 @@ class Root(_Known):
         system = sp.Matrix(count, count + 1, lambda row, column: rests[column].nth(row))
         slopes = system[:, :count].adjugate() * system[:, count] / system[:, :count].det(method="berkowitz")
         return slopes[self.args[2] - 1].xreplace({dummy: root for root, dummy in stand_ins.items()})
+
+
+@lru_cache(maxsize=256)
+def _value(root: Root, bits: int) -> sp.Float | None:
+    """sympy asks again at each place where the root stands."""
+    terms = root.args[3].xreplace({x: sp.Rational(x) for x in root.atoms(sp.Float)})
+    try:
+        return sp.Float(portable(evaluate(Root(*root.args[:3], terms, evaluate=False), {}, bits)), precision=bits)
+    except Error:  # It also asks at values that make no sense.
+        return None
 
 
 def _root(expression: Root) -> Node:

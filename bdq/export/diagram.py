@@ -136,7 +136,7 @@ def grid_diagram(states: Mapping[Cell, str], arrows: Sequence[Arrow], headings: 
         shape = f"draw, rounded corners=3.4mm, minimum width={2 * box.half.real:.2f}cm, minimum height=6.8mm"
         lines.append(rf"\node[{'' if 'dots' in states[cell] else shape}] at {_at(box.centre)} {{${states[cell]}$}};")
     edges = [x.centre.real - x.half.real for x in (*drawing.nodes.values(), *drawing.labels)]
-    left = min(*edges, *(x.at(_TIMES).real.min() for x in drawing.curves)) - 0.4
+    left = min(edges + [x.at(_TIMES).real.min() for x in drawing.curves]) - 0.4
     for row, heading in headings.items():
         height = next(box.centre.imag for cell, box in drawing.nodes.items() if cell[1] == row)
         lines.append(rf"\node[anchor=east] at {_at(complex(left, height))} {{${heading}$}};")

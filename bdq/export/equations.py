@@ -72,8 +72,10 @@ def width(latex: str, script: bool = False) -> float:
 
 
 class _Fitter:
-    def __init__(self, equations: list[Equation], names: Mapping[str, str], parts: dict[sp.Expr, str]) -> None:
-        self.names = dict(names)
+    def __init__(
+        self, equations: list[Equation], names: Mapping[str, str], parts: dict[sp.Expr, str], notebook: bool
+    ) -> None:
+        self.names, self.notebook = dict(names), notebook
         taken = {x.name for row in equations for x in row.right.atoms(sp.Symbol)} | set(names.values())
         self.stem = next((x for x in "ACDFHJ" if not any(name.startswith(x) for name in taken)), r"\mathcal{A}")
         self.pending: list[Equation] = []
@@ -111,6 +113,10 @@ class _Fitter:
         return term
 
     def lines(self, expression: sp.Basic, room: float) -> list[str]:
+        if isinstance(expression, sp.MatrixBase) and not self.notebook:
+            columns = (max(map(self.width, expression.col(k))) + 2 for k in range(expression.cols))
+            text = self.latex(expression)
+            return [rf"\resizebox{{0.85\linewidth}}{{!}}{{${text}$}}" if sum(columns) > LINE else text]
         if self.width(expression) <= room or not isinstance(expression, sp.Expr):
             return [self.latex(expression)]
         lines = [""]
@@ -158,7 +164,7 @@ def display(
     ``parts`` holds the brackets that earlier displays have named, and gains those that this one names.
     """
     equations = [x._replace(right=by_name(x.right)) for x in equations]
-    fitter = _Fitter(equations, names or {}, {} if parts is None else parts)
+    fitter = _Fitter(equations, names or {}, {} if parts is None else parts, notebook)
     line, left = 1.5 * LINE if notebook else LINE, max(4, *(width(row.left) for row in equations))
     room = line - left - 3
     if left > _WIDE_LEFT and any(fitter.width(row.right) + width(row.remark) > room for row in equations):

@@ -6,7 +6,7 @@ identity is proven by division by the polynomial.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -23,7 +23,8 @@ from bdq.core.parameters import Values
 from bdq.symbolic.factored import Budget, Factored, Field, eliminated, null_space, value_at
 
 BITS = 400
-WORK = 4_000_000  # For a derivation, and for each of its measures.
+WORK = 6_000_000  # For a derivation, and for each of its measures.
+_PER_TERM = 200  # What a term costs once sympy holds it.
 X = sp.Dummy("x")  # The variable of every polynomial that has a named root.
 K = TypeVar("K", bound=Hashable)
 Linear = dict[K, sp.Expr]  # A linear form in some unknowns.
@@ -117,22 +118,27 @@ class Algebra:
             self._opened(sp.sympify(sp.sympify(x).xreplace(self.changes).xreplace(values or {}))) for x in formulas
         ]
         symbols = sp.Tuple(*opened).free_symbols
-        related = symbols.intersection(x for relation in self.relations for x in relation.symbols)
         field = Field(symbols, self.budget)
-        if guess and related:
-            meanings = {name: part for part, name in self._names.items()}
-            parts = (meanings.get(x, x) for x in field.symbols)
-            point = [mpfr(k + 3) / 7.1 if x.has(AppliedUndef) else self.value(x) for k, x in enumerate(parts)]
-
-            def vanishes(polynomial: PolyElement) -> bool:
-                with scalars(BITS):
-                    value, size = value_at(polynomial, point)
-                    return bool(abs(value) < size * mpfr(2) ** (100 - BITS))
-
-            field.vanishes = vanishes
+        field.vanishes = self._zero_test(field) if guess else None
         return field, list(map(field, opened))
 
+    def _zero_test(self, field: Field) -> Callable[[PolyElement], bool] | None:
+        """Whether a polynomial is 0 at the point. None if no relation could make one 0."""
+        if set(field.symbols).isdisjoint(x for relation in self.relations for x in relation.symbols):
+            return None
+        meanings = {name: part for part, name in self._names.items()}
+        parts = (meanings.get(x, x) for x in field.symbols)
+        point = [mpfr(k + 3) / 7.1 if x.has(AppliedUndef) else self.value(x) for k, x in enumerate(parts)]
+
+        def vanishes(polynomial: PolyElement) -> bool:
+            with scalars(BITS):
+                value, size = value_at(polynomial, point)
+                return bool(abs(value) < size * mpfr(2) ** (100 - BITS))
+
+        return vanishes
+
     def _written(self, value: Factored) -> sp.Expr:
+        self.budget.spend(_PER_TERM * len(value))
         return value.as_expr().xreplace({name: part for part, name in self._names.items()})
 
     def simplified(self, formulas: Sequence[Any]) -> list[sp.Expr]:
@@ -145,10 +151,13 @@ class Algebra:
     def are_zero(self, formulas: Sequence[Any], values: Values | None = None) -> bool:
         """Whether each is 0 identically, with these values put in. One that divides by zero is not."""
         try:
-            _, found = self._read(formulas, values, guess=False)
+            field, found = self._read(formulas, values, guess=False)
         except ZeroDivisionError:
             return False
-        return all(not x or any(k > 0 and self._follows(base) for base, k in x.factors.items()) for x in found)
+        if not any(found) or (vanishes := self._zero_test(field)) is None:
+            return not any(found)
+        zeros = [[base for base, k in x.factors.items() if k > 0 and vanishes(base)] for x in found if x]
+        return all(zeros) and all(any(map(self._follows, own)) for own in zeros)
 
     def _follows(self, polynomial: PolyElement) -> bool:
         """Whether the relations make it 0. Some roots of f are those of f, of its divided difference, and so on."""

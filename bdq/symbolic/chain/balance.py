@@ -186,7 +186,7 @@ def _where(rules: Rules, *tests: sp.Basic) -> sp.Expr:
     """Without the inequalities that the ranges or the others imply."""
     wholes, gaps, others = frozenset(thresholds_in(rules)), [], []
     for test in sp.And.make_args(sp.And(*(x.func(*x.args) for x in tests))):
-        gap = test.gts - test.lts - (test.rel_op in "<>") if getattr(test, "rel_op", "=")[0] in "<>" else sp.S.Half
+        gap = test.gts - test.lts - int(test.rel_op in "<>") if getattr(test, "rel_op", "=")[0] in "<>" else sp.S.Half
         gaps += [gap] if Region(wholes).is_whole(gap) else []
         others += [] if Region(wholes).is_whole(gap) else [test]
     ranges = (y for x, low, high, _ in rules.coordinates for y in (x - low, high - x) if not y.has(sp.oo))

@@ -60,7 +60,7 @@ def first_hit(start: sp.Expr, target: sp.Basic) -> sp.Expr:
         edge, side = n - gap / slope, slope * (1 if target.rel_op[0] == ">" else -1)
         if target.rel_op == "==" and edge.is_integer is not False:
             return edge
-        edge += side * (target.rel_op in "<>")
+        edge += side * int(target.rel_op in "<>")
         ahead = (side * (edge - start)).xreplace({x: sp.Dummy(integer=True, positive=True) for x in edge.free_symbols})
         if target.rel_op != "!=" and edge.is_integer is not False and ahead.is_nonnegative:
             return edge

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import compress, product
 
 import sympy as sp
 
@@ -67,14 +68,20 @@ class Cases:
                 found = shortest(
                     [x for x in self._splits(branch.formula) if size(x) < 1.5 * size(found) + 3] or [found]
                 )
-        return sp.piecewise_fold(found) if found.has(sp.Piecewise) and not found.has(sp.Sum) else found
+        return found
 
-    def _written(self, value: sp.Expr, region: Region) -> sp.Expr:
-        """With what the region pins down put in, and with formulas for the sequences."""
+    def _written(self, value: sp.Expr, test: sp.Basic, region: Region) -> Iterator[tuple[sp.Expr, sp.Basic, Region]]:
+        """With what the region pins down put in, and with formulas for the sequences. A double root is a case."""
         if value.is_finite is False:
-            return value
-        values = region.equalities()
-        return self.algebra.simple(self.family.written(self.family.normal(value.xreplace(values))))
+            yield value, test, region
+            return
+        given, value = value, self.family.written(self.family.normal(value.xreplace(region.equalities())))
+        forks = [x for x in value.atoms(sp.Piecewise) if isinstance(x.args[0][1], sp.Eq)]
+        doubles = list(sp.ordered({x.args[0][1] for x in forks}))
+        for choice in product((True, False), repeat=len(doubles)):
+            holding = list(compress(doubles, choice))
+            own = value.xreplace({x: x.args[x.args[0][1] not in holding][0] for x in forks})
+            yield own if own == given and own.is_Mul else self.algebra.simple(own), sp.And(test, *holding), region
 
     def derived(self, args: tuple[sp.Expr, ...]) -> Derived:
         own, limits, args = self.stationary, self.limits, tuple(x.xreplace({n: _ASKED}) for x in args)
@@ -83,8 +90,8 @@ class Cases:
         )
         pairs, points, edges = [], [self._points_in(own.region, roomy=True)], []
         meanings = own.roots.meanings | {_ASKED: n}
-        for value, test, region in branches(tree, own.region):
-            value, samples = self._written(value, region), self._points_in(region, roomy=True)
+        for value, test, region in (x for case in branches(tree, own.region) for x in self._written(*case)):
+            samples = self._points_in(region, roomy=True)
             edges += [samples, self._points_in(region, roomy=False)]
             starts = list(map(limits.with_roots, samples[:10])) if limits.may_split(value) else []
             for branch in limits.branches(Branch(value, {}, starts)):

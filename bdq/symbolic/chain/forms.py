@@ -120,7 +120,7 @@ class Forms:
         if masks := {x: sp.Symbol(f"~{x.symbol}") for x in formula.atoms(Radical)}:  # Each keeps its one definition.
             return self.best(formula.xreplace(masks), level).xreplace({mask: x for x, mask in masks.items()})
         found = self._in_fewest(formula)
-        if level is not None and formula.has(level) and size(formula) < 10 * _SHORT:
+        if level is not None and formula.has(level) and size(formula) < 60 * _SHORT:
             with suppress(TooLong, ZeroDivisionError):
                 if (own := self._by_ratios(formula, level)) is not None and size(own) < 1.3 * size(found):
                     return own

@@ -18,6 +18,7 @@ from bdq.symbolic.chain.layout import SOURCE, Layout
 from bdq.symbolic.chain.linear_rates import Shape
 from bdq.symbolic.chain.sequences import ONE, ZERO, Sequences, at_level
 from bdq.symbolic.factored import TooLong
+from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 MAX_UNKNOWNS = 250
@@ -152,6 +153,7 @@ def fitted(
     rows = [x for x in Law(pieces, family).residuals(layout, everywhere=False) if x]
     if algebra.nullity(rows, unknowns) != 1 or len(solutions := algebra.null_space(rows, unknowns)) != 1:
         return None
+    algebra.budget.spend(len(rows) * int(sum(map(size, solutions[0].values()))) * 10)  # The proof puts it into each.
 
     def solved(piece: Piece) -> Piece:
         return piece._replace(values={ONE: sp.Add(*(x * solutions[0].get(key, 0) for key, x in piece.values.items()))})

@@ -203,9 +203,11 @@ class Layout:
 def _joined(lower: Stretch, upper: Stretch) -> Stretch | None:
     """Two neighbours as one, if the formulas of one of them hold on both."""
 
-    def at(stretch: Stretch, level: sp.Expr) -> set[tuple[object, ...]]:
-        jumps = ((x.rate.xreplace({n: level}), x.level.xreplace({n: level}), x.phases, x.span) for x in stretch.jumps)
-        return {(sp.expand(rate), sp.expand(landing), *rest) for rate, landing, *rest in jumps if rate != 0}
+    def at(stretch: Stretch, level: sp.Expr) -> dict[tuple[object, ...], sp.Expr]:
+        rates: dict[tuple[object, ...], sp.Expr] = defaultdict(int)
+        for jump in stretch.jumps:  # Two jumps may be the same one at this level.
+            rates[sp.expand(jump.level.xreplace({n: level})), jump.phases, jump.span] += jump.rate.xreplace({n: level})
+        return {key: rate for key, own in rates.items() if (rate := sp.expand(own)) != 0}
 
     for kept, other in (upper, lower), (lower, upper):
         level = other.low if other.low == other.high else n

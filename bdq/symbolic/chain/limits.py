@@ -10,9 +10,12 @@ from bdq.arithmetic.precision import working
 from bdq.core.parameters import Values
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.stationary import Stationary
+from bdq.symbolic.tidy import size
 
 _MAX_ORDER = 8
 _MAX_DEPTH = 3
+_MAX_TERMS = 40  # Of a bracket whose zeros are looked for. At one of a longer bracket, `evaluate` derives again.
+_LONGEST = 10_000  # Marks of a formula, likewise.
 _TRIED = 10
 
 
@@ -71,7 +74,9 @@ class Limits:
 
     def _divisors(self, formula: sp.Expr) -> Iterator[sp.Expr]:
         """A bracket with a power such as rho^K can be 0 only where two of the ratios meet."""
-        bases = _denominators(formula)
+        if size(formula) > _LONGEST:
+            return
+        bases = [x for x in _denominators(formula) if len(x.args) <= _MAX_TERMS or not x.is_polynomial()]
         if not all(x.is_polynomial() for x in bases):
             pairs = (pair for x in self.stationary.spectra for pair in combinations([sp.S.One, *x.ratios], 2))
             gaps = self.algebra.simplified([left - right for left, right in pairs])

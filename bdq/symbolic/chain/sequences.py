@@ -164,12 +164,12 @@ class Recurrence(Sequence):
             root, sides = sp.sqrt(b**2 + 4 * lead * c), zip(self.names, (1, -1), strict=True)
             first, second = (Radical(Str(x), (b + side * root) / (2 * lead)) for x, side in sides)
             general = (first ** (index + 1) - second ** (index + 1)) / (first - second)
-            double = (index + 1) * half**index, sp.Eq(self.a[0] ** 2, -4 * self.a[1])
+            double = (index + 1) * half**index, sp.Eq(b**2, -4 * lead * c)
             return general if self.is_simple else sp.Piecewise(double, (general, True))
         # Count the ways to write the index as a sum of steps, by how many there are of each length above 1.
         counts: list[sp.Symbol] = []
         for _ in self.a[1:]:
-            counts.append(fresh_index(index, *self.a, *counts))
+            counts.append(fresh_index(index, *self.a, *counts, sp.Symbol("r")))
         left = [
             index - sp.Add(*((k + 2) * x for k, x in enumerate(counts) if k >= place)) for place in range(len(self.a))
         ]

@@ -158,16 +158,21 @@ class Spectrum:
         self.ratios: list[sp.Expr] = []
 
     @cached_property
-    def factors(self) -> list[Factor]:
-        plain, matrix = Algebra(self.algebra.point), matrix_of(self.jumps, X)
-        counts: Counter[sp.Expr] = Counter()
+    def _determinants(self) -> list[Counter[sp.Expr]]:
+        """The irreducible factors for each class of phases, with their powers."""
+        plain, matrix, found = Algebra(self.algebra.point), matrix_of(self.jumps, X), []
         plain.budget = self.algebra.budget
         for own in classes_of(self.jumps):
             determinant = plain.determinant([{x: y for x, y in matrix[row].items() if x in own} for row in own])
-            for base, times in (x.as_base_exp() for x in sp.Mul.make_args(determinant)):
-                counts[base] += int(times) if base.is_Add and base.has(X) and times > 0 else 0
+            pairs = (x.as_base_exp() for x in sp.Mul.make_args(determinant))
+            found.append(+Counter({base: int(times) for base, times in pairs if base.is_Add and base.has(X)}))
+        return found
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        counts = sum(self._determinants, Counter[sp.Expr]())
         found = []
-        for base in sorted(+counts, key=lambda x: (size(x), sp.default_sort_key(x))):
+        for base in sorted(counts, key=lambda x: (size(x), sp.default_sort_key(x))):
             values = self.roots.values(base)
             found.append(Factor(base, counts[base], len(values), sum(abs(x) < 1 - 2.0**-50 for x in values)))
         return found
@@ -237,12 +242,25 @@ class Spectrum:
                 rest[place + k] -= (-1) ** k * x * rest[place]
         return rest[factor.inside :: -1]
 
+    def _are_counts_fixed(self) -> bool:
+        """The number of roots inside is the same for each class of phases (Gail, Hantler and Taylor, 1996).
+
+        So it is the same for each factor too, if a class has at most one whose roots could lie on either side.
+        """
+
+        def is_settled(polynomial: sp.Expr) -> bool:
+            ends = (sp.factor(polynomial.xreplace({X: sp.Integer(x)})) for x in (1, -1))
+            return polynomial.free_symbols == {X} or (sp.degree(polynomial, X) == 1 and all(map(domain.sign, ends)))
+
+        domain = self.roots.domain
+        return domain.is_connected or all(sum(not is_settled(x) for x in own) < 2 for own in self._determinants)
+
     def endless(self, origin: sp.Expr) -> Iterator[list[Shape]]:
         """First the shapes that need no named root, and then all."""
         if self.has_symbolic_steps:
             yield self._with_symbolic_steps(origin)
             return
-        if not self.roots.domain.is_connected and any(x.polynomial.free_symbols != {X} for x in self.factors):
+        if not self._are_counts_fixed():
             raise NoClosedForm(
                 "bdq cannot show that the same roots lie inside the unit disc wherever the chain is stable."
             )

@@ -86,7 +86,11 @@ def _known(result: Checked | None, name: str, *args: sp.Expr) -> list[sp.Expr]:
     """The formula of a measure, unless it has none or is too long to print."""
     with suppress(NoClosedForm, UndefinedError):
         found = result(name, *args) if result else None
-        if found is not None and size(by_name(found)) * (1 + found.has(n, z)) <= _LONGEST:
+        if (
+            found is not None
+            and size(found) < 100 * _LONGEST
+            and size(by_name(found)) * (1 + found.has(n, z)) <= _LONGEST
+        ):
             return [found]
     return []
 
@@ -106,7 +110,7 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
     if result:
         prose += " Summing over the states gives" if lines else " Their formulas are too long to print."
     yield Step("Measures", prose, {"Ls": Ls, "Lq": Lq, "throughput": THROUGHPUT}, tuple(lines))
-    if rules.admitted:
+    if rules.admitted and _known(result, "lam_eff") != [0]:
         yield _littles_law(result)
 
 
@@ -235,6 +239,8 @@ def solved_steps(stationary: Stationary, result: Checked) -> Iterator[Step]:
     names: dict[sp.Expr, sp.Expr] = {}
 
     def abridged(name: str, *args: sp.Expr) -> sp.Expr:
+        if size(result("p0")) > 4 * _LONGEST and name not in ("utilization", "lam_eff"):
+            raise NoClosedForm("Where p0 is this long, so are the others.")
         formula = result(name, *args)
         for own in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):
             names.setdefault(own, Radical(Str(f"Phi_{len(names) + 1}"), own))
@@ -268,16 +274,19 @@ def _blocks(equations: Equations) -> Iterator[Step]:
 
 def _method(structure: Structure) -> Step:
     if not structure.support.endless:
-        prose = "bdq finds no closed form. The states are eliminated one after another, without a subtraction "
+        prose = (
+            "We solve these equations numerically. The states are eliminated one after another, without a subtraction "
+        )
         return Step("Method", prose + "(Grassmann, Taksar and Heyman, 1985).", {})
     if not is_constant(structure.tail):
-        prose = "bdq finds no closed form. The chain is cut off at a level above which a drift function shows the "
+        prose = "We solve these equations numerically. The chain is cut off at a level above which a drift function shows the "
         prose += "probability to be negligible, and the finite chain is solved by elimination."
         return Step("Method", prose, {})
     vector = sp.Function("pi")
-    prose = "bdq finds no closed form. Let the row {pi} hold the probabilities of one level. "
+    prose = "We solve these equations numerically. Let the row {pi} hold the probabilities of one level. "
     if not structure.has_blocks:
         prose += "Geometric jumps are taken in steps, and levels are grouped until the chain moves by one group. "
+        prose += "What follows is about those groups and their blocks. "
     prose += "At high levels {next} (Neuts, 1981), where {R} is the least non-negative solution of {equation}. "
     prose += "Cyclic reduction finds it. The balance equations of the boundary and the sum of all probabilities "
     prose += "then fix the lowest levels, and the sums over the high ones are those of a geometric series of matrices."

@@ -159,7 +159,9 @@ class Structure:
             or any(x.rate.has(n) or x.step.has(n) for _, x in jumps)
         ):
             return None
-        (shares,) = algebra.null_space(list(matrix_of(tail, ONE).values()), list(tail))
+        if len(found := algebra.null_space(list(matrix_of(tail, ONE).values()), list(tail))) != 1:
+            return None
+        shares = found[0]
         flows = [(shares.get(phase, 0) * x.rate * x.step, algebra.value(x.step) > 0) for phase, x in jumps]
         sums = (side * sp.Add(*(x for x, is_up in flows if is_up == (side == 1))) for side in (1, -1))
         return algebra.simplified([x / sp.Add(*shares.values()) for x in sums])
