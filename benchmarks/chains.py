@@ -92,4 +92,21 @@ def chain_growth() -> Iterator[Line]:
         yield Line(work, slow, peer, fast, most, f"an identity holds to {agree} digits", agree >= 10, at_most=True)
 
 
-CHAINS = [chain, chain_growth]
+def _headline(model: Any, sizes: dict[str, int]) -> Any:
+    formulas = model.derive(**sizes)
+    return [formulas[x] for x in model._headline] and formulas
+
+
+def chain_formulas() -> Iterator[Line]:
+    times, is_right = {}, True
+    for name, model in ((name, x) for name, x in bdq.catalog.items() if isinstance(x, bdq.Chain)):
+        sizes = {x: value for x, value in {"c": 2, "s": 2, "S": 5}.items() if x in model.parameters}
+        times[name], formulas = timed(partial(_headline, model, sizes), 1)
+        values = {x: {"lam": 0.1, "N": 4, "b": 3}.get(x, 0.6) for x in model.parameters if x not in sizes}
+        is_right &= digits(formulas.evaluate(**values).Ws, model.solve(**values, **sizes).Ws) >= 10
+    slowest = max(times, key=times.__getitem__)
+    answers = f"{slowest}; all {len(times)} take {sum(times.values()):.2g} s"
+    yield Line("formulas of the slowest chain", times[slowest], "the limit", 10, 1, answers, is_right, at_most=True)
+
+
+CHAINS = [chain, chain_growth, chain_formulas]

@@ -40,7 +40,8 @@ class Radical(_Known):
 
     @classmethod
     def eval(cls, name: Str, value: sp.Expr) -> sp.Expr | None:
-        return value if value.is_Number or value.has(sp.zoo) else None
+        """A number is written out, so that a comparison with it can be decided."""
+        return None if value.free_symbols else value
 
     @property
     def equation(self) -> sp.Eq:

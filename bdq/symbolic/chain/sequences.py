@@ -162,7 +162,7 @@ class Recurrence(Sequence):
             half, lead = self.a[0] / 2, sp.factor(sp.lcm_list([sp.denom(sp.together(x)) for x in self.a]))
             b, c = (sp.factor(lead * x) for x in self.a)
             root, sides = sp.sqrt(b**2 + 4 * lead * c), zip(self.names, (1, -1), strict=True)
-            first, second = (Radical(Str(x), (b + side * root) / (2 * lead)) for x, side in sides)
+            first, second = (Radical(Str(x), (b + side * root) / (2 * lead), evaluate=False) for x, side in sides)
             general = (first ** (index + 1) - second ** (index + 1)) / (first - second)
             double = (index + 1) * half**index, sp.Eq(b**2, -4 * lead * c)
             return general if self.is_simple else sp.Piecewise(double, (general, True))

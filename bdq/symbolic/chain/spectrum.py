@@ -126,7 +126,7 @@ class Roots:
                 a, b, c = (sp.factor(x) for x in ((a, -b, c) if self.algebra.value(b) < 0 else (-a, b, -c)))
                 root = sp.sqrt(b**2 - 4 * a * c)
                 forms = {1: (b - root) / (2 * a), -1: (root - b) / (-2 * a), 0: 2 * c / (b + root)}
-                found[symbols[0]] = Radical(Str(letter), forms[self.domain.sign(a)])
+                found[symbols[0]] = Radical(Str(letter), forms[self.domain.sign(a)], evaluate=False)
             else:
                 names = [letter] if len(symbols) == 1 else [f"{letter}_{k + 1}" for k in range(len(symbols))]
                 terms = terms_of(

@@ -243,7 +243,7 @@ def solved_steps(stationary: Stationary, result: Checked) -> Iterator[Step]:
             raise NoClosedForm("Where p0 is this long, so are the others.")
         formula = result(name, *args)
         for own in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):
-            names.setdefault(own, Radical(Str(f"Phi_{len(names) + 1}"), own))
+            names.setdefault(own, Radical(Str(f"Phi_{len(names) + 1}"), own, evaluate=False))
         return formula.xreplace(names)
 
     with stationary.structure.refusing():
@@ -279,8 +279,10 @@ def _method(structure: Structure) -> Step:
         )
         return Step("Method", prose + "(Grassmann, Taksar and Heyman, 1985).", {})
     if not is_constant(structure.tail):
-        prose = "We solve these equations numerically. The chain is cut off at a level above which a drift function shows the "
-        prose += "probability to be negligible, and the finite chain is solved by elimination."
+        prose = "We solve these equations numerically. The chain is cut off at a level above which "
+        prose += (
+            "a drift function shows the probability to be negligible, and the finite chain is solved by elimination."
+        )
         return Step("Method", prose, {})
     vector = sp.Function("pi")
     prose = "We solve these equations numerically. Let the row {pi} hold the probabilities of one level. "

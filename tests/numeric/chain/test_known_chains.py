@@ -214,3 +214,31 @@ def test_a_simulation_agrees_with_the_solver(model, params, measures):
     for measure in measures:
         low, high = run[measure].interval
         assert abs(run[measure].value - result[measure]) < high - low < 0.25 * result[measure]
+
+
+def test_a_condition_may_compare_the_state_with_rho():
+    queue = bdq.Chain("state n in 0..\nn -> n+1 at lam\nn -> n-1 at mu")
+    assert_close(queue.solve(rho=0.5).Pr("n > rho"), 0.5)
+
+
+def test_a_guarded_mean_needs_no_value_outside_its_guard():
+    """Σ (1 - ρ) ρⁿ/n = -(1 - ρ) ln(1 - ρ)"""
+    queue = bdq.Chain("state n in 0..\nn -> n+1 at lam\nn -> n-1 at mu")
+    assert_close(queue.solve(rho=0.5).E("1/n if n > 0 else 0"), math.log(2) / 2)
+
+
+def test_a_generating_function_of_half_the_level():
+    """The customers are k for the levels 2k - 1 and 2k."""
+    pairs = bdq.Chain("state n in 0..\ncustomers = ceil(n/2)\nn -> n+1 at 1\nn -> n-1 at 2")
+    assert_close(pairs.solve().pgf(-0.5), 1 / 2 + 3 / 2 * (-1 / 8) / (1 + 1 / 8))
+
+
+def test_more_in_service_than_there_are_servers_is_a_warning():
+    with pytest.warns(UserWarning, match="'serving' is above 'servers'"):
+        bdq.Chain("state n in 0..3\nserving = n\nn -> n+1 at 1\nn -> n-1 at n").solve()
+
+
+def test_a_plot_takes_a_measure_that_matplotlib_cannot_typeset():
+    axes = bdq.table(bdq.catalog["Breakdowns"], ["E(n % 2)"], lam=[0.1, 0.2], mu=1, alpha=1, beta=2).plot()
+    axes.figure.canvas.draw()
+    assert axes.get_ylabel() == "E(n % 2)"
