@@ -28,7 +28,7 @@ def defined(roots: Iterable[Radical | Root], point: Values) -> Iterator[Phrase]:
     for root in roots:
         x = unknown_beside(root)
         if isinstance(root, Radical):
-            yield "{root}", {"root": root.equation}
+            yield "{root} = {value}", {"root": root, "value": root.args[1]}
         elif root.args[1] == 1:
             span = _interval(root, point)
             yield "{root} is the root in {span} of {f}", {"root": root, "span": span, "f": root.polynomial(x)}

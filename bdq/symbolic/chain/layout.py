@@ -13,6 +13,7 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
+from bdq.core.parser import indicator
 from bdq.core.rules import Rules
 from bdq.core.states import Variable, label, parameters_in
 from bdq.laws.jumps import Jump, Phase, Sign, Undecided, cases, summed
@@ -92,6 +93,11 @@ def sizes_in(rules: Rules) -> list[sp.Symbol]:
     return sorted(parameters_in(*places, rules.coordinates[axis_of(rules)].low), key=str)
 
 
+def _without_zero_powers(rate: sp.Expr) -> sp.Expr:
+    """At q = 0, a geometric jump has one size."""
+    return rate.xreplace({x: indicator(sp.Eq(x.exp, 0)) for x in rate.atoms(sp.Pow) if x.base == 0})
+
+
 class Layout:
     """``ranges`` holds the first and the last level of each phase."""
 
@@ -118,8 +124,10 @@ class Layout:
         found: dict[Jump, sp.Expr] = defaultdict(int)
         for rule, tests in zip(self.rules.rules, self._tests, strict=True):
             for (rate, *target), span in cases(
-                (rule.rate, *rule.target), tests, rule.over, self.point(phase, level), level, sign
+                (_without_zero_powers(rule.rate), *rule.target), tests, rule.over, self.point(phase, level), level, sign
             ):
+                if rate == 0:
+                    continue
                 landing, target[self.axis] = sp.expand(target[self.axis]), sp.S.Zero
                 if span and not landing.has(span.symbol):
                     rate, span = summed(rate, span), None

@@ -99,7 +99,7 @@ class Structure:
         try:
             yield
         except Undecided as error:
-            raise NoClosedForm(f"bdq has no formulas for this chain, because of {error.args[0]}.{wholes}") from None
+            raise NoClosedForm(f"bdq finds no formula, because of {error.args[0]}.{wholes}") from None
         except TooLong:
             cure = f"Give values for some parameters, as in {giving(self.reals)}, or use" if self.reals else "Use"
             raise NoClosedForm(
