@@ -285,7 +285,11 @@ class _FormulaSolver(Solver):
                 return self.solver.measure(name, args, bits)
         try:
             return _evaluated(self.formulas._read(measure, general), values, bits, solved)
-        except (UndefinedError, NoClosedForm):  # 0/0 at a special value, or no formula for a general n
+        except (
+            UndefinedError,
+            CancellationError,
+            NoClosedForm,
+        ):  # 0/0 at a special value, or no formula for a general n
             return _evaluated(self.formulas._other(model, self.free)._read(measure, args), {}, bits, solved)
 
 

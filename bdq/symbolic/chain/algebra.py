@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import sympy as sp
-from gmpy2 import mpfr
+from gmpy2 import mpfr, mpq
 from sympy.core.function import AppliedUndef
 from sympy.polys.rings import PolyElement
 
@@ -20,10 +20,12 @@ from bdq.arithmetic.arrays import Scalar, scalar, scalars
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.arithmetic.roots import Radical, symmetric
 from bdq.core.parameters import Values
+from bdq.symbolic.chain.pade import shortest_quotient
 from bdq.symbolic.factored import Budget, Factored, Field, eliminated, null_space, value_at
 
 BITS = 400
 WORK = 6_000_000  # For a derivation, and for each of its measures.
+MAX_DEGREE, _MAX_TERMS = 4, 400  # Of a root's polynomial, and of a bracket that is shortened by it.
 _PER_TERM = 200  # What a term costs once sympy holds it.
 X = sp.Dummy("x")  # The variable of every polynomial that has a named root.
 K = TypeVar("K", bound=Hashable)
@@ -118,6 +120,12 @@ class Algebra:
             self._opened(sp.sympify(sp.sympify(x).xreplace(self.changes).xreplace(values or {}))) for x in formulas
         ]
         symbols = sp.Tuple(*opened).free_symbols
+        symbols |= {
+            y
+            for x in self.relations
+            if symbols.intersection(x.symbols)
+            for y in x.polynomial.xreplace(self.changes).free_symbols - {X}
+        }
         field = Field(symbols, self.budget)
         field.vanishes = self._zero_test(field) if guess else None
         return field, list(map(field, opened))
@@ -137,7 +145,21 @@ class Algebra:
 
         return vanishes
 
+    def _reduced(self, value: Factored) -> Factored:
+        """With each bracket in its shortest form, modulo the polynomial of a single root."""
+        for (root, *others), own in self.relations:
+            polynomial, field = sp.numer(sp.together(own.xreplace(self.changes))).xreplace({X: root}), value.field
+            if others or not polynomial.is_polynomial() or not polynomial.free_symbols <= set(field.symbols):
+                continue
+            place, degree = field.symbols.index(root), sp.degree(polynomial, root)
+            for base, times in value.factors.items():
+                if degree <= MAX_DEGREE and base.degree(place) > 1 and 1 < len(base) <= _MAX_TERMS:
+                    shorter = field(shortest_quotient(base.as_expr(), root, polynomial))
+                    value = value * Factored(field, mpq(1), {base: -times}) * shorter**times
+        return value
+
     def _written(self, value: Factored) -> sp.Expr:
+        value = self._reduced(value)
         self.budget.spend(_PER_TERM * len(value))
         return value.as_expr().xreplace({name: part for part, name in self._names.items()})
 

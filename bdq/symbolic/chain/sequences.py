@@ -109,6 +109,13 @@ def degree_of(polynomial: sp.Expr) -> int:
     return 1 if polynomial == n else (max if polynomial.is_Add else sum)(map(degree_of, polynomial.args))
 
 
+def quadratic_roots(a: sp.Expr, b: sp.Expr, c: sp.Expr) -> list[sp.Expr]:
+    """Of a·x² - b·x + c, with the plus sign first. A parameter whose square divides both terms leaves the radical."""
+    common = sp.Mul(*(x for x in sp.Mul.make_args(b) if x.is_Symbol and (a * c).as_powers_dict().get(x, 0) >= 2))
+    root = sp.sqrt((b / common) ** 2 - 4 * a * c / common**2)
+    return [sp.Mul(common, b / common + side * root, 1 / (2 * a)) for side in (1, -1)]
+
+
 class Recurrence(Sequence):
     """h(j) = Σ a_i h(j - i), with the generating function 1/(1 - Σ a_i z^i). ``names`` are for its roots."""
 
@@ -161,8 +168,8 @@ class Recurrence(Sequence):
         if len(self.a) == 2:
             half, lead = self.a[0] / 2, sp.factor(sp.lcm_list([sp.denom(sp.together(x)) for x in self.a]))
             b, c = (sp.factor(lead * x) for x in self.a)
-            root, sides = sp.sqrt(b**2 + 4 * lead * c), zip(self.names, (1, -1), strict=True)
-            first, second = (Radical(Str(x), (b + side * root) / (2 * lead), evaluate=False) for x, side in sides)
+            pairs = zip(self.names, quadratic_roots(lead, b, -c), strict=True)
+            first, second = (Radical(Str(name), x, evaluate=False) for name, x in pairs)
             general = (first ** (index + 1) - second ** (index + 1)) / (first - second)
             double = (index + 1) * half**index, sp.Eq(b**2, -4 * lead * c)
             return general if self.is_simple else sp.Piecewise(double, (general, True))

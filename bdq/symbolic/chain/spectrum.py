@@ -7,7 +7,7 @@ connected, each factor of det A has the same number of roots inside at all of th
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import sympy as sp
@@ -19,10 +19,10 @@ from bdq.arithmetic.roots import Radical, Root, by_size, symmetric
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import LOAD, Values
 from bdq.laws.jumps import Phase
-from bdq.symbolic.chain.algebra import BITS, Algebra, Linear, Relation, X
+from bdq.symbolic.chain.algebra import BITS, MAX_DEGREE, Algebra, Linear, Relation, X
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.linear_rates import Jumps, Shape
-from bdq.symbolic.chain.sequences import ONE, ZERO, Recurrence, Sequences
+from bdq.symbolic.chain.sequences import ONE, ZERO, Recurrence, Sequences, quadratic_roots
 from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
@@ -91,8 +91,11 @@ class Roots:
                 found[x] = -rest / slope
         return dict(sorted(found.items(), key=lambda pair: (pair[0] in LOAD, size(pair[1]), pair[0].name)))
 
-    def name(self, polynomial: sp.Expr, number: int) -> tuple[sp.Symbol, ...]:
-        """Symbols for the sum, the sum of the products in pairs, and so on, of so many of its smallest roots."""
+    def name(self, polynomial: sp.Expr, number: int, *, is_alone: bool = False) -> tuple[sp.Symbol, ...]:
+        """Symbols for the sum, the sum of the products in pairs, and so on, of so many of its smallest roots.
+
+        A root that ``is_alone`` can meet no other. Its formulas are shorter if it takes no parameter's place.
+        """
         algebra, polynomial = self.algebra, sp.expand(polynomial)
         if polynomial not in self.named:
             symbols = tuple(sp.Symbol(f"~r{len(self.named)}_{k}", real=True) for k in range(number))
@@ -109,7 +112,7 @@ class Roots:
             free = [
                 x for x in options if x not in algebra.changes and not (x in used and options[x].has(*algebra.changes))
             ]
-            if free and not any(x.polynomial.has(free[0]) for x in algebra.relations):
+            if free and not is_alone and not any(x.polynomial.has(free[0]) for x in algebra.relations):
                 change = {free[0]: options[free[0]].xreplace(algebra.changes)}
                 algebra.changes = {key: x.xreplace(change) for key, x in algebra.changes.items()} | change
             else:
@@ -124,8 +127,8 @@ class Roots:
             if polynomial.is_polynomial(X) and sp.degree(polynomial, X) == 2:
                 a, b, c = sp.Poly(polynomial, X).all_coeffs()
                 a, b, c = (sp.factor(x) for x in ((a, -b, c) if self.algebra.value(b) < 0 else (-a, b, -c)))
-                root = sp.sqrt(b**2 - 4 * a * c)
-                forms = {1: (b - root) / (2 * a), -1: (root - b) / (-2 * a), 0: 2 * c / (b + root)}
+                forms = {1: quadratic_roots(a, b, c)[1], -1: quadratic_roots(-a, -b, -c)[0]}
+                forms[0] = 1 / quadratic_roots(c, b, a)[0]
                 found[symbols[0]] = Radical(Str(letter), forms[self.domain.sign(a)], evaluate=False)
             else:
                 names = [letter] if len(symbols) == 1 else [f"{letter}_{k + 1}" for k in range(len(symbols))]
@@ -233,10 +236,13 @@ class Spectrum:
             return own
         if min(factor.inside, outside) > MAX_NAMED:
             raise NoClosedForm(f"The law needs {factor.inside} of the roots of a polynomial of degree {factor.degree}.")
+        name = partial(
+            self.roots.name, is_alone=factor.degree <= MAX_DEGREE and sum(x.inside > 0 for x in self.factors) == 1
+        )
         if factor.inside <= outside:
-            return [ONE, *((-1) ** k * x for k, x in enumerate(self.roots.name(factor.polynomial, factor.inside), 1))]
+            return [ONE, *((-1) ** k * x for k, x in enumerate(name(factor.polynomial, factor.inside), 1))]
         # Fewer lie outside. In z = 1/x they lie inside, and are divided out.
-        rest, symbols = own[::-1], self.roots.name(sp.Poly(own[::-1], X).as_expr(), outside)
+        rest, symbols = own[::-1], name(sp.Poly(own[::-1], X).as_expr(), outside)
         for place in range(factor.inside + 1):
             for k, x in enumerate(symbols, 1):
                 rest[place + k] -= (-1) ** k * x * rest[place]

@@ -106,6 +106,38 @@ def test_erlang_service_in_six_phases_gives_pollaczek_and_khinchine():
     assert sp.cancel(chain.derive().Lq - sp.Rational(7, 12) * lam**2 / (mu * (mu - lam))) == 0
 
 
+def test_erlang_arrivals_give_the_mean_of_GI_M_1():
+    """L = ρ/(1 - σ), where σ = (3λ/(3λ + μ - μσ))³."""
+    formulas = Chain("""
+        state n in 0.., k in 0..2
+        (n, k) -> (n, k+1) at 3*lam
+        (n, 2) -> (n+1, 0) at 3*lam
+        (n, k) -> (n-1, k) at mu
+    """).derive()
+    sigma = sp.nsolve((21 / (33 - 12 * z)) ** 3 - z, 0.3, prec=40)
+    assert_close(value_of(formulas.Ls, lam=7, mu=12), 7 / (12 * (1 - sigma)), 1e-25)
+    assert bdq.latex(formulas.Ls) == r"\frac{\lambda}{\mu \left(1 - r\right)}"
+
+
+def test_a_queue_in_a_random_environment_has_a_mean_of_one_line():
+    """With the same load in both states of the environment, the law is that of M/M/1."""
+    formulas = Chain("""
+        state n in 0.., j in 1..2
+        (n, j) -> (n+1, j) at lam1 if j == 1
+        (n, j) -> (n+1, j) at lam2 if j == 2
+        (n, 1) -> (n-1, 1) at mu1
+        (n, 2) -> (n-1, 2) at mu2
+        (n, 1) -> (n, 2)   at alpha
+        (n, 2) -> (n, 1)   at beta
+    """).derive()
+    assert len(str(formulas.Ls)) < 300
+    assert_close(value_of(formulas.Ls, lam1=2, mu1=5, lam2=6, mu2=15, alpha=1, beta=3), F(2, 3), 1e-25)
+
+
+def test_a_geometric_batch_with_the_ratio_0_is_one_customer():
+    assert catalog["Batch arrivals"].derive().evaluate(lam=1, mu=3, q=0).Ls == 0.5
+
+
 def test_two_jumps_that_are_one_at_some_level_add_up():
     """At n = 1, a service and a catastrophe have the same target, and here the same rate."""
     formulas = Chain("state n in 0..\nn -> n+1 at lam\nn -> n-1 at mu\nn -> 0 at mu").derive()
