@@ -146,6 +146,10 @@ class Vocabulary:
         """
         coordinates = self.coordinates if coordinates is None else coordinates
         entries = value if isinstance(value, tuple | list | sp.Tuple) or np.ndim(value) else [value]
+        if is_asked:  # The symbol n is the level, also where another coordinate has that name.
+            entries = [
+                x.xreplace({n: symbol(self.level.symbol.name)}) if isinstance(x, sp.Expr) else x for x in entries
+            ]
         texts = [x if isinstance(x, str) else str(formula(x, what)) for x in entries]
         if coordinates and not texts:
             raise ModelError(f"Give {what} too: a value for each of {', '.join(x.symbol.name for x in coordinates)}.")

@@ -1,6 +1,7 @@
 """A `Chain` in print: its coordinates, its definitions and its table of transitions."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import cycle
 
 import sympy as sp
 
@@ -42,7 +43,15 @@ class ChainDescription(Description):
 
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values:
         order = [x for x in thresholds_in(self.derive({}).rules) if x in wholes]
-        return {x: 2 + 3 * order.index(x) if x in order else sp.S.Half for x in missing}
+        shares = sp.Tuple(*(x.rate for x in self.derive({}).rules.rules)).atoms(sp.Add)
+        chances = [x for x in missing if any(y.coeff(x).is_negative for y in shares)]
+        found = {x: 2 + 3 * k for k, x in enumerate(order)} | {
+            x: sp.Rational(4 - k % 4, 10) for k, x in enumerate(chances)
+        }
+        rates = cycle(
+            map(sp.Rational, ("0.6", "2", "1.5", "3"))
+        )  # They differ, so that no model becomes a simpler one.
+        return {x: found[x] if x in found else next(rates) for x in missing}
 
     def sizes(self, values: Values) -> list[Values]:
         rules = self.derive({}).rules
@@ -50,7 +59,9 @@ class ChainDescription(Description):
         choices = needed, [*needed, *(x for x in helpful if x not in LOAD)]
         return [{x: values[x] for x in own if x in values} for own in choices[: 1 + (set(helpful) > set(needed))]]
 
-    def figures(self, names: Names, label: str, sizes: Values) -> Iterator[str]:
+    def figures(self, names: Names, label: str, choices: list[Values]) -> Iterator[str]:
+        """One threshold is drawn as a symbol. Several would need too many columns."""
+        sizes = choices[-1 if len(choices[-1]) > len(choices[0]) + 1 else 0]
         try:
             with (structure := self.derive(sizes).structure).refusing():
                 sketch = Sketch(Equations(structure), names)

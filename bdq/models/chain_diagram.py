@@ -14,7 +14,7 @@ from bdq.symbolic.chain.balance import Equations
 from bdq.symbolic.chain.sequences import at_level
 
 _MOST_ROWS = 7
-_MOST_COLUMNS = 9
+_MOST_COLUMNS = 10
 _SIZES = 2  # Of a jump that has a range of them.
 
 
@@ -48,7 +48,6 @@ class Sketch:
             (max(4, min(max(steps, default=0) + 2, 6)), (-2, -1, 0)),
             (3, (-1, 0)),
             (2, (-1, 0)),
-            (2, ()),
         ):
             wanted = {low + k for k in range(first)} | {x + k for x in cuts for k in near}
             levels = sorted(

@@ -174,10 +174,10 @@ class Asked(Description):
         return self.queue.examples(missing, wholes)
 
     def sizes(self, values: Values) -> list[Values]:
-        return self.queue.sizes(values)[:1]
+        return self.queue.sizes(values)
 
-    def figures(self, names: Names, label: str, sizes: Values) -> Iterator[str]:
-        return self.queue.figures(names, label, sizes)
+    def figures(self, names: Names, label: str, choices: list[Values]) -> Iterator[str]:
+        return self.queue.figures(names, label, choices)
 
     def paragraphs(self, names: Names, label: str) -> Iterator[str]:
         yield from self.queue.paragraphs(names, label)

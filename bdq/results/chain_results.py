@@ -84,7 +84,7 @@ class ChainFormulas(Formulas):
 
     @property
     def roots(self) -> dict[str, sp.Eq]:
-        """The equation behind each root that ``p0``, or a formula that has been read so far, calls by name.
+        """The equation behind each root that ``Ls``, or a formula that has been read so far, calls by name.
 
         Examples
         --------
@@ -92,7 +92,7 @@ class ChainFormulas(Formulas):
         >>> bdq.catalog["Bulk service"].derive(b=2).roots
         {'r': Eq(r, (-mu + sqrt(4*lam*mu + mu**2))/(2*mu))}
         """
-        return {x.symbol.name: x.equation for x in roots_in(self.p0, *self._known.values())}
+        return {x.symbol.name: x.equation for x in roots_in(self.Ls, *self._known.values())}
 
     @cached_property
     def blocks(self) -> Blocks[sp.MatrixBase]:

@@ -47,8 +47,8 @@ class Description:
         """Which of these values a derivation needs put in: the fewest first, and then more that may help."""
         return [{}]
 
-    def figures(self, names: Names, label: str, sizes: Values) -> Iterator[str]:
-        """What follows the paragraphs and needs the first of the `sizes`."""
+    def figures(self, names: Names, label: str, choices: list[Values]) -> Iterator[str]:
+        """What follows the paragraphs and needs one of the `sizes`."""
         return iter(())
 
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values | None:

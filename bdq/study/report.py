@@ -51,7 +51,7 @@ def _formulas(model: Model, choices: list[Values]) -> tuple[Formulas, Values]:
     for sizes in choices:
         found.append((model.derive(**{key.name: x for key, x in sizes.items()}), sizes))
         with suppress(NoClosedForm):
-            if choices[1:] and found[-1][0].p0 is not None:
+            if choices[1:] and found[-1][0][model._headline[0]] is not None:
                 return found[-1]
     return found[0]
 
@@ -186,7 +186,7 @@ def report(
         "\\begingroup\\allowdisplaybreaks\\setlength{\\emergencystretch}{3em}\n",
         "\\subsection{The model}\n",
         *description.paragraphs(names, label),
-        *description.figures(names, label, sizes[0]),
+        *description.figures(names, label, sizes),
         "",
         *_derivation(model, names, sizes),
         *_numbers(results, names, decimals, label, 66 if fragment else 78),

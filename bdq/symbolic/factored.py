@@ -41,7 +41,24 @@ def _ring(symbols: tuple[sp.Symbol, ...]) -> Any:
 
 @lru_cache(maxsize=4096)
 def _factor_list(polynomial: PolyElement) -> list[tuple[PolyElement, int]]:
+    """sympy's own method draws at random, and may then take minutes. Most polynomials need none of it."""
+    if _is_irreducible_on_a_line(polynomial):
+        return [(polynomial, 1)]
+    for x in (x for x in polynomial.ring.gens if polynomial.degree(x) == 1):
+        content = polynomial.diff(x).gcd(polynomial - x * polynomial.diff(x))
+        return [(polynomial.exquo(content), 1), *(() if content.is_ground else _factor_list(content))]
     return polynomial.factor_list()[1]
+
+
+def _is_irreducible_on_a_line(polynomial: PolyElement) -> bool:
+    """If it keeps its degree there, so would its factors."""
+    draw, line = random.Random(0), _ring((sp.Symbol("t"),))
+    point = [draw.randrange(1, 99) * line.gens[0] + draw.randrange(-99, 99) for _ in polynomial.ring.gens]
+    terms = (
+        math.prod((x**k for x, k in zip(point, own, strict=True) if k), start=line(c)) for own, c in polynomial.items()
+    )
+    factors = sum(terms, line.zero).factor_list()[1]
+    return [(x.degree(), times) for x, times in factors] == [(max(map(sum, polynomial)), 1)]
 
 
 def value_at(polynomial: PolyElement, point: Sequence[Any]) -> tuple[Any, Any]:

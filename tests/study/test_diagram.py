@@ -45,3 +45,17 @@ def test_a_chapter_without_a_closed_form_has_the_blocks():
     """)
     source = bdq.report(chain, rho=[0.5, 1], alpha=1)
     assert "The matrix-geometric method" in source and "Q_{-1}" in source and "tikzpicture" in source
+
+
+def test_two_thresholds_are_drawn_at_their_values():
+    chain = bdq.Chain("""
+        state n in 0.., j in 0..1
+        (n, j) -> (n+1, j) at lam if n < U-1 or j == 1
+        (U-1, 0) -> (U, 1) at lam
+        (n, 0) -> (n-1, 0) at mu1
+        (n, 1) -> (n-1, 1) at mu2 if n > D
+        (D, 1) -> (D-1, 0) at mu2
+    """)
+    description = chain._description()
+    _, figure = description.figures(None, "x", description.sizes(chain._read({"D": 2, "U": 5})))
+    assert "$D = 2$, $U = 5$" in figure and r"\mu_{2}" in figure

@@ -65,17 +65,29 @@ class Algebra:
         other.bases = dict(self.bases)
         return other
 
+    def _signed_parts(self, base: sp.Expr) -> dict[sp.Expr, int]:
+        """With each bracket positive at the point. Otherwise (-1)^N would stand in powers that do not cancel."""
+        found, signs = {}, 0
+        for part, times in _parts(base).items():
+            is_negative = part == -1 or (part.is_Add and part.is_polynomial() and self.value(part) < 0)
+            found[-part if is_negative else part], signs = times, signs + times * is_negative
+        return {x: times for x, times in found.items() if x != 1} | ({-sp.S.One: 1} if signs % 2 else {})
+
     def keep_together(self, base: sp.Expr) -> None:
         """Let a power of this base stand whole, as (λ/μ)^N does, in place of that of one of its factors."""
-        used = {x for own in self.bases.values() for x in _parts(own)}
-        free = [x for x, times in _parts(base).items() if times == 1 and x not in used and x != -1]
-        if free and len(_parts(base)) > 1:
+        used = {x for own in self.bases.values() for x in self._signed_parts(own)}
+        free = [x for x, times in self._signed_parts(base).items() if times == 1 and x not in used and x != -1]
+        if free and len(self._signed_parts(base)) > 1:
             self.bases[min(free, key=lambda x: (x.is_number, sp.default_sort_key(x)))] = base
 
     def _whole_power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         if base not in self.bases:
             return self._name(base**exponent)
-        others = (self._whole_power(x, exponent) ** times for x, times in _parts(self.bases[base]).items() if x != base)
+        others = (
+            self._whole_power(x, exponent) ** times
+            for x, times in self._signed_parts(self.bases[base]).items()
+            if x != base
+        )
         return self._name(sp.Pow(self.bases[base], exponent, evaluate=False)) / sp.Mul(*others)
 
     def value(self, expression: sp.Expr) -> Scalar:
@@ -88,15 +100,18 @@ class Algebra:
         return self._names.setdefault(part, sp.Symbol(f"~{len(self._names):03}"))
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+        if exponent.has(Radical):
+            sign = -1 if exponent.could_extract_minus_sign() else 1
+            return self._name(base ** (sign * exponent)) ** sign
         constant, rest = sp.expand(exponent).as_coeff_Add()
         terms = [x.as_coeff_Mul() for x in sp.Add.make_args(rest) if x != 0]
         found = self._opened(base) ** sp.floor(constant)
         if constant.is_Integer and all(
             k.is_Integer and (x.is_integer or self.point.get(x, x).is_Integer) for k, x in terms
         ):
-            parts = _parts(base).items()
+            parts = self._signed_parts(base).items()
             return found * sp.Mul(*(self._whole_power(y, x) ** (k * times) for k, x in terms for y, times in parts))
-        rest += constant % 1
+        rest = sp.factor(rest + constant % 1)
         sign = -1 if rest.could_extract_minus_sign() else 1
         return found * self._name(base ** (sign * rest)) ** sign
 

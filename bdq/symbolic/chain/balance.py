@@ -17,7 +17,7 @@ from bdq.laws.jumps import Jump, Phase, Undecided, summed
 from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.forms import Forms
 from bdq.symbolic.chain.layout import SOURCE, Flow, Layout, thresholds_in
-from bdq.symbolic.chain.sequences import ZERO, at_level
+from bdq.symbolic.chain.sequences import ZERO, at_level, degree_of
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.regions import Region
 from bdq.symbolic.terms import written_out
@@ -123,7 +123,7 @@ class Equations:
         if not parts or not all(x.is_polynomial(n) for x in parts.values()):
             raise Undecided("a rate that is no polynomial in the level")
         for base, polynomial in parts.items():
-            for order in range(sp.degree(polynomial, n) + 1 if polynomial != 0 else 0):
+            for order in range(degree_of(polynomial) + 1):
                 factor = at_level(polynomial, ZERO) / sp.factorial(order)
                 polynomial = sp.expand(at_level(polynomial, n + 1) - polynomial)
                 if not order:

@@ -111,7 +111,8 @@ class Forms:
             shifts = [*shifts, *(-x for x in shifts), 1, -1] if ratio != 1 else [0]
             rests = plain.simplified([coefficient / common / ratio**x for x in shifts])
             rest, shift = min(zip(rests, shifts, strict=True), key=lambda pair: size(pair[0]) + bool(pair[1]))
-            summands.append(self._in_fewest(rest) * self._in_fewest(ratio) ** (level + shift))
+            own = self._in_fewest(rest) * self._in_fewest(ratio) ** (level + shift)
+            summands.append(sp.powsimp(own, combine="exp") if ratio.is_Symbol else own)
         factor, total = self._in_fewest(common), sp.Add(*summands)
         return -factor * -total if factor.could_extract_minus_sign() else factor * total
 

@@ -37,11 +37,12 @@ class Piece(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """Levels on which the law is a combination of these shapes."""
+    """Levels on which the law is a combination of these shapes. In one that ``is_driven``, not every one will do."""
 
     low: sp.Expr
     high: sp.Expr
     shapes: list[Shape]
+    is_driven: bool = False
 
 
 class Law:
@@ -72,17 +73,16 @@ class Law:
                     (key, self.family.summed(rate.xreplace({SOURCE: n}) * x, *ends)) for key, x in piece.values.items()
                 )
 
-    def residuals(self, layout: Layout, *, everywhere: bool) -> Iterator[Linear]:
-        """The flow into each state less the flow out. Only ``everywhere`` includes the ranges of symbolic length."""
+    def residuals(self, layout: Layout, tried: int | None) -> Iterator[Linear]:
+        """The flow into each state less the flow out. Of a range of symbolic length, so many are ``tried``, or all."""
         seams = {phase: [x for piece in own for x in (piece.low, piece.high + 1)] for phase, own in self.pieces.items()}
         for phase in layout.incoming:
             for low, high in layout.regions(phase, seams):
                 count = sp.expand(high - low + 1)
                 if count.is_Integer and count > MAX_UNKNOWNS:
                     raise TooLong
-                for at, level in (
-                    [(low + k, low + k) for k in range(count)] if count.is_Integer else [(low, n)] * everywhere
-                ):
+                count = count if count.is_Integer else tried
+                for at, level in [(low, n)] if count is None else [(low + k, low + k) for k in range(count)]:
                     leaving, flows = layout.balance(phase, at, level)
                     found = defaultdict(list)
                     for flow in (phase, -leaving, level, level), *flows:
@@ -97,7 +97,7 @@ class Law:
             edges = [low, *(x for piece in own for x in (piece.low, piece.high + 1)), high + 1]
             if not all(right is sp.oo or holds(right - left) for left, right in pairwise(edges)):
                 return False
-        return algebra.are_zero([x.get(ONE, ZERO) for x in self.residuals(layout, everywhere=True)], values)
+        return algebra.are_zero([x.get(ONE, ZERO) for x in self.residuals(layout, None)], values)
 
     def merged(self, algebra: Algebra) -> "Law":
         """A piece takes in each neighbour on which its formula holds too."""
@@ -150,7 +150,7 @@ def fitted(
                 pieces[phase].append(Piece(level, level, {unknowns[-1]: ONE}))
     unknowns.sort(key=lambda state: (algebra.value(state[1]), state[0]))
     unknowns += [(place, k) for place, own in enumerate(segments) for k in range(len(own.shapes))]
-    rows = [x for x in Law(pieces, family).residuals(layout, everywhere=False) if x]
+    rows = [x for x in Law(pieces, family).residuals(layout, 2 * any(x.is_driven for x in segments)) if x]
     if algebra.nullity(rows, unknowns) != 1 or len(solutions := algebra.null_space(rows, unknowns)) != 1:
         return None
     algebra.budget.spend(len(rows) * int(sum(map(size, solutions[0].values()))) * 10)  # The proof puts it into each.

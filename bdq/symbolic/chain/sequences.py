@@ -1,7 +1,7 @@
 """Sequences that a recurrence defines. They stay as symbols while a law is fitted, proven and summed."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import sympy as sp
@@ -55,6 +55,7 @@ class Sequence:
 class Sequences:
     def __init__(self) -> None:
         self.known: dict[type, Sequence] = {}
+        self.functions: dict[type, Callable[[sp.Expr], sp.Expr]] = {}  # Generating functions that stay symbols too.
 
     def _terms(self, expression: sp.Expr) -> set[sp.Expr]:
         return {x for x in expression.atoms(AppliedUndef) if x.func in self.known}
@@ -67,7 +68,10 @@ class Sequences:
     def written(self, expression: sp.Expr) -> sp.Expr:
         while terms := self._terms(expression):
             expression = sp.sympify(expression.xreplace({x: self.known[x.func].formula(x.args[0]) for x in terms}))
-        return written_out(expression)
+        values = {
+            x: self.functions[x.func](*x.args) for x in expression.atoms(AppliedUndef) if x.func in self.functions
+        }
+        return written_out(sp.sympify(expression.xreplace(values)))
 
     def holds_at(self, expression: sp.Expr, level: sp.Expr) -> bool:
         """Whether the formulas of its sequences reach down to this level."""

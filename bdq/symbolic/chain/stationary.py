@@ -12,6 +12,7 @@ from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.law import Law, Segment, fitted
 from bdq.symbolic.chain.layout import Layout
 from bdq.symbolic.chain.linear_rates import Jumps, Shape, first_order, product_form
+from bdq.symbolic.chain.orbit import orbit
 from bdq.symbolic.chain.order import Order, by_cases, leaves_of
 from bdq.symbolic.chain.sequences import Sequences
 from bdq.symbolic.chain.spectrum import Roots, Spectrum
@@ -80,6 +81,12 @@ class Stationary:
             if found := first_order(jumps, self.family, low):
                 self.kind = "first order"
                 yield found[0]
+            is_uniform = self.layout.rules.coordinates[self.layout.axis].low == 0 and all(
+                len(x) == 1 for x in self.layout.stretches.values()
+            )
+            if is_uniform and (shape := orbit(jumps, self.algebra, self.family)):
+                self.kind = "orbit"
+                yield [shape]
         raise NoClosedForm(
             "The rates change with the level for ever, and the balance equations reduce neither to a product form "
             "nor to one differential equation of first order."
@@ -91,8 +98,14 @@ class Stationary:
             yield self._finite(ranges)
             return
         *lower, (low, _, jumps) = ranges
-        if any(not x.step.is_number for own in jumps.values() for x in own if x.level.has(n)):
-            lower, low = [], ranges[0][0]  # A jump of symbolic size links the lower ranges to the last.
+        if lower and any(not x.step.is_number for own in jumps.values() for x in own if x.level.has(n)):
+            # A jump of symbolic size brings the shapes of the last range to the lower ones.
+            for shapes in self._tails(jumps, ranges[0][0]):
+                self.inner_roots = [x.symbols[0] for x in self.roots.named.values()]
+                yield [Segment(ranges[0][0], sp.oo, shapes)]
+                below = (x._replace(shapes=[*shapes, *x.shapes], is_driven=True) for x in self._finite(lower))
+                yield [*below, Segment(low, sp.oo, shapes)]
+            return
         for shapes in self._tails(jumps, low):
             self.inner_roots = [x.symbols[0] for x in self.roots.named.values()]
             yield [*self._finite(lower), Segment(low, sp.oo, shapes)]
@@ -108,7 +121,7 @@ class Stationary:
         deepest = len(self.layout.ranges) * max([1, *(abs(x) for x in steps if x.is_Integer)])
         for segments in self._candidates():
             for pad in range(deepest + 1 if segments else 1):
-                own = [Segment(low + pad, high - pad, shapes) for low, high, shapes in segments]
+                own = [x._replace(low=x.low + pad, high=x.high - pad) for x in segments]
                 if not all(self.order.holds(x.high - x.low) for x in own):
                     break
                 if law := fitted(self.layout, own, self.family, self.algebra, self.structure.is_recurrent):

@@ -106,10 +106,19 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
         if (found := _known(result, name, *args))
     ]
     prose = "{Ls} and {Lq} are the mean numbers in the system and in the queue, "
+    prose += "{utilization} is the busy share of the servers, "
     prose += "and {throughput} is the mean rate at which transitions add customers."
     if result:
-        prose += " Summing over the states gives" if lines else " Their formulas are too long to print."
-    yield Step("Measures", prose, {"Ls": Ls, "Lq": Lq, "throughput": THROUGHPUT}, tuple(lines))
+        prose += " Formulas that are too long to print are left out." * (
+            {Ls, Lq} > {Ls, Lq} & {y.sides[0] for y in lines}
+        )
+        prose += " Summing over the states gives" * bool(lines)
+    yield Step(
+        "Measures",
+        prose,
+        {"Ls": Ls, "Lq": Lq, "throughput": THROUGHPUT, "utilization": quantity("utilization")},
+        tuple(lines),
+    )
     if rules.admitted and _known(result, "lam_eff") != [0]:
         yield _littles_law(result)
 
@@ -117,7 +126,8 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
 def _generating(equations: Equations, lines: tuple[Line, ...]) -> Step:
     rules, axis = equations.rules, equations.layout.axis
     level, others = rules.symbols[axis], (*rules.symbols[:axis], *rules.symbols[axis + 1 :])
-    series = sp.Sum(_general_state(rules) * z**level, (level, rules.coordinates[axis].low, sp.oo))
+    state = _general_state(rules).xreplace({level: (level := n if level.name == "z" else level)})
+    series = sp.Sum(state * z**level, (level, rules.coordinates[axis].low, sp.oo))
     prose = "Let {G} stand for {series}. We multiply each balance equation by {power}, and sum over the levels:"
     G = quantity("partial_pgf", z, *others)
     return Step("Generating functions", prose, {"G": G, "series": series, "power": z**level}, lines)
@@ -127,7 +137,8 @@ def _roots(stationary: Stationary) -> Iterator[Step]:
     forms, meanings = Forms(stationary.algebra.point), stationary.roots.meanings
     unknown = unknown_beside(sp.Tuple(*stationary.structure.rules.parameters))
     formulas: dict[str, sp.Basic] = {"power": unknown**n, "x": unknown, "pole": sp.Eq(z, 1 / unknown)}
-    for place, spectrum in enumerate(stationary.spectra):
+    distinct = {tuple(x.characteristic()): x for x in reversed(stationary.spectra)}
+    for place, spectrum in enumerate(x for x in stationary.spectra if x in distinct.values()):
         factors = [polynomial_of(terms_of(y), X) ** k for y, k in spectrum.characteristic()]
         prose = "Where the rates are constant, the balance equations are solved by multiples of {power}, "
         prose += "if {x} is a zero of their determinant."
@@ -141,7 +152,7 @@ def _roots(stationary: Stationary) -> Iterator[Step]:
             prose += "and that is an equation for the unknown probabilities."
             ratios = [forms.best(y).xreplace(meanings) for y in spectrum.ratios]
             if ratios and not stationary.family.known:
-                prose += f" The law has the {'ratios' if ratios[1:] else 'ratio'} " + _listing(ratios, formulas) + "."
+                prose += f" Inside the disc {'lie' if ratios[1:] else 'lies'} " + _listing(ratios, formulas) + "."
             yield Step("", prose, formulas)
 
 
@@ -172,6 +183,11 @@ _METHODS = {
         "Product form",
         "The flows between neighbouring levels balance. With the equations of one level, that fixes the ratio of each "
         "probability to the one below it as a rational function of the level.",
+    ),
+    "orbit": (
+        "The differential equation",
+        "The other equations give each generating function as a rational multiple of the one that has a derivative. "
+        "That leaves one homogeneous equation of first order, and its integral is a product of powers.",
     ),
     "first order": (
         "The differential equation",
@@ -205,7 +221,8 @@ def _solved(stationary: Stationary, result: Checked) -> Iterator[Step]:
         phases = [y for y in equations.layout.ranges if equations.layout.state(y)][: _MOST_PHASES // 2 + 1]
         asked = [equations.G(y) for y in phases if len(phases) <= _MOST_PHASES // 2] + [quantity("pgf", z)]
         if lines := [Line((y, *found)) for y in asked if (found := _known(result, y.name, *y.args[1:]))]:
-            prose = "The generating functions follow. That of the number in the system is {G}:"
+            prose = ". That of the number in the system is {G}" * (lines[-1].sides[0] == asked[-1])
+            prose = f"The generating functions follow{prose}:"
             yield Step("", prose, {"G": asked[-1]}, tuple(lines))
     yield from _means(rules, result)
 
@@ -220,6 +237,13 @@ def _law(equations: Equations, result: Checked) -> Iterator[Step]:
                 lines.append(Line((state, _within(found, low, high)), (low, high) if level == n else None))
     prose = "The solution of the balance equations with the sum 1 is"
     yield Step("Probabilities", prose + ("" if lines else " too long to print."), {}, tuple(lines))
+    if any(line.sides[1].has(sp.RisingFactorial) for line in lines):
+        a, k = sp.symbols("a k")
+        yield Step(
+            "",
+            "Here {rising} is the product of {k} factors that rise by 1 from {a}.",
+            {"rising": sp.rf(a, k), "a": a, "k": k},
+        )
 
 
 def _within(formula: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
@@ -239,8 +263,8 @@ def solved_steps(stationary: Stationary, result: Checked) -> Iterator[Step]:
     names: dict[sp.Expr, sp.Expr] = {}
 
     def abridged(name: str, *args: sp.Expr) -> sp.Expr:
-        if size(result("p0")) > 4 * _LONGEST and name not in ("utilization", "lam_eff"):
-            raise NoClosedForm("Where p0 is this long, so are the others.")
+        if size(by_name(result("Ls"))) > 4 * _LONGEST and name not in ("utilization", "lam_eff"):
+            raise NoClosedForm("Where Ls is this long, so are the others.")
         formula = result(name, *args)
         for own in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):
             names.setdefault(own, Radical(Str(f"Phi_{len(names) + 1}"), own, evaluate=False))

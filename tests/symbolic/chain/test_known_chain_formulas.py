@@ -138,6 +138,56 @@ def test_a_geometric_batch_with_the_ratio_0_is_one_customer():
     assert catalog["Batch arrivals"].derive().evaluate(lam=1, mu=3, q=0).Ls == 0.5
 
 
+def test_retrials_with_breakdowns_give_the_mean_of_the_M_G_1_retrial_queue():
+    """L = ρ + λ²E[S²]/(2(1 - ρ)) + λρ/(θ(1 - ρ)), where S is a service with its repairs."""
+    chain = Chain("""
+        state n in 0.., j in 0..2
+        customers = n + (j > 0)
+        (n, 0) -> (n, 1)   at lam
+        (n, j) -> (n+1, j) at lam if j > 0
+        (n, 0) -> (n-1, 1) at n*theta
+        (n, 1) -> (n, 0)   at mu
+        (n, 1) -> (n, 2)   at alpha
+        (n, 2) -> (n, 1)   at beta
+    """)
+    formulas, load = chain.derive(), lam / mu * (1 + alpha / beta)
+    known = load + (load**2 + lam**2 * alpha / (mu * beta**2) + lam * load / theta) / (1 - load)
+    assert sp.cancel(formulas.Ls - known) == 0
+    point = {"lam": 1, "mu": 3, "alpha": F(1, 2), "beta": 2, "theta": F(2, 3)}
+    assert_close(value_of(formulas.p(n), n=3, **point), chain.solve(25, **point).p(3), 1e-22)
+
+
+def test_service_in_batches_of_one_symbolic_size():
+    """L = (b - 1)/2 + r/(1 - r), with the root r = 1/2 of μ(r + r² + r³) = λ."""
+    formulas = Chain("state n in 0..\nn -> n+1 at lam\nn -> n-b at mu if n >= b").derive()
+    assert_close(value_of(formulas.Ls, lam=7, mu=8, b=3), 2, 1e-25)
+
+
+def test_a_slow_server_that_joins_at_a_threshold():
+    chain = Chain("""
+        state n in 0.., j in 0..1
+        customers = n + j
+        (n, j) -> (n+1, j) at lam if n < N or j == 1
+        (N, 0) -> (N, 1)   at lam
+        (n, j) -> (n-1, j) at mu1
+        (n, 1) -> (n, 0)   at mu2 if n <= N
+        (n, 1) -> (n-1, 1) at mu2 if n > N
+    """)
+    point = {"lam": 2, "mu1": 3, "mu2": F(1, 2), "N": 3}
+    assert_close(value_of(chain.derive().p0, **point), chain.solve(25, **point).p0, 1e-22)
+
+
+def test_the_steps_of_a_geometric_jump_down():
+    chain = Chain("state n in 0..\nn -> n+1 at lam\nn -> max(n-k, 0) at mu*(1-q)*q^(k-1) for k in 1..")
+    assert "partial_pgf(q)" in str(chain.derive().steps())
+
+
+def test_the_symbol_n_is_the_level_whatever_the_coordinates_are_called():
+    text = str(catalog["Retrials"]).replace("(n", "(orbit").replace("n in 0", "orbit in 0").replace("n*", "orbit*")
+    renamed = Chain(text.replace("n + (", "orbit + (").replace("server", "n"))
+    assert renamed.derive().state(n, "busy") == catalog["Retrials"].derive().state(n, "busy")
+
+
 def test_two_jumps_that_are_one_at_some_level_add_up():
     """At n = 1, a service and a catastrophe have the same target, and here the same rate."""
     formulas = Chain("state n in 0..\nn -> n+1 at lam\nn -> n-1 at mu\nn -> 0 at mu").derive()
