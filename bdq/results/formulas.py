@@ -253,8 +253,12 @@ class Evaluation(Solution):
         solver = self._solver(part.model)
         if not (part.measure.of_state and isinstance(solver, _FormulaSolver)):
             return super()._value(part, args, values, bits)
-        formula = solver.formulas._read(part.measure, part.args)
-        return _evaluated(formula, values, bits, partial(Solution(part.model, self._values, None)._part, part, values))
+        solved = partial(Solution(part.model, self._values, None)._part, part, values)
+        try:
+            return _evaluated(solver.formulas._read(part.measure, part.args), values, bits, solved)
+        except (UndefinedError, CancellationError):  # 0/0 at a special value
+            special = solver.formulas._other(part.model, solver.free)
+            return _evaluated(special._read(part.measure, part.args), values, bits, solved)
 
 
 class _FormulaSolver(Solver):

@@ -135,6 +135,9 @@ class Forms:
         below = {x.base for x in sp.Mul.make_args(extra) if x.is_Pow and x.exp.is_negative}
         if extra == 0 or below & {pole, -pole} or extra.atoms(sp.Function) or algebra.value(extra) < 0:
             return None
+        domain = self.roots.domain if self.roots else None
+        if domain and extra.free_symbols <= set(domain.symbols) and domain.sign(extra) != 1:
+            return None
         extra = self.best(extra)
         number, bracket = extra.as_content_primitive() if extra.is_Add else (1, extra)
         return self.best(algebra.simple(plain)) + (extra if number == 1 else sp.Mul(number, bracket, evaluate=False))
