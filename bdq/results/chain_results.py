@@ -70,6 +70,14 @@ class ChainSolution(Solution):
 class ChainFormulas(Formulas):
     """`Formulas` that also have ``blocks``, ``R`` and ``roots``."""
 
+    def _known_condition(self) -> sp.Basic | None:
+        """A chain without one still has its balance equations."""
+        try:
+            _ = self._derivation.condition
+        except NoClosedForm:
+            return None
+        return self.condition
+
     def _checked_matrix(self, name: str, matrix: sp.MatrixBase, read: Callable[[Any], np.ndarray]) -> sp.MatrixBase:
         for point in self._derivation.points[0]:
             try:

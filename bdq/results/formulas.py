@@ -79,11 +79,6 @@ class Formulas(Result[sp.Expr]):
         return self._derivation.condition
 
     def _known_condition(self) -> sp.Basic | None:
-        """A chain without one still has its balance equations."""
-        try:
-            _ = self._derivation.condition
-        except NoClosedForm:
-            return None
         return self.condition
 
     @property

@@ -112,6 +112,8 @@ def test_results_draw_their_distribution():
 
 def test_every_measures_label_can_be_drawn():
     queue = bdq.Queue(bdq.Poisson("a"), bdq.Exponential(2), buffer=2, vacation=bdq.Exponential(1))
-    measures = [x.name + ("(1)" if x.argument else "") for x in queue._measures.values()]
+    measures = [
+        x.name + ("(n > 1)" if x.name == "Pr" else "(1)" if x.argument else "") for x in queue._measures.values()
+    ]
     table = bdq.table({"$5 _and_ $": queue, "b": queue}, [*measures, "waiting.cv", "sojourn.lst(1)"], a=[1, 2])
     assert len(drawn(table.plot(Figure().subplots())).lines) > 40
