@@ -10,12 +10,11 @@ from gmpy2 import mpfr
 
 from bdq.arithmetic.arrays import Numbers, Scalar, below_range, ldexp, left_range, scalars
 from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.precision import FLOAT_BITS, MAX_BITS
+from bdq.arithmetic.precision import FLOAT_BITS, MAX_BITS, ZERO_BITS
 from bdq.arithmetic.underflow import SMALLEST
 from bdq.core.errors import PrecisionError, UndefinedError
 
 DOUBLES = Numbers(np.float64, 128)
-_ZERO_BITS = 1500  # What still cancels this much further is taken to be 0.
 
 
 class Imprecise(Exception):
@@ -112,11 +111,11 @@ def refined(reading: Reading, bits: int) -> Scalar:
             is_resolved = ball.rounding < size / 2
             if ball.missing > allowed and (is_resolved or ball.missing > ball.rounding):
                 doublings += 1
-            elif not is_resolved and numbers.bits > bits + _ZERO_BITS and ball.rounding < INFINITY:
+            elif not is_resolved and numbers.bits > bits + ZERO_BITS and ball.rounding < INFINITY:
                 return mpfr(0)
             elif is_resolved:
                 numbers = _wider(numbers, max(numbers.bits + 1 + float(gmpy2.log2(ball.rounding / allowed)), bits))
-            elif numbers.bits > 8 * (bits + _ZERO_BITS):
+            elif numbers.bits > 8 * (bits + ZERO_BITS):
                 break
             else:
                 numbers = _wider(numbers, max(2 * numbers.bits if numbers.is_big else numbers.bits + 1, bits + 8))

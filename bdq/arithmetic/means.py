@@ -10,7 +10,7 @@ from bdq.arithmetic.evaluate import Sequence, evaluate
 from bdq.arithmetic.exponentials import by_base
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import cuts_of, smooth, spans, supremum
-from bdq.arithmetic.precision import FLOAT_BITS, CancellationError, Real, context, real, working
+from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS, CancellationError, Real, context, real, working
 from bdq.arithmetic.underflow import SMALLEST
 from bdq.core.branches import as_piecewise
 from bdq.core.errors import PrecisionError, UndefinedError
@@ -18,7 +18,6 @@ from bdq.symbols import n
 
 MAX_TERMS = 100_000
 _WRITTEN_OUT = 64
-_ZERO_BITS = 1500  # What still cancels this much further is taken to be 0.
 
 Read = Callable[[str, sp.Expr], sp.Expr]  # What stands for a measure with its argument.
 
@@ -111,7 +110,7 @@ def _summed(value: sp.Expr, measure: Measure, bits: int, wanted: int) -> Real:
             return _summed(value, measure, bits, MACHINE_BITS + 1)
         if size <= ctx.ldexp(abs(total), wanted - bits - 1):
             return total
-    if wanted > bits + _ZERO_BITS:
+    if wanted > bits + ZERO_BITS:
         return context().zero
     return _summed(
         value, measure, bits, wanted + (min(ctx.mag(size) - ctx.mag(total) + 2, wanted) if total else wanted)
@@ -133,6 +132,6 @@ def mean_from(measure: Measure, value: sp.Expr, bits: int) -> Real:
     if found is None:
         return _summed(value, measure, bits, bits + 2)
     try:
-        return evaluate(found, scope, bits, bits + _ZERO_BITS)
+        return evaluate(found, scope, bits, bits + ZERO_BITS)
     except CancellationError:
         return context().zero

@@ -20,6 +20,7 @@ from bdq.core.errors import ModelError, PrecisionError, warn
 Real = Any  # An mpf. mpmath has no types to name.
 
 FLOAT_BITS = 36  # 1.5e-11, inside the promised 1e-10
+ZERO_BITS = 1500  # What still cancels to these 450 further digits is taken to be 0.
 MAX_DIGITS = 10_000
 MAX_BITS = 400_000
 GUARD = 32

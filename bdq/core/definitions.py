@@ -7,7 +7,7 @@ be added and divided. Only the simulator keeps definitions of its own.
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from bdq.core.errors import UndefinedError
+from bdq.core.errors import ModelError, UndefinedError
 
 
 class Solver:
@@ -78,6 +78,13 @@ class SteadyState:
 
 def nobody_enters() -> UndefinedError:
     return UndefinedError("No customer ever enters the queue, so this measure has no value.")
+
+
+def no_blocks() -> ModelError:
+    return ModelError(
+        "This chain has no repeating blocks. They need an unlimited level that moves by one, or is reset, "
+        "at rates that end up constant."
+    )
 
 
 def no_variation(mean: Any) -> UndefinedError:

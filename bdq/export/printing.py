@@ -28,12 +28,16 @@ def ordered_terms(expression: sp.Expr) -> list[sp.Expr]:
     return [first, *terms]
 
 
+def _is_indicator(expression: sp.Piecewise) -> bool:
+    return expression.has(Variable) and [value for value, _ in expression.args] == [1, 0]
+
+
 class _Text(StrPrinter):
     def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
         return ordered_terms(expression)
 
     def _print_Piecewise(self, expression: sp.Piecewise) -> str:
-        if expression.has(Variable) and [value for value, _ in expression.args] == [1, 0]:
+        if _is_indicator(expression):
             return f"({self._print(expression.args[0][1])})"
         tests = ("" if test == sp.true else f" if {self._print(test)}" for _, test in expression.args)
         cases = (self._print(value) + test for (value, _), test in zip(expression.args, tests, strict=True))
@@ -86,7 +90,7 @@ class _Latex(LatexPrinter):
         return self._settings["symbol_names"].get(label.name) or rf"\text{{{latex_text(label.name)}}}"
 
     def _print_Piecewise(self, expression: sp.Piecewise) -> str:
-        if expression.has(Variable) and [value for value, _ in expression.args] == [1, 0]:
+        if _is_indicator(expression):
             return rf"\mathbf{{1}}_{{\{{{self._print(expression.args[0][1])}\}}}}"
         return super()._print_Piecewise(expression)
 

@@ -42,15 +42,14 @@ class ChainDescription(Description):
         self.source, self.rules, self.derive = source, source.rules, derive
 
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values:
-        order = [x for x in thresholds_in(self.derive({}).rules) if x in wholes]
-        shares = sp.Tuple(*(x.rate for x in self.derive({}).rules.rules)).atoms(sp.Add)
+        """The rates differ, so that no model becomes a simpler one."""
+        rules = self.derive({}).rules
+        order = [x for x in thresholds_in(rules) if x in wholes]
+        shares = sp.Tuple(*(x.rate for x in rules.rules)).atoms(sp.Add)
         chances = [x for x in missing if any(y.coeff(x).is_negative for y in shares)]
-        found = {x: 2 + 3 * k for k, x in enumerate(order)} | {
-            x: sp.Rational(4 - k % 4, 10) for k, x in enumerate(chances)
-        }
-        rates = cycle(
-            map(sp.Rational, ("0.6", "2", "1.5", "3"))
-        )  # They differ, so that no model becomes a simpler one.
+        found = {x: 2 + 3 * k for k, x in enumerate(order)}
+        found |= {x: sp.Rational(4 - k % 4, 10) for k, x in enumerate(chances)}
+        rates = cycle(map(sp.Rational, ("0.6", "2", "1.5", "3")))
         return {x: found[x] if x in found else next(rates) for x in missing}
 
     def sizes(self, values: Values) -> list[Values]:

@@ -1,6 +1,6 @@
 """The formulas that ``derive`` returns, and their evaluation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import Any
 
@@ -197,10 +197,9 @@ class Formulas(Result[sp.Expr]):
     def _equations(self, measures: tuple[str, ...] | None = None, names: Any = None) -> list[Equation]:
         return [Equation(query.latex(names), formula) for query, formula in self._listing(measures)]
 
-    def _provisos(self, measures: tuple[str, ...] | None, show: Callable[[sp.Basic], str]) -> list[str]:
-        """What the roots in these measures stand for, and when the formulas hold."""
-        roots = roots_in(*(formula for _, formula in self._listing(measures)))
-        phrases = defined(roots, self._derivation.points[0][0])
+    def _provisos(self, formulas: Iterable[sp.Basic], show: Callable[[sp.Basic], str]) -> list[str]:
+        """What the roots in these formulas stand for, and when the formulas hold."""
+        phrases = defined(roots_in(*formulas), self._derivation.points[0][0])
         tests = (("stable if", self.condition), ("assuming", self.assumptions))
         found = [f"where {filled(*phrase, show)}" for phrase in phrases]
         return found + [f"{words} {show(test)}" for words, test in tests if test is not sp.true]
@@ -209,7 +208,7 @@ class Formulas(Result[sp.Expr]):
         rows = self._listing(measures)
         width = max(len(query.text) for query, _ in rows)
         lines = [f"{query.text:<{width}} = {to_text(formula)}" for query, formula in rows]
-        return "\n".join([*lines, *self._provisos(measures, to_text)])
+        return "\n".join([*lines, *self._provisos((formula for _, formula in rows), to_text)])
 
     def __str__(self) -> str:
         try:
@@ -222,8 +221,9 @@ class Formulas(Result[sp.Expr]):
 
     def _repr_latex_(self) -> str:
         try:
-            provisos = self._provisos(None, lambda x: f"${to_latex(x)}$")
-            return " ".join([display(self._equations(), notebook=True), *provisos])
+            equations = self._equations()
+            provisos = self._provisos((x.right for x in equations), lambda x: f"${to_latex(x)}$")
+            return " ".join([display(equations, notebook=True), *provisos])
         except NoClosedForm as error:
             return rf"$\text{{{latex_text(str(error))}}}$"
 
@@ -248,7 +248,10 @@ class Evaluation(Solution):
         solver = self._solver(part.model)
         if not (part.measure.of_state and isinstance(solver, _FormulaSolver)):
             return super()._value(part, args, values, bits)
-        solved = partial(Solution(part.model, self._values, None)._part, part, values)
+
+        def solved(wanted: int) -> Real:
+            return Solution(part.model, self._values, None)._part(part, values, wanted)
+
         try:
             return _evaluated(solver.formulas._read(part.measure, part.args), values, bits, solved)
         except (UndefinedError, CancellationError):  # 0/0 at a special value
@@ -284,11 +287,7 @@ class _FormulaSolver(Solver):
                 return self.solver.measure(name, args, bits)
         try:
             return _evaluated(self.formulas._read(measure, general), values, bits, solved)
-        except (
-            UndefinedError,
-            CancellationError,
-            NoClosedForm,
-        ):  # 0/0 at a special value, or no formula for a general n
+        except (UndefinedError, CancellationError, NoClosedForm):  # 0/0 here, or no formula for a general n
             return _evaluated(self.formulas._other(model, self.free)._read(measure, args), {}, bits, solved)
 
 

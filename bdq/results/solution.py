@@ -10,7 +10,7 @@ import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.arithmetic.means import mean_from
-from bdq.arithmetic.precision import CancellationError, Real, bits_for, context, deliver, portable, real
+from bdq.arithmetic.precision import ZERO_BITS, CancellationError, Real, bits_for, context, deliver, portable, real
 from bdq.core.definitions import Solver
 from bdq.core.errors import UndefinedError
 from bdq.core.measures import Measure
@@ -21,8 +21,6 @@ from bdq.export.numbers import Rounding
 from bdq.results.protocol import Solvable
 from bdq.results.query import Part, Query
 from bdq.results.result import PointResult
-
-_ZERO_BITS = 1500  # A formula of measures that cancels to 450 further digits is taken to be 0.
 
 
 class Solution(PointResult[float]):
@@ -83,7 +81,7 @@ class Solution(PointResult[float]):
 
         scope = leaves(values) | {key: leaf(part) for key, part in query.parts.items()}
         try:
-            return portable(evaluate(query.expression, scope, bits, most=bits + _ZERO_BITS))
+            return portable(evaluate(query.expression, scope, bits, most=bits + ZERO_BITS))
         except CancellationError:
             return portable(context().zero)
 

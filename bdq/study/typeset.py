@@ -47,11 +47,10 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
     """
     chosen = None if measures is None else (measures,) if isinstance(measures, str) else tuple(measures)
     if isinstance(item, Formulas | Solution | Simulation):
-        text = display(item._equations(chosen, symbols), symbols)
-        words = ", ".join(
-            item._provisos(chosen, lambda x: f"${to_latex(x, symbols)}$") if isinstance(item, Formulas) else []
-        )
-        return text + (words and words + ".\n")
+        equations, words = item._equations(chosen, symbols), ""
+        if isinstance(item, Formulas):
+            words = ", ".join(item._provisos((x.right for x in equations), lambda x: f"${to_latex(x, symbols)}$"))
+        return display(equations, symbols) + (words and words + ".\n")
     if chosen is not None:
         raise ModelError(f"Only formulas and solutions have measures to choose from; this is a {type(item).__name__}.")
     if isinstance(item, Tabular | Steps):

@@ -19,7 +19,7 @@ from bdq.core.tokens import underline
 class Moves(NamedTuple):
     """The moves of one rule: the rows of their sources, these states with the index, and the targets' coordinates.
 
-    The move of a ``rest`` stands for all further values of an endless index.
+    One last move stands for all further values of an endless index.
     """
 
     rule: Rule
@@ -27,7 +27,6 @@ class Moves(NamedTuple):
     sources: np.ndarray
     states: States
     targets: np.ndarray
-    is_rest: bool
 
     def take(self, rows: np.ndarray) -> "Moves":
         return self._replace(sources=self.sources[rows], states=self.states.take(rows), targets=self.targets[rows])
@@ -98,7 +97,7 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
             for spot, formula, is_bad in faults:
                 if len(bad := np.flatnonzero(is_bad)):
                     yield Fault(rule, spot, rows[bad], states.take(bad), formula)
-            found = Moves(rule, rate, rows, states, np.stack(columns, axis=1), rest is not None)
+            found = Moves(rule, rate, rows, states, np.stack(columns, axis=1))
             yield found.take(np.flatnonzero(is_inside & (signs > 0) & np.all(wholes, axis=0)))
 
 

@@ -12,8 +12,8 @@ from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalars
 from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined, rounding_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
-from bdq.core.definitions import Solver
-from bdq.core.errors import ModelError, UndefinedError
+from bdq.core.definitions import Solver, no_blocks
+from bdq.core.errors import UndefinedError
 from bdq.core.rules import ChainState, Rules, Term, Terms
 from bdq.core.shared import Shared
 from bdq.laws.transits import TRANSIT, stranded, with_transits
@@ -22,7 +22,7 @@ from bdq.numeric.chain.matrix_geometric import Groups, MatrixGeometricLaw
 from bdq.numeric.chain.moves import Spread
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
-from bdq.numeric.chain.truncated import FiniteLaw, TruncatedLaw
+from bdq.numeric.chain.truncated import EVERYWHERE, FiniteLaw, TruncatedLaw
 
 Law = FiniteLaw | MatrixGeometricLaw
 
@@ -145,7 +145,7 @@ class Steady(ChainSolver):
 
         def reading(numbers: Numbers, doublings: int) -> Ball:
             points, values, least = self.law(numbers, doublings).up_to(top)
-            time = self.total((Term(sp.S.One),), numbers, doublings)
+            time = self.total(EVERYWHERE, numbers, doublings)
             best[:] = points, values, time.value
             return least / time
 
@@ -158,10 +158,7 @@ class Steady(ChainSolver):
         """The phases, the blocks (down, local, up) of the generator, and R, as scalars."""
         far = self.reach.far if self.phases else None
         if not (far and self.is_constant and self.reach.group(self.phases) == 1 and not self._real):
-            raise ModelError(
-                "This chain has no repeating blocks. They need an unlimited level that moves by one, or is reset, "
-                "at rates that end up constant."
-            )
+            raise no_blocks()
         numbers = Numbers(object, bits // 64 * 64 + 128)
         with scalars(numbers.precision):
             law: Any = self.law(numbers, 0)

@@ -13,7 +13,7 @@ from gmpy2 import mpfr
 
 from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, ldexp, scalars
 from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.precision import Real, real, until_accurate
+from bdq.arithmetic.precision import ZERO_BITS, Real, real, until_accurate
 from bdq.arithmetic.underflow import FLUSHED, SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, PrecisionError, UnstableError
@@ -29,7 +29,6 @@ from bdq.numeric.queue.measures import FiniteMeasures
 from bdq.numeric.queue.pure_birth import PureBirth
 from bdq.numeric.queue.routes import afford, check_bits, embedded_cost
 
-_ZERO_BITS = 1500  # What is still noise this far down is taken to be 0.
 MAX_ORDER = 20
 MAX_STATE = 1_000_000
 
@@ -135,8 +134,8 @@ class Unlimited(Solver):
                     return value
                 if is_resolved and self._is_foreign and accuracy > first + 200:
                     raise PrecisionError("This value cancels beyond the digits that a scipy distribution has.")
-                if accuracy > first + _ZERO_BITS:
-                    if abs(value) < ldexp(1, -_ZERO_BITS):
+                if accuracy > first + ZERO_BITS:
+                    if abs(value) < ldexp(1, -ZERO_BITS):
                         return mpfr(0)
                     raise PrecisionError("The formulas of this unlimited queue cancel too far. Give it a buffer.")
             before = value

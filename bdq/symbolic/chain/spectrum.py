@@ -38,6 +38,10 @@ def classes_of(jumps: Jumps) -> list[list[Phase]]:
     return [sorted(x) for x in sp.utilities.iterables.strongly_connected_components((list(jumps), links))]
 
 
+def has_symbolic_steps(jumps: Jumps) -> bool:
+    return any(not x.step.is_number for own in jumps.values() for x in own if x.level.has(n))
+
+
 def matrix_of(jumps: Jumps, x: sp.Expr) -> dict[Phase, Linear]:
     """A(x), by target and source."""
     found: dict[Phase, Linear] = {phase: defaultdict(int) for phase in jumps}
@@ -180,13 +184,9 @@ class Spectrum:
             found.append(Factor(base, counts[base], len(values), sum(abs(x) < 1 - 2.0**-50 for x in values)))
         return found
 
-    @property
-    def has_symbolic_steps(self) -> bool:
-        return any(not x.step.is_number for own in self.jumps.values() for x in own if x.level.has(n))
-
     def characteristic(self) -> list[tuple[sp.Expr, int]]:
         """The factors of the determinant, with their powers."""
-        if self.has_symbolic_steps:
+        if has_symbolic_steps(self.jumps):
             return [(X * row[phase], 1) for phase, row in matrix_of(self.jumps, X).items()]
         return [(x.polynomial, x.times) for x in self.factors]
 
@@ -263,7 +263,7 @@ class Spectrum:
 
     def endless(self, origin: sp.Expr) -> Iterator[list[Shape]]:
         """First the shapes that need no named root, and then all."""
-        if self.has_symbolic_steps:
+        if has_symbolic_steps(self.jumps):
             yield self._with_symbolic_steps(origin)
             return
         if not self._are_counts_fixed():

@@ -15,7 +15,7 @@ from bdq.symbolic.chain.linear_rates import Jumps, Shape, first_order, product_f
 from bdq.symbolic.chain.orbit import orbit
 from bdq.symbolic.chain.order import Order, by_cases, leaves_of
 from bdq.symbolic.chain.sequences import Sequences
-from bdq.symbolic.chain.spectrum import Roots, Spectrum
+from bdq.symbolic.chain.spectrum import Roots, Spectrum, has_symbolic_steps
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.regions import Region
 from bdq.symbols import n
@@ -98,17 +98,15 @@ class Stationary:
             yield self._finite(ranges)
             return
         *lower, (low, _, jumps) = ranges
-        if lower and any(not x.step.is_number for own in jumps.values() for x in own if x.level.has(n)):
-            # A jump of symbolic size brings the shapes of the last range to the lower ones.
-            for shapes in self._tails(jumps, ranges[0][0]):
-                self.inner_roots = [x.symbols[0] for x in self.roots.named.values()]
-                yield [Segment(ranges[0][0], sp.oo, shapes)]
-                below = (x._replace(shapes=[*shapes, *x.shapes], is_driven=True) for x in self._finite(lower))
-                yield [*below, Segment(low, sp.oo, shapes)]
-            return
-        for shapes in self._tails(jumps, low):
+        is_linked = bool(lower) and has_symbolic_steps(jumps)  # Such a jump brings its shapes to the lower ranges.
+        for shapes in self._tails(jumps, ranges[0][0] if is_linked else low):
             self.inner_roots = [x.symbols[0] for x in self.roots.named.values()]
-            yield [*self._finite(lower), Segment(low, sp.oo, shapes)]
+            if is_linked:
+                yield [Segment(ranges[0][0], sp.oo, shapes)]
+            below = self._finite(lower)
+            if is_linked:
+                below = [x._replace(shapes=[*shapes, *x.shapes], is_driven=True) for x in below]
+            yield [*below, Segment(low, sp.oo, shapes)]
 
     def _finite(self, ranges: list[tuple[sp.Expr, sp.Expr, Jumps]]) -> list[Segment]:
         if not all(is_constant(jumps) for *_, jumps in ranges):

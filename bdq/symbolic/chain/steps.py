@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import cache
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -109,9 +110,8 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
     prose += "{utilization} is the busy share of the servers, "
     prose += "and {throughput} is the mean rate at which transitions add customers."
     if result:
-        prose += " Formulas that are too long to print are left out." * (
-            {Ls, Lq} > {Ls, Lq} & {y.sides[0] for y in lines}
-        )
+        if not {Ls, Lq} <= {y.sides[0] for y in lines}:
+            prose += " Formulas that are too long to print are left out."
         prose += " Summing over the states gives" * bool(lines)
     yield Step(
         "Measures",
@@ -126,7 +126,9 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
 def _generating(equations: Equations, lines: tuple[Line, ...]) -> Step:
     rules, axis = equations.rules, equations.layout.axis
     level, others = rules.symbols[axis], (*rules.symbols[:axis], *rules.symbols[axis + 1 :])
-    state = _general_state(rules).xreplace({level: (level := n if level.name == "z" else level)})
+    state = _general_state(rules)
+    if level.name == "z":
+        state, level = state.xreplace({level: n}), n
     series = sp.Sum(state * z**level, (level, rules.coordinates[axis].low, sp.oo))
     prose = "Let {G} stand for {series}. We multiply each balance equation by {power}, and sum over the levels:"
     G = quantity("partial_pgf", z, *others)
@@ -262,8 +264,12 @@ def solved_steps(stationary: Stationary, result: Checked) -> Iterator[Step]:
     """A long value of a hypergeometric function is named like a root."""
     names: dict[sp.Expr, sp.Expr] = {}
 
+    @cache
+    def is_long() -> bool:
+        return size(by_name(result("Ls"))) > 4 * _LONGEST
+
     def abridged(name: str, *args: sp.Expr) -> sp.Expr:
-        if size(by_name(result("Ls"))) > 4 * _LONGEST and name not in ("utilization", "lam_eff"):
+        if is_long() and name not in ("utilization", "lam_eff"):
             raise NoClosedForm("Where Ls is this long, so are the others.")
         formula = result(name, *args)
         for own in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import sympy as sp
 
+from bdq.core.definitions import no_blocks
 from bdq.core.errors import Error, ModelError, NoClosedForm
 from bdq.core.parameters import LOAD, Values
 from bdq.core.rules import Rules
@@ -207,10 +208,7 @@ class Structure:
     def blocks(self) -> list[sp.ImmutableMatrix]:
         """Up, local and down."""
         if not self.has_blocks:
-            raise ModelError(
-                "This chain has no repeating blocks. They need an unlimited level that moves by one, or is reset, "
-                "at rates that end up constant."
-            )
+            raise no_blocks()
         phases = list(self.tail)
         found = {step: sp.zeros(len(phases)) for step in (1, 0, -1)}
         for row, jump in ((k, jump) for k, own in enumerate(self.tail.values()) for jump in own):
