@@ -135,7 +135,7 @@ class Verifier:
         kind = "n" if any(x.is_integer for x in free) and part.measure.of_state else part.measure.argument
         samples = set(_SAMPLES.get(kind or "", (sp.Rational(2, 5),)) if free else (0,))
         if free and kind == "n":
-            samples |= {x + step for x in seams for step in (-1, 0, 1)}
+            samples |= {x + step for x in seams for step in (-1, 0, 1) if x + step >= 0}
         for sample in sorted(samples):
             extended = values | dict.fromkeys(free, sp.sympify(sample))
             try:

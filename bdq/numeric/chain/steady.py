@@ -7,11 +7,13 @@ import gmpy2
 import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
+from sympy.core.relational import Relational
 
 from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalars
 from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined, rounding_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
+from bdq.arithmetic.tabulate import States, distinct
 from bdq.core.definitions import Solver, no_blocks
 from bdq.core.errors import UndefinedError
 from bdq.core.rules import ChainState, Rules, Term, Terms
@@ -153,6 +155,22 @@ class Steady(ChainSolver):
         points, values, time = best
         kept = self._real_states(points)
         return points[kept, : len(self.rules.coordinates)], SCALARS.array(values[kept]) / time
+
+    def faintness(self) -> dict[int, int]:
+        """States belong to one range if they agree in every comparison that the rules make."""
+        rules, top = self.rules, self.reach.top if self.phases else None
+        points, chances = self.probabilities(top, FLOAT_BITS + 1)
+        own = (x for rule in rules.rules for x in (*rule.formulas, *rules.tests(rule), *rules.inside(rule)))
+        every, states = sp.Tuple(*own, rules.customers, rules.serving), States.of(rules.symbols, points)
+        tests = every.atoms(Relational)
+        tests |= {sp.Eq(x, y, evaluate=False) for x in every.atoms(sp.Min, sp.Max) for y in x.args}
+        truths = [states.truth(x) for x in tests if x.free_symbols <= set(rules.symbols)]
+        ranges, numbers = distinct([np.zeros(len(points)), *truths])[1], states.integers(rules.customers)[0]
+        found: dict[int, int] = {}
+        for rows in (ranges == k for k in range(ranges.max() + 1)):
+            first, mass = int(numbers[rows].min()), chances[rows].sum()
+            found[first] = max(found.get(first, 0), -gmpy2.frexp(mass)[0])
+        return dict(sorted(found.items()))
 
     def blocks(self, bits: int) -> tuple[tuple[tuple[Any, ...], ...], Array, Array]:
         """The phases, the blocks (down, local, up) of the generator, and R, as scalars."""
