@@ -140,7 +140,8 @@ class Numbers:
         if not self.is_big:
             from scipy.sparse import csr_array
 
-            return csr_array((values, (targets, sources)), shape=(targets.max() + 1,) * 2).__matmul__
+            shape = targets.max() + 1, max(targets.max(), sources.max()) + 1
+            return csr_array((values, (targets, sources)), shape=shape).__matmul__
         order = np.argsort(targets, kind="stable")
         sources, values, starts = sources[order], values[order], np.unique(targets[order], return_index=True)[1]
         return lambda v: np.add.reduceat((v[sources].T * values).T, starts)

@@ -75,6 +75,8 @@ def hypergeometric(above: list[Real], below: list[Real], x: Real) -> Real:
     found = _term_by_term(above, below, x, _FEW if positive else _MANY) if ends or converges else None
     if found is not None:
         return found
+    if len(above) == 2 and not below and not x.imag and x.real < 0:  # Tricomi's U, whose series this stands for.
+        return context().hyp2f0(*above, x)
     if not positive:
         raise PrecisionError("A hypergeometric series does not converge at these values, or too slowly. Use solve().")
 

@@ -143,6 +143,64 @@ class Root(_Known):
         return slopes[self.args[2] - 1].xreplace({dummy: root for root, dummy in stand_ins.items()})
 
 
+class IndexedRoot(_Known):
+    """``IndexedRoot(name, k, terms)`` is the k-th root of a polynomial, by real parts. It stands in a sum over k."""
+
+    def polynomial(self, x: sp.Expr) -> sp.Expr:
+        return polynomial_of(self.args[2], x)
+
+    @property
+    def equation(self) -> sp.Eq:
+        return sp.Eq(self.polynomial(self.symbol), 0, evaluate=False)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{printer._print(self.symbol)}[{printer._print(self.args[1])}]"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return f"{printer._print(self.symbol)}_{{{printer._print(self.args[1])}}}" + (f"^{{{exp}}}" if exp else "")
+
+    def _eval_evalf(self, prec: int) -> sp.Expr | None:
+        if self.free_symbols:
+            return None
+        with working(prec + 32):
+            coefficients = {
+                int(power): evaluate(sp.nsimplify(x, rational=True), {}, prec + 32) for x, power in self.args[2]
+            }
+            root = _in_order(tuple(coefficients.items()), context(), prec + 32)[int(self.args[1]) - 1]
+            real, imaginary = (sp.Float(portable(x), precision=prec) for x in (root.real, root.imag))
+            return real + sp.I * imaginary if abs(root.imag) > context().ldexp(abs(root), -prec) else real
+
+    def _eval_derivative(self, parameter: sp.Symbol) -> sp.Expr:
+        x = sp.Dummy()
+        return (-self.polynomial(x).diff(parameter) / self.polynomial(x).diff(x)).xreplace({x: self})
+
+
+def _dense(terms: Sequence[tuple[int, Real]]) -> list[Real]:
+    coefficients = [context().zero] * (max(power for power, _ in terms) + 1)
+    for power, factor in terms:
+        coefficients[power] += factor
+    return coefficients
+
+
+@lru_cache(maxsize=64)
+def _in_order(terms: tuple[tuple[int, Real], ...], *precision: object) -> list[Any]:
+    """The slight slant keeps the order of a conjugate pair, whose real parts differ by rounding alone."""
+    return sorted(by_size(_dense(terms)), key=lambda x: x.real + x.imag / 4099)
+
+
+def _indexed_root(expression: IndexedRoot) -> Node:
+    place, powers = compiled(expression.args[1]), [int(power) for _, power in expression.args[2]]
+    parts = [compiled(factor) for factor, _ in expression.args[2]]
+
+    def node(scope: Any) -> Any:
+        def function(*factors: Real) -> Any:
+            return _in_order(tuple(zip(powers, factors, strict=True)), context(), context().prec)[int(place(scope)) - 1]
+
+        return apply(function, [part(scope) for part in parts])
+
+    return node
+
+
 @lru_cache(maxsize=256)
 def _value(root: Root, bits: int) -> sp.Float | None:
     """sympy asks again at each place where the root stands."""
@@ -161,9 +219,7 @@ def _root(expression: Root) -> Node:
         powers = [int(power(scope)) for _, power in parts]
 
         def function(*factors: Real) -> Real:
-            coefficients = [context().zero] * (max(powers) + 1)
-            for factor, power in zip(factors, powers, strict=True):
-                coefficients[power] += factor
+            coefficients = _dense(list(zip(powers, factors, strict=True)))
             return context().re(symmetric(by_size(coefficients)[:count], order))
 
         return apply(function, [factor(scope) for factor, _ in parts])
@@ -171,14 +227,16 @@ def _root(expression: Root) -> Node:
     return node
 
 
-EXTENSIONS.update({Root: _root, Radical: lambda expression: compiled(expression.args[1])})
+EXTENSIONS.update({Root: _root, IndexedRoot: _indexed_root, Radical: lambda expression: compiled(expression.args[1])})
 
 
-def roots_in(*formulas: sp.Basic) -> list[Radical | Root]:
+def roots_in(*formulas: sp.Basic) -> list[Radical | Root | IndexedRoot]:
     """Each named root once, with those first that others are made of."""
 
-    def visit(formula: sp.Basic) -> Iterator[Radical | Root]:
+    def visit(formula: sp.Basic) -> Iterator[Radical | Root | IndexedRoot]:
         for root in sorted(formula.atoms(Radical, Root), key=lambda x: (len(x.atoms(_Known)), x.args[0].name)):
             yield from root.siblings if isinstance(root, Root) else [root]
+        indexed = sorted(formula.atoms(IndexedRoot), key=lambda x: x.args[0].name)
+        yield from (IndexedRoot(x.args[0], sp.Symbol("k"), x.args[2]) for x in indexed)
 
     return list(dict.fromkeys(visit(sp.Tuple(*formulas))))

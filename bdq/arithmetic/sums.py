@@ -32,7 +32,7 @@ _TERM_BY_TERM = 2000
 _MAX_TERMWISE = 50_000
 
 
-def _numbers(keys: set[sp.Symbol], scope: Scope) -> dict[sp.Symbol, sp.Rational]:
+def numbers_in(keys: set[sp.Symbol], scope: Scope) -> dict[sp.Symbol, sp.Rational]:
     values = {key: scope.values[key] for key in keys}
     return {key: rational(real(x(context().prec + GUARD)) if callable(x) else x) for key, x in values.items()}
 
@@ -41,7 +41,7 @@ def _long_sum(expression: sp.Sum, scope: Scope, low: int, high: int | None) -> V
     """Through `Series`, if the terms keep their sign or alternate."""
     index = expression.limits[0][0]
     known = {key: scope.values[key] for key in expression.function.free_symbols - {index}}
-    numbers = _numbers(set(known), scope)
+    numbers = numbers_in(set(known), scope)
     stand_ins = {key: sp.Dummy(positive=True) for key in known}
     carried, weight, ratio = split_term(expression.function.xreplace(stand_ins | {index: n}))
     back = {stand_ins[key]: value for key, value in numbers.items()}
@@ -72,7 +72,7 @@ def _termwise(expression: sp.Sum, body: Node, scope: Scope, low: int, high: int 
         if state == high:
             return add(values)
         if state >= check and last <= (goal := ctx.ldexp(size, -ctx.prec - 8)):
-            numbers = _numbers(expression.function.free_symbols - {index}, scope)
+            numbers = numbers_in(expression.function.free_symbols - {index}, scope)
             if is_negligible(expression.function, index, numbers, state + 1, high, ctx.ldexp(goal, 8)):
                 return add(values)
             check = state + (state - low) // 4 + 4
@@ -127,17 +127,22 @@ def _lower_gamma(expression: sp.lowergamma) -> Node:
     return lambda scope: apply(function, [part(scope) for part in parts])
 
 
+def evalf_of(formula: sp.Expr, bits: int) -> sp.Float | None:
+    """`evaluate`, as sympy's ``evalf`` asks for it."""
+    if formula.free_symbols:
+        return None
+    try:
+        value = evaluate(formula.xreplace({x: sp.Rational(x) for x in formula.atoms(sp.Float)}), {}, bits, bits + 4000)
+    except Error:  # sympy also asks at values that make no sense. The formula then stays as it is.
+        return None
+    return sp.Float(portable(value), precision=bits)
+
+
 class Sum(sp.Sum):
     """The sum in a formula that users get. sympy's own ``evalf`` stops at the first term that is small beside 1."""
 
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
-        if self.free_symbols:
-            return None
-        try:
-            value = evaluate(self.xreplace({x: sp.Rational(x) for x in self.atoms(sp.Float)}), {}, prec, prec + 4000)
-        except Error:  # sympy also asks at values that make no sense. The sum then stays as it is.
-            return None
-        return sp.Float(portable(value), precision=prec)
+        return evalf_of(self, prec)
 
 
 EXTENSIONS.update(dict.fromkeys((Sum, sp.Sum, sp.Product), _sum_or_product))

@@ -14,6 +14,7 @@ class Solver:
     """What gives the numbers of a model at one point."""
 
     is_stable = True  # False where there are answers, such as an infinite mean, although no formula holds.
+    warning = ""  # What a user who gets this solver's answers should know.
     reads_states = False  # Whether `measure` takes E and Pr. Otherwise they follow from p, tail, moment and pgf.
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Any:

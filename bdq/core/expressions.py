@@ -4,6 +4,7 @@ sympy works out ``9**9**9`` and ``factorial(10**9)`` exactly as soon as they are
 parser and every substitution of parameters go through `build`.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -28,6 +29,12 @@ def fresh_index(*expressions: sp.Basic) -> sp.Symbol:
     taken = {x.name for expression in expressions for x in expression.atoms(sp.Symbol)}
     names = [*"kjmr", *(f"k{count}" for count in range(len(taken) + 1))]
     return sp.Symbol(next(name for name in names if name not in taken), integer=True, nonnegative=True)
+
+
+def fresh_name(stems: tuple[str, ...], *expressions: sp.Basic, skip: int = 0) -> str:
+    """The first of these names, or a later one, that no symbol of the expressions bears, even with an index."""
+    taken = {re.split("[_0-9]", x.name)[0] for expression in expressions for x in expression.atoms(sp.Symbol)}
+    return [x for x in (*stems, *(stems[0] + "x" * k for k in range(1, 99))) if x not in taken][skip]
 
 
 def from_decimal(value: Decimal) -> sp.Rational:

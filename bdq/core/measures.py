@@ -14,7 +14,7 @@ from bdq.core.errors import ModelError
 from bdq.core.tokens import canonical
 
 V = TypeVar("V")
-_OF_STATE = ("state", "chain")
+_OF_STATE = ("state", "chain", "end")
 
 
 @dataclass(frozen=True)
@@ -232,6 +232,18 @@ class Measures(Generic[V]):
     def lst(self, s: Any) -> V:
         """The Laplace-Stieltjes transform."""
 
+    @_plain("passage", r"\Pr(@ < \infty)", is_probability=True)
+    def p_finite(self) -> V:
+        """Probability that the passage ever ends."""
+
+    @_of_state("end", r"\Pr(# \text{ at } @)", is_probability=True)
+    def p_end(self, *state: Any) -> V:
+        """Probability that the passage ends in this state."""
+
+    @_called("wait", r"\Pr(@ \le #, \text{ served})", is_probability=True)
+    def served_within(self, t: Any) -> V:
+        """Share of admitted customers whose service starts within t."""
+
     L, W = Ls, Ws
 
 
@@ -254,12 +266,23 @@ TRANSIENT = _renamed(STEADY, p="p_{#}(t)", p0="p_{0}(t)", tail=r"\Pr(N(t) \ge #)
 TRANSIENT |= _renamed(STEADY, moment=r"\operatorname{E}[N(t)^{#}]", Ls="L_s(t)", var=r"\operatorname{Var}(N(t))")
 TRANSIENT |= _family("state")
 CHAIN_TRANSIENT = TRANSIENT | _family("chain")
+OF_ANY_TIME = ("lst", "pdf", "cdf", "sf", "p_finite", "p_end")  # These have a value also where the mean is infinite.
+
+
+def transformed(measures: Mapping[str, Measure]) -> dict[str, Measure]:
+    """The Laplace transforms of those measures of a transient that are linear in its law."""
+    own = {"p": "p^{*}_{#}(s)", "p0": "p^{*}_{0}(s)", "pgf": "G^{*}(#, s)", "Ls": "L^{*}_s(s)"}
+    return {
+        name: replace(x, latex=own.get(name, rf"\mathcal{{L}}\{{{x.latex}\}}(s)"), is_probability=False)
+        for name, x in measures.items()
+        if name != "var"
+    }
 
 
 @cache
-def time_measures(time: str) -> dict[str, Measure]:
-    """The measures of a random time with this LaTeX symbol, for which @ stands in their own."""
-    found = _family("time") | _renamed(STEADY, var=r"\operatorname{Var}(@)", moment=r"\operatorname{E}[@^{#}]")
+def time_measures(time: str, *more: str) -> dict[str, Measure]:
+    """The measures of a random time with this LaTeX symbol, for which @ stands in their own, and further families."""
+    found = _family("time", *more) | _renamed(STEADY, var=r"\operatorname{Var}(@)", moment=r"\operatorname{E}[@^{#}]")
     return _renamed(found, **{name: x.latex.replace("@", time) for name, x in found.items()})
 
 
@@ -278,4 +301,5 @@ def notation(measures: Mapping[str, Measure], names: Mapping[str, str] | None = 
             found[name] = f"{{{own}}}{measure.latex[stem.end() :]}" if stem and own else measure.latex
         elif measure.argument and "#" not in found[name]:
             found[name] = f"{{{found[name]}}}{measure.latex[1:]}" if name == "p" else rf"{found[name]}\left(#\right)"
-    return found | {"slope": r"\frac{d}{dt} " + found.get("p", "")}
+    helpers = {"phi": r"\varphi_{#}(s)", "psi": r"\psi_{#}(s)", "u": "u_{#}"}  # In worked steps.
+    return found | {"slope": r"\frac{d}{dt} " + found.get("p", "")} | {f"~{name}": x for name, x in helpers.items()}

@@ -8,6 +8,8 @@ import sympy as sp
 from bdq.core.errors import ModelError
 from bdq.core.expressions import substitute
 from bdq.core.parameters import check_whole, show
+from bdq.core.rules import Rule, Rules
+from bdq.core.states import NUMBER
 from bdq.symbols import n
 
 
@@ -42,6 +44,18 @@ class Rates:
         if self.abandon == 0 or self.servers is sp.oo:
             return self.service
         return self.service + self.abandon * sp.Max(n - self.servers, 0)
+
+    def as_rules(self, start: sp.Expr) -> Rules:
+        """The same queue as a table of transitions. The rules are named for their rates, and stand on no line."""
+        if start.is_number and self.capacity.is_number and start > self.capacity:
+            raise ModelError(f"The start, {start}, is above the capacity, {self.capacity}.")
+        x = NUMBER.level.symbol
+        moves = ("birth", 1, self.birth), ("death", -1, self.death)
+        rules = (
+            Rule(name, (x,), (x + step,), rate.xreplace({n: x}), (), None, 0, "", {}) for name, step, rate in moves
+        )
+        coordinates = (NUMBER.level._replace(high=self.capacity),)
+        return Rules(NUMBER, coordinates, tuple(rules), (start,), x, x, sp.oo)
 
     def at(self, values: Mapping[sp.Symbol, sp.Expr]) -> "Rates":
         return Rates(*(substitute(part, values) for part in self.parts))

@@ -133,6 +133,10 @@ class Rules:
                 raise ModelError(f"The start has {name} = {show(value)}; it must be a whole number {span}.")
         return replace(self, start=start)
 
+    def restarted(self, rate: sp.Expr) -> "Rules":
+        """With a reset to the start. The steady state is then the law after an exponential time."""
+        return replace(self, rules=(*self.rules, Rule("", self.symbols, self.start, rate, (), None, 0, "", {})))
+
     def tests(self, rule: Rule) -> Tests:
         """When a rule applies."""
         pairs = zip(self.symbols, rule.source, strict=True)

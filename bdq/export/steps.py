@@ -29,11 +29,33 @@ class Quantity(sp.Function):
 
     def _sympystr(self, printer: Any) -> str:
         arguments = printer.stringify(self.args[1:], ", ")
-        return self.name.replace("slope", "d/dt p") + (arguments and f"({arguments})")
+        return self.name.replace("slope", "d/dt p").lstrip("~") + (arguments and f"({arguments})")
 
 
 def quantity(name: str, *args: Any) -> sp.Expr:
     return Quantity(sp.core.symbol.Str(name), *args)
+
+
+class Continued(sp.Function):
+    """``Continued(a, b, c, d, ...)`` is the continued fraction a/(b - c/(d - ...))."""
+
+    is_commutative = True
+
+    @staticmethod
+    def written(*terms: sp.Expr) -> sp.Expr:
+        return terms[0] / (terms[1] - Continued.written(*terms[2:])) if terms[1:] else sp.Add(*terms)
+
+    def _nested(self, show: Callable[[sp.Expr], str], fraction: str) -> str:
+        text = show(self.args[-1]) if len(self.args) % 2 else ""
+        for k in range(len(self.args) // 2 * 2 - 2, -1, -2):
+            text = fraction % (show(self.args[k]), show(self.args[k + 1]) + (text and f" - {text}"))
+        return text
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return self._nested(printer._print, r"\cfrac{%s}{%s}")
+
+    def _sympystr(self, printer: Any) -> str:
+        return self._nested(printer._print, "(%s)/(%s)")
 
 
 class Line(NamedTuple):

@@ -68,6 +68,10 @@ class AbsorptionTime(RandomTime):
 
         return mpfr(1) if s == 0 and self.ends else self.truncations.read(reading, max(bits, 64), _NOW)
 
+    def p_end(self, test: sp.Basic, bits: int) -> Scalar:
+        """Of a process that can tell its ends apart."""
+        return AbsorptionTime(self.process.ending_with(test), moments=0, ends=False).p_finite(bits)
+
     def _at(self, name: str, time: mpq, bits: int) -> Scalar:
         def reading(cut: Truncation) -> tuple[Scalar, Scalar]:
             lost, done, *others = law = cut.law(time)

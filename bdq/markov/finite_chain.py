@@ -17,6 +17,8 @@ DONE: State = (-1,)
 """Absorption."""
 LOST: State = (-2,)
 """Where a truncated chain sends whatever leaves it."""
+MISSED: State = (0, -1)
+"""An end that does not count: a state that is never left."""
 
 
 def too_many_states() -> PrecisionError:
@@ -40,7 +42,7 @@ class FiniteChain:
             state = pending.pop()
             if state not in found:
                 row = found[state] = {}
-                for target, rate in moves(state):
+                for target, rate in moves(state) if state != MISSED else ():
                     if rate and target != state:
                         row[target] = row[target] + rate if target in row else rate
                 pending += row

@@ -1,5 +1,6 @@
 """The measures of a random time that follow from its moments, its transform and its distribution."""
 
+from functools import partial
 from typing import Any
 
 import gmpy2
@@ -7,6 +8,7 @@ import sympy as sp
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.evaluate import evaluate
 from bdq.arithmetic.exact import exact, variance
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
 from bdq.core.definitions import Solver, no_variation
@@ -17,6 +19,8 @@ _NOW = mpq(0)
 
 class RandomTime(Solver):
     """Each measure is a method, to be called through `measure`. A subclass gives the first four."""
+
+    ends = True  # Whether the time is finite for certain.
 
     def moment(self, order: Any, bits: int) -> Scalar:
         raise NotImplementedError
@@ -52,13 +56,23 @@ class RandomTime(Solver):
         return self.std(bits + 2) / mean
 
     def pdf(self, time: sp.Expr, bits: int) -> Scalar:
-        return self._at("pdf", exact(time, bits), bits)
+        return mpfr(0) if time is sp.oo else self._at("pdf", exact(time, bits), bits)
 
     def cdf(self, time: sp.Expr, bits: int) -> Scalar:
-        return self._at("cdf", exact(time, bits), bits)
+        return self.p_finite(bits) if time is sp.oo else self._at("cdf", exact(time, bits), bits)
 
     def sf(self, time: sp.Expr, bits: int) -> Scalar:
-        return self._at("sf", exact(time, bits), bits)
+        if time is not sp.oo:
+            return self._at("sf", exact(time, bits), bits)
+        chance = sp.Symbol("chance")
+        return scalar(0 if self.ends else evaluate(1 - chance, {chance: partial(self.measure, "p_finite", ())}, bits))
+
+    def p_finite(self, bits: int) -> Scalar:
+        return mpfr(1) if self.ends else min(self.lst(sp.S.Zero, bits), mpfr(1))
+
+    def served_within(self, time: sp.Expr, bits: int) -> Scalar:
+        """Of a wait that only service ends."""
+        return self.cdf(time, bits)
 
     def _is_in_atom(self, share: mpq, bits: int) -> bool:
         """Only a share at the very edge of the atom at zero needs many digits to tell."""

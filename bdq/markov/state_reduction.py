@@ -91,6 +91,20 @@ class Resolvent:
                 x[k] = total and total / pivot
         return x
 
+    def left(self, entries: list[Scalar]) -> list[Scalar]:
+        """Solves y (s - T) = entries, for s > 0. The first two entries of y are the flows into `LOST` and `DONE`."""
+        y = list(entries)
+        for steps in reversed(self.blocks):
+            for k, pivot, _ in steps:
+                y[k] /= pivot
+                for target, rate in self.inner[k].items():
+                    y[target] += y[k] * rate
+            for k, _, shares in reversed(steps):
+                y[k] = sum((share * y[source] for source, share in shares), y[k])
+                for target, rate in self.outer[k]:
+                    y[target] += y[k] * rate
+        return y
+
 
 def by_levels(
     row_at: Callable[[int], Array], last: int, size: int, zeros: Callable[..., Array]

@@ -70,6 +70,10 @@ class TransientSolver(Solver):
     def _exponential(self, base: mpq, lost: Scalar, level: int, time: mpq) -> Scalar:
         return self.process.exponential_bound(base, lost, level, time)
 
+    def _damped(self, base: mpq, lost: Scalar, level: int, time: mpq) -> Scalar:
+        """What the lost paths add to a generating function inside the unit disc."""
+        return lost
+
     def p(self, state: sp.Integer, bits: int) -> Scalar:
         number, time = int(state), exact(self.time, bits)
         if self._complete is not None and bits <= FLOAT_BITS:
@@ -126,7 +130,7 @@ class TransientSolver(Solver):
                 return scalar(x) ** level if parity in (None, level % 2) else 0
 
             if x <= 1:
-                return self._mean(weight, lambda _: 1, lambda lost, *_: lost, wanted)
+                return self._mean(weight, lambda _: 1, partial(self._damped, x), wanted)
             return self._mean(weight, lambda k: scalar(x) ** k, partial(self._exponential, x), wanted)
 
         return by_parity(part, z, bits) if z else self.p0(bits)

@@ -29,13 +29,17 @@ class Process(Protocol):
         """The chain up to this level, with rates at the present precision."""
 
 
+Evolve = Callable[[FiniteChain, int], Any]
+"""From a chain and the bits wanted, something whose ``at(time)`` is the law."""
+
+
 class Truncation:
     """One level of a process, with all that has been worked out on it."""
 
-    def __init__(self, process: Process, level: int, bits: int, settles: bool) -> None:
+    def __init__(self, process: Process, level: int, bits: int, evolve: Evolve) -> None:
         self.level, self.is_whole, self.underflows = level, level == process.top, bits <= MACHINE_BITS
         self.chain = process.chain(level)
-        self.evolution = Evolution(self.chain, bits, settles=settles)
+        self.evolution = evolve(self.chain, bits)
         self.memo: dict[str, Any] = {}
         self._latest: tuple[mpq, list[Scalar]] | None = None
 
@@ -54,8 +58,8 @@ class Underflowed(Exception):
 
 
 class Truncations:
-    def __init__(self, process: Any, *, settles: bool = False) -> None:
-        self.process, self.settles = process, settles
+    def __init__(self, process: Any, evolve: Evolve = Evolution) -> None:
+        self.process, self.evolve = process, evolve
         self._known: dict[int, list[Truncation]] = {}
 
     def read(self, reading: Reading, bits: int, time: mpq, least: int = 0) -> Scalar:
@@ -96,5 +100,5 @@ class Truncations:
             level = level if top is None else min(level, top)
         if level > MAX_STATES:
             raise too_many_states()
-        known[:] = [*known[-2:], Truncation(self.process, level, wanted, self.settles)]
+        known[:] = [*known[-2:], Truncation(self.process, level, wanted, self.evolve)]
         return known[-1]

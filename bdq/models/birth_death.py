@@ -7,20 +7,22 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.errors import Error, ModelError, UnstableError
-from bdq.core.expressions import Listed
+from bdq.core.expressions import Called, Listed
 from bdq.core.measures import STEADY
 from bdq.core.parameters import Values, at, constant, formula, is_unlimited
 from bdq.core.rates import Rates
+from bdq.core.rules import Rules
 from bdq.core.shared import Shared
 from bdq.export.printing import to_text
 from bdq.laws.arrivals import Poisson
 from bdq.laws.distributions import Exponential
 from bdq.models.descriptions import BirthDeathDescription
-from bdq.models.questions import QueueModel
 from bdq.models.queue import Queue
+from bdq.models.queue_model import QueueModel
+from bdq.models.transients import refuse_time
 from bdq.numeric.birth_death.batch import Batch
 from bdq.numeric.birth_death.dynamics import NO_ABANDONMENT, BirthDeathDynamics
-from bdq.numeric.birth_death.passage import refuse_trap
+from bdq.numeric.birth_death.passage import passage
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.dynamics import Dynamics
@@ -29,7 +31,7 @@ from bdq.simulation.traces import Trace, birth_death_trace
 from bdq.symbolic.birth_death.derivations import BirthDeathTimes, SteadyDerivation
 from bdq.symbolic.birth_death.layout import Plan
 from bdq.symbolic.derivation import Derivation, TimeDerivations
-from bdq.symbols import n
+from bdq.symbols import n, t
 
 
 class BirthDeath(QueueModel):
@@ -49,7 +51,7 @@ class BirthDeath(QueueModel):
         The rate at which each waiting customer gives up.
 
     A formula is a string, a number or a sympy expression. For numbers only, a rate may also be a
-    function of n.
+    function of n. Two lists are read as by `from_rates`.
 
     Examples
     --------
@@ -65,6 +67,11 @@ class BirthDeath(QueueModel):
     _rates: Rates
 
     def __init__(self, birth: Any, death: Any, *, servers: Any = 1, capacity: Any = None, abandon: Any = 0) -> None:
+        if _is_list(birth) or _is_list(death):
+            birth, death, last = _listed(birth, death)
+            if capacity is not None and (is_unlimited(capacity) or constant(capacity, "capacity") != last):
+                raise ModelError(f"These lists of rates end at n = {last}, so the capacity cannot be {capacity}.")
+            capacity = last
         rates = Rates(
             formula(birth, "the birth rate", functions=True),
             formula(death, "the death rate", functions=True),
@@ -100,19 +107,8 @@ class BirthDeath(QueueModel):
         >>> bdq.BirthDeath.from_rates([2, 1], [1, 2]).solve().p([0, 1, 2])
         [0.25, 0.5, 0.25]
         """
-        lists = []
-        for rates, name, first in ((births, "birth", 0), (deaths, "death", 1)):
-            if isinstance(rates, str | dict) or not isinstance(rates, Iterable):
-                raise ModelError(f"Give the {name} rates as a list, not as {rates!r:.40}.")
-            entries = (formula(x, f"the {name} rate at n = {k}").xreplace({n: k}) for k, x in enumerate(rates, first))
-            lists.append(sp.Tuple(*entries))
-        capacity = len(lists[1])
-        if len(lists[0]) - capacity not in (0, 1) or not capacity:
-            raise ModelError(
-                f"There are {len(lists[0])} birth rates and {capacity} death rates. For the states 0 to K, "
-                "give the births from n = 0 to K - 1 (or K) and the deaths from n = 1 to K."
-            )
-        return cls(Listed(lists[0], n), Listed(lists[1], n - 1), servers=servers, capacity=capacity, abandon=abandon)
+        birth, death, capacity = _listed(births, deaths)
+        return cls(birth, death, servers=servers, capacity=capacity, abandon=abandon)
 
     def _arguments(self) -> dict[str, Any]:
         return dict(zip(("birth", "death", "servers", "capacity", "abandon"), self._rates.parts, strict=True))
@@ -131,8 +127,16 @@ class BirthDeath(QueueModel):
     def _dynamics(self, values: Values) -> Dynamics:
         return BirthDeathDynamics(self._rates.at(values), partial(self._solver, values, Shared()))
 
+    def _check_time(self) -> None:
+        refuse_time(self._rates.capacity.free_symbols, "the capacity")
+        if t in self._symbols and sp.Tuple(*self._rates.parts).has(Called):
+            raise ModelError("Where a rate depends on t, write both rates as formulas, not as Python functions.")
+
+    def _as_rules(self, values: Values, start: sp.Expr) -> Rules:
+        return self._rates.at(values).as_rules(start)
+
     def _time_derivations(self, values: Values) -> TimeDerivations:
-        return BirthDeathTimes(self._rates.at(values), ReachableStates, refuse_trap)
+        return BirthDeathTimes(self._rates.at(values), ReachableStates, passage)
 
     def _trace(self, values: Values) -> Trace:
         reachable = ReachableStates(rates := self._rates.at(values), drains=False)
@@ -173,6 +177,27 @@ class BirthDeath(QueueModel):
 
         options = "".join(f", {name}={shown(value)}" for name, value in self._unusual().items())
         return f"BirthDeath({shown(self._rates.birth)}, {shown(self._rates.service)}{options})"
+
+
+def _is_list(rates: Any) -> bool:
+    return isinstance(rates, list | tuple | range) or bool(getattr(rates, "ndim", 0))
+
+
+def _listed(births: Any, deaths: Any) -> tuple[sp.Expr, sp.Expr, int]:
+    """The two rates, and the capacity."""
+    lists = []
+    for rates, name, first in ((births, "birth", 0), (deaths, "death", 1)):
+        if isinstance(rates, str | dict) or not isinstance(rates, Iterable):
+            raise ModelError(f"Give the {name} rates as a list, not as {rates!r:.40}.")
+        entries = (formula(x, f"the {name} rate at n = {k}").xreplace({n: k}) for k, x in enumerate(rates, first))
+        lists.append(sp.Tuple(*entries))
+    capacity = len(lists[1])
+    if len(lists[0]) - capacity not in (0, 1) or not capacity:
+        raise ModelError(
+            f"There are {len(lists[0])} birth rates and {capacity} death rates. For the states 0 to K, "
+            "give the births from n = 0 to K - 1 (or K) and the deaths from n = 1 to K."
+        )
+    return Listed(lists[0], n), Listed(lists[1], n - 1), capacity
 
 
 @lru_cache(maxsize=64)

@@ -23,8 +23,9 @@ from bdq.core.tokens import canonical
 from bdq.models.chain_description import ChainDescription
 from bdq.models.chain_questions import ChainBusyPeriod, ChainPassage, ChainTransient
 from bdq.models.chain_support import support_of
-from bdq.models.questions import DISCIPLINES, QueueModel
-from bdq.numeric.birth_death.passage import refuse_trap
+from bdq.models.queue_model import QueueModel
+from bdq.models.times import DISCIPLINES
+from bdq.numeric.birth_death.passage import passage
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.chain.mistakes import first_excess, idle_rules
 from bdq.numeric.chain.reach import Reach
@@ -147,7 +148,7 @@ class Chain(QueueModel):
         return ChainTransient(self, start)
 
     def first_passage(self, start: Any, target: Any) -> ChainPassage:  # type: ignore[override]
-        """The time from a state until a condition first holds. A state may stand for the condition.
+        """The time from a state until a condition first holds. A state, or a list of them, may stand for it.
 
         Examples
         --------
@@ -248,8 +249,11 @@ class Chain(QueueModel):
 
     def _time_derivations(self, values: Values) -> TimeDerivations:
         if rates := rates_of(self._rules.at(values)):
-            return BirthDeathTimes(rates, ReachableStates, refuse_trap)
-        raise NoClosedForm("Questions about time have formulas only if a Chain is a birth-death process. Use solve().")
+            return BirthDeathTimes(rates, ReachableStates, passage)
+        raise NoClosedForm(
+            "Questions about time have formulas if a Chain is a birth-death process, or has a few states: up to 31 "
+            "with numbers for rates, and 7 to 16 with symbols. Give values for its sizes, or use solve()."
+        )
 
     def _routes(self, values: Values, is_negligible: Callable[[int], bool]) -> list[Route]:
         sizes = self._description().sizes(values)[0]

@@ -2,32 +2,40 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import sympy as sp
 from numpy.random import Generator
 
 from bdq.core.definitions import Solver
-from bdq.core.errors import Error, NoClosedForm, UnstableError
+from bdq.core.ends import Ends
+from bdq.core.errors import Error, NoClosedForm, PrecisionError, UnstableError
 from bdq.core.measures import CHAIN_TRANSIENT, time_measures
 from bdq.core.parameters import Values
 from bdq.core.rules import Rules
 from bdq.core.shared import Shared
 from bdq.core.states import Vocabulary, parameters_in
-from bdq.core.tokens import split_outside
 from bdq.export.equations import Equation
 from bdq.export.printing import to_text
 from bdq.models.descriptions import Asked
-from bdq.models.questions import Question, refuse_time, time_of
-from bdq.numeric.chain.passage import BusyPaths, Passage, until
+from bdq.models.question import Question
+from bdq.models.targets import condition_of, symbolic_ends
+from bdq.models.times import ToTarget
+from bdq.models.transients import AtTimes, refuse_time, time_of, timeless
+from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Passage
 from bdq.numeric.chain.reach import Reach
+from bdq.numeric.chain.steady import Steady
 from bdq.numeric.chain.transient import AtTime, Paths
-from bdq.results.protocol import Description, Solvable
+from bdq.results.protocol import Description
 from bdq.results.query import Query
 from bdq.simulation import chain, runs
 from bdq.simulation.sample import Run
-from bdq.symbolic.chain.birth_death import AsBirthDeath, first_hit, has_usual_service, in_numbers, number_of
+from bdq.simulation.traces import Draw
+from bdq.symbolic.birth_death.first_passage import PassageDerivation
+from bdq.symbolic.chain.birth_death import AsBirthDeath, has_usual_service, in_numbers, number_of, rates_of
 from bdq.symbolic.derivation import Derivation
+from bdq.symbolic.small_chain import SmallLaw, SmallPassage, TooLarge
 from bdq.symbols import t
 
 
@@ -47,8 +55,18 @@ class _FromState(Question):
     def _start_at(self, queue: Any, start: Any) -> None:
         self._set(start=queue._rules.start if start is None else queue._vocabulary.state(start, "the start"))
 
-    def _at(self, values: Values) -> Rules:
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return self.queue._vocabulary
+
+    def _state_values(self, name: str, args: tuple[sp.Basic, ...], values: Values) -> tuple[sp.Basic, ...]:
+        return self.queue._state_values(name, args, values)
+
+    def _rules(self, values: Values) -> Rules:
         return self.queue._at(values).from_state(self.queue._rules.state(self.start, values))
+
+    def _symbolic(self, values: Values) -> Rules:
+        return self.queue._symbolic(values).from_state(self.queue._rules.state(self.start, values))
 
     def _first(self, values: Values) -> sp.Expr:
         """The number of the start, in a birth-death process."""
@@ -59,14 +77,16 @@ class _FromState(Question):
         return self.queue._wholes() | (self._symbols - self.queue._symbols - {t})
 
 
-class ChainTransient(_FromState):
+class ChainTransient(_FromState, AtTimes):
     """See `Chain.transient`."""
 
     _shown = ("p0", "Ls", "var"), ("p0", "Ls", "var")
 
     def __init__(self, queue: Any, start: Any) -> None:
         self._start_at(queue, start)
-        refuse_time(queue._symbols | parameters_in(*self.start))
+        places = [*self.start, *(end for x in queue._rules.coordinates for end in (x.low, x.high))]
+        places += [x for rule in queue._rules.rules for x in (*rule.source, *rule.target, *(rule.over or ()))]
+        refuse_time(parameters_in(*places), "only rates and conditions may vary: ranges and states")
         self._ask(queue, CHAIN_TRANSIENT, *parameters_in(*self.start), t)
         self._set(_definitions=queue._definitions)
         self._set(_definitions={name: queue._definitions[name] for name in self._usable()})
@@ -81,38 +101,41 @@ class ChainTransient(_FromState):
     def _arguments(self) -> dict[str, Any]:
         return {"queue": self.queue, "start": self.start}
 
-    @property
-    def _steady(self) -> Solvable:
-        return self
-
-    @property
-    def _vocabulary(self) -> Vocabulary:
-        return self.queue._vocabulary
-
     def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
         return self.queue._state_arguments(name, args)
 
-    def _state_values(self, name: str, args: tuple[sp.Basic, ...], values: Values) -> tuple[sp.Basic, ...]:
-        return self.queue._state_values(name, args, values)
-
-    def _solver(self, values: Values, shared: Shared) -> Solver:
+    def _at_time(self, values: Values, shared: Shared, key: Any) -> Solver:
         def paths() -> Paths:
-            reach = Reach(rules := self._at(values))
+            reach = Reach(rules := self._rules(values))
             if self.start == self.queue._rules.start:
                 self.queue._warn_of_idle_rules(values, rules, reach)
             return Paths(reach, settles=True)
 
-        key = self, frozenset(item for item in values.items() if item[0] != t)
         return AtTime(shared.get_or_make(key, paths), time_of(values))
 
-    def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
-        with suppress(*self.queue._unsolved):
-            self._solver(values, Shared())
-        return Run(chain.sample_at(chain.Walker(self._at(values)), rng, float(time_of(values)), count), None)
+    def _at_exponential_time(self, values: Values, mean: sp.Expr) -> Solver:
+        try:
+            return Steady(self._rules(values).restarted(1 / mean), lambda reach: None)
+        except UnstableError:
+            raise PrecisionError("The level grows too fast for a bound on this transform. Give it an end.") from None
+
+    def _sample(self, values: Values, rng: Generator, times: Draw, count: int) -> Run:
+        return Run(chain.sample_at(chain.Walker(self._rules(values)), rng, times, count), None)
+
+    def _derived(self, values: Values, question: str, **at: sp.Expr) -> Derivation:
+        with suppress(TooLarge):
+            if not rates_of(self.queue._rules.at(values)) or not has_usual_service(self.queue._rules.at(values)):
+                return SmallLaw(self._symbolic(values), **at)
+        inner = getattr(self.queue._time_derivations(values), question)(self._first(values), *at.values())
+        if isinstance(inner, SmallLaw):
+            return SmallLaw(self._symbolic(values), **at)
+        return AsBirthDeath(self.queue._general(values), inner)
 
     def _derivation(self, values: Values) -> Derivation:
-        times = self.queue._time_derivations(values)
-        return AsBirthDeath(self.queue._general(values), times.transient(self._first(values), values.get(t, t)))
+        return self._derived(timeless(values), "transient", time=values.get(t, t))
+
+    def _transform(self, values: Values, rate: sp.Expr) -> Derivation:
+        return self._derived(values, "laplace", rate=rate)
 
     def _description(self) -> Description:
         start = _shown(self.start)
@@ -123,47 +146,36 @@ class ChainTransient(_FromState):
         return f"{self.queue!r}.transient({_argument(self.start)})"
 
 
-def _target(vocabulary: Vocabulary, target: Any) -> sp.Basic:
-    """A condition. A state stands for itself, and in a chain of several coordinates a number for the customers."""
-    is_test = isinstance(target, sp.logic.boolalg.Boolean) and not isinstance(target, sp.Expr)
-    if is_test or (isinstance(target, str) and any(x in target for x in "<>=≤≥≠")):
-        return vocabulary.formula(target, "the target", condition=True)
-    is_state = isinstance(target, tuple | list) or len(split_outside(str(target).strip()[1:-1], ",")) > 1
-    if is_state or (len(vocabulary.coordinates) == 1 and str(target).strip() not in vocabulary.definitions):
-        pairs = zip(vocabulary.coordinates, vocabulary.state(target, "the target"), strict=True)
-        return sp.And(*(sp.Eq(x.symbol, value) for x, value in pairs))
-    if isinstance(target, str) and not target.strip().isdigit():
-        return vocabulary.formula(target, "the target", condition=True)
-    return sp.Eq(vocabulary.formula("customers", "customers"), vocabulary.formula(target, "the target"))
-
-
-class ChainPassage(_FromState):
+class ChainPassage(_FromState, ToTarget):
     """See `Chain.first_passage`."""
 
     target: sp.Basic
 
     def __init__(self, queue: Any, start: Any, target: Any) -> None:
         self._start_at(queue, start)
-        self._set(target=_target(queue._vocabulary, target))
-        self._ask(queue, time_measures("T"), *parameters_in(*self.start, self.target))
+        self._set(target=condition_of(queue._vocabulary, target))
+        self._ask(queue, time_measures("T", "passage", "end"), *parameters_in(*self.start, self.target))
 
     def _arguments(self) -> dict[str, Any]:
         return {"queue": self.queue, "start": self.start, "target": self.target}
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
-        return Passage(Paths(Reach(until(self._at(values), self.queue._rules.formula(self.target, values)))))
+        return FirstPassage(self._rules(values), self.queue._rules.formula(self.target, values))
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
-        with suppress(*self.queue._unsolved):
-            if not self._solver(values, Shared()).is_stable:
-                raise UnstableError("The mean of this passage time is infinite, so a simulation would not end.")
+        self._refuse_endless_runs(values)
         target = self.queue._rules.formula(self.target, values)
-        return Run(chain.passages(chain.Walker(self._at(values)), rng, target, count), None)
+        return Run(chain.passages(chain.Walker(self._rules(values)), rng, target, count), None)
 
     def _derivation(self, values: Values) -> Derivation:
-        times, start = self.queue._time_derivations(values), self._first(values)
-        target = in_numbers(self.queue._rules.at(values), self.queue._rules.formula(self.target, values))
-        return times.passage(start, first_hit(start, target))
+        rules, target = self.queue._rules.at(values), self.queue._rules.formula(self.target, values)
+        if rates_of(rules):
+            start = self._first(values)
+            found = self.queue._time_derivations(values).passage(start, symbolic_ends(start, in_numbers(rules, target)))
+            if isinstance(found, PassageDerivation):
+                found.in_numbers = partial(in_numbers, rules)
+                return found
+        return SmallPassage(self._symbolic(values), target)
 
     def _description(self) -> Description:
         words = "We study the time from the state {} until {}."
@@ -179,7 +191,7 @@ class ChainBusyPeriod(Question):
     queue: Any
 
     def __init__(self, queue: Any) -> None:
-        self._ask(queue, time_measures("B"))
+        self._ask(queue, time_measures("B", "passage"))
 
     def _arguments(self) -> dict[str, Any]:
         return {"queue": self.queue}
@@ -198,7 +210,7 @@ class ChainBusyPeriod(Question):
             raise NoClosedForm(
                 "This busy period has no formulas beyond its mean, the measure busy_period. Use solve()."
             )
-        return self.queue._time_derivations(values).passage(sp.S.One, sp.S.Zero)
+        return self.queue._time_derivations(values).passage(sp.S.One, Ends(sp.S.Zero))
 
     def _description(self) -> Description:
         return Asked(self.queue._description(), "We study the busy period.", draws_law=False)

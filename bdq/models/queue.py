@@ -20,7 +20,9 @@ from bdq.laws.limits import EXHAUSTIVE, Limit, Rule
 from bdq.laws.phases import order_of
 from bdq.laws.system import ADMISSIONS, System
 from bdq.models.descriptions import QueueDescription
-from bdq.models.questions import DISCIPLINES, BusyPeriod, Question, QueueModel
+from bdq.models.question import Question
+from bdq.models.queue_model import QueueModel
+from bdq.models.times import DISCIPLINES, BusyPeriod
 from bdq.numeric.dynamics import Dynamics
 from bdq.numeric.queue.confirmed import Confirmed
 from bdq.numeric.queue.finite import Finite

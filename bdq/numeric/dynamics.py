@@ -1,14 +1,23 @@
 """Questions about time, written once for any Markov model. The second entry of a state is the number in the system."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Protocol
+from copy import copy
+from typing import Protocol, Self
 
+import sympy as sp
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Scalar
+from bdq.arithmetic.evaluate import holds
+from bdq.core.definitions import Solver
+from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import ModelError
 from bdq.markov.absorption import AbsorptionTime
-from bdq.markov.finite_chain import DONE, LOST, FiniteChain, State
+from bdq.markov.finite_chain import DONE, LOST, MISSED, FiniteChain, State
+from bdq.markov.laplace import AtExponentialTime
+from bdq.markov.transient import TransientSolver
+from bdq.markov.truncation import Truncations
+from bdq.symbols import n
 
 
 class MarkovRules(Protocol):
@@ -36,41 +45,53 @@ class Whole:
 
 
 class Trajectory:
-    """The number in the system from ``start``, until it reaches or jumps over ``target`` if there is one.
+    """The number in the system from ``start``, until it reaches or jumps over one of its ``ends``.
 
     ``top`` is the highest number that matters. Without one, a subclass guesses a `level` and bounds what a
     truncation loses.
     """
 
-    def __init__(self, rules: Callable[[], MarkovRules], start: int, target: int | None, top: int | None) -> None:
-        self.rules, self.start, self.target, self.top = rules, start, target, top
+    def __init__(self, rules: Callable[[], MarkovRules], start: int, ends: Ends, top: int | None) -> None:
+        self.rules, self.start, self.ends, self.top = rules, start, ends, top
+        self._test: sp.Basic = sp.true
 
     def level(self, bits: int, time: mpq) -> int:
         return self.top or 0
 
+    def ending_with(self, test: sp.Basic) -> Self:
+        """The same, where an end counts only if its number n meets a condition."""
+        other = copy(self)
+        other._test = test
+        return other
+
+    def _end(self, number: int) -> State:
+        return DONE if self._test is sp.true or holds(self._test, {n: sp.Integer(number)}) else MISSED
+
     def chain(self, level: int) -> FiniteChain:
-        rules, start, target = self.rules(), self.start, self.target
+        rules, start = self.rules(), self.start
 
         def place(state: State) -> State:
-            if target is not None and (state[1] >= target if target > start else state[1] <= target):
-                return DONE
-            return LOST if state[1] > level else state
+            return self._end(state[1]) if self.ends.holds(state[1]) else LOST if state[1] > level else state
 
-        initial = {DONE: mpfr(1)} if start == target else rules.begin(start)
+        initial = {self._end(start): mpfr(1)} if self.ends.holds(start) else rules.begin(start)
         return FiniteChain(initial, lambda state: ((place(x), rate) for x, rate in rules.moves(state)))
 
 
 class Dynamics:
     """A model at one point, in time. `trajectory` is enough for transients, passages and busy periods."""
 
-    def trajectory(self, start: int, target: int | None = None) -> Trajectory:
+    def trajectory(self, start: int, ends: Ends = ENDLESS) -> Trajectory:
         raise NotImplementedError
 
-    def passage(self, start: int, target: int) -> AbsorptionTime:
-        return AbsorptionTime(self.trajectory(start, target))
+    def at_exponential_time(self, start: int, mean: sp.Expr) -> Solver:
+        """The law after an exponential time with this mean."""
+        return TransientSolver(Truncations(self.trajectory(start), AtExponentialTime), mean)
+
+    def passage(self, start: int, ends: Ends) -> AbsorptionTime:
+        return AbsorptionTime(self.trajectory(start, ends))
 
     def busy_period(self) -> AbsorptionTime:
-        return self.passage(1, 0)
+        return self.passage(1, Ends(0))
 
     def customer(self, discipline: str, with_service: bool) -> AbsorptionTime:
         """An admitted customer's wait, or with the service the sojourn."""

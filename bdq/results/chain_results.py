@@ -10,7 +10,6 @@ import numpy as np
 import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
-from bdq.arithmetic.roots import roots_in
 from bdq.core.errors import Error, NoClosedForm
 from bdq.results.formulas import Formulas
 from bdq.results.solution import Solution
@@ -68,7 +67,7 @@ class ChainSolution(Solution):
 
 
 class ChainFormulas(Formulas):
-    """`Formulas` that also have ``blocks``, ``R`` and ``roots``."""
+    """`Formulas` that also have ``blocks`` and ``R``."""
 
     def _known_condition(self) -> sp.Basic | None:
         """A chain without one still has its balance equations."""
@@ -89,18 +88,6 @@ class ChainFormulas(Formulas):
                     raise NoClosedForm(f"The formula for {name} failed its check and is withheld. Use solve().")
             return matrix
         raise NoClosedForm(f"No values were found at which to check {name}. Use solve().")
-
-    @property
-    def roots(self) -> dict[str, sp.Eq]:
-        """The equation behind each root that ``Ls``, or a formula that has been read so far, calls by name.
-
-        Examples
-        --------
-        >>> import bdq
-        >>> bdq.catalog["Bulk service"].derive(b=2).roots
-        {'r': Eq(r, (-mu + sqrt(4*lam*mu + mu**2))/(2*mu))}
-        """
-        return {x.symbol.name: x.equation for x in roots_in(self.Ls, *self._known.values())}
 
     @cached_property
     def blocks(self) -> Blocks[sp.MatrixBase]:

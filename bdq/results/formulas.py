@@ -13,7 +13,7 @@ from bdq.arithmetic.sums import Sum
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableError
 from bdq.core.expressions import substitute, symbol
-from bdq.core.measures import Measure
+from bdq.core.measures import OF_ANY_TIME, Measure
 from bdq.core.parameters import LOAD, Values, accepted, at, complete_load, read_values, require, show
 from bdq.export.equations import Equation, display
 from bdq.export.printing import to_latex, to_text
@@ -59,7 +59,7 @@ class Formulas(Result[sp.Expr]):
             raise ModelError(f"The parameter '{looped.pop()}' is given a value and also stands in one.")
         self._set(model=model, _given=given, _fixed=fixed, _known={}, _others={})
         _ = self._derivation
-        if self._known_condition() is sp.false:
+        if self._known_condition() is sp.false and not self._derivation.is_passage:
             if fixed or not model._symbols:
                 self._verifier.solution(self._derivation.points[0][0])  # Its error states the general condition.
             raise UnstableError(f"{model!r} has no steady state for any values: the queue grows without bound.")
@@ -91,10 +91,26 @@ class Formulas(Result[sp.Expr]):
         """For a transient with linear rates: the equation that the generating function G(z, t) solves."""
         return self._derivation.pde()
 
+    @property
+    def roots(self) -> dict[str, sp.Eq]:
+        """The equation behind each root that ``Ls``, or a formula that has been read so far, calls by name.
+
+        Examples
+        --------
+        >>> import bdq
+        >>> bdq.catalog["Bulk service"].derive(b=2).roots
+        {'r': Eq(r, (-mu + sqrt(4*lam*mu + mu**2))/(2*mu))}
+        """
+        first = [self.Ls] if "Ls" in self.model._measures else []
+        return {x.symbol.name: x.equation for x in roots_in(*first, *self._known.values())}
+
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> sp.Expr:
         part = Part(self.model, measure, args)
         args = part.arguments(self._fixed)
         key = measure.name, args
+        if args == (sp.oo,) and measure.name in ("pdf", "cdf", "sf"):
+            ends = self.p_finite if "p_finite" in self.model._measures else sp.S.One
+            return {"pdf": sp.S.Zero, "cdf": ends, "sf": 1 - ends}[measure.name]
         if key not in self._known:
             if measure.of_state:
                 derived = self._derivation.of_state(measure.name, args, self._checked)
@@ -200,9 +216,10 @@ class Formulas(Result[sp.Expr]):
     def _provisos(self, formulas: Iterable[sp.Basic], show: Callable[[sp.Basic], str]) -> list[str]:
         """What the roots in these formulas stand for, and when the formulas hold."""
         phrases = defined(roots_in(*formulas), self._derivation.points[0][0])
-        tests = (("stable if", self.condition), ("assuming", self.assumptions))
+        meaning = "with a finite mean if" if self._derivation.is_passage else "stable if"
+        tests = ((meaning, self.condition), ("assuming", self.assumptions))
         found = [f"where {filled(*phrase, show)}" for phrase in phrases]
-        return found + [f"{words} {show(test)}" for words, test in tests if test is not sp.true]
+        return found + [f"{words} {show(test)}" for words, test in tests if test not in (sp.true, sp.false)]
 
     def _text(self, measures: tuple[str, ...] | None = None) -> str:
         rows = self._listing(measures)
@@ -242,7 +259,7 @@ class Evaluation(Solution):
 
     def _make_solver(self, model: Solvable) -> Solver:
         solver = super()._make_solver(model)  # The same models are refused, in the same words.
-        return _FormulaSolver(self._formulas._other(model), self._values, solver) if solver.is_stable else solver
+        return _FormulaSolver(self._formulas._other(model), self._values, solver)
 
     def _value(self, part: Part, args: tuple[sp.Expr, ...], values: Values, bits: int) -> Real:
         solver = self._solver(part.model)
@@ -261,7 +278,7 @@ class Evaluation(Solution):
 
 class _FormulaSolver(Solver):
     def __init__(self, formulas: Formulas, values: Values, solver: Solver) -> None:
-        self.solver = solver
+        self.solver, self.warning = solver, solver.warning
         # The formulas are for positive parameters and whole, ordered thresholds. Elsewhere, derive again.
         free = {key: value for key, value in values.items() if key not in formulas._fixed}
         odd = {key: value for key, value in free.items() if not value.is_positive or value is sp.oo}
@@ -275,10 +292,12 @@ class _FormulaSolver(Solver):
         self.formulas, self.values, self.free = formulas._other(formulas.model, odd), values, free
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+        if not self.solver.is_stable and name not in OF_ANY_TIME:
+            return self.solver.measure(name, args, bits)
         model = self.formulas.model
         measure, values = model._measures[name], self.values
         general, solved = args, partial(self.solver.measure, name, args)
-        if args and measure.argument != "k" and args[0] != 0:
+        if args and measure.argument != "k" and args[0] not in (0, sp.oo):
             general = (n if measure.argument == "n" else sp.Symbol(f"~{measure.argument}", positive=True),)
             values = values | {general[0]: args[0]}
         if measure.argument == "z" and abs(args[0]) > 1:

@@ -8,7 +8,7 @@ import sympy as sp
 from bdq.core.errors import ModelError, UnknownMeasureError, nearest
 from bdq.core.expressions import substitute
 from bdq.core.measures import OTHER_NAMES, Measure, notation
-from bdq.core.parameters import Values, accepted, check_whole, formula, show
+from bdq.core.parameters import Values, accepted, check_whole, formula, is_unlimited, show
 from bdq.core.parser import Access, Parser
 from bdq.core.states import parameters_in
 from bdq.export.printing import Names, to_latex
@@ -38,6 +38,8 @@ def check_arguments(measure: Measure, args: tuple[Any, ...]) -> tuple[sp.Expr, .
         return ()
     if measure.argument == "n" and type(args[0]) in (int, sp.Integer) and int(args[0]) >= 0:
         return (sp.Integer(args[0]),)  # Whole distributions are read through here.
+    if measure.argument == "t" and is_unlimited(args[0].name if isinstance(args[0], sp.Symbol) else args[0]):
+        return (sp.oo,)
     what = f"{measure.argument} in {measure.name}({measure.argument})"
     value = formula(args[0], what)
     if measure.argument in ("n", "k"):

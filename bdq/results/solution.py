@@ -12,7 +12,7 @@ from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.arithmetic.means import mean_from
 from bdq.arithmetic.precision import ZERO_BITS, CancellationError, Real, bits_for, context, deliver, portable, real
 from bdq.core.definitions import Solver
-from bdq.core.errors import UndefinedError
+from bdq.core.errors import UndefinedError, warn
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
 from bdq.core.parser import indicator
@@ -54,7 +54,9 @@ class Solution(PointResult[float]):
     def _solver(self, model: Solvable) -> Solver:
         key = model, context()  # A solver's numbers belong to the thread that made them.
         if key not in self._solvers:
-            self._solvers[key] = self._make_solver(model)
+            if (solver := self._make_solver(model)).warning:
+                warn(solver.warning)
+            self._solvers[key] = solver
         return self._solvers[key]
 
     def _part(self, part: Part, values: Values, bits: int) -> Real:
@@ -66,7 +68,7 @@ class Solution(PointResult[float]):
 
     def _value(self, part: Part, args: tuple[sp.Expr, ...], values: Values, bits: int) -> Real:
         solver, name = self._solver(part.model), part.measure.name
-        if part.measure.of_state and not solver.reads_states:
+        if name in ("E", "Pr") and not solver.reads_states:
             return mean_from(solver.measure, args[0] if name == "E" else indicator(args[0]), bits)
         return solver.measure(name, args, bits)
 

@@ -8,6 +8,7 @@ from bdq.arithmetic.evaluate import evaluate, holds, leaves
 from bdq.arithmetic.precision import CancellationError, Real, context, real, working
 from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import substitute
+from bdq.core.measures import OF_ANY_TIME
 from bdq.core.parameters import LOAD, Values, complete_load, describe
 from bdq.results.protocol import Solvable
 from bdq.results.query import Part
@@ -96,7 +97,9 @@ class Verifier:
     def _faintness(self, point: Values) -> dict[int, int]:
         if (key := frozenset(point.items())) not in self._faint:
             try:
-                self._faint[key] = self.solution(point)._solver(self.model._steady).faintness()
+                solution, steady = self.solution(point), self.model._steady
+                solver = solution._solver(steady) if steady is self.model else solution._make_solver(steady)
+                self._faint[key] = solver.faintness()
             except Error:
                 self._faint[key] = {}
         return self._faint[key]
@@ -105,7 +108,7 @@ class Verifier:
         """False where the model has no answer. A formula that disagrees with one raises."""
         try:
             solution = self.solution(point)
-            if not solution._solver(self.model).is_stable:
+            if not solution._solver(self.model).is_stable and part.measure.name not in OF_ANY_TIME:
                 return False
             for values in self._arguments(part, solution._values, self._faintness(point)):
                 self._compare(part, formula, solution, values, bits)

@@ -15,7 +15,7 @@ from bdq.core.parameters import Values, describe
 from bdq.core.parser import indicator
 from bdq.core.states import Vocabulary
 from bdq.export.printing import to_text
-from bdq.export.steps import Line, Quantity, Step, Steps, quantity
+from bdq.export.steps import Continued, Line, Quantity, Step, Steps, quantity
 from bdq.results.query import Part
 from bdq.results.solution import Solution
 from bdq.results.verify import BITS, Verifier, agree
@@ -64,23 +64,26 @@ def _as_means(side: sp.Expr, vocabulary: Vocabulary, values: Values) -> sp.Expr:
 
 
 class _Checker:
-    def __init__(self, verifier: Verifier, read: Read, meanings: Mapping[sp.Expr, sp.Expr]) -> None:
-        self.verifier, self.read, self.meanings = verifier, read, meanings
+    def __init__(self, verifier: Verifier, read: Read, case: WorkedCase) -> None:
+        self.verifier, self.read, self.meanings, self.numbers = verifier, read, case.meanings, case.numbers
 
     def _value(self, side: sp.Expr, solution: Solution, values: Values) -> Real:
         """Measures come from the numeric solver, and sums and functions are evaluated as they stand."""
         model, scope, keys = self.verifier.model, leaves(values), {}
         for function, formula in self.meanings.items():
             side = side.replace(function.func, sp.Lambda(function.args, formula))
-        side = _as_means(side, model._vocabulary, values)
+        side = _as_means(side.replace(Continued, Continued.written), model._vocabulary, values)
         side = side.replace(lambda x: isinstance(x, sp.Derivative), lambda x: x.expr.diff(*x.variables))
         for item in side.atoms(Quantity):
             name, args = item.name, tuple(x.xreplace(values) for x in item.args[1:])
             if name == "slope":
                 keys[item] = self.read(model._measures["p"], args).diff(t)
                 continue
-            owner = model if name in model._measures else model._steady
             keys[item] = sp.Dummy()
+            if name in self.numbers:
+                scope[keys[item]] = partial(self.numbers[name], values, args)
+                continue
+            owner = model if name in model._measures else model._steady
             scope[keys[item]] = partial(solution._part, Part(owner, owner._measures[name], args), values)
         try:
             return evaluate(side.xreplace(keys), scope, BITS, most=600)
@@ -141,12 +144,11 @@ def worked(verifier: Verifier, derivation: Derivation, read: Read) -> Steps:
     specials: set[sp.Basic] = set()
     steps: list[Step] = []
     for case in derivation.steps(result):
-        steps += _Checker(verifier, read, case.meanings).checked(case)
+        steps += _Checker(verifier, read, case).checked(case)
     if not steps:
         raise NoClosedForm(
-            "Worked steps exist for the steady state of a Chain, and for a BirthDeath that customers can enter: its "
-            "steady state, its transient at a symbolic t, and its waiting and sojourn times. "
-            "Use bdq.latex for the results alone."
+            "There are no worked steps for this question. They need a queue that customers can enter, and in a "
+            "transient a symbolic t. Use bdq.latex for the results alone."
         )
     with suppress(NoClosedForm):  # Several cases have not yet told their special values.
         result("Ls" if "Ls" in model._measures else "mean")

@@ -18,9 +18,10 @@ from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.core.progress import progress
 from bdq.core.rules import Rule, Rules
 from bdq.simulation.intervals import spread
-from bdq.simulation.runs import Observed, bounded
+from bdq.simulation.runs import Marked, Observed, bounded
 from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios, split
-from bdq.simulation.traces import Events, stream
+from bdq.simulation.traces import Draw, Events, stream
+from bdq.symbols import n
 
 State = tuple[int, ...]
 _PILOT = 50_000  # If so many events bring no customer, a run counts events instead.
@@ -46,6 +47,7 @@ class Walker:
         self.outcomes: list[Outcome] = []
         self._choices: list[Any] = []
         self._series: dict[sp.Expr, float] = {}
+        self.shares: dict[int, Callable[[float], float]] = {}  # By time, the chance that an outcome is kept.
         self.start = self._number(tuple(map(int, rules.start)))
 
     def _number(self, state: State) -> int:
@@ -121,12 +123,12 @@ class Walker:
         pairs = list(filter(None, found))
         return list(accumulate((rate for rate, _ in pairs), initial=0.0)), [outcome for _, outcome in pairs]
 
-    def runs(self, rng: Generator) -> Callable[[], Iterator[tuple[float, int]]]:
-        """Each call gives one run from the start: the time and the outcome of each event."""
+    def runs(self, rng: Generator) -> Callable[..., Iterator[tuple[float, int]]]:
+        """Each call gives one run from the start, up to a time if it names one: each event's time and outcome."""
         exponential, uniform = stream(rng.standard_exponential), stream(rng.random)
-        known, outcomes = self._choices, self.outcomes
+        known, outcomes, shares = self._choices, self.outcomes, self.shares
 
-        def events() -> Iterator[tuple[float, int]]:
+        def events(end: float = math.inf) -> Iterator[tuple[float, int]]:
             time, state = 0.0, self.start
             while True:
                 if (choices := known[state]) is None:
@@ -138,8 +140,11 @@ class Walker:
                 outcome = options[place := bisect(sums, share, hi=len(options)) - 1]
                 if type(outcome) is not int:
                     outcome = outcome(share - sums[place])
-                state = outcomes[outcome][1]
-                yield time, outcome
+                if time > end:
+                    return
+                if outcome not in shares or uniform() < shares[outcome](time):
+                    state = outcomes[outcome][1]
+                    yield time, outcome
 
         return events
 
@@ -186,7 +191,7 @@ class ChainSample:
         if name == "rate":
             return ratios(self._count(lambda x: x.name == str(args[0]) and not x.is_blocked), self._time())
         if name in ("E", "Pr"):
-            return self._mean(self._by_state(args[0]))
+            return self._mean(self._by_state(args[0].xreplace({n: level.symbol})))
         others = every if name == "state" else [x for x in every if x != level]
         test = sp.And(*(sp.Eq(x.symbol, y) for x, y in zip(others, args[name != "state" :], strict=True)))
         powers = 1 if name == "state" else float(args[0]) ** self._by_state(level.symbol)
@@ -248,14 +253,12 @@ def steady_sample(walker: Walker, rng: Generator, customers: int, warmup: int) -
     return ChainSample(walker, pieces[1:], customers, "steady")
 
 
-def sample_at(walker: Walker, rng: Generator, time: float, runs: int) -> ChainSample:
+def sample_at(walker: Walker, rng: Generator, times: Draw, runs: int) -> ChainSample:
     events = walker.runs(rng)
 
     def one() -> int:
         state = walker.start
-        for moment, outcome in bounded(events()):
-            if moment > time:
-                break
+        for _, outcome in bounded(events(times())):
             state = walker.outcomes[outcome].target
         return state
 
@@ -267,7 +270,7 @@ def sample_at(walker: Walker, rng: Generator, time: float, runs: int) -> ChainSa
 def passages(walker: Walker, rng: Generator, target: sp.Basic, runs: int) -> Observed:
     events, holds = walker.runs(rng), {walker.start: bool(walker.values(target, [walker.start])[0])}
 
-    def times() -> Iterator[float]:
+    def times() -> Iterator[Marked]:
         for _ in count():
             time, state, own = 0.0, walker.start, bounded(events())
             while not holds[state]:
@@ -276,6 +279,6 @@ def passages(walker: Walker, rng: Generator, target: sp.Basic, runs: int) -> Obs
                     raise UndefinedError("A run came to rest without reaching the target. Use solve().")
                 if (state := walker.outcomes[outcome].target) not in holds:
                     holds[state] = bool(walker.values(target, [state])[0])
-            yield time
+            yield time, state
 
-    return Observed(times(), runs, "descent")
+    return Observed(times(), runs, "descent", meets=walker.values)

@@ -6,23 +6,40 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
+import sympy as sp
 from numpy.random import Generator
 
+from bdq.arithmetic.evaluate import holds
+from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.core.progress import progress
 from bdq.simulation.intervals import spread
-from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios
+from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, Sample, ratios
 from bdq.simulation.steady import of_number
-from bdq.simulation.traces import ABANDONMENT, DEPARTURE, Events, stream
+from bdq.simulation.traces import ABANDONMENT, DEPARTURE, Draw, Events, stream
+from bdq.symbols import n
 
 T = TypeVar("T")
+Marked = tuple[float, int]
+Meets = Callable[[sp.Basic, np.ndarray], Any]
+
+
+def _numbers_meet(test: sp.Basic, numbers: np.ndarray) -> list[bool]:
+    return [holds(test, {n: sp.Integer(int(k))}) for k in numbers]
 
 
 class Observed:
-    """Times, or with ``whole`` numbers in the system, in the order in which they were seen."""
+    """Times, or with ``whole`` numbers in the system, in the order in which they were seen.
 
-    def __init__(self, values: Iterable[float], count: int, kind: Kind, *, whole: bool = False) -> None:
-        self.values = np.fromiter(progress(islice(values, count), count, "sample"), float)
+    Each comes with a mark: the state in which a passage ended, or whether a customer was served.
+    ``meets`` gives the truth of a condition in the states with some marks.
+    """
+
+    def __init__(
+        self, seen: Iterable[Marked], count: int, kind: Kind, *, whole: bool = False, meets: Meets = _numbers_meet
+    ) -> None:
+        pairs = np.fromiter(progress(islice(seen, count), count, "sample"), np.dtype((float, 2)))
+        self.values, self.marks, self.meets = pairs[:, 0], pairs[:, 1].astype(np.int64), meets
         if len(self.values) < count:
             raise UndefinedError("No customer ever enters the queue, so there is nothing to simulate.")
         self.size, self.kind, self.whole = count, kind, whole
@@ -46,8 +63,15 @@ class Observed:
             "sf": lambda: self._mean(values > x),
             "lst": lambda: self._mean(np.exp(-x * values)),
             "quantile": lambda: self._quantile(x),
+            "p_finite": lambda: self._mean(np.isfinite(values)),
+            "p_end": lambda: self._mean(self._ends_with(*argument)),
+            "served_within": lambda: self._mean((values <= x) & (self.marks > 0)),
         }
         return estimates[name]()
+
+    def _ends_with(self, test: sp.Basic) -> np.ndarray:
+        marks, places = np.unique(self.marks, return_inverse=True)
+        return np.array(self.meets(test, marks), bool)[places]
 
     def _mean(self, terms: np.ndarray) -> np.ndarray:
         return ratios(np.add.reduceat(terms, self._edges[:-1], dtype=float), np.diff(self._edges))
@@ -79,34 +103,45 @@ def bounded(events: Iterator[T]) -> Iterator[T]:
         raise PrecisionError(f"One run took more than {MAX_QUIET:,} events. Use solve().")
 
 
-def numbers_at(run: Callable[[], Events], start: int, time: float, count: int) -> Observed:
-    def one() -> int:
-        level = start
+class Scaled:
+    """A sample whose estimates are all multiplied by a factor."""
+
+    def __init__(self, sample: Sample, factor: float) -> None:
+        self.size, self.kind, self.memory = sample.size, sample.kind, sample.memory
+        self.sample, self.factor = sample, factor
+
+    def estimates(self, name: str, argument: Any) -> np.ndarray:
+        return self.factor * self.sample.estimates(name, argument)
+
+
+def numbers_at(run: Callable[[], Events], start: int, times: Draw, count: int) -> Observed:
+    def one() -> Marked:
+        level, time = start, times()
         for moment, after, _, _ in bounded(run()):
             if moment > time:
                 break
             level = after
-        return level
+        return level, 0
 
     return Observed(iter(one, None), count, "short", whole=True)
 
 
-def passages(run: Callable[[], Events], start: int, target: int, count: int) -> Observed:
-    def one() -> float:
-        if start == target:
-            return 0.0
+def passages(run: Callable[[], Events], start: int, ends: Ends, count: int) -> Observed:
+    def one() -> Marked:
+        if ends.holds(start):
+            return 0.0, start
         for time, level, _, _ in bounded(run()):
-            if level >= target if target > start else level <= target:
-                return time
-        raise UndefinedError(f"A run came to rest without reaching {target}. Use solve().")
+            if ends.holds(level):
+                return time, level
+        raise UndefinedError("A run came to rest without reaching the target. Use solve().")
 
-    return Observed(iter(one, None), count, "descent" if target < start else "short")
+    return Observed(iter(one, None), count, "descent" if ends.high is None else "short")
 
 
 def busy_periods(events: Events, count: int, warmup: int) -> Observed:
-    def periods() -> Iterator[float]:
+    def periods() -> Iterator[Marked]:
         while (start := next((time for time, _, busy, _ in bounded(events) if busy), None)) is not None:
-            yield next(time for time, _, busy, _ in bounded(events) if not busy) - start
+            yield next(time for time, _, busy, _ in bounded(events) if not busy) - start, 0
 
     return Observed(islice(periods(), warmup, None), count, "descent")
 
@@ -124,23 +159,23 @@ def customer_times(
         del line[index]
         return time
 
-    def times() -> Iterator[float]:
+    def times() -> Iterator[Marked]:
         waiting: deque[float] = deque()
         serving: deque[float] = deque()
         quiet = 0
         for time, level, busy, what in events:
             if what == ABANDONMENT:
-                yield time - take(waiting, "siro")
+                yield time - take(waiting, "siro"), 0
             elif what == DEPARTURE:
                 came, quiet = take(serving, "siro"), 0
                 if with_service:
-                    yield time - came
+                    yield time - came, 1
             elif (quiet := quiet + 1) > MAX_QUIET:
                 return
             waiting.extend([time] * (level - len(waiting) - len(serving)))
             while len(serving) < (level if discipline == "ps" else busy):
                 serving.append(take(waiting, discipline))
                 if not with_service:
-                    yield time - serving[-1]
+                    yield time - serving[-1], 1
 
     return Observed(islice(times(), warmup, None), count, "customer")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
+from bdq.core.definitions import no_variation
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.core.parser import indicator
@@ -30,13 +31,15 @@ class Derived(NamedTuple):
 class WorkedCase(NamedTuple):
     """Worked steps, the points at which to check them, and what the functions in them stand for.
 
-    ``edges`` are for a line whose range of states is empty at all the ``points``.
+    ``edges`` are for a line whose range of states is empty at all the ``points``. ``numbers`` gives the quantities
+    that are no measures, each from the values of the parameters, its arguments and the bits wanted.
     """
 
     steps: Iterable[Step]
     points: list[Values]
     meanings: Mapping[sp.Expr, sp.Expr] = {}
     edges: Iterable[list[Values]] = ()
+    numbers: Mapping[str, Callable[..., Any]] = {}
 
 
 class Derivation:
@@ -49,6 +52,7 @@ class Derivation:
     points: list[list[Values]]
     condition: sp.Basic = sp.true
     assumptions: sp.Basic = sp.true
+    is_passage = False  # Then the condition is only that of a finite mean.
     top: sp.Expr = sp.oo  # No more than this are ever in the system.
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
@@ -93,8 +97,18 @@ class TimeDerivations:
         raise NoClosedForm(f"A {self.kind} has no formulas for questions about time. Use solve().")
 
     transient: Callable[..., Derivation] = _refuse
+    laplace: Callable[..., Derivation] = _refuse
     passage: Callable[..., Derivation] = _refuse
     customer: Callable[..., Derivation] = _refuse
+
+
+def infinite_mean(name: str, args: tuple[sp.Expr, ...]) -> Derived:
+    """A moment of a time whose mean is never finite. The check of the condition covers it."""
+    if name == "cv":
+        raise no_variation(sp.oo)
+    if name == "quantile":
+        raise NoClosedForm("This quantile has no closed form. Use solve().")
+    return Derived(sp.S.One if args == (0,) else sp.oo, [])
 
 
 def in_rho(parameters: frozenset[sp.Symbol]) -> Values:

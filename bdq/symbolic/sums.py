@@ -10,7 +10,7 @@ from functools import cached_property
 
 import sympy as sp
 
-from bdq.arithmetic.majorants import SPECIAL
+from bdq.arithmetic.majorants import SPECIAL, split_term
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed, fresh_index
 from bdq.symbolic.naming import named
@@ -61,6 +61,8 @@ class Sums:
             if first == 0 or other.has(*SPECIAL) or not self.term.is_hypergeometric:
                 return self._unevaluated(weight)
             step = sp.powsimp(other.xreplace({n: n + 1}) / other, combine="exp")
+            if other.has(sp.rf) and (parts := split_term(other))[1] == 1:
+                step = parts[2]
             ratio = self.term.ratio * (sp.combsimp(step) if step.has(sp.factorial) else step)
             term = Term(ratio, self.low, self.term.region, self.term.origin)
             if not term.is_hypergeometric:

@@ -145,6 +145,11 @@ def _sum(parts: Combination) -> sp.Expr:
     return sp.Add(*(coefficient * key for key, coefficient in parts.items()))
 
 
+def flat(expression: sp.Expr) -> sp.Expr:
+    """Multiplied out as far as its special functions go."""
+    return _sum(combination(expression))
+
+
 def _compact(coefficient: sp.Expr) -> sp.Expr:
     """A factored coefficient, with its brackets multiplied out where that is shorter."""
 

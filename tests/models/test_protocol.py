@@ -11,9 +11,10 @@ from bdq.arithmetic.arrays import scalars
 from bdq.arithmetic.exact import value_of
 from bdq.arithmetic.precision import real
 from bdq.core.definitions import Solver, SteadyState
+from bdq.core.ends import ENDLESS
 from bdq.core.measures import STEADY
 from bdq.export.equations import Equation
-from bdq.models.questions import QueueModel
+from bdq.models.queue_model import QueueModel
 from bdq.numeric.dynamics import Dynamics, Trajectory
 from bdq.results.protocol import Description
 from bdq.simulation.traces import birth_death_trace
@@ -69,8 +70,8 @@ class LineSolver(SteadyState, Solver, Dynamics):
     def moves(self, state):
         yield (0, 1 - state[1]), value_of(self.down if state[1] else self.up)
 
-    def trajectory(self, start, target=None):
-        return Trajectory(lambda: self, start, target, 1)
+    def trajectory(self, start, ends=ENDLESS):
+        return Trajectory(lambda: self, start, ends, 1)
 
 
 def test_a_new_model_answers_the_verbs_and_the_questions():

@@ -2,9 +2,14 @@
 
 from collections.abc import Callable
 
+import sympy as sp
+
+from bdq.core.definitions import Solver
+from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import ModelError
 from bdq.core.rates import Rates
 from bdq.markov.absorption import AbsorptionTime
+from bdq.numeric.birth_death.laplace import KilledLaw, KilledWalk
 from bdq.numeric.birth_death.passage import passage
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import ReachableStates
@@ -19,14 +24,20 @@ class BirthDeathDynamics(Dynamics):
     def __init__(self, rates: Rates, steady: Callable[[], ProductForm]) -> None:
         self.rates, self.steady = rates, steady
 
-    def trajectory(self, start: int, target: int | None = None) -> Walk:
+    def _reachable(self, start: int) -> ReachableStates:
         reachable = ReachableStates(self.rates, start, drains=False)
         if reachable.top is None:
             Far(reachable, start).refuse_explosion()
-        return Walk(reachable, start, target)
+        return reachable
 
-    def passage(self, start: int, target: int) -> AbsorptionTime:
-        return passage(self.rates, start, target)
+    def trajectory(self, start: int, ends: Ends = ENDLESS) -> Walk:
+        return Walk(self._reachable(start), start, ends)
+
+    def at_exponential_time(self, start: int, mean: sp.Expr) -> Solver:
+        return KilledLaw(KilledWalk(self._reachable(start), start), mean)
+
+    def passage(self, start: int, ends: Ends) -> AbsorptionTime:
+        return passage(self.rates, start, ends)
 
     def customer(self, discipline: str, with_service: bool) -> AbsorptionTime:
         if discipline == "ps" and self.rates.abandon != 0:

@@ -9,9 +9,12 @@ import sympy as sp
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.evaluate import holds
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import first_not_positive
-from bdq.core.errors import ModelError, NoClosedForm, PrecisionError
+from bdq.core.branches import as_piecewise
+from bdq.core.ends import Ends
+from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.rates import Rates
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import MAX_STATES, too_many_states
@@ -28,7 +31,7 @@ class Downward(Walk):
     """A passage to a lower state. With ``escapes``, the chain may never come back."""
 
     def __init__(self, reachable: ReachableStates, start: int, target: int, top: int | None, *, escapes: bool) -> None:
-        super().__init__(reachable, start, target, top)
+        super().__init__(reachable, start, Ends(target), top)
         self.floor, self.escapes = target, escapes
 
     @cached_property
@@ -98,19 +101,42 @@ class DownwardTime(AbsorptionTime):
             return self.process.returns(self.process.start, bits)
         return super().lst(s, bits)
 
+    def p_end(self, test: sp.Basic, bits: int) -> Scalar:
+        return self.p_finite(bits) if holds(test, {n: sp.Integer(self.process.floor)}) else mpfr(0)
 
-def passage(rates: Rates, start: int, target: int) -> AbsorptionTime:
+
+def _leads_to(rates: Rates, start: int, target: int | None) -> bool:
+    if target is None or target > rates.capacity:
+        return False
+    rate, first, last = (rates.birth, start, target - 1) if target > start else (rates.death, target + 1, start)
+    return first_not_positive(as_piecewise(rate), first, last) is None
+
+
+def passage(rates: Rates, start: int, ends: Ends) -> AbsorptionTime:
+    """The time from the start to the nearer end. One that cannot be reached plays no part."""
+    if start in ends or not (_leads_to(rates, start, ends.low) and _leads_to(rates, start, ends.high)):
+        is_up = ends.low is None or _leads_to(rates, start, ends.high)
+        return _one_way(rates, start, ends.high if is_up else ends.low)
+    reachable = ReachableStates(
+        replace(rates, capacity=sp.Integer(ends.high - 1)), start, drains=False, target=ends.low
+    )
+    return AbsorptionTime(Walk(reachable, start, ends, ends.high))
+
+
+def _one_way(rates: Rates, start: int, target: int) -> AbsorptionTime:
     """The time from start to target. Only the states that the chain can visit on the way have a say."""
     if target > rates.capacity:
         raise ModelError(f"The target, {target}, is above the capacity, {rates.capacity}.")
     if target == start:
-        return AbsorptionTime(Walk(ReachableStates(Rates(*map(sp.Integer, (1, 1, 1, start, 0))), start), start, target))
+        reachable = ReachableStates(Rates(*map(sp.Integer, (1, 1, 1, start, 0))), start)
+        return AbsorptionTime(Walk(reachable, start, Ends(start, start)))
     if target > start:
         reachable = ReachableStates(replace(rates, capacity=sp.Integer(target - 1)), start, drains=False)
         if not reachable.blocks:
             raise ModelError(f"The target, {target}, cannot be reached: the birth rate is 0 at n = {reachable.top}.")
         ends = first_not_positive(reachable.birth, reachable.bottom, start - 1) is None
-        return AbsorptionTime(Walk(reachable, start, target, target), moments=math.inf if ends else 0, ends=ends)
+        walk = Walk(reachable, start, Ends(high=target), target)
+        return AbsorptionTime(walk, moments=math.inf if ends else 0, ends=ends)
     reachable = ReachableStates(rates, start, drains=False, target=target)
     if reachable.bottom != target:
         raise ModelError(f"The target, {target}, cannot be reached: the death rate is 0 at n = {reachable.bottom}.")
@@ -121,10 +147,3 @@ def passage(rates: Rates, start: int, target: int) -> AbsorptionTime:
     far = Far(reachable, start)
     walk = Downward(reachable, start, target, None, escapes=far.escapes)
     return DownwardTime(walk, moments=far.moments, ends=not far.escapes)
-
-
-def refuse_trap(rates: Rates, start: int, target: int) -> None:
-    """A passage has no formulas if the chain can reach a state from which it never ends."""
-    time = passage(rates, start, target)
-    if not time.ends and time.process.top is not None:
-        raise NoClosedForm("The chain can get stuck on the way, so the mean is infinite. Use solve().")

@@ -12,7 +12,7 @@ from bdq.arithmetic.evaluate import Sequence, evaluate
 from bdq.arithmetic.exact import variance
 from bdq.arithmetic.means import mean_from, pieces_of
 from bdq.arithmetic.periods import is_erratic
-from bdq.arithmetic.pieces import smooth, spans
+from bdq.arithmetic.pieces import first_not_positive, smooth, spans
 from bdq.arithmetic.precision import GUARD, CancellationError, Real, context, real, until_accurate, working
 from bdq.arithmetic.series import Series
 from bdq.arithmetic.signs import sign_changes
@@ -23,6 +23,10 @@ from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.symbols import n
 
 ONE = sp.S.One
+_ABSORBS = (
+    "The birth rate is 0 at n = 0, so a chain that starts there never leaves, and p0 is 1. That is not the chance of "
+    "extinction: ask for first_passage(start, 0), and read p_finite."
+)
 
 
 class ProductForm(SteadyState, Solver):
@@ -36,6 +40,8 @@ class ProductForm(SteadyState, Solver):
         ends = (x.high if x.high is None or x.high == self.top else x.high + 1 for x in self.stretches)
         self.series = [Series(x.ratio, x.low, end) for x, end in zip(self.stretches, ends, strict=True)]
         self._sums: dict[Any, Real] = {}
+        if self.top == 0 and not reachable.blocks and first_not_positive(reachable.birth, 1, 1) is None:
+            self.warning = _ABSORBS
         with working(64):
             if not self.series[-1].converges():
                 raise UnstableError("The queue grows without bound.")

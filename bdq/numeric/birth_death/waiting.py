@@ -6,6 +6,7 @@ holds the number in the system beside the customer's place, except where that nu
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import sympy as sp
@@ -17,7 +18,7 @@ from bdq.arithmetic.pieces import cuts_of, smooth, spans, supremum
 from bdq.arithmetic.precision import working
 from bdq.core.branches import as_piecewise
 from bdq.markov.absorption import AbsorptionTime
-from bdq.markov.finite_chain import DONE, LOST, MAX_STATES, FiniteChain, State, too_many_states
+from bdq.markov.finite_chain import DONE, LOST, MAX_STATES, MISSED, FiniteChain, State, too_many_states
 from bdq.numeric.birth_death.passage_moments import Envelope, descent
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import RateTable
@@ -37,7 +38,7 @@ class TaggedCustomer:
     def __init__(self, steady: ProductForm, discipline: str, *, with_service: bool) -> None:
         self.steady, self.reachable = steady, steady.reachable
         self.discipline, self.with_service = discipline, with_service
-        self.top = steady.top
+        self.top, self.gives_up = steady.top, DONE
         self.servers = None if discipline == "ps" else steady.servers
         self._levels: dict[int, int] = {}
         steady.measure("p_departure", (sp.S.Zero,), 8)  # This refuses a queue that nobody enters.
@@ -125,7 +126,7 @@ class TaggedCustomer:
             if not state[0]:
                 return in_service(state[1])
             waiting = {"fcfs": first_come, "lcfs": last_come, "siro": random_order}[self.discipline]
-            return iter([(DONE, patience), *waiting(*state)])
+            return iter([(self.gives_up, patience), *waiting(*state)])
 
         def entry(number: int) -> State:
             if number <= servers:
@@ -213,5 +214,11 @@ class WaitingTime(AbsorptionTime):
 
     process: TaggedCustomer
 
-    def _survives(self, bits: int) -> Scalar:
-        return mpfr(1) if self.process.with_service else scalar(self.process.steady.measure("p_wait", (), bits))
+    @cached_property
+    def _until_served(self) -> AbsorptionTime:
+        customer = copy(self.process)
+        customer.gives_up = MISSED
+        return AbsorptionTime(customer, moments=0, ends=False)
+
+    def served_within(self, time: sp.Expr, bits: int) -> Scalar:
+        return (self if self.process.reachable.abandon == 0 else self._until_served).cdf(time, bits)

@@ -15,6 +15,7 @@ from bdq.arithmetic.pieces import cuts_of, smooth, supremum
 from bdq.arithmetic.powers import Powers
 from bdq.arithmetic.precision import working
 from bdq.arithmetic.series import Series, shifted
+from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import Error, ModelError, PrecisionError
 from bdq.core.expressions import Called
 from bdq.markov.finite_chain import MAX_STATES, State
@@ -96,11 +97,9 @@ class UnitMoves:
 class Walk(Trajectory):
     """A trajectory that can be truncated."""
 
-    def __init__(
-        self, reachable: ReachableStates, start: int, target: int | None = None, top: int | None = None
-    ) -> None:
+    def __init__(self, reachable: ReachableStates, start: int, ends: Ends = ENDLESS, top: int | None = None) -> None:
         top = reachable.top if top is None else top
-        super().__init__(partial(UnitMoves, reachable, top), start, target, top)
+        super().__init__(partial(UnitMoves, reachable, top), start, ends, top)
         self.reachable = reachable
         self._levels: dict[tuple[int, mpq], int] = {}
 
@@ -112,16 +111,16 @@ class Walk(Trajectory):
 
     def _level(self, bits: int, time: mpq) -> int:
         """Climb while the drift can, within the time, and then until the odds against going on are long."""
-        if self.top is not None and (self.top == self.target or self.top - self.start < 50):
+        if self.top is not None and (self.top == self.ends.high or self.top - self.start < 50):
             return self.top
-        if self.target is None and not time:
+        if self.ends == ENDLESS and not time:
             return self.start + 1
         births, deaths = RateTable(self.reachable.birth), RateTable(self.reachable.death)
         state, clock, odds, last = self.start, mpfr(0), mpfr(0), self.top or MAX_STATES + 1
         while odds < (bits + 24) * math.log(2) and state < last:
             birth, death, stride = births[state], deaths[state + 1], 1 + (state - self.start) // 128
             slope = gmpy2.log(death / birth)
-            if self.target is None:  # The pace of the drift, and of a diffusion.
+            if self.ends == ENDLESS:  # The pace of the drift, and of a diffusion.
                 clock += stride / (max(birth - death, 0) + gmpy2.sqrt(birth / time))
                 slope = max(slope, gmpy2.log(clock / time))
             else:
@@ -138,12 +137,20 @@ class Walk(Trajectory):
             births, deaths = RateTable(self.reachable.birth), RateTable(self.reachable.death)
             states = range(level + 1, self.reachable.bottom, -1)
             bounds = [mpfr(1)] * len(states)
-            for s in (level / time / 4**k for k in range(6)):
-                bound, step = 2 * gmpy2.exp(s * time), mpfr(1)
+            for s, bound in self._chernoff(level, time):
+                step = mpfr(1)
                 for k, state in enumerate(states):
                     step = deaths[state] / (deaths[state] + s + births[state] * (1 - step))
                     bounds[k] = min(bounds[k], bound := bound * step)
         return [mpfr(0)] * self.reachable.bottom + bounds[::-1]
+
+    def _chernoff(self, level: int, time: mpq) -> list[tuple[Scalar, Scalar]]:
+        """Values of s, each with the factor that turns a transform into a bound on a chance."""
+        return [(s, 2 * gmpy2.exp(s * time)) for s in (level / time / 4**k for k in range(6))]
+
+    def _growth(self, exponent: Scalar) -> Scalar:
+        """How far a mean grows whose rate of growth, times the time, is this."""
+        return gmpy2.exp(exponent)
 
     def power_bound(self, level: int, time: mpq, order: int) -> Scalar:
         """A bound on E[N^order] at any time up to this one, from just above the level."""
@@ -191,8 +198,8 @@ class Walk(Trajectory):
         for state in ((level + 1) * 4**k for k in range(12)):
             if self.top is not None and state >= self.top:
                 break
-            growth = max(supremum(drift, state + 1, self.top), 0) * time
-            best = min(best, (V(state) + births[state] * V(state + 1) * time) * gmpy2.exp(growth))
-            if growth < 2 or best < V(4 * state):
+            growth = self._growth(max(supremum(drift, state + 1, self.top), 0) * time)
+            best = min(best, (V(state) + births[state] * V(state + 1) * time) * growth)
+            if growth < 8 or best < V(4 * state):
                 break
         return best if self.top is None else min(best, V(self.top))

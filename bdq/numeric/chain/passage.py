@@ -137,11 +137,15 @@ class _Absorbed:
         return Ball(total, error) * (math.factorial(order) / self.unit**order)
 
 
+class OutOfReach(ModelError):
+    """No way leads to the target."""
+
+
 class Passage(RandomTime):
     def __init__(self, paths: Paths) -> None:
         self.paths, self.reach, space = paths, paths.reach, paths.reach.space
         if not len(done := np.flatnonzero(space.points[:, -1])):
-            raise ModelError("The target cannot be reached: no way leads from the start to a state that meets it.")
+            raise OutOfReach("The target cannot be reached: no way leads from the start to a state that meets it.")
         size, sources, targets = self.reach.graph
         self.can_end = bool((distances(size, targets, sources, done) < np.inf).all())
         self.is_instant = space.size == 1
@@ -165,6 +169,10 @@ class Passage(RandomTime):
     @property
     def is_stable(self) -> bool:  # type: ignore[override]
         return self.can_end and self._escape is None
+
+    @property
+    def ends(self) -> bool:  # type: ignore[override]
+        return self.is_instant or (self.can_end and (self._escape is None or self._escape.is_recurrent))
 
     def _absorbed(self, numbers: Numbers, doublings: int, s: sp.Expr = ZERO) -> _Absorbed:
         return self.paths.known.get_or_make((numbers, doublings, s), lambda: _Absorbed(self, numbers, doublings, s))
@@ -214,7 +222,7 @@ class Passage(RandomTime):
         return refined(reading, bits)
 
     def lst(self, s: sp.Expr, bits: int) -> Scalar:
-        if self.is_instant or (s == 0 and self.can_end and (self._escape is None or self._escape.is_recurrent)):
+        if self.is_instant or (s == 0 and self.ends):
             return mpfr(1)
         escapes = s == 0 and self._escape is not None and not self._escape.is_recurrent
         function = escape_function(self.reach.far, self.reach.phases, self.reach.top) if escapes else None
@@ -246,3 +254,17 @@ class Passage(RandomTime):
             if self.is_stable:
                 return self.mean(8)
         return mpfr(1)
+
+
+class FirstPassage(Passage):
+    def __init__(self, rules: Rules, target: sp.Basic) -> None:
+        super().__init__(Paths(Reach(until(rules, target))))
+        self.rules, self.target = rules, target
+
+    def p_end(self, test: sp.Basic, bits: int) -> Scalar:
+        """The chain stops at the target in any case, but only where the test holds has it ended."""
+        stopped = tuple(x._replace(guard=(sp.Not(self.target), *x.guard)) for x in self.rules.rules)
+        try:
+            return FirstPassage(replace(self.rules, rules=stopped), sp.And(self.target, test)).p_finite(bits)
+        except OutOfReach:
+            return mpfr(0)

@@ -25,6 +25,7 @@ from bdq.numeric.chain.moves import Spread
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.truncated import EVERYWHERE, FiniteLaw, TruncatedLaw
+from bdq.symbols import n
 
 Law = FiniteLaw | MatrixGeometricLaw
 
@@ -62,7 +63,8 @@ class ChainSolver(Solver):
         return refined(lambda *way: measure(Measures(self.rules, lambda terms: self.total(terms, *way))), bits)
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
-        value = self.read(lambda measures: getattr(measures, name)(*args), bits)
+        own = [x.xreplace({n: self.rules.symbols[0]}) for x in args]  # A BirthDeath calls its state n.
+        value = self.read(lambda measures: getattr(measures, name)(*own), bits)
         return real(min(value, mpfr(1)) if name in ("p", "p0", "tail", "Pr", "state", "loss") else value)
 
 

@@ -19,7 +19,7 @@ from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError
-from bdq.core.rules import Rule, Term, Terms
+from bdq.core.rules import Rule, Rules, Term, Terms
 from bdq.core.shared import Shared
 from bdq.markov.finite_chain import LOST, FiniteChain
 from bdq.markov.uniformization import FAINTEST, Evolution
@@ -41,6 +41,7 @@ class Paths:
 
     def __init__(self, reach: Reach, *, settles: bool = False) -> None:
         self.reach, self.rules, self.settles, self.known = reach, reach.rules, settles, Shared()
+        self._falling = self.rules  # Those whose ways down can be relied on.
 
     def initial(self, space: Space, bits: int) -> tuple[np.ndarray, Array]:
         """Rows of the space, and the chances to start there."""
@@ -119,7 +120,9 @@ class Paths:
 
     def _downs(self, weight: Callable[[sp.Expr], sp.Expr]) -> Terms:
         """A way down may be left out, so only the plain ones are counted."""
-        return self.rules.flow(lambda x: Term(weight(step) if (step := self._step(x)).is_Integer and step < 0 else 0))
+        return self._falling.flow(
+            lambda x: Term(weight(step) if (step := self._step(x)).is_Integer and step < 0 else 0)
+        )
 
     def _moment(self, order: int, time: mpq) -> Scalar:
         """A bound on the mean of level^order, from V = (level + a)^order. A large a keeps the growth of V slow."""
@@ -150,8 +153,10 @@ class Paths:
 
 
 class AtTime(ChainSolver):
-    def __init__(self, paths: Paths, time: sp.Expr) -> None:
-        self.paths, self.rules, self.time = paths, paths.rules, time
+    """``rules`` are those at this time, if they vary."""
+
+    def __init__(self, paths: Paths, time: sp.Expr, rules: Rules | None = None) -> None:
+        self.paths, self.rules, self.time = paths, rules or paths.rules, time
 
     def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
         if terms == EVERYWHERE:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bdq.arithmetic.arrays import Scalar
 from bdq.core.definitions import nobody_enters
+from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import ModelError
 from bdq.laws.levels import Levels
 from bdq.laws.phases import order_of
@@ -71,11 +72,11 @@ class QueueDynamics(Dynamics):
     def __init__(self, levels: Callable[[int], Levels]) -> None:
         self.levels = levels
 
-    def trajectory(self, start: int, target: int | None = None) -> Trajectory:
+    def trajectory(self, start: int, ends: Ends = ENDLESS) -> Trajectory:
         layout = self.levels(start)
-        if target is not None and target > layout.top:
-            raise ModelError(f"The target, {target}, cannot be reached: the system holds {layout.top} at most.")
-        return Trajectory(partial(Rules, layout), start, target, layout.top)
+        if ends.low is None and ends.high is not None and ends.high > layout.top:
+            raise ModelError(f"The target, {ends.high}, cannot be reached: the system holds {layout.top} at most.")
+        return Trajectory(partial(Rules, layout), start, ends, layout.top)
 
     def busy_period(self) -> AbsorptionTime:
         """From the start of work, in the steady state, until the server stops."""

@@ -33,7 +33,7 @@ def refuse_functions(rates: Rates) -> None:
         )
 
 
-def _is_met(condition: sp.Basic, point: Values) -> bool:
+def is_met(condition: sp.Basic, point: Values) -> bool:
     try:
         return bool(condition.has(sp.Sum) or holds(condition, _TYPICAL | point))
     except Error:
@@ -98,7 +98,7 @@ class Case:
             if (key := frozenset(change.items())) not in self._specials:
                 values = {x: y.xreplace(change) for x, y in self.values.items()} | change
                 self._specials[key] = replace(self, layout=self.layout.at(change), values=values)
-            if any(_is_met(domain, point) for point in self._specials[key].points):
+            if any(is_met(domain, point) for point in self._specials[key].points):
                 return change, self._specials[key]
         return None
 
@@ -128,13 +128,14 @@ class Case:
         allowed = {*self.owner.keys, *(x for arg in args for x in arg.free_symbols if not x.is_integer)}
         divisors = {x for part in (*chain.notes.nonzero, *denominators(in_terms)) for x in can_vanish(part)}
         domain = sp.And(chain.convergence(*args) if name == "pgf" else True)
-        specials = []
+        specials, needs_stability = [], name not in chain.unconditional
         for divisor in sorted(divisors - {x for part in covered for x in can_vanish(part)}, key=sp.default_sort_key):
-            if not divisor.free_symbols <= allowed or self._is_unstable_at(divisor, domain):
+            if not divisor.free_symbols <= allowed or (needs_stability and self._is_unstable_at(divisor, domain)):
                 continue
             if special := self._special(divisor, domain):
                 change, case = special
-                if is_singular(in_terms, case.points[0]) and any(_is_met(case.condition, x) for x in case.points):
+                matters = not needs_stability or any(is_met(case.condition, x) for x in case.points)
+                if is_singular(in_terms, case.points[0]) and matters:
                     specials.append((divisor, change, case))
         pairs, points, edges = [], [self.points], [] if self.values else list(self.edges)
         if 2 ** len(specials) > room and not self.open_sums:

@@ -1,22 +1,39 @@
 """The derivations of a birth-death queue, each with its worked steps."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import sympy as sp
 
+from bdq.core.ends import Ends
+from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed
 from bdq.core.parameters import Values
 from bdq.core.rates import Rates
 from bdq.export.steps import Line, Step, quantity
 from bdq.symbolic.birth_death.cases import Cases
-from bdq.symbolic.birth_death.passage import passage_derivation
+from bdq.symbolic.birth_death.disciplines import OtherOrder
+from bdq.symbolic.birth_death.first_passage import first_passage
+from bdq.symbolic.birth_death.impatience import Impatient
+from bdq.symbolic.birth_death.laplace import LaplaceFormulas, from_start, moved_check
 from bdq.symbolic.birth_death.steady import SUMMED, Steady
-from bdq.symbolic.birth_death.steps import steady_steps, transient_meanings, transient_steps, waiting_steps
-from bdq.symbolic.birth_death.transient import TransientDerivation
+from bdq.symbolic.birth_death.steps import steady_steps, waiting_steps
+from bdq.symbolic.birth_death.time_steps import (
+    Solve,
+    impatient_steps,
+    laplace_steps,
+    order_meanings,
+    order_steps,
+    step_numbers,
+)
+from bdq.symbolic.birth_death.transient import OneWayLaplace, TransientDerivation
+from bdq.symbolic.birth_death.transient_steps import transient_meanings, transient_steps
 from bdq.symbolic.birth_death.waiting import WaitingFormulas
-from bdq.symbolic.derivation import Checked, Derivation, TimeDerivations, WorkedCase
+from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivations, WorkedCase
+from bdq.symbolic.results import with_roots
+from bdq.symbolic.small_chain import SmallLaw, TooLarge
 from bdq.symbolic.tidy import in_terms_of
 from bdq.symbols import lam, mu, n, rho, t
 
@@ -78,31 +95,82 @@ class SteadyDerivation(_Worked):
 
 class WaitingDerivation(_Worked):
     def _written(self, chain: WaitingFormulas, checked: Checked) -> Iterator[Step]:
-        return waiting_steps(chain, checked)
+        steps: Any = {Impatient: impatient_steps, OtherOrder: order_steps}.get(type(chain), waiting_steps)
+        return (x for x in steps(chain, checked) if x.prose)
+
+    def steps(self, checked: Checked) -> Iterator[WorkedCase]:
+        chain = self.cases[0].chain
+        meanings = order_meanings(chain) if isinstance(chain, OtherOrder) else {}
+        return (x._replace(meanings=meanings) for x in super().steps(checked))
 
 
 class _WorkedTransient(TransientDerivation):
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         if self.time == t:
-            yield WorkedCase(transient_steps(self, checked), self.points[0], transient_meanings(self))
+            steps = (x for x in transient_steps(self, checked) if x.prose)
+            yield WorkedCase(steps, self.points[0], transient_meanings(self))
+
+
+class _WorkedLaplace(Derivation):
+    """``top`` is None where it depends on the order of thresholds."""
+
+    def __init__(self, inner: Derivation, rates: Rates, start: sp.Expr, top: sp.Expr | None, solve: Solve) -> None:
+        self.inner, self.rates, self.start, self.last, self.solve = inner, rates, start, top, solve
+        self.wholes, self.points, self.assumptions = inner.wholes, inner.points, inner.assumptions
+
+    def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        return self.inner.measure(name, args)
+
+    def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
+        """Times s, the transforms are the measures of a law."""
+        rate = 1 / checked("moment", sp.S.Zero)
+        found = super().of_state(name, args, lambda *measure: rate * checked(*measure))
+        return found._replace(formula=found.formula / rate)
+
+    def steps(self, checked: Checked) -> Iterator[WorkedCase]:
+        points = self.points[0]
+        steps = laplace_steps(self.rates, self.start, self.last, points, checked)
+        yield WorkedCase(with_roots(steps, points[0]), points, numbers=step_numbers(self.rates, Ends(), self.solve))
 
 
 class BirthDeathTimes(TimeDerivations):
-    """``check`` and ``check_passage`` refuse rates with numbers in them that make no sense."""
+    """``check`` refuses rates with numbers in them that make no sense, and ``solve`` gives a passage in numbers."""
 
-    def __init__(self, rates: Rates, check: Check, check_passage: Callable[[Rates, int, int], Any]) -> None:
-        self.rates, self.check, self.check_passage = rates, check, check_passage
+    def __init__(self, rates: Rates, check: Callable[..., Any], solve: Solve) -> None:
+        self.rates, self.check, self.solve = rates, check, solve
 
     def transient(self, start: sp.Expr, time: sp.Expr) -> Derivation:
-        return _WorkedTransient(self.rates, start, time)
+        try:
+            return _WorkedTransient(self.rates, start, time)
+        except NoClosedForm:
+            with suppress(TooLarge):
+                return SmallLaw(self.rates.as_rules(start), time=time)
+            raise
 
-    def passage(self, start: sp.Expr, target: sp.Expr) -> Derivation:
-        def validate(point: Values) -> None:
-            values = dict.fromkeys(self.rates.parameters, sp.Integer(2)) | point
-            self.check_passage(self.rates.at(values), int(start.xreplace(values)), int(target.xreplace(values)))
+    def laplace(self, start: sp.Expr, rate: sp.Expr) -> Derivation:
+        rates = self.rates
+        with suppress(TooLarge):
+            return SmallLaw(rates.as_rules(start), rate=rate)
+        if 0 in (rates.birth, rates.death):
+            top = start if rates.birth == 0 else rates.capacity
+            return _WorkedLaplace(OneWayLaplace(rates, start, rate), rates, start, top, self.solve)
+        above, lower = from_start(rates, start)
+        states = start, *([] if rates.capacity is sp.oo else [rates.capacity, rates.capacity - start])
+        cases = Cases(
+            above,
+            LaplaceFormulas,
+            moved_check(rates, start, self.check),
+            states,
+            (start, lower, rate),
+            above_zero=False,
+        )
+        tops = {start + case.layout.top for case in cases.cases}
+        return _WorkedLaplace(cases, rates, start, tops.pop() if len(tops) == 1 else None, self.solve)
 
-        return passage_derivation(self.rates, start, target, validate)
+    def passage(self, start: sp.Expr, ends: Ends) -> Derivation:
+        return first_passage(self.rates, start, ends, self.solve)
 
     def customer(self, discipline: str, with_service: bool) -> Derivation:
-        kind = partial(WaitingFormulas, discipline=discipline, with_service=with_service)
+        own = OtherOrder if discipline != "fcfs" else Impatient if self.rates.abandon != 0 else WaitingFormulas
+        kind = partial(own, discipline=discipline, with_service=with_service)
         return WaitingDerivation(self.rates, kind, lambda point: self.check(self.rates.at(point)))

@@ -1,4 +1,4 @@
-"""The mean and variance of a first passage, as formulas.
+"""A first passage to one target, as formulas.
 
 States are renumbered so that one derivation serves both
 directions: births lead away from it and deaths towards it. The state 0 is the start of a short passage, and
@@ -9,29 +9,33 @@ The steps are independent.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import sympy as sp
 
+from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, NoClosedForm
 from bdq.core.expressions import fresh_index
+from bdq.core.measures import OF_ANY_TIME
 from bdq.core.parameters import Values
 from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.cases import Cases
+from bdq.symbolic.birth_death.recurrence import Recurrence
 from bdq.symbolic.birth_death.steady import ONE, ZERO
-from bdq.symbolic.birth_death.waiting import TimeFormulas
+from bdq.symbolic.birth_death.step_moments import StepMoments
+from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed, step_back
+from bdq.symbolic.birth_death.waiting import TIME, TimeFormulas
+from bdq.symbolic.birth_death.walks import Reflected
+from bdq.symbolic.inversion import S, inverse_laplace
 from bdq.symbolic.regions import Region
-from bdq.symbolic.sums import Sums
 from bdq.symbolic.terms import WRITTEN_OUT, Term
-from bdq.symbolic.tidy import combination
-from bdq.symbols import n
+from bdq.symbolic.tidy import flat
+from bdq.symbols import lam, mu, n, rho, t
 
 
-def passage_derivation(rates: Rates, start: sp.Expr, target: sp.Expr, validate: Callable[[Values], Any]) -> Cases:
-    region = Region(frozenset(start.free_symbols | target.free_symbols))
-    downward = region.implies(start - target)
-    if not downward and not region.implies(target - start):
-        raise NoClosedForm(f"It is not clear whether {start} lies below or above {target}. Give one a value.")
+def one_way(rates: Rates, start: sp.Expr, ends: Ends, validate: Callable[[Values], Any]) -> Cases:
+    downward = ends.low is not None
+    target = ends.low if downward else ends.high
     distance = sp.expand(start - target if downward else target - start)
     away, towards = (rates.birth, rates.death) if downward else (rates.death, rates.birth)
     step = 1 if downward else -1
@@ -61,12 +65,14 @@ def _is_short(distance: sp.Expr) -> bool:
 class PassageFormulas(TimeFormulas):
     """Each measure is a method."""
 
+    unconditional = OF_ANY_TIME
+
     def __init__(self, *args: Any) -> None:
         super().__init__(*args[:4])
         self.distance, self.ahead = args[4:]  # The rates in the states -1, -2, ... of a short passage.
-        self.index = fresh_index(*self.rates.parts, self.distance)
+        self.index, self.is_short = fresh_index(*self.rates.parts, self.distance), _is_short(self.distance)
 
-    def _rates(self, state: Any) -> tuple[sp.Expr, sp.Expr]:
+    def rates_at(self, state: Any) -> tuple[sp.Expr, sp.Expr]:
         state, plain = sp.sympify(state), Region(self.region.wholes)
 
         def least(*args: sp.Expr) -> sp.Expr:
@@ -81,12 +87,12 @@ class PassageFormulas(TimeFormulas):
         """x(j) = Σ_{k≥j} own(k) w(k)/(μ(j) w(j)), back from the end of a short chain or from the whole sum."""
         if self.top.is_Integer and self.top <= WRITTEN_OUT:
             first = int(self.top)
-            steps = {first: own(first) / self._rates(first)[1]}
+            steps = {first: own(first) / self.rates_at(first)[1]}
         else:
-            first, steps = 0, {0: total() / self._rates(0)[1]}
+            first, steps = 0, {0: total() / self.rates_at(0)[1]}
         for j in range(first - 1, -self.distance, -1):
-            birth, death = self._rates(j)
-            steps[j] = _flat((own(j) + birth * steps[j + 1]) / death)
+            birth, death = self.rates_at(j)
+            steps[j] = flat((own(j) + birth * steps[j + 1]) / death)
         return steps
 
     def _means(self) -> dict[int, sp.Expr]:
@@ -95,21 +101,7 @@ class PassageFormulas(TimeFormulas):
     def _tail_mean(self, piece: int) -> sp.Expr:
         """m at the state ``index`` of a piece. Its first state may have the death rate of the piece before."""
         flow = self.pieces[piece].death.xreplace({n: self.index}) * self.weight(piece, self.index)
-        return _flat(self.total(ONE, self.index, piece) / flow)
-
-    def _over(self, term: sp.Expr, low: sp.Expr, end: sp.Expr) -> sp.Expr:
-        """Σ term for low ≤ index < end: closed where it is a polynomial times powers."""
-        parts = combination(term)
-        special = term.atoms(sp.Function, sp.Min, sp.Max, sp.Product, sp.Sum) - term.atoms(sp.exp)
-        closes = not any(x.has(self.index) for x in special)
-        if not closes or not all(x.is_polynomial(self.index) for x in parts.values()):
-            return sp.Sum(self.tidy.quotient(term), (self.index, low, end - 1))
-        total = ZERO
-        for key, polynomial in parts.items():
-            ratio = sp.powsimp(sp.expand_power_exp(key.xreplace({self.index: self.index + 1}) / key))
-            sums = Sums(Term(ratio.xreplace({self.index: n}), low, self.region), end, open_sums=self.open_sums)
-            total += key.xreplace({self.index: low}) * sums.of(polynomial.xreplace({self.index: n}), self.notes)
-        return total
+        return flat(self.total(ONE, self.index, piece) / flow)
 
     def _square(self, piece: int) -> sp.Expr:
         """μ w m² at the state ``index`` of a piece."""
@@ -118,58 +110,118 @@ class PassageFormulas(TimeFormulas):
 
     def _squares(self) -> sp.Expr:
         """Σ μ(k) w(k) m(k)² over all states."""
-        total = self.total() ** 2 / self._rates(0)[1]
+        total = self.total() ** 2 / self.rates_at(0)[1]
         for k, piece in enumerate(self.pieces):
-            total += self._over(self._square(k), piece.low + 1, piece.end + 1)
+            total += self.over(self._square(k), self.index, piece.low + 1, piece.end + 1)
         return total
 
-    def _require_one_piece(self) -> None:
+    def require_one_piece(self) -> None:
         """A long way must lie on one piece."""
         is_uniform = len(self.pieces) == 1 and self.region.implies(self.top - self.distance + 1)
-        if not is_uniform or sp.expand(self.pieces[0].death.xreplace({n: 0}) - self._rates(0)[1]) != 0:
+        if not is_uniform or sp.expand(self.pieces[0].death.xreplace({n: 0}) - self.rates_at(0)[1]) != 0:
             raise NoClosedForm("With rates that change at thresholds, give the start and the target as small numbers.")
 
     def _direct(self, power: int) -> sp.Expr:
         """With no way back, the steps are exponential."""
-        return self.tidy.quotient(self._over(self._rates(self.index)[1] ** -power, ZERO, self.distance))
+        return self.tidy.quotient(self.over(self.rates_at(self.index)[1] ** -power, self.index, ZERO, self.distance))
 
     def mean(self) -> sp.Expr:
-        if _is_short(self.distance):
+        if self.is_short:
             means = self._means() if self.distance else {}
             return self.tidy.quotient(sp.Add(*(means[-j] for j in range(self.distance))))
         if self.rates.birth == 0:
             return self._direct(1)
-        self._require_one_piece()
-        return self.tidy.quotient(self._over(self._tail_mean(0), ZERO, self.distance))
+        self.require_one_piece()
+        return self.tidy.quotient(self.over(self._tail_mean(0), self.index, ZERO, self.distance))
 
     def var(self) -> sp.Expr:
         if self.distance == 0:
             return ZERO
-        if _is_short(self.distance):
+        if self.is_short:
             means = self._means()
-            halves = self._steps(self._squares, lambda j: self._rates(j)[1] * means[j] ** 2)
+            halves = self._steps(self._squares, lambda j: self.rates_at(j)[1] * means[j] ** 2)
             return self.tidy.quotient(sp.Add(*(2 * halves[-j] - means[-j] ** 2 for j in range(self.distance))))
         if self.rates.birth == 0:
             return self._direct(2)
-        self._require_one_piece()
+        self.require_one_piece()
         low = fresh_index(self.index, *self.rates.parts, self.distance, self._square(0))
         flow = self.pieces[0].death.xreplace({n: low}) * self.weight(0, low)
-        half = self._over(self._square(0), low, self.top + 1) / flow
+        half = self.over(self._square(0), self.index, low, self.top + 1) / flow
         if half.has(sp.Sum):
             raise NoClosedForm("The sums in this variance do not close. Give the start and the target as numbers.")
         steps = 2 * half.xreplace({low: self.index}) - self._tail_mean(0) ** 2
-        return self.tidy.quotient(self._over(steps, ZERO, self.distance))
+        return self.tidy.quotient(self.over(steps, self.index, ZERO, self.distance))
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if order not in (0, 1, 2):
-            self.pdf(order)
+        if not order.is_Integer:
+            raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+        if order > 2:
+            return self.tidy.quotient(StepMoments(self, int(order)).moment()) if self.distance != 0 else ZERO
         return ONE if order == 0 else self.mean() if order == 1 else self.var() + self.mean() ** 2
 
-    def pdf(self, _: sp.Expr) -> NoReturn:
-        raise NoClosedForm("A first passage has formulas for its mean and variance only. Use solve().")
+    def _continues(self) -> bool:
+        """Whether the rates on the way of a short passage are those of the first piece."""
+        birth, death = self.pieces[0].birth, self.pieces[0].death
+        pairs = [(death.xreplace({n: -j}), self.rates_at(-j)[1]) for j in range(self.distance)]
+        pairs += [(birth.xreplace({n: -j}), self.rates_at(-j)[0]) for j in range(1, self.distance)]
+        return all(sp.expand(x - y) == 0 for x, y in pairs)
 
-    cdf = sf = lst = quantile = pdf
+    def _transform(self, recurrence: Recurrence) -> sp.Expr:
+        """f(start)/f(target)"""
+        if self.distance == 0:
+            return ONE
+        if not self.is_short and self.rates.birth == 0:
+            rate = self.rates.death
+            if rate.has(sp.Piecewise, sp.Min, sp.Max):
+                return sp.Product((rate / (rate + S)).xreplace({n: self.index}), (self.index, 0, self.distance - 1))
+            return self.tidy.quotient(Term(sp.factor(rate / (rate + S)), ZERO, self.region).at(self.distance))
+        if not self.is_short:
+            self.require_one_piece()
+        side = Side(self.pieces, recurrence)
+        if not self.is_short or (self.pieces and not is_listed(self.pieces[0]) and self._continues()):
+            if is_listed(self.pieces[0]):
+                raise NoClosedForm("For this transform, give the start and the target as numbers.")
+            start, target = (ZERO, -self.distance) if self.is_short else (self.distance - 1, -ONE)
+            return self.tidy.quotient(side.solutions[0](start), side.solutions[0](target))
+        value, flow = side.value, side.flow
+        for j in range(self.distance):
+            birth = self.rates_at(-j - 1)[0] if j + 1 < self.distance else ZERO
+            value, flow = step_back(value, flow, self.rates_at(-j)[1], birth)
+        return self.tidy.quotient(side.value, value)
 
+    def lst(self, rate: sp.Expr) -> sp.Expr:
+        return in_each_case(self, self._transform, rate, self.distance, self.ahead)
 
-def _flat(expression: sp.Expr) -> sp.Expr:
-    return sp.Add(*(value * key for key, value in combination(expression).items()))
+    def _rational(self) -> sp.Expr | None:
+        """The transform, if the way leads through a few states only."""
+        is_small = self.is_short and all(map(is_listed, self.pieces))
+        return self._transform(Recurrence(self.region, {}, self.index)) if is_small else None
+
+    def _walk(self) -> Reflected:
+        """The free walk, if the rates are the same in all states beyond the target."""
+        is_constant = len(self.pieces) == 1 and not sp.Tuple(self.pieces[0].birth, self.pieces[0].death).has(n)
+        if not (is_constant and self.top is sp.oo and (not self.is_short or self._continues())):
+            raise NoClosedForm("This transform has no inverse in closed form. Read lst(s), or use solve().")
+        if not self.is_short:
+            self.require_one_piece()
+        back = {rho: lam / mu} if self.tidy.restore_lam else {}
+        return Reflected(self.pieces[0].birth, self.pieces[0].death, self.distance, back)
+
+    def _inverse(self, transform: sp.Expr, time: sp.Expr) -> sp.Expr:
+        return self.tidy.finish(inverse_laplace(transform, TIME)).xreplace({TIME: time})
+
+    def pdf(self, time: sp.Expr) -> sp.Expr:
+        if (transform := self._rational()) is not None:
+            return self._inverse(transform, time)
+        walk = self._walk()
+        if time == 0:
+            return sp.Piecewise((self.pieces[0].death, sp.Eq(self.distance, 1)), (ZERO, True))
+        return walk.hitting_density().xreplace({t: time})
+
+    def cdf(self, time: sp.Expr) -> sp.Expr:
+        if (transform := self._rational()) is not None:
+            return self._inverse(transform / S, time)
+        return self._walk().hitting_chance().xreplace({t: time})
+
+    def sf(self, time: sp.Expr) -> sp.Expr:
+        return 1 - self.cdf(time)

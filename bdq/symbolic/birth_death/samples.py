@@ -1,7 +1,7 @@
 """Values of the parameters at which to hold one case's formulas against the numbers. They decide nothing else."""
 
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import islice, pairwise
 
@@ -27,7 +27,7 @@ def by_role(keys: Iterable[sp.Symbol], formulas: sp.Basic) -> tuple[sp.Symbol, .
     return tuple(sorted(keys, key=role))
 
 
-def _draws(keys: list[sp.Symbol], count: int) -> Iterator[Values]:
+def draws(keys: Sequence[sp.Symbol], count: int = _DRAWS) -> Iterator[Values]:
     """Light and heavy loads in turn, and other values below 1 half of the time. Later draws spread further."""
     generator = random.Random(0)
     for attempt in range(count):
@@ -62,8 +62,8 @@ class Samples:
 
     def _points(self, region: Region) -> list[Values]:
         moves = any(gap.free_symbols & set(self.reals) for gap in region.gaps)  # As a threshold ⌈a/b⌉ does.
-        draws = _draws(self.reals, _DRAWS * (10 if moves else 1) if self.reals else 1)
-        pairs = ((reals, _least(region.at(reals if moves else {}), self.wholes)) for reals in draws)
+        drawn = draws(self.reals, _DRAWS * (10 if moves else 1) if self.reals else 1)
+        pairs = ((reals, _least(region.at(reals if moves else {}), self.wholes)) for reals in drawn)
         return list(islice((reals | wholes for reals, wholes in pairs if wholes is not None), _DRAWS))
 
     def general(self) -> list[Values]:

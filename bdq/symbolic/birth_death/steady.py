@@ -25,6 +25,7 @@ class WeightSums(SteadyState):
     """Sums of the weights w(n), where w(0) = 1 and w(n+1) = w(n) λ(n)/μ(n+1)."""
 
     infinity = sp.oo
+    unconditional: tuple[str, ...] = ()  # The measures whose formulas hold also where the weights have no finite sum.
 
     def __init__(self, rates: Rates, layout: Layout, tidy: Tidy, open_sums: bool) -> None:
         self.rates, self.layout, self.region, self.tidy = rates, layout, layout.region, tidy
@@ -148,6 +149,19 @@ class WeightSums(SteadyState):
             total += self._within(index, g, start) - g.xreplace({n: start}) * self.weight(index, start)
             if piece.end is not sp.oo:
                 total += g.xreplace({n: piece.end}) * self.firsts[index + 1]
+        return total
+
+    def over(self, term: sp.Expr, index: sp.Symbol, low: sp.Expr, end: sp.Expr) -> sp.Expr:
+        """Σ term for low ≤ index < end: closed where it is a polynomial times powers."""
+        parts = combination(term)
+        special = term.atoms(sp.Function, sp.Min, sp.Max, sp.Product, sp.Sum) - term.atoms(sp.exp)
+        if any(x.has(index) for x in special) or not all(x.is_polynomial(index) for x in parts.values()):
+            return sp.Sum(self.tidy.quotient(term), (index, low, end - 1))
+        total = ZERO
+        for key, polynomial in parts.items():
+            ratio = sp.powsimp(sp.expand_power_exp(key.xreplace({index: index + 1}) / key))
+            sums = Sums(Term(ratio.xreplace({index: n}), low, self.region), end, open_sums=self.open_sums)
+            total += key.xreplace({index: low}) * sums.of(polynomial.xreplace({index: n}), self.notes)
         return total
 
     def vanishes(self, total: sp.Expr) -> bool:

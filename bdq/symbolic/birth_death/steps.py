@@ -10,13 +10,11 @@ import sympy as sp
 from bdq.core.expressions import Listed, fresh_index
 from bdq.export.steps import Line, Step, quantity
 from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady, WeightSums
-from bdq.symbolic.birth_death.transient import G, Linear, TransientDerivation
 from bdq.symbolic.birth_death.waiting import TIME, WaitingFormulas
 from bdq.symbolic.derivation import Checked
 from bdq.symbolic.terms import written_out
 from bdq.symbols import lam, mu, n, rho, s, t, z
 
-FOOT, FACTOR = sp.Function("y")(z, t), sp.Function("H")(z, t)
 _FUNCTIONS = {
     sp.besseli: "a modified Bessel function of the first kind",
     sp.hyper: "a generalised hypergeometric function",
@@ -35,13 +33,13 @@ def p(state: Any) -> sp.Expr:
     return quantity("p0") if state == 0 else quantity("p", state)
 
 
-def _line(*sides: sp.Expr, span: tuple[Any, Any] | None = None) -> tuple[Line, ...]:
+def line_of(*sides: sp.Expr, span: tuple[Any, Any] | None = None) -> tuple[Line, ...]:
     """No side twice. A span of one state or none, or over rates from a list, is written out state by state."""
     listed = any(sp.sympify(side).has(Listed) for side in sides)
     if span is not None and (gap := sp.expand(span[1] - span[0])).is_Integer and (gap <= 0 or listed):
         states = (span[0] + k for k in range(gap + 1))
         at = ([side.subs(n, k).xreplace({quantity("p", ZERO): p(0)}) for side in sides] for k in states)
-        return sum((_line(*map(written_out, fixed)) for fixed in at), ())
+        return sum((line_of(*map(written_out, fixed)) for fixed in at), ())
     sides = tuple(map(written_out, sides)) if listed else sides
     distinct = tuple(dict.fromkeys(map(sp.sympify, sides)))
     return (Line(distinct, span and (sp.sympify(span[0]), sp.sympify(span[1]))),) if len(distinct) > 1 else ()
@@ -92,60 +90,64 @@ class _Writer:
 
         for below, piece in itertools.pairwise([None, *pieces]):
             assert piece is not None
-            yield from _line(*equation(piece.low, below, piece))
-            yield from _line(*equation(n, piece, piece), span=(piece.low + 1, piece.end - 1))
+            yield from line_of(*equation(piece.low, below, piece))
+            yield from line_of(*equation(n, piece, piece), span=(piece.low + 1, piece.end - 1))
         if top is not sp.oo:
-            yield from _line(*equation(top, pieces[-1], None))
+            yield from line_of(*equation(top, pieces[-1], None))
 
     def cuts(self) -> Iterator[Line]:
         for piece in self.chain.pieces:
             up, down = self.rate(piece.birth, n) * p(n), self.rate(piece.death, n + 1) * p(n + 1)
-            yield from _line(up, down, span=(piece.low, piece.end - 1))
+            yield from line_of(up, down, span=(piece.low, piece.end - 1))
 
     def product_form(self) -> Iterator[Line]:
         for index, piece in enumerate(self.chain.pieces):
             k = fresh_index(*self.chain.rates.parts)
             ratio = self.chain.tidy.quotient(piece.birth, piece.death.xreplace({n: n + 1})).xreplace({n: k})
             product = p(piece.low) * sp.Product(ratio, (k, piece.low, n - 1))
-            yield from _line(p(n), product, p(0) * self.weight(index), span=(piece.low + 1, piece.end))
+            yield from line_of(p(n), product, p(0) * self.weight(index), span=(piece.low + 1, piece.end))
 
 
-def _step(title: str, prose: str, *lines: Iterable[Line], **formulas: sp.Basic) -> Step:
+def step_of(title: str, prose: str, *lines: Iterable[Line], **formulas: sp.Basic) -> Step:
     usual = {"n": n, "p": p(n), "z_n": z**n, "t": t}
     return Step(title, prose, usual | formulas, tuple(itertools.chain(*lines)))
 
 
-def _found(result: Checked, name: str, *ways: sp.Expr, at: tuple[sp.Expr, ...] = ()) -> tuple[Line, ...]:
+def found_as(result: Checked, name: str, *ways: sp.Expr, at: tuple[sp.Expr, ...] = ()) -> tuple[Line, ...]:
     """A measure, the ways to write it, and its formula."""
-    return _line(quantity(name, *at), *ways, result(name, *at))
+    return line_of(quantity(name, *at), *ways, result(name, *at))
 
 
 def steady_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterator[Step]:
-    write, found, pieces = _Writer(chain), partial(_found, result), chain.pieces
+    write, found, pieces = _Writer(chain), partial(found_as, result), chain.pieces
     Ls, Lq, throughput = map(quantity, ("Ls", "Lq", "lam_eff"))
     prose = "Let {p} be the probability of {n} customers in the system. "
     prose += "In the steady state, probability flows out of each state as fast as it flows in:"
-    yield _step("Balance equations", prose, write.balance())
+    yield step_of("Balance equations", prose, write.balance())
     if not chain.region.implies(*(piece.end - piece.low - 1 for piece in pieces)) and len(pieces) > 1:
-        yield _step("", "Where two thresholds coincide, their equations merge into one. What follows holds there too.")
+        yield step_of(
+            "", "Where two thresholds coincide, their equations merge into one. What follows holds there too."
+        )
     prose = "Adding these up to the state {n} leaves only the flows between {n} and {above}:"
-    yield _step("", prose, write.cuts(), above=n + 1)
+    yield step_of("", prose, write.cuts(), above=n + 1)
     prose = "Each probability thus follows from the one before, and" + (", with {load}," if write.back else "")
-    yield _step("Product form", prose + " we obtain", write.product_form(), load=sp.Eq(rho, lam / mu))
+    yield step_of("Product form", prose + " we obtain", write.product_form(), load=sp.Eq(rho, lam / mu))
 
     first = result("p0")
     pairs = first.args if isinstance(first, sp.Piecewise) else [(first, True)]
     total = sp.Piecewise(*((chain.tidy.finish(1 / value), test) for value, test in pairs))
-    yield _step("Normalisation", "The probabilities sum to 1, so", _line(1 / p(0), write.summed(write.weight), total))
+    yield step_of(
+        "Normalisation", "The probabilities sum to 1, so", line_of(1 / p(0), write.summed(write.weight), total)
+    )
     converges = " It converges, and a steady state exists, if and only if {condition}."
     if condition is sp.true:
         converges = " It converges for all values of the parameters." if chain.top is sp.oo else ""
-    law = _line(p(n), result("p", n), span=(0, chain.top))
-    yield _step("", f"{_named(total)}{converges} Hence", _line(p(0), first), law, condition=condition)
+    law = line_of(p(n), result("p", n), span=(0, chain.top))
+    yield step_of("", f"{_named(total)}{converges} Hence", line_of(p(0), first), law, condition=condition)
 
     prose = "Weighting the same terms by {z_n}, {n} and {n2} gives the generating function, the mean and the variance:"
     lines = found("pgf", write.mean(z**n), at=(z,)) + found("Ls", write.mean(n, ONE))
-    yield _step("Number in the system", prose, lines, found("var", write.mean(n**2, ONE) - Ls**2), n2=n**2)
+    yield step_of("Number in the system", prose, lines, found("var", write.mean(n**2, ONE) - Ls**2), n2=n**2)
 
     servers = chain.rates.servers
     if servers == 1:
@@ -156,7 +158,7 @@ def steady_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterato
         lines = found("Lq", write.mean(n - servers, servers)) + found("utilization", (Ls - Lq) / servers)
     else:
         prose, lines = "Every admitted customer finds a free server:", found("Lq")
-    yield _step("The queue", prose, lines, servers=servers)
+    yield step_of("The queue", prose, lines, servers=servers)
 
     flow = p(0) * write.summed(lambda k: write.rate(pieces[k].birth, n) * write.weight(k), to_top=False)
     prose = "The rate of admitted customers is the mean of the arrival rate over the states that let a customer in"
@@ -164,28 +166,33 @@ def steady_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterato
     if chain.layout.offered != 0 and chain.top is not sp.oo:
         lost = write.rate(chain.layout.offered, n) * p(chain.top)
         prose, lines = prose + ". The others are lost", lines + found("loss", lost / (throughput + lost))
-    yield _step("Throughput", prose + ":", lines)
+    yield step_of("Throughput", prose + ":", lines)
     prose = "The mean times in the system and in the queue are the mean numbers over the throughput:"
-    yield _step("Little's law", prose, found("Ws", Ls / throughput), found("Wq", Lq / throughput))
+    yield step_of("Little's law", prose, found("Ws", Ls / throughput), found("Wq", Lq / throughput))
 
 
-def waiting_steps(chain: WaitingFormulas, result: Checked) -> Iterator[Step]:
-    write, found, rate, throughput = _Writer(chain), partial(_found, result), chain.rate, quantity("lam_eff")
+def _finds(chain: WaitingFormulas, index: int) -> sp.Expr:
+    return chain.per(chain.pieces[index].birth * chain.weight(index, n), chain.flow())
 
-    def finds(index: int) -> sp.Expr:
-        return chain.per(chain.pieces[index].birth * chain.weight(index, n), chain.flow())
 
-    def mixed(f: sp.Expr) -> sp.Expr:
-        return write.summed(lambda k: finds(k) * f, ZERO if chain.single else chain.servers, to_top=False)
-
+def arrival_step(chain: WaitingFormulas) -> Step:
+    write, throughput = _Writer(chain), quantity("lam_eff")
     lines: tuple[Line, ...] = ()
     for index, piece in enumerate(chain.pieces):
         share = write.rate(piece.birth, n) * p(n) / throughput
-        lines += _line(quantity("p_departure", n), share, finds(index), span=(piece.low, piece.end - 1))
+        lines += line_of(quantity("p_departure", n), share, _finds(chain, index), span=(piece.low, piece.end - 1))
     prose = "Let {p} be the steady-state probabilities and {throughput} the throughput. "
     prose += "An admitted customer finds {n} others with the probability"
-    yield _step("What an arrival finds", prose, lines, throughput=throughput)
+    return step_of("What an arrival finds", prose, lines, throughput=throughput)
 
+
+def waiting_steps(chain: WaitingFormulas, result: Checked) -> Iterator[Step]:
+    write, found, rate, throughput = _Writer(chain), partial(found_as, result), chain.rate, quantity("lam_eff")
+
+    def mixed(f: sp.Expr) -> sp.Expr:
+        return write.summed(lambda k: _finds(chain, k) * f, ZERO if chain.single else chain.servers, to_top=False)
+
+    yield arrival_step(chain)
     if chain.single or (chain.has_queue and chain.top != 1):
         prose = "A customer who finds {others} others " + ("leaves" if chain.single else "starts service")
         prose += " after {stages} completions, which come at the rate {rate}. That time has an Erlang law"
@@ -194,57 +201,15 @@ def waiting_steps(chain: WaitingFormulas, result: Checked) -> Iterator[Step]:
         if chain.with_service and not chain.single:
             lines = found("lst", transform * chain.speed / (chain.speed + s), at=(s,))
             prose += ". The customer's own service follows, so the transform is"
-            yield _step("The mixture", prose, lines, **terms)
-            yield _step("", "Inverting it term by term gives the density", found("pdf", at=(t,)))
+            yield step_of("The mixture", prose, lines, **terms)
+            yield step_of("", "Inverting it term by term gives the density", found("pdf", at=(t,)))
         else:
             lines = found("pdf", mixed(rate * sp.exp(-rate * t) * chain.erlang_density.xreplace({TIME: t})), at=(t,))
-            yield _step("The mixture", prose + ", and the density is the mixture of these:", lines, **terms)
+            yield step_of("The mixture", prose + ", and the density is the mixture of these:", lines, **terms)
             prose = _named(result("pdf", t)) + " In the same way, the transform is"
-            yield _step("", prose, found("lst", transform, at=(s,)))
+            yield step_of("", prose, found("lst", transform, at=(s,)))
     else:
-        yield _step("The density", "Nobody waits, so", found("pdf", at=(t,)))
+        yield step_of("The density", "Nobody waits, so", found("pdf", at=(t,)))
     mean = found("mean", quantity("Ls" if chain.with_service else "Lq") / throughput)
     prose = "The mean agrees with Little's law, and the second moment gives the variance:"
-    yield _step("Moments", prose, mean, found("var", quantity("moment", 2) - quantity("mean") ** 2))
-
-
-def transient_steps(derivation: TransientDerivation, result: Checked) -> Iterator[Step]:
-    def rate(expression: sp.Expr, state: sp.Expr) -> sp.Expr:
-        return sp.factor(expression.xreplace(derivation.back).xreplace({n: state}))
-
-    birth, death, law, found = derivation.birth, derivation.death, derivation.laws[-1][0], partial(_found, result)
-    lines = _line(quantity("slope", ZERO), rate(death, ONE) * p(1) - rate(birth, ZERO) * p(0))
-    change = rate(birth, n - 1) * p(n - 1) + rate(death, n + 1) * p(n + 1) - (rate(birth, n) + rate(death, n)) * p(n)
-    prose = "Let {p} be the probability of {n} customers at the time {t}. It changes by the flow in less the flow out:"
-    yield _step("Forward equations", prose, lines, _line(quantity("slope", n), change, span=(1, sp.oo)))
-    solution = _line(p(n), result("p", n), span=(0, sp.oo)) + found("Ls")
-    if not isinstance(law, Linear):
-        prose = "The number is a random walk reflected at 0. "
-        prose += "The free walk's law is a modified Bessel function, and reflection gives"
-        yield _step("Solution", prose, solution)
-        return
-    prose = "Multiply by {z_n} and sum over {n}. The rates are linear, so the generating function {G} satisfies"
-    yield _step("The partial differential equation", prose, _line(*law.pde().args), G=G)
-    foot, factor = law.solution(z)
-    speed = (FOOT - 1) * law.rate(sp.cancel(law.speed / (z - 1))).xreplace({z: FOOT})
-    lines = _line(sp.Derivative(FOOT, t), speed) + _line(FOOT.subs(t, 0), z) + _line(FOOT, foot)
-    prose = "Follow the characteristic through {point} back to the time 0, where it meets the point {foot}."
-    generic = next((sp.Ne(*pair) for pair in derivation.laws[0][1].items()), sp.true)
-    prose += " Then" if generic is sp.true else " For {generic},"
-    yield _step("Characteristics", prose, lines, point=sp.Tuple(z, t), foot=FOOT, generic=generic)
-    if law.b != 0:
-        lines = _line(sp.Derivative(FACTOR, t), law.rate(law.b) * (FOOT - 1) * FACTOR) + _line(FACTOR.subs(t, 0), ONE)
-        prose = "Along the way, the generating function gathers a factor {factor}:"
-        yield _step("", prose, lines, _line(FACTOR, factor), factor=FACTOR)
-    prose = "At the time 0 the number in the system is {start}:"
-    yield _step("Initial condition", prose, _line(G.subs(t, 0), z**law.start), start=law.start)
-    lines = _line(G, FOOT**law.start * (FACTOR if law.b != 0 else 1), result("pgf", z))
-    yield _step("Solution", "Carrying this value along the characteristic gives", lines)
-    prose = "The coefficient of {z_n} is the probability, and the derivatives at {one} give the mean and the variance:"
-    yield _step("", prose, solution, found("var"), one=sp.Eq(z, 1))
-
-
-def transient_meanings(derivation: TransientDerivation) -> dict[sp.Expr, sp.Expr]:
-    """What the functions in the steps stand for."""
-    law = derivation.laws[-1][0]
-    return dict(zip((G, FOOT, FACTOR), (law.pgf(z), *law.solution(z)), strict=True)) if isinstance(law, Linear) else {}
+    yield step_of("Moments", prose, mean, found("var", quantity("moment", 2) - quantity("mean") ** 2))

@@ -2,7 +2,7 @@
 
 Under FCFS, with c servers of constant speed μ, a customer who finds n ≥ c waits for n - c + 1
 completions at the rate cμ. The wait is a mixture of Erlang laws, and each of its measures is one of
-the chain's sums with a further weight. For any other discipline or speed, Little's law gives the mean.
+the chain's sums with a further weight. At any other speed, Little's law still gives the mean.
 """
 
 from functools import cached_property
@@ -34,6 +34,9 @@ class TimeFormulas(WeightSums):
     def std(self) -> sp.Expr:
         return _root(self.var())
 
+    def quantile(self, q: sp.Expr) -> sp.Expr:
+        raise NoClosedForm("This quantile has no closed form. Use solve().")
+
     def cv(self) -> sp.Expr:
         if self.mean() == 0:
             raise no_variation(0)
@@ -59,12 +62,9 @@ class WaitingFormulas(TimeFormulas):
             if not busy or not self.region.implies(piece.low + 1 - self.servers):
                 busy.append(n)
             state = {n: piece.end} if piece.end - piece.low == 1 else {}
-            varies = any(sp.expand((piece.death - speed * x).xreplace(state)) != 0 for x in busy)
-            if varies or self.discipline != "fcfs":
-                raise NoClosedForm(
-                    "Beyond the mean, formulas exist for FCFS with servers of constant speed and without "
-                    "abandonment. Use solve()."
-                )
+            deaths = (speed * x + self.rates.abandon * (n - x) for x in busy)
+            if any(sp.expand((piece.death - x).xreplace(state)) != 0 for x in deaths):
+                raise NoClosedForm("Beyond the mean, formulas need servers of constant speed. Use solve().")
         return speed
 
     def _is_free(self, state: sp.Expr) -> bool:
@@ -99,11 +99,15 @@ class WaitingFormulas(TimeFormulas):
     def _then_served(self) -> bool:
         return self.with_service and not self.single
 
+    def given(self, order: int) -> sp.Expr:
+        """A moment of the time in the stages, for a customer who finds n."""
+        return sp.expand_func(sp.rf(self.stages, order)) / self.rate**order
+
     def _moment(self, order: int) -> sp.Expr:
         """Times the admitted flow."""
 
         def own(k: int) -> sp.Expr:
-            return self.mixed(sp.expand_func(sp.rf(self.stages, k))) / self.rate**k if k else self.flow()
+            return self.mixed(self.given(k)) if k else self.flow()
 
         if not self._then_served:
             return own(order)
@@ -122,7 +126,7 @@ class WaitingFormulas(TimeFormulas):
     def var(self) -> sp.Expr:
         if not self._then_served:
             return self.tidy.variance(self._moment(2), self._moment(1), self.flow())
-        first, second = (self.mixed(sp.expand_func(sp.rf(self.stages, k))) / self.rate**k for k in (1, 2))
+        first, second = (self.mixed(self.given(k)) for k in (1, 2))
         return self.tidy.variance(second, first, self.flow()) + self.tidy.finish(self.speed**-2)
 
     def lst(self, s: sp.Expr) -> sp.Expr:
@@ -188,10 +192,13 @@ class WaitingFormulas(TimeFormulas):
     def cdf(self, time: sp.Expr) -> sp.Expr:
         return 1 - self.sf(time)
 
+    def served_within(self, time: sp.Expr) -> sp.Expr:
+        return ONE if time is sp.oo else self.cdf(time)
+
     def quantile(self, q: sp.Expr) -> sp.Expr:
         exponential = None if self._then_served else self._exponential()
         if exponential is None:
-            raise NoClosedForm("This quantile has no closed form. Use solve().")
+            return super().quantile(q)
         if exponential[0] == 0:
             return ZERO
         logarithm = sp.log(self.sf(ZERO) / (1 - q)) if q != 1 else sp.oo

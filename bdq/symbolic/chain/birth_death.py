@@ -54,19 +54,6 @@ def has_usual_service(rules: Rules) -> bool:
     return bool(is_served and rules.customers == number_of(rules))
 
 
-def first_hit(start: sp.Expr, target: sp.Basic) -> sp.Expr:
-    """The number n at which steps of one from the start first meet a condition."""
-    if target.is_Relational and (slope := (gap := sp.expand(target.lhs - target.rhs)).diff(n)) in (1, -1):
-        edge, side = n - gap / slope, slope * (1 if target.rel_op[0] == ">" else -1)
-        if target.rel_op == "==" and edge.is_integer is not False:
-            return edge
-        edge += side * int(target.rel_op in "<>")
-        ahead = (side * (edge - start)).xreplace({x: sp.Dummy(integer=True, positive=True) for x in edge.free_symbols})
-        if target.rel_op != "!=" and edge.is_integer is not False and ahead.is_nonnegative:
-            return edge
-    raise NoClosedForm("For formulas, give the target of the passage as one state. Or use solve().")
-
-
 class _Means(ChainState):
     infinity = sp.oo
 

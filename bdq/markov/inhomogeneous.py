@@ -1,0 +1,231 @@
+"""The law of a finite chain whose rates vary in time, with every entry accurate relative to its own size.
+
+On a step from the time c, q(x) = exp(Λx) p(c + hx) solves q' = q B(x), where B = Λ + hQ is not negative at x = 0.
+Its Taylor coefficients follow from (k + 1) q_(k+1) = Σ q_(k-m) B_m. With constant rates this is uniformization.
+The same recurrence with each |B_m| gives terms r_k that bound all rounding errors, and a step is accepted only if
+their sum R is a small multiple of q in every entry. Since R Σ|B_m| is about Σ k r_k, no later term matters once a
+whole window of them is negligible. The exact propagator is not negative, so the relative errors of the steps add up.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from itertools import count, pairwise
+from typing import NamedTuple
+
+import gmpy2
+import numpy as np
+import sympy as sp
+from gmpy2 import mpfr, mpq
+
+from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.taylor import GUARD, Polynomial, Singular, expanded, size_of
+from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
+from bdq.core.errors import PrecisionError
+from bdq.core.progress import progress
+from bdq.markov.uniformization import MAX_SECONDS, SCALE
+
+_LONGEST = 250  # The most events of the uniformized chain that one step may expect.
+_CANCELLING = 8  # The largest factor by which the terms of a step may cancel.
+_DEAREST = 750 * _CANCELLING  # By this factor, one step may multiply a rounding error.
+_SPARE = 30  # Further bits in big numbers, for all steps together.
+_HOPELESS = 2.0 ** (SCALE - 30)  # A truncation that has lost this much answers nothing, and counts as all lost.
+_SNAPSHOTS = 16
+_TICKS = 200  # Of the progress bar.
+
+
+class Summand(NamedTuple):
+    """From the time low to high, these moves have these rates times a smooth ``function``, which is not negative."""
+
+    low: mpq
+    high: mpq
+    function: sp.Expr
+    sources: np.ndarray
+    targets: np.ndarray
+    rates: Array
+
+
+class Snapshot(NamedTuple):
+    """``law`` holds scalars times 2^SCALE. ``error`` is relative, and ``seconds`` the estimated work so far."""
+
+    law: Array
+    error: Scalar
+    seconds: float
+
+
+class _Generator:
+    """Σ g_j(t) A_j on a stretch of time, in one type of number. A *pair* is a varying g_j with one of its sources."""
+
+    def __init__(self, summands: list[Summand], size: int, numbers: Numbers, wanted: int) -> None:
+        self.size, self.numbers, self.bits = size, numbers, min(numbers.bits, wanted + _SPARE)
+        self.underflows = wanted <= MACHINE_BITS
+        self.functions = list(dict.fromkeys(x.function for x in summands))
+        places = {function: k for k, function in enumerate(self.functions)}
+        self.which = np.concatenate([np.full(len(x.sources), places[x.function]) for x in summands])
+        self.sources, self.targets, rates = (np.concatenate([x[k] for x in summands]) for k in (3, 4, 5))
+        self.rates = numbers.array(rates)
+        self.varies = np.array([bool(x.free_symbols) for x in self.functions])[self.which]
+        keys, self.pairs = np.unique((self.which * size + self.sources)[self.varies], return_inverse=True)
+        self.pair_functions, self.pair_sources = np.divmod(keys, size)
+        self.pair_outflows = numbers.zeros(len(keys))
+        np.add.at(self.pair_outflows, self.pairs, self.rates[self.varies])
+
+    def outflows(self, factors: Array) -> Array:
+        found = self.numbers.zeros(self.size)
+        np.add.at(found, self.sources, self.rates * factors[self.which])
+        return found
+
+    def recurrence(self, firsts: Array) -> tuple[Callable[[Array], Array], Scalar]:
+        """Λ, after the map from q_k, r_k and their pairs' sums over earlier terms to (k + 1) times the next terms."""
+        size, outflows, states = self.size, self.outflows(firsts), np.arange(self.size)
+        own, pairs = np.arange(len(self.pair_sources)), self.pairs
+        entries = []
+        for half, sign in enumerate((-1, 1)):
+            first, later = half * size, 2 * size + half * len(own)
+            entries += [
+                (first + self.sources, first + self.targets, self.rates * firsts[self.which]),
+                (first + states, first + states, outflows.max() - outflows),
+                (later + pairs, first + self.targets[self.varies], self.rates[self.varies]),
+                (later + own, first + self.pair_sources, sign * self.pair_outflows),
+            ]
+        return self.numbers.sparse(*map(np.concatenate, zip(*entries, strict=True))), scalar(outflows.max())
+
+    def seconds(self, order: int) -> float:
+        """Roughly what one term costs."""
+        work = order * len(self.pair_sources) + 2 * (len(self.sources) + 2 * self.size)
+        return 2e-5 + work * self.numbers.seconds
+
+    def advance(self, law: Array, table: Array) -> tuple[Array, float, int]:
+        """The law after a step, the factor by which terms cancelled, and their number. ``table[m, j]`` is h g_j,m."""
+        numbers, size, depth = self.numbers, self.size, len(table) - 1
+        step, rate = self.recurrence(numbers.flushed(np.maximum(table[0], 0 * table[0])))
+        weights = table[1:, self.pair_functions]
+        weights = np.concatenate([weights, abs(weights)], axis=1)
+        taps = np.concatenate([self.pair_sources, self.pair_sources + size])
+        history, small = numbers.zeros(2 * depth, len(taps)), numbers.cast(ldexp(1, -self.bits))
+        floor = numbers.cast(ldexp(gmpy2.exp(rate), SCALE - NEGLIGIBLE_BITS - 40) if self.underflows else 0)
+        term = np.concatenate([law, law])
+        total, recent, sums = term * 0, term, numbers.zeros(len(taps))
+        for k in count(1):
+            if depth:  # The history is a ring, written twice, so that a slice holds the latest terms first.
+                place = -k % depth
+                window = history[place + 1 : place + 1 + depth]
+                sums = (weights * window).sum(axis=0) if numbers.is_big else np.einsum("mp,mp->p", weights, window)
+                history[place] = history[place + depth] = term[taps]
+            term = step(np.concatenate([term, sums])) / k
+            recent = recent + term
+            if k % max(depth + 1, 8) == 0:
+                total, term = total + recent, numbers.flushed(term)
+                if k > rate and np.all(recent[size:] <= (total[size:] + floor) * small):
+                    break
+                recent = recent * 0
+        signed, bound = total[:size], total[size:]
+        is_seen = bound > floor
+        loss = (bound[is_seen] / np.maximum(signed[is_seen] + floor, bound[is_seen] * small)).max()
+        law = np.where(signed > floor * small, signed, 0 * bound) * numbers.cast(gmpy2.exp(-rate))
+        return law, float(loss), k
+
+
+class VaryingEvolution:
+    """``summands(low, high)`` gives the rates. ``known`` holds the laws at earlier times, the time 0 among them.
+
+    The last state is where a truncation sends what it loses.
+    """
+
+    def __init__(self, summands: Callable[[mpq, mpq], list[Summand]], known: dict[mpq, Snapshot], bits: int) -> None:
+        self.summands, self.known, self.bits = summands, known, bits
+        self.is_machine = bits <= MACHINE_BITS
+
+    @staticmethod
+    def begin(size: int, start: int) -> dict[mpq, Snapshot]:
+        return {mpq(0): Snapshot(SCALARS.array([ldexp(int(k == start), SCALE) for k in range(size)]), mpfr(0), 0)}
+
+    def at(self, time: mpq) -> list[Scalar]:
+        """The probability of each state. Under machine numbers, what lies below 1e-330 may be 0."""
+        with scalars(self.bits + 96 + GUARD):
+            if time not in self.known:
+                times = sorted(self.known)
+                self.known[time] = self._followed(times[bisect_right(times, time) - 1], time)
+                if len(self.known) > _SNAPSHOTS:
+                    del self.known[list(self.known)[1]]
+            return [ldexp(x, -SCALE) for x in self.known[time].law]
+
+    def _followed(self, start: mpq, end: mpq) -> Snapshot:
+        summands, now = self.summands(start, end), self.known[start]
+        cuts = sorted({start, end, *(x for own in summands for x in own[:2])})
+        active: list[list[Summand]] = [[] for _ in cuts]
+        for own in summands:
+            for place in range(bisect_right(cuts, own.low) - 1, bisect_right(cuts, own.high) - 1):
+                active[place].append(own)
+
+        def ticks() -> Iterator[None]:
+            nonlocal now
+            shown = 0
+            for (low, high), own in zip(pairwise(cuts), active, strict=False):
+                for time, later in self._steps(own, low, high, now, end) if own else ():
+                    now = later
+                    if now.law[-1] > _HOPELESS:
+                        now = now._replace(law=self.begin(len(now.law), len(now.law) - 1)[mpq(0)].law)
+                        return
+                    while shown < _TICKS * (time - start) / (end - start):
+                        shown += 1
+                        yield
+
+        for _ in progress(ticks(), _TICKS, "step"):
+            pass
+        return now._replace(law=np.array([scalar(x) for x in now.law], object))
+
+    def _numbers(self, error: Scalar) -> Numbers:
+        """The cheapest type in which one more step leaves the error within its bound."""
+        left = 1 - float(ldexp(error, self.bits))
+        return Numbers.for_bits(self.bits, _DEAREST / max(left, 2**-8) if self.is_machine else 2 ** (_SPARE - 9))
+
+    def _steps(
+        self, summands: list[Summand], low: mpq, high: mpq, now: Snapshot, end: mpq
+    ) -> Iterator[tuple[Scalar, Snapshot]]:
+        (law, error, seconds), time, step = now, mpfr(low), mpfr(high - low)
+        generator = None
+        while time < mpfr(high):
+            numbers = self._numbers(error)
+            if generator is None or generator.numbers != numbers:
+                with scalars(numbers.precision):
+                    generator, law = _Generator(summands, len(law), numbers, self.bits), numbers.array(law)
+            step = min(step, high - time)
+            if step < min(ldexp(time or min(mpfr(high), 1), -100), high - time):
+                raise Singular(float(time))
+            series = [expanded(x, time, step, generator.bits) for x in generator.functions]
+            if any(x is None for x in series):
+                step /= 2
+                continue
+            with scalars(numbers.precision):
+                table, room, events = _table(generator, series, step)
+                if room < 1:
+                    step *= max(room * 0.9, 2.0**-20)
+                    continue
+                if seconds + events * (high - time) / step * generator.seconds(len(table)) / 2 > MAX_SECONDS:
+                    raise PrecisionError(
+                        f"Following {len(law) - 1:,} states to t = {float(end):.3g} at this accuracy would take more "
+                        f"than {MAX_SECONDS} seconds. Ask for an earlier time, fewer digits or a smaller capacity."
+                    )
+                after, loss, terms = generator.advance(law, table)
+            seconds += terms * generator.seconds(len(table)) + 1e-4 * len(series)
+            if not loss <= _CANCELLING ** (1 + 3 * numbers.is_big):
+                step /= 2
+                continue
+            time = mpfr(high) if step >= high - time else time + step
+            law, error = after, error + ldexp(mpfr(loss * terms), -generator.bits)
+            yield time, Snapshot(law, error, seconds)
+            step *= min(room * 0.95, 2 if loss < 2 ** (1 + 6 * numbers.is_big) else 1)
+
+
+def _table(generator: _Generator, series: list[Polynomial], step: Scalar) -> tuple[Array, float, float]:
+    """The coefficients times the step; by how much the step could grow; and the events that it expects."""
+    numbers = generator.numbers
+    firsts, changes = ([step * size_of(x[part]) for x in series] for part in (slice(1), slice(1, None)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        events, change = (float(generator.outflows(numbers.array(x)).max()) for x in (firsts, changes))
+    room = min(_LONGEST / (events or 1e-9), math.sqrt((4 if numbers.is_big else 1) / (change or 1e-9)))
+    table = numbers.zeros(max(map(len, series)), len(series))
+    for column, own in enumerate(series):
+        table[: len(own), column] = numbers.array([step * x for x in own])
+    return table, room if room >= 0 else 0, events

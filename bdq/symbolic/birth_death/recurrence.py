@@ -1,0 +1,121 @@
+"""Solutions of λ(n) (f(n+1) - f(n)) + μ(n) (f(n-1) - f(n)) = s f(n), on which all transforms of a chain rest.
+
+Clear the denominators. If the coefficients are then linear in n, as in (an + b) f(n+1) - (en + g) f(n) +
+(cn + d) f(n-1) = 0, Laplace's method applies: f(n) = ∫ xⁿ u(x)/P(x) dx, where P = ax² - ex + c, Q = bx² - gx + d
+and u'/u = Q/(xP). The integral from 0 to the smaller root of P is the minimal solution, and that from there on is a
+second one. Both are Euler's integrals for hypergeometric functions.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import sympy as sp
+
+from bdq.symbolic.inversion import S
+from bdq.symbolic.regions import Region, sign_of
+from bdq.symbolic.terms import is_polynomial
+from bdq.symbols import n
+
+Solution = Callable[[sp.Expr], sp.Expr]
+ONE = sp.S.One
+
+
+class Solutions(NamedTuple):
+    """``first`` is minimal as n grows, or holds where the birth rate falls to 0. Either may be unknown."""
+
+    first: Solution | None = None
+    second: Solution | None = None
+
+
+class Undecided(Exception):
+    """The solutions depend on the sign of ``args[0]``."""
+
+
+def _rising(base: sp.Expr, count: sp.Expr) -> sp.Expr:
+    base, count = sp.expand(base), sp.expand(count)
+    return sp.factorial(base + count - 1) / sp.factorial(base - 1) if base.is_Integer else sp.rf(base, count)
+
+
+def _hyper(above: list[sp.Expr], below: list[sp.Expr], x: sp.Expr) -> sp.Expr:
+    above, below = ([sp.expand(y) for y in part] for part in (above, below))
+    return ONE if 0 in above else sp.hyper(above, below, sp.factor(x))
+
+
+class Recurrence:
+    """``signs`` settles what the parameters leave open. ``roots`` says what each symbol for a root stands for."""
+
+    def __init__(self, region: Region, signs: dict[sp.Expr, int], index: sp.Symbol) -> None:
+        self.region, self.signs, self.index = region, signs, index
+        self.roots: dict[sp.Symbol, sp.Expr] = {}
+
+    def _sign(self, value: sp.Expr) -> int:
+        value = sp.factor(value)
+        if value == 0 or (sign := sign_of(value, self.region.wholes) or self.signs.get(value, 0)):
+            return 0 if value == 0 else sign
+        raise Undecided(value)
+
+    def _roots(self, a: sp.Expr, e: sp.Expr, c: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """Of ax² - ex + c, the one nearer to 0 first."""
+        radical = sp.sqrt(e**2 - 4 * a * c)
+        values = [(e + sign * radical) / (2 * a) for sign in (-1, 1)]
+        known = {value: key for key, value in self.roots.items()}
+        small, large = (known.get(x) or sp.Dummy(positive=True) for x in values)
+        self.roots |= {small: values[0], large: values[1]}
+        return small, large
+
+    def solutions(self, birth: sp.Expr, death: sp.Expr, low: sp.Expr, end: sp.Expr) -> Solutions:
+        """For the states from low to end."""
+        if not birth.has(n) and not death.has(n):
+            small, large = self._roots(birth, birth + death + S, death)
+            return Solutions(lambda j: small**j, lambda j: large**j)
+        if not (birth.is_rational_function(n) and death.is_rational_function(n)):
+            return Solutions()
+        common = sp.lcm(*(sp.denom(sp.cancel(x)).as_independent(n, as_Add=False)[1] for x in (birth, death)))
+        common *= sign_of(sp.expand(common.xreplace({n: low})), self.region.wholes) or 1
+        parts = [sp.cancel(x * common) for x in (birth, death, birth + death + S)]
+        if not all(is_polynomial(x) and sp.degree(x, n) <= 1 for x in parts):
+            return Solutions()
+        (a, b), (c, d), (e, g) = ((sp.factor(x.diff(n)), x.xreplace({n: 0})) for x in parts)
+        if self._sign(c if c != 0 else a if a != 0 else e) > 0:
+            return self._by_laplace(a, b, c, d, e, g, low)
+        if end is sp.oo:
+            return Solutions()
+        first, second = self._by_laplace(-c, d, -a, b, -e, g, -end)  # The states are counted from the other end.
+        return Solutions(second and (lambda j: second(-j)), first and (lambda j: first(-j)))
+
+    def _by_laplace(self, *coefficients: sp.Expr) -> Solutions:
+        a, b, c, d, e, g, low = coefficients
+        if c == 0:  # The smaller root is 0, and the path goes round it.
+            x, shift = sp.cancel(a * d / e**2), sp.cancel(g / e + 1 - a * d / e**2)
+            above, argument = ([shift - b / a], x) if a != 0 else ([], -b * d / e**2)
+            return Solutions(
+                lambda j: (d / e) ** (j - low) / _rising(low + shift, j - low) * _hyper(above, [j + shift], argument)
+            )
+        shift = sp.cancel(d / c) + 1
+        if sp.expand(e**2 - 4 * a * c) == 0:  # A double root, at 1. The series is that of Tricomi's function.
+            x = a / S
+            return Solutions(
+                lambda j: x ** (j - low) * _rising(low + shift, j - low) * _hyper([j + shift, j + b / a], [], -x)
+            )
+        if a == 0:
+            root, ratio = sp.cancel(c / e), sp.S.Zero
+        elif sp.expand(a + c - e) == 0:
+            root, ratio = (ONE, a / c) if self._sign(c - a) > 0 else (c / a, c / a)
+        else:
+            root = self._roots(a, e, c)[0]
+            ratio = a * root**2 / c
+        power = sp.factor((b * root**2 - g * root + d) / (root * (2 * a * root - e)))
+        scale = b * root / e if a == 0 else ratio
+
+        def minimal(j: sp.Expr) -> sp.Expr:
+            series = _hyper([power, *([] if a == 0 else [j + b / a])], [j + shift + power], scale)
+            return root ** (j - low) * _rising(low + shift, j - low) / sp.rf(low + shift + power, j - low) * series
+
+        def polynomial(j: sp.Expr) -> sp.Expr:
+            k, count = self.index, sp.expand(j + shift - 1)
+            step = scale**-k if a == 0 else sp.factor(1 / ratio - 1) ** k / sp.rf(sp.expand(b / a - shift + 1), k)
+            terms = sp.binomial(count, k) * sp.rf(power, k) * step
+            return root ** (j - low) * (ONE if count == 0 else sp.Sum(terms, (k, 0, count)))
+
+        is_regular = a == 0 or sp.cancel(b / a - shift + 1).is_positive or self._sign(a) < 0
+        return Solutions(minimal, polynomial if is_regular and self.region.is_whole(shift) else None)

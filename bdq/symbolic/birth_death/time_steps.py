@@ -1,0 +1,233 @@
+"""The steps of the derivations of passages and of Laplace transforms, and of waits other than the plain ones."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.ends import Ends
+from bdq.core.expressions import Listed
+from bdq.core.parameters import Values
+from bdq.core.rates import Rates
+from bdq.export.steps import Continued, Line, Step, quantity
+from bdq.symbolic.birth_death.disciplines import PLACE, OtherOrder
+from bdq.symbolic.birth_death.impatience import Impatient
+from bdq.symbolic.birth_death.steady import ONE, ZERO
+from bdq.symbolic.birth_death.steps import arrival_step, line_of, p
+from bdq.symbolic.derivation import Checked
+from bdq.symbolic.results import law_step, time_steps
+from bdq.symbols import n, s, t, z
+
+Solve = Callable[[Rates, int, Ends], Any]  # The numbers of a passage.
+_DEPTH = 3
+
+
+def step_numbers(rates: Rates, ends: Ends, solve: Solve) -> Mapping[str, Callable[..., Any]]:
+    """What the helpers in these steps stand for."""
+
+    def step(side: int, values: Values, args: tuple[sp.Expr, ...], bits: int) -> Any:
+        target = Ends(int(args[0]) - 1) if side < 0 else Ends(high=int(args[0]) + 1)
+        return solve(rates.at(values), int(args[0]), target).measure("lst", (values[s],), bits)
+
+    def rises(values: Values, args: tuple[sp.Expr, ...], bits: int) -> Any:
+        low, high = (int(x.xreplace(values)) for x in ends)
+        time = solve(rates.at(values), int(args[0]), Ends.among(int(args[0]), [low, high]))
+        return time.measure("p_end", (sp.Eq(n, high),), bits)
+
+    return {"~phi": partial(step, -1), "~psi": partial(step, 1), "~u": rises}
+
+
+class _Steps:
+    """The steps down (φ) or up (ψ). ``last`` is the state from which no way leads further off, or None."""
+
+    def __init__(self, rates: Rates, side: int, last: sp.Expr | None) -> None:
+        self.side, self.last, self.name = side, last, "~phi" if side < 0 else "~psi"
+        self.away, self.towards = (rates.birth, rates.death) if side < 0 else (rates.death, rates.birth)
+
+    def of(self, state: sp.Expr) -> sp.Expr:
+        return quantity(self.name, state)
+
+    def rates(self, state: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        return ZERO if state == self.last else self.away.xreplace({n: state}), self.towards.xreplace({n: state})
+
+    def fraction(self, state: sp.Expr, depth: int) -> sp.Expr:
+        terms, before = [], ONE
+        for _ in range(depth):
+            away, towards = self.rates(state)
+            terms += [before * towards, away + towards + s]
+            if away == 0:
+                return Continued(*terms)
+            before, state = away, state - self.side
+        return Continued(*terms, before * self.of(state))
+
+    def lines(self, first: sp.Expr) -> tuple[Line, ...]:
+        """For the states from this one on."""
+        last, inner = self.last, None if self.last is None else self.last + self.side
+        if last is None:
+            return line_of(self.of(first), self.fraction(first, 1))
+        span = (first, inner) if self.side < 0 else (inner, first)
+        lines = line_of(self.of(n), self.fraction(n, 1), span=span)
+        return lines + (line_of(self.of(last), self.fraction(last, 1)) if last is not sp.oo else ())
+
+    def depth(self, first: sp.Expr, points: list[Values]) -> int:
+        if self.last is None or self.away == 0:
+            return 1
+        room = [abs(self.last - first).xreplace(x) for x in points]
+        return int(min(_DEPTH, *(x + int(not (self.last - first).free_symbols) for x in room)))
+
+
+_METHODS = {
+    sp.hyper: "The rates are linear in {n}, once their denominators are cleared, so Laplace's method solves the "
+    "recurrence by hypergeometric functions. Hence",
+    sp.Sum: "The recurrence has solutions that are polynomials in {s}. Hence",
+}
+
+
+def _way(checked: Checked, name: str, *args: sp.Expr) -> str:
+    formula = law_step("", "?", checked, (name, *args)).lines
+    own = formula[0].sides[1] if formula else ZERO
+    quadratic = (
+        "Where the rates are constant, the recurrence is solved by the powers of the roots of a quadratic. Hence"
+    )
+    plain = "Hence" if own.is_rational_function(s) else quadratic
+    return next((words for kind, words in _METHODS.items() if own.has(kind)), plain)
+
+
+def passage_steps(passage: Any, top: sp.Expr | None, points: list[Values], checked: Checked) -> Iterator[Step]:
+    """``top`` is the last state of the renumbered chain, if all cases have the same."""
+    rates, start, (low, high) = passage.rates, passage.start, passage.ends
+    side, first = (-1, low + 1) if high is None else (1, high - 1)
+    chain = passage.cases.cases[0].chain
+    last = None if top is None else (start if chain.is_short else first) - side * top
+    steps = _Steps(
+        rates, side, start if (rates.birth if side < 0 else rates.death) == 0 and not chain.is_short else last
+    )
+    prose = (
+        "Let {step} be the transform of the time from {n} to {next}. The chain stays in {n} for an exponential time."
+    )
+    prose += " Then it takes that step, or it moves away and must first come back:"
+    formulas = {"step": steps.of(n), "n": n, "next": n + side, "s": s}
+    if steps.away == 0:
+        prose = "Let {step} be the transform of the time from {n} to {next}. It is exponential:"
+        lines = line_of(
+            steps.of(n), steps.towards / (steps.towards + s), span=(first, start) if side < 0 else (start, first)
+        )
+    else:
+        lines = steps.lines(first)
+    yield Step("One step", prose, formulas, lines)
+    if (depth := steps.depth(first, points)) > 1:
+        lines = line_of(steps.of(first), steps.fraction(first, depth))
+        yield Step("", "Putting each equation into the one before gives a continued fraction:", {}, lines)
+    k = sp.Symbol("j", integer=True)
+    count, ends = sp.expand(side * (first - start) + 1), (first, start) if side < 0 else (start, first)
+    if count.is_Integer and count <= 6:
+        lines = line_of(quantity("lst", s), sp.Mul(*(steps.of(ends[0] + j) for j in range(count))))
+        yield Step("The transform", "The steps of the passage are independent, so", {}, lines)
+    else:
+        product = {"product": sp.Product(steps.of(k), (k, *ends))}
+        yield Step("The transform", "The steps of the passage are independent, so its transform is {product}.", product)
+    for step in time_steps(checked, passage.condition, _way(checked, "lst", s)):
+        yield step._replace(formulas={**step.formulas, **formulas})
+
+
+def ruin_steps(passage: Any, rises: sp.Expr, checked: Checked) -> Iterator[Step]:
+    birth, death, (low, high), u = passage.rates.birth, passage.rates.death, passage.ends, partial(quantity, "~u")
+    prose = "Let {u} be the probability of reaching {high} before {low}, from the state {n}. By the first step,"
+    lines = line_of((birth + death) * u(n), birth * u(n + 1) + death * u(n - 1), span=(low + 1, high - 1))
+    lines += line_of(u(low), ZERO) + line_of(u(high), ONE)
+    yield Step("Which end", prose, {"u": u(n), "n": n, "low": low, "high": high}, lines)
+    prose = "Each difference {gap} is thus the one before times {odds}. Adding up these differences gives"
+    formulas = {"gap": u(n + 1) - u(n), "odds": sp.factor(death / birth)}
+    general = rises.args[-1][0] if rises.is_Piecewise and rises.has(sp.Eq) else rises
+    yield Step("", prose, formulas, line_of(u(passage.start), general))
+    way = "The transform of the time solves the same recurrence, with {s} added to the total rate. Hence"
+    for step in time_steps(checked, passage.condition, way):
+        yield step._replace(formulas={**step.formulas, "s": s})
+
+
+def laplace_steps(
+    rates: Rates, start: sp.Expr, top: sp.Expr | None, points: list[Values], checked: Checked
+) -> Iterator[Step]:
+    """``top`` is the highest number, if all cases have the same."""
+    birth, death = (partial(lambda rate, x: rate.xreplace({n: x}), x) for x in (rates.birth, rates.death))
+    down, up = _Steps(rates, -1, top), _Steps(rates, 1, ZERO)
+    formulas = {"n": n, "p": p(n), "phi": down.of(n), "psi": up.of(n), "s": s, "start": start}
+    if top is not None and not rates.birth.has(Listed):
+        prose = "Let {p} be the transform of the probability of {n} customers. "
+        prose += "Above the start, the forward equations become"
+        balance = birth(n - 1) * p(n - 1) + death(n + 1) * p(n + 1)
+        lines = line_of((s + birth(n) + death(n)) * p(n), balance, span=(start + 1, top - 1))
+        yield Step("Forward equations", prose, formulas, lines)
+    if 0 not in (rates.birth, rates.death) and top != start and (start == 0 or birth(start - 1) != 0):
+        prose = "Let {phi} be the transform of the time from {n} to the state below"
+        prose += ":" if start == 0 else ", and {psi} that to the state above:"
+        lines = down.lines(start + 1) + (up.lines(start - 1) if start != 0 and birth(ZERO) != 0 else ())
+        yield Step("Excursions", prose, formulas, lines)
+        returns = birth(start) * (1 - down.of(start + 1)) + (death(start) * (1 - up.of(start - 1)) if start != 0 else 0)
+        lines = line_of(p(start), 1 / (s + returns))
+        if start == 0 and (depth := down.depth(ONE, points)) > 1:
+            inner = down.fraction(ONE, depth - 1).args
+            lines += line_of(p(start), Continued(ONE, birth(ZERO) + s, birth(ZERO) * inner[0], *inner[1:]))
+        yield Step("", "Each excursion from the start ends with a step back to it, so", formulas, lines)
+    measures = ("p0",), ("p", n), ("Ls",), ("pgf", z)
+    yield law_step("Solution", _way(checked, "p0"), checked, *measures, **formulas)
+
+
+def impatient_steps(chain: Impatient, checked: Checked) -> Iterator[Step]:
+    yield arrival_step(chain)
+    back, m = chain.tidy.finish, PLACE
+    formulas = {
+        "m": m,
+        "place": chain.stages,
+        "n": n,
+        "first": back(chain.rate),
+        "theta": chain.theta,
+        "V": sp.Symbol("V"),
+    }
+    formulas |= {"last": back(chain.rate) + (m - 1) * chain.theta, "x": sp.exp(-chain.theta * sp.Symbol("V"))}
+    formulas |= {"A": back(chain.rate / chain.theta), "t": t, "stays": sp.exp(-chain.theta * t)}
+    prose = "A customer who must wait takes the place {m} = {place}. With endless patience, service would start after "
+    prose += "{V}, a sum of exponential times with the rates from {first} to {last}. So {x} has a beta law with the "
+    prose += "parameters {A} and {m}. The customer is still there at the time {t} with the probability {stays}. "
+    prose += "Mixing over {n}" + (" and adding the service" if chain.with_service else "") + " gives"
+    yield law_step("The offered wait", prose, checked, ("sf", t), **formulas)
+    if not chain.with_service:
+        prose = "A customer is served if the patience outlasts {V}, so the service level is"
+        yield law_step("The service level", prose, checked, ("served_within", t), **formulas)
+    prose = "The transform follows in the same way. The mean agrees with Little's law:"
+    yield law_step("Moments", prose, checked, ("lst", s), ("mean",), ("var",))
+
+
+def order_steps(chain: OtherOrder, checked: Checked) -> Iterator[Step]:
+    yield arrival_step(chain)
+    (birth, death), m = map(chain.tidy.finish, chain.far), PLACE
+    x, y = (sp.Function(name) for name in "xy")
+    first, second = (chain.tidy.finish(chain.by_place(k)) for k in (1, 2))
+    if chain.discipline == "lcfs":
+        prose = "A customer who must wait is served when all later ones are. That takes a busy period with the rates "
+        prose += "{birth} and {death}, whose first two moments are {first} and {second}."
+        yield Step("The wait", prose, {"birth": birth, "death": death, "first": first, "second": second})
+    else:
+        prose = "Let {m} count a customer and the others who " + ("share the server" if chain.single else "wait")
+        prose += (
+            ". At each completion, it is this customer's turn with the probability {share}. By the first step, the "
+        )
+        prose += "mean {x} and the second moment {y} of the time that is left satisfy"
+        ranges = ((m, ONE, sp.oo),)
+        equations = [
+            Line(((birth + death) * f(m), birth * f(m + 1) + death * (m - 1) / m * f(m - 1) + source), None, ranges)
+            for f, source in ((x, ONE), (y, 2 * x(m)))
+        ]
+        yield Step("The first step", prose, {"m": m, "share": 1 / m, "x": x(m), "y": y(m)}, tuple(equations))
+        lines = tuple(Line((f(m), own), None, ranges) for f, own in ((x, first), (y, second)))
+        yield Step("", "Both solutions are polynomials:", {}, lines)
+    prose = "Averaging over what an arrival finds" + (
+        " and adding the service" * (chain.with_service and not chain.single)
+    )
+    yield law_step("Moments", prose + " gives", checked, ("mean",), ("moment", sp.Integer(2)), ("var",))
+    yield law_step("The distribution", "The busy period's law carries over:", checked, ("lst", s), ("pdf", t))
+
+
+def order_meanings(chain: OtherOrder) -> dict[sp.Expr, sp.Expr]:
+    return {sp.Function(name)(PLACE): chain.by_place(k) for k, name in enumerate("xy", 1)}

@@ -1,0 +1,327 @@
+"""Questions about time for a chain with a few states, whatever its moves.
+
+With the generator Q and the initial law α, the law has the transform α (sI - Q)^-1. Its numerators follow from the
+characteristic polynomial by Horner's rule, and `inversion` turns it into exponentials.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import sympy as sp
+from sympy.polys.matrices import DomainMatrix
+
+from bdq.core.definitions import no_variation
+from bdq.core.errors import ModelError, NoClosedForm
+from bdq.core.expressions import Called
+from bdq.core.measures import OF_ANY_TIME
+from bdq.core.parameters import Values
+from bdq.core.parser import indicator
+from bdq.core.rules import ChainState, Index, Rules, Term, Terms
+from bdq.core.states import label
+from bdq.export.steps import Step
+from bdq.symbolic.birth_death.samples import by_role, draws
+from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, infinite_mean
+from bdq.symbolic.inversion import S, coincidences, inverse_laplace, with_symbols
+from bdq.symbolic.results import law_step, time_steps, with_roots
+from bdq.symbolic.tidy import Tidy, shortest
+from bdq.symbols import lam, mu, n, rho, s, t
+
+State = tuple[sp.Expr, ...]
+ONE, ZERO = sp.S.One, sp.S.Zero
+_MOST_STATES = (31, 16, 13, 9, 7)  # By the number of symbols in the rates.
+
+
+class TooLarge(NoClosedForm):
+    """A chain is not small, or its size is a symbol."""
+
+
+def _too_large() -> TooLarge:
+    return TooLarge(
+        "Here formulas about time need a chain of a known, small size: up to 31 states with numbers for rates, "
+        "and 7 to 16 with symbols. Give values for its sizes and thresholds, or use solve()."
+    )
+
+
+def _points(over: Index | None, point: Values) -> Iterator[Values]:
+    if over is None:
+        yield point
+        return
+    low, high = (sp.sympify(x.xreplace(point)) for x in over[1:])
+    if not (low.is_Rational and high.is_Rational and high - low < 1000):
+        raise _too_large()
+    yield from (point | {over.symbol: sp.Integer(k)} for k in range(sp.ceiling(low), sp.floor(high) + 1))
+
+
+def _truth(tests: tuple[sp.Basic, ...], point: Values) -> sp.Basic:
+    found = sp.true
+    for test in tests:
+        own = sp.sympify(test.xreplace(point))
+        if (found := sp.And(found, own.func(*own.args) if own.args else own)) is sp.false:
+            break
+    return found
+
+
+def _decided(tests: tuple[sp.Basic, ...], point: Values) -> bool:
+    if (truth := _truth(tests, point)) not in (sp.true, sp.false):
+        raise _too_large()
+    return bool(truth)
+
+
+class SmallChain(ChainState):
+    """The states that can be reached without going on from one that meets the ``target``. Totals are transforms."""
+
+    def __init__(self, rules: Rules, target: sp.Basic = sp.false) -> None:
+        if not all(x.is_Integer for x in rules.start) or any(x.rate.has(Called, t) for x in rules.rules):
+            raise _too_large()
+        self.rules, self.states, rows = rules, [rules.start], []
+        for state in self.states:
+            rows.append({} if self.meets(state, target) else self._row(state))
+            self.states += [x for x in rows[-1] if x not in self.states]
+            if len(self.states) > _MOST_STATES[0]:
+                raise _too_large()
+        self.states, rows = (list(x) for x in zip(*sorted(zip(self.states, rows, strict=True)), strict=True))
+        entries = [
+            -sum(row.values(), ZERO) if x == y else row.get(y, ZERO) for x, row in self._by(rows) for y in self.states
+        ]
+        self.generator = sp.ImmutableMatrix(len(rows), len(rows), entries)
+        plain, self._back = with_symbols(sp.Tuple(*entries))
+        if len(rows) > _MOST_STATES[min(len(plain.free_symbols), len(_MOST_STATES) - 1)]:
+            raise _too_large()
+        self._matrix = DomainMatrix.from_Matrix(sp.Matrix(len(rows), len(rows), list(plain)), composite=True)
+
+    def _by(self, values: list) -> Iterator[tuple[State, dict]]:
+        return zip(self.states, values, strict=True)
+
+    def _point(self, state: State) -> Values:
+        return dict(zip(self.rules.symbols, state, strict=True))
+
+    def meets(self, state: State, test: sp.Basic) -> bool:
+        return _decided((test,), self._point(state))
+
+    def _row(self, state: State) -> dict[State, sp.Expr]:
+        rules, row = self.rules, {}
+        for rule in rules.rules:
+            for point in _points(rule.over, self._point(state)):
+                if _decided((*rules.tests(rule), *rules.inside(rule)), point):
+                    target, rate = tuple(sp.sympify(x.xreplace(point)) for x in rule.target), rule.rate.xreplace(point)
+                    if not all(x.is_Integer for x in target):
+                        raise _too_large()
+                    if rate != 0 and target != state:
+                        row[target] = row.get(target, ZERO) + rate
+        return row
+
+    @cached_property
+    def _resolvent(self) -> tuple[list[sp.Expr], sp.Expr]:
+        """The numerator for each state, and the characteristic polynomial."""
+        matrix, size = self._matrix, len(self.states)
+        domain, coefficients = matrix.domain, matrix.charpoly()
+        first = DomainMatrix([[domain(int(x == self.rules.start)) for x in self.states]], (1, size), domain)
+        row, tops = first, sp.zeros(1, size)
+        for k, coefficient in enumerate(coefficients[1:], 1):
+            tops += row.to_Matrix() * S ** (size - k)
+            row = row * matrix + first * coefficient
+        return list(tops), sp.Add(*(domain.to_sympy(c) * S ** (size - k) for k, c in enumerate(coefficients)))
+
+    @property
+    def determinant(self) -> sp.Expr:
+        return sp.factor(self._resolvent[1]).xreplace(self._back)
+
+    @cached_property
+    def distinct_poles(self) -> sp.Basic:
+        """The eigenvalues of a birth-death chain with positive rates are all simple."""
+        Q, size = self.generator, len(self.states)
+        pairs = [(j, k) for j in range(size) for k in range(size) if j != k]
+        if all(Q[j, k].is_positive if abs(j - k) == 1 else Q[j, k] == 0 for j, k in pairs if Q[j, j] != 0):
+            return sp.true
+        gaps = (x.xreplace(self._back) for x in coincidences(self._resolvent[1]))
+        return sp.And(*(sp.Ne(*_sides(x)) for x in gaps))
+
+    def weights(self, terms: Terms) -> list[sp.Expr]:
+        def parts(state: State) -> Iterator[sp.Expr]:
+            for value, tests, over in terms:
+                for point in _points(over, self._point(state)):
+                    if (truth := _truth(tests, point)) is not sp.false:
+                        yield value.xreplace(point) * indicator(truth)
+
+        return [sp.Add(*parts(state)) for state in self.states]
+
+    def transform(self, weights: list[sp.Expr]) -> sp.Expr:
+        tops, bottom = self._resolvent
+        own, back = with_symbols(sp.Tuple(*weights))
+        total = sp.Add(*(x * y for x, y in zip(own, tops, strict=True)))
+        return sp.cancel(total / bottom).xreplace(self._back | back)
+
+
+def _sides(gap: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    minus = sp.Add(*(x for x in sp.Add.make_args(gap) if x.could_extract_minus_sign()))
+    return gap - minus, -minus
+
+
+def _by_powers(transform: sp.Expr) -> sp.Expr:
+    parts = (shortest([sp.factor(x), sp.collect(sp.expand(x), S, sp.factor)]) for x in sp.fraction(transform))
+    return next(parts) / next(parts)
+
+
+class _Small(Derivation):
+    """Nothing is a count here, so any positive values serve for checks."""
+
+    def __init__(self, rules: Rules, target: sp.Basic = sp.false) -> None:
+        self.chain, self.wholes = SmallChain(rules, target), set()
+        keys = by_role(rules.parameters, sp.Tuple(*(x.rate for x in rules.rules)))
+        loads = [
+            {key: x for key, x in point.items() if key != rho or not {lam, mu} <= set(keys)} for point in draws(keys)
+        ]
+        self.points = [[{t: sp.Rational(k % 3 + 2, 7), s: sp.Rational(3, 7)} | x for k, x in enumerate(loads)]]
+        self.tidy = Tidy(self.points[0][0], restore_lam=False)
+
+    def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
+        """A `BirthDeath` calls its state n."""
+        rules = self.chain.rules
+        return self.measure(name, tuple(x if rules.rules[0].line else x.xreplace({n: rules.symbols[0]}) for x in args))
+
+    def _opening(self, then: str) -> Iterator[Step]:
+        chain, Q = self.chain, sp.Symbol("Q")
+        states = sp.Tuple(*(x[0] if len(x) == 1 else sp.Tuple(*x) for x in map(self._labelled, chain.states)))
+        prose = "The chain can reach the states {states}. In this order, its generator is"
+        yield Step("The generator", prose, {"states": states}, definitions=((Q, chain.generator),))
+        prose = "Transforming the forward equations gives a linear system, {system}, where {start} is the law at the "
+        prose += f"time 0. By Cramer's rule, each unknown is a polynomial over its determinant. {then}"
+        system = sp.Eq(sp.Symbol("p") * (s * sp.Symbol("I") - Q), sp.Symbol("alpha"), evaluate=False)
+        determinant = (sp.Function("D")(s), chain.determinant.xreplace({S: s}))
+        yield Step("The transform", prose, {"system": system, "start": sp.Symbol("alpha")}, (), (determinant,))
+
+    def _labelled(self, state: State) -> State:
+        pairs = zip(self.chain.rules.coordinates, state, strict=True)
+        return tuple(label(x.labels[k]) if x.labels else k for x, k in pairs)
+
+
+class _Measures(ChainState):
+    def __init__(self, law: "SmallLaw") -> None:
+        self.rules, self.law = law.chain.rules, law
+
+    def total(self, terms: Terms) -> sp.Expr:
+        weights, invert = self.law.chain.weights(terms), self.law.invert
+        if not sp.Tuple(*weights).free_symbols - self.rules.parameters:
+            return invert(weights)
+        classes = {x: [int(x == y) for y in weights] for x in weights if x != 0}
+        return sp.Add(*(weight * invert(list(map(sp.Integer, own))) for weight, own in classes.items()))
+
+    def per(self, top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
+        return top
+
+    def p(self, number: sp.Expr) -> sp.Expr:
+        numbers = dict.fromkeys(self.law.chain.weights((Term(self.rules.customers),)))
+        return sp.Piecewise(
+            *((ChainState.p(self, k), sp.Eq(number, k)) for k in numbers if number == k or not number.is_number),
+            (0, True),
+        )
+
+    def var(self) -> sp.Expr:
+        return self.moment(sp.Integer(2)) - self.Ls() ** 2
+
+
+class SmallLaw(_Small):
+    """The law at a time, or its Laplace transform at a ``rate``."""
+
+    def __init__(self, rules: Rules, *, time: sp.Expr | None = None, rate: sp.Expr | None = None) -> None:
+        super().__init__(rules)
+        self.time, self.rate, self._known = time, rate, dict[tuple[sp.Expr, ...], sp.Expr]()
+        self.assumptions = self.chain.distinct_poles if rate is None else sp.true
+
+    def invert(self, weights: list[sp.Expr]) -> sp.Expr:
+        if (key := tuple(weights)) not in self._known:
+            transform = self.chain.transform(weights)
+            own = inverse_laplace(transform, t) if self.rate is None else _by_powers(transform).xreplace({S: self.rate})
+            self._known[key] = self.tidy.finish(own).xreplace({} if self.time is None else {t: self.time})
+        return self._known[key]
+
+    def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        return Derived(getattr(_Measures(self), name)(*args), self.points)
+
+    def steps(self, checked: Checked) -> Iterator[WorkedCase]:
+        inverted = "Each root of that adds an exponential term." if self.rate is None else ""
+        steps = [*self._opening(inverted), law_step("Solution", "Hence", checked, ("p0",), ("p", n), ("Ls",))]
+        yield WorkedCase(with_roots(steps, self.points[0][0]), self.points[0])
+
+
+class SmallPassage(_Small):
+    """Each measure is a method."""
+
+    is_passage = True
+
+    def __init__(self, rules: Rules, target: sp.Basic) -> None:
+        super().__init__(rules, target)
+        self.target = target
+        if (certainty := self.p_finite()) == 0:
+            raise ModelError("The target cannot be reached: no way leads from the start to a state that meets it.")
+        self.condition = sp.sympify(certainty == 1)
+        try:
+            self.assumptions, self._refusal = self.chain.distinct_poles, None
+        except NoClosedForm as error:
+            self._refusal = error
+
+    def _transform(self, test: sp.Basic = sp.true) -> sp.Expr:
+        chain = self.chain
+        ends = (Term(ONE, (self.target, test)),)
+        return sp.cancel(S * chain.transform(chain.weights(ends)))
+
+    def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        if self.condition is sp.false and name not in OF_ANY_TIME:
+            return infinite_mean(name, args)
+        return Derived(self.tidy.finish(getattr(self, name)(*args)), self.points)
+
+    def p_finite(self) -> sp.Expr:
+        return self.p_end(sp.true)
+
+    def p_end(self, test: sp.Basic) -> sp.Expr:
+        return sp.factor(self._transform(test).xreplace({S: ZERO}))
+
+    def lst(self, rate: sp.Expr) -> sp.Expr:
+        return _by_powers(self._transform()).xreplace({S: rate})
+
+    def _inverse(self, transform: sp.Expr, time: sp.Expr) -> sp.Expr:
+        if self._refusal:
+            raise self._refusal
+        return inverse_laplace(transform, time)
+
+    def pdf(self, time: sp.Expr) -> sp.Expr:
+        return self._inverse(self._transform(), time)
+
+    def cdf(self, time: sp.Expr) -> sp.Expr:
+        return self._inverse(self._transform() / S, time)
+
+    def sf(self, time: sp.Expr) -> sp.Expr:
+        return self._inverse((1 - self._transform()) / S, time)
+
+    def moment(self, order: sp.Expr) -> sp.Expr:
+        if not order.is_Integer:
+            raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+        plain, back = with_symbols(self._transform())
+        top, bottom = (sp.Poly(x, S) for x in sp.fraction(plain))
+        terms: list[sp.Expr] = []
+        for k in range(order + 1):
+            rest = top.nth(k) - sp.Add(*(terms[j] * bottom.nth(k - j) for j in range(k)))
+            terms.append(sp.cancel(rest / bottom.nth(0)))
+        return sp.factor((-1) ** order * sp.factorial(order) * terms[-1]).xreplace(back)
+
+    def mean(self) -> sp.Expr:
+        return self.moment(ONE)
+
+    def var(self) -> sp.Expr:
+        return sp.factor(self.moment(sp.Integer(2)) - self.mean() ** 2)
+
+    def std(self) -> sp.Expr:
+        return sp.sqrt(self.var())
+
+    def cv(self) -> sp.Expr:
+        if self.mean() == 0:
+            raise no_variation(0)
+        return self.std() / self.mean()
+
+    def quantile(self, _: sp.Expr) -> sp.Expr:
+        raise NoClosedForm("This quantile has no closed form. Use solve().")
+
+    def steps(self, checked: Checked) -> Iterator[WorkedCase]:
+        then = "The chain stops at the target, so the transform of the passage time is that of the flow into it."
+        steps = [*self._opening(then), *time_steps(checked, self.condition)]
+        yield WorkedCase(with_roots(steps, self.points[0][0]), self.points[0])
