@@ -58,9 +58,9 @@ def width(latex: str, script: bool = False) -> float:
             total += 0.8 * width(inner, True)
         elif token == r"\begin":
             _, after = _group(latex, after)
-            end = latex.index(r"\end", after)
+            end = (latex + r"\end{}").index(r"\end", after)  # A row may cut an inner one short.
             total += 2 + max(width(row, script) for row in latex[after:end].split("\\\\"))
-            after = _group(latex, end + 4)[1]
+            after = _group(latex, end + 4)[1] if end < len(latex) else end
         elif token in _WIDTHS:
             total += min(1.6, _WIDTHS[token]) if script else _WIDTHS[token]
         elif token[1:] in ("exp", "ln", "log", "min", "max", "sinh", "cosh", "tanh", "sin", "cos", "Pr"):

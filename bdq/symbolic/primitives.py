@@ -44,7 +44,7 @@ def _wave(term: sp.Expr) -> sp.Expr | None:
     polynomial = sp.Mul(*(x for x in sp.Mul.make_args(term) if x.is_polynomial(t)))
     waves = [x for x in sp.Mul.make_args(term) if isinstance(x, sp.sin | sp.cos) and x.has(t)]
     growth = sp.Mul(*(x for x in sp.Mul.make_args(term) if not x.is_polynomial(t) and x not in waves))
-    rate, pace = sp.cancel(growth.diff(t) / growth), _slope(waves[0].args[0]) if waves else ZERO
+    rate, pace = sp.factor(sp.cancel(growth.diff(t) / growth)), _slope(waves[0].args[0]) if waves else ZERO
     if len(waves) > 1 or rate.has(t) or pace is None:
         return None
     total, wave = ZERO, waves[0] if waves else sp.S.One

@@ -27,6 +27,7 @@ class Notes:
 
     def __init__(self) -> None:
         self.nonzero: set[sp.Expr] = set()
+        self.signed: dict[sp.Expr, bool] = {}  # Whether the case in which a divisor stands keeps it from 0.
         self.decay: dict[sp.Expr, int] = {}  # Terms like n^key were summed with weights up to n^value.
 
 

@@ -10,7 +10,7 @@ import sympy as sp
 from bdq.arithmetic.evaluate import holds
 from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError
 from bdq.core.expressions import Called
-from bdq.core.parameters import Values
+from bdq.core.parameters import Values, complete_load
 from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.layout import Layout, Plan, inequality
 from bdq.symbolic.birth_death.proof import prove_layout, prove_term
@@ -35,6 +35,7 @@ def refuse_functions(rates: Rates) -> None:
 
 def is_met(condition: sp.Basic, point: Values) -> bool:
     try:
+        point = complete_load(point) if mu in point else point
         return bool(condition.has(sp.Sum) or holds(condition, _TYPICAL | point))
     except Error:
         return False
@@ -127,6 +128,7 @@ class Case:
         in_terms = value.xreplace({lam: rho * mu}) if self.owner.restore_lam else value
         allowed = {*self.owner.keys, *(x for arg in args for x in arg.free_symbols if not x.is_integer)}
         divisors = {x for part in (*chain.notes.nonzero, *denominators(in_terms)) for x in can_vanish(part)}
+        divisors = {x for x in divisors if not chain.notes.signed.get(x)}
         domain = sp.And(chain.convergence(*args) if name == "pgf" else True)
         specials, needs_stability = [], name not in chain.unconditional
         for divisor in sorted(divisors - {x for part in covered for x in can_vanish(part)}, key=sp.default_sort_key):
@@ -149,6 +151,10 @@ class Case:
                 formula, more, _ = case.measure(name, next(own), room, next(own))
             except UndefinedError:
                 continue
+            if (
+                formula is sp.oo and value.is_Piecewise and value.args[-1][0] is sp.oo
+            ):  # The general formula says so already.
+                continue
             pairs.append((formula, equation(change)))
             points, covered = points + more, (*covered, divisor)
         return Derived(joined([*pairs, (general, True)]), points, tuple(edges))
@@ -163,7 +169,7 @@ class Cases(Derivation):
     """Derives the measures of one kind of `WeightSums`.
 
     ``extras`` are further formulas for the chain. ``validate`` refuses values at which the question makes no sense.
-    ``options`` are those of a `Plan`.
+    Without ``in_load``, formulas stay in lam and mu. ``options`` are those of a `Plan`.
     """
 
     def __init__(
@@ -173,11 +179,12 @@ class Cases(Derivation):
         validate: Callable[[Values], Any],
         states: tuple[sp.Expr, ...] = (),
         extras: tuple[sp.Basic, ...] = (),
+        in_load: bool = True,
         **options: Any,
     ) -> None:
         refuse_functions(rates)
         others = sp.Tuple(*extras).free_symbols
-        change = in_rho(rates.parameters | others)
+        change = in_rho(rates.parameters | others) if in_load or rho in rates.parameters | others else {}
         self.extras = [x.xreplace(change) for x in extras]
         self.rates, self.kind, self.restore_lam = rates.at(change), kind, bool(change)
         self.validate = lambda point: validate(point | {key: x.xreplace(point) for key, x in change.items()})

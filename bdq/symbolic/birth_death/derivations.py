@@ -162,6 +162,7 @@ class BirthDeathTimes(TimeDerivations):
             moved_check(rates, start, self.check),
             states,
             (start, lower, rate),
+            in_load=False,
             above_zero=False,
         )
         tops = {start + case.layout.top for case in cases.cases}

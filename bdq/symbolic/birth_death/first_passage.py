@@ -29,8 +29,8 @@ from bdq.symbolic.tidy import shortest
 from bdq.symbols import n, t
 
 
-class Stuck(NoClosedForm):
-    """The chain can reach a state from which the passage never ends."""
+class Stuck(Exception):
+    """At some values, the chain can reach a state from which the passage never ends."""
 
 
 class PassageDerivation(Derivation):
@@ -41,24 +41,28 @@ class PassageDerivation(Derivation):
     def __init__(self, rates: Rates, start: sp.Expr, ends: Ends, solve: Solve, counts: Ends | None = None) -> None:
         self.rates, self.start, self.ends, self.solve, self.counts = rates, start, ends, solve, counts
         self.in_numbers: Callable[[sp.Basic], sp.Basic] = lambda test: test  # A Chain has its own name for n.
-        if counts is None:
-            self.cases = one_way(rates, start, ends, self._validate)
-            self.condition = self.cases.condition
-        else:
-            self.cases, self.condition = self._ruin(), sp.sympify(counts == (1, 1))
+        self.cases = self._cases(in_load=True)
+        self.condition = self.cases.condition if counts is None else sp.sympify(counts == (1, 1))
         self.wholes, self.points, self.assumptions = self.cases.wholes, self.cases.points, self.cases.assumptions
 
     def _validate(self, point: Values) -> None:
         values = dict.fromkeys(self.rates.parameters, sp.Integer(2)) | point
         ends = Ends(*(x if x is None else int(x.xreplace(values)) for x in self.ends))
         time = self.solve(self.rates.at(values), int(self.start.xreplace(values)), ends)
-        if not time.ends and time.process.top is not None:
-            raise Stuck(
-                "The chain can get stuck on the way. That has formulas if the state 0 absorbs, or if the chain is "
-                "small. Use solve()."
-            )
+        if self.counts is None and not time.ends and time.process.top is not None:
+            raise Stuck
 
-    def _ruin(self) -> Cases:
+    def _cases(self, *, in_load: bool) -> Cases:
+        if self.counts is None:
+            return one_way(self.rates, self.start, self.ends, self._validate, in_load)
+        return self._ruin(in_load)
+
+    @cached_property
+    def _in_rates(self) -> Cases:
+        """Beside s or t, the rates read better than the load."""
+        return self._cases(in_load=False)
+
+    def _ruin(self, in_load: bool = True) -> Cases:
         (low, high), capacity = self.ends, self.rates.capacity
         states = [self.start, low, self.start - low - 1]
         states += (
@@ -66,7 +70,7 @@ class PassageDerivation(Derivation):
         )
         extras = self.start - low, sp.Tuple(*(self.counts or (1, 0)))
         options = {"reached": self.start - low, "above_zero": False, "below_capacity": False}
-        return Cases(odds_of(self.rates, self.ends), Ruin, self._validate, tuple(states), extras, **options)
+        return Cases(odds_of(self.rates, self.ends), Ruin, self._validate, tuple(states), extras, in_load, **options)
 
     @cached_property
     def _escape(self) -> Cases:
@@ -136,7 +140,7 @@ class PassageDerivation(Derivation):
             return self._chance(args[0] if name == "p_end" else sp.true)
         if name not in OF_ANY_TIME:
             return infinite_mean(name, args) if self.condition is sp.false else self.cases.measure(name, args)
-        found = (name != "lst" and self._by_transient(name, args[0])) or self.cases.measure(name, args)
+        found = (name != "lst" and self._by_transient(name, args[0])) or self._in_rates.measure(name, args)
         unstable = ([x for x in points if not is_met(self.condition, x)] for points in self.points)
         return found._replace(edges=(*found.edges, *unstable))
 
@@ -161,13 +165,17 @@ def first_passage(rates: Rates, start: sp.Expr, ends: Ends, solve: Solve) -> Der
         ends = Ends(ends.low) if rates.birth == 0 or too_high else Ends(high=ends.high) if rates.death == 0 else ends
     general: Callable[[], Any] = partial(PassageDerivation, rates, start, ends, solve, Ends(1, 1))
     if start in ends or None in ends:
-        try:
-            return PassageDerivation(rates, start, ends, solve)
-        except Stuck:
-            if ends.low is not None or rates.birth.xreplace({n: 0}) != 0:
-                with suppress(TooLarge):
-                    return _small(rates, start, ends)
-                raise
+        absorbs = ends.low is None and rates.birth.xreplace({n: 0}) == 0 and rates.death.xreplace({n: 1}) != 0
+        with suppress(Stuck):
+            if not absorbs or start == 0:
+                return PassageDerivation(rates, start, ends, solve)
+        if not absorbs:
+            with suppress(TooLarge):
+                return _small(rates, start, ends)
+            raise NoClosedForm(
+                "The chain can get stuck on the way. That has formulas if the state 0 absorbs, or if the chain is "
+                "small. Use solve()."
+            )
         general = partial(PassageDerivation, rates, start, Ends(ZERO, ends.high), solve, Ends(0, 1))
     with suppress(TooLarge):
         return _small(rates, start, ends)

@@ -19,19 +19,31 @@ from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
 from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed
 from bdq.symbolic.inversion import S
 from bdq.symbolic.terms import WRITTEN_OUT, Term, below, is_polynomial
+from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 
-def linear_moment(birth: sp.Expr, death: sp.Expr, start: sp.Expr, order: int) -> sp.Expr | None:
-    """With rates an + b and cn, each moment follows from the lower ones: s M - start^k is the mean of Q n^k."""
-    if not all(is_polynomial(x) and sp.degree(x, n) <= 1 for x in (birth, death)) or death.xreplace({n: 0}) != 0:
+def linear_moment(
+    birth: sp.Expr, death: sp.Expr, start: sp.Expr, order: int, walls: dict[sp.Expr, sp.Expr] | None = None
+) -> sp.Expr | None:
+    """With linear rates, each moment follows from the lower ones: s M - start^k is the mean of Q n^k.
+
+    ``walls`` holds the transforms at 0 and at a capacity, where a step with a positive rate does not happen.
+    """
+    walls = walls or {}
+    if not all(is_polynomial(x) and sp.degree(x, n) <= 1 for x in (birth, death)):
         return None
     moments, growth = [1 / S], sp.factor(order * (birth - death).diff(n))
+    if (death.xreplace({n: 0}) != 0 and ZERO not in walls) or (walls.keys() - {ZERO} and not growth.is_nonpositive):
+        return None
     for k in range(1, order + 1):
-        drift = sp.Poly(birth * ((n + 1) ** k - n**k) + death * ((n - 1) ** k - n**k), n)
+        up, down = birth * ((n + 1) ** k - n**k), death * ((n - 1) ** k - n**k)
+        drift = sp.Poly(up + down, n)
         known = sp.Add(*(drift.nth(j) * moments[j] for j in range(k)))
-        moments.append(sp.factor((start**k + known) / (S - drift.nth(k))))
-    return sp.Piecewise((moments[-1], below(growth, S)), (sp.oo, True))
+        known -= sp.Add(*((down if x == 0 else up).xreplace({n: x}) * law for x, law in walls.items()))
+        moments.append((start**k + known) / (S - drift.nth(k)))
+    found = moments[-1] if walls else sp.factor(moments[-1])
+    return sp.Piecewise((found, below(growth, S)), (sp.oo, True))
 
 
 def from_start(rates: Rates, start: sp.Expr) -> tuple[Rates, sp.Tuple]:
@@ -50,7 +62,7 @@ def from_start(rates: Rates, start: sp.Expr) -> tuple[Rates, sp.Tuple]:
 
 
 class _Range(NamedTuple):
-    """The numbers from first to last, and s times the transform of their probabilities."""
+    """The numbers from first to last, and the transform of their probabilities."""
 
     first: sp.Expr
     last: sp.Expr
@@ -130,38 +142,47 @@ class LaplaceFormulas(WeightSums):
     def p0(self) -> sp.Expr:
         return self.p(ZERO)
 
-    def _mean(self, f: Callable[[sp.Expr], sp.Expr], *, closes: bool = True) -> sp.Expr:
+    def _mean(self, f: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
         index = fresh_index(*self.rates.parts, self.start, self.rate, f(ONE), f(sp.Integer(2)))
 
         def formula(recurrence: Recurrence) -> sp.Expr:
-            total = ZERO
+            parts = []
             for first, last, law in self._ranges(recurrence):
-                if first == last:
-                    total += f(first) * law(first)
-                    continue
-                factor, term = (f(index) * law(index)).as_independent(index, as_Add=False)
-                is_safe = closes or last is sp.oo  # A finite geometric sum has a special value.
-                total += factor * (
-                    self.over(term, index, first, last + 1) if is_safe else sp.Sum(term, (index, first, last))
+                factor, term = (
+                    (f(index) * law(index)).as_independent(index, as_Add=False)
+                    if first != last
+                    else (f(first) * law(first), ONE)
                 )
-            return self._neat(total)
+                if last is sp.oo and any(len(x.ap) > 1 for x in term.atoms(sp.hyper)):
+                    raise NoClosedForm("This sum of transforms has no usable form. Read p(n), or use solve().")
+                if first != last:  # A finite geometric sum would have a special value.
+                    term = self.over(term, index, first, last) if last is sp.oo else sp.Sum(term, (index, first, last))
+                parts.append(factor * term)
+            total = sp.Add(*parts)
+            return self._neat(total) if size(total) < 200 and not total.has(sp.Sum) else self.tidy.finish(total)
 
         return self._at_rate(formula, index)
 
     def moment(self, order: sp.Expr) -> sp.Expr:
         if not order.is_Integer:
             raise NoClosedForm("Give the order of a moment as a number, such as moment(3).")
-        birth, death = (x.xreplace({n: n - self.start}) for x in (self.rates.birth, self.rates.death))
-        is_free = self.rates.capacity is sp.oo
-        if is_free and (found := linear_moment(sp.expand(birth), sp.expand(death), self.start, int(order))) is not None:
-            return self.tidy.finish(found).xreplace({S: self.rate})
-        return self._mean(lambda k: k**order) if order else 1 / self.rate
+        if order == 0:
+            return 1 / self.rate
+        birth, death = (sp.expand(x.xreplace({n: n - self.start})) for x in (self.rates.birth, self.rates.death))
+        ends = [
+            *([ZERO] if death.xreplace({n: 0}) != 0 else []),
+            *([self.start + self.rates.capacity] if self.rates.capacity is not sp.oo else []),
+        ]
+        walls = {x: sp.Dummy() for x in ends}
+        if (found := linear_moment(birth, death, self.start, int(order), walls)) is not None:
+            return self.tidy.finish(found).xreplace({S: self.rate} | {key: self.p(x) for x, key in walls.items()})
+        return self._mean(lambda k: k**order)
 
     def Ls(self) -> sp.Expr:
         return self.moment(ONE)
 
     def pgf(self, z: sp.Expr) -> sp.Expr:
-        return self.p0() if z == 0 else 1 / self.rate if z == 1 else self._mean(lambda k: z**k, closes=False)
+        return self.p0() if z == 0 else 1 / self.rate if z == 1 else self._mean(lambda k: z**k)
 
     def tail(self, state: sp.Expr) -> sp.Expr:
         if state.is_Integer and state <= WRITTEN_OUT // 3:

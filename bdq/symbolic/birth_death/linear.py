@@ -4,6 +4,7 @@ The forward equations give a first-order PDE for the generating function G(z, t)
 characteristics (Kendall, 1948).
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
@@ -20,7 +21,7 @@ from bdq.symbolic.inversion import with_symbols
 from bdq.symbolic.poles import denominators
 from bdq.symbolic.primitives import integral, primitive
 from bdq.symbolic.terms import WRITTEN_OUT
-from bdq.symbolic.tidy import Tidy, shortest
+from bdq.symbolic.tidy import Tidy, combination, shortest
 from bdq.symbols import n, t, z
 
 G = sp.Function("G")(z, t)
@@ -170,8 +171,9 @@ class VaryingLinear(Linear):
     def _solve(self) -> None:
         exponent = primitive(self.a - self.c)
         self.functions = {GROWTH: sp.exp(exponent)}
+        self.integrals = [exponent]
         for key, source in ((_D, self.a), (_M, self.b)):
-            own = primitive(source * sp.exp(-exponent))
+            self.integrals.append(own := primitive(source * sp.exp(-exponent)))
             self.functions[key] = self._times_growth(own, exponent)
         self.slopes = {GROWTH: self.growth * GROWTH, _D: self.growth * _D + self.a, _M: self.growth * _M + self.b}
         self.E = ONE if self.growth == 0 else GROWTH
@@ -186,16 +188,16 @@ class VaryingLinear(Linear):
         return sp.Piecewise(*((self._gathered(value), test) for value, test in pairs))
 
     def _gathered(self, value: sp.Expr) -> sp.Expr:
-        value = sp.powsimp(sp.expand_mul(value), combine="exp")
-        return shortest([value, self.tidy.quotient(value)])
+        """The terms that decay alike stand together."""
+        groups: dict[sp.Expr, sp.Expr] = defaultdict(int)
+        for key, factor in combination(value).items():
+            growth = sp.Mul(*(x for x in sp.Mul.make_args(key) if isinstance(x, sp.exp) and x.has(t)))
+            groups[growth] += factor * key / growth
+        return sp.Add(*(self.tidy.finish(growth) * self.tidy.quotient(x) for growth, x in groups.items()))
 
     @property
     def divisors(self) -> list[sp.Expr]:
-        return [
-            x
-            for x in denominators(sp.Tuple(*self.functions.values()))
-            if x.free_symbols <= self.tidy.point.keys() - {t}
-        ]
+        return sorted((x for x in denominators(sp.Tuple(*self.integrals)) if not x.has(t)), key=sp.default_sort_key)
 
     def rate(self, expression: sp.Expr) -> sp.Expr:
         return expression.xreplace(self.back)

@@ -33,7 +33,7 @@ from bdq.symbolic.tidy import flat
 from bdq.symbols import lam, mu, n, rho, t
 
 
-def one_way(rates: Rates, start: sp.Expr, ends: Ends, validate: Callable[[Values], Any]) -> Cases:
+def one_way(rates: Rates, start: sp.Expr, ends: Ends, validate: Callable[[Values], Any], in_load: bool) -> Cases:
     downward = ends.low is not None
     target = ends.low if downward else ends.high
     distance = sp.expand(start - target if downward else target - start)
@@ -55,7 +55,7 @@ def one_way(rates: Rates, start: sp.Expr, ends: Ends, validate: Callable[[Values
     reached = ZERO if _is_short(distance) or away == 0 else distance - 1
     states = (distance, start, target, *sizes)
     options = {"reached": reached, "above_zero": False, "below_capacity": downward and away != 0}
-    return Cases(moved, PassageFormulas, validate, states, (distance, ahead), **options)
+    return Cases(moved, PassageFormulas, validate, states, (distance, ahead), in_load, **options)
 
 
 def _is_short(distance: sp.Expr) -> bool:
@@ -156,7 +156,7 @@ class PassageFormulas(TimeFormulas):
         if not order.is_Integer:
             raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
         if order > 2:
-            return self.tidy.quotient(StepMoments(self, int(order)).moment()) if self.distance != 0 else ZERO
+            return StepMoments(self, int(order)).moment() if self.distance != 0 else ZERO
         return ONE if order == 0 else self.mean() if order == 1 else self.var() + self.mean() ** 2
 
     def _continues(self) -> bool:
@@ -195,7 +195,7 @@ class PassageFormulas(TimeFormulas):
     def _rational(self) -> sp.Expr | None:
         """The transform, if the way leads through a few states only."""
         is_small = self.is_short and all(map(is_listed, self.pieces))
-        return self._transform(Recurrence(self.region, {}, self.index)) if is_small else None
+        return self._transform(Recurrence(self.region, {}, self.index, self.tidy.point)) if is_small else None
 
     def _walk(self) -> Reflected:
         """The free walk, if the rates are the same in all states beyond the target."""

@@ -7,10 +7,13 @@ second one. Both are Euler's integrals for hypergeometric functions.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import sympy as sp
+from gmpy2 import mpq
 
+from bdq.arithmetic.evaluate import evaluate
 from bdq.symbolic.inversion import S
 from bdq.symbolic.regions import Region, sign_of
 from bdq.symbolic.terms import is_polynomial
@@ -44,8 +47,10 @@ def _hyper(above: list[sp.Expr], below: list[sp.Expr], x: sp.Expr) -> sp.Expr:
 class Recurrence:
     """``signs`` settles what the parameters leave open. ``roots`` says what each symbol for a root stands for."""
 
-    def __init__(self, region: Region, signs: dict[sp.Expr, int], index: sp.Symbol) -> None:
-        self.region, self.signs, self.index = region, signs, index
+    def __init__(self, region: Region, signs: dict[sp.Expr, int], index: sp.Symbol, point: dict[Any, Any]) -> None:
+        """``point`` holds typical values, as `Tidy` has them, and gains those of s and the roots."""
+        self.region, self.signs, self.index, self.point = region, signs, index, point
+        point[S] = mpq(1)
         self.roots: dict[sp.Symbol, sp.Expr] = {}
 
     def _sign(self, value: sp.Expr) -> int:
@@ -57,10 +62,13 @@ class Recurrence:
     def _roots(self, a: sp.Expr, e: sp.Expr, c: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         """Of ax² - ex + c, the one nearer to 0 first."""
         radical = sp.sqrt(e**2 - 4 * a * c)
-        values = [(e + sign * radical) / (2 * a) for sign in (-1, 1)]
+        values, turned = ([(e + sign * radical) / (2 * x) for sign in (-1, 1)] for x in (a, c))
         known = {value: key for key, value in self.roots.items()}
+        if turned[0] in known and a != c:  # The same rates, from the other side.
+            return 1 / known[turned[1]], 1 / known[turned[0]]
         small, large = (known.get(x) or sp.Dummy(positive=True) for x in values)
         self.roots |= {small: values[0], large: values[1]}
+        self.point |= {key: partial(evaluate, x, self.point) for key, x in self.roots.items()}
         return small, large
 
     def solutions(self, birth: sp.Expr, death: sp.Expr, low: sp.Expr, end: sp.Expr) -> Solutions:

@@ -17,7 +17,7 @@ from bdq.symbolic.birth_death.recurrence import Recurrence
 from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady
 from bdq.symbolic.birth_death.transforms import in_each_case
 from bdq.symbolic.birth_death.waiting import TimeFormulas
-from bdq.symbolic.tidy import flat
+from bdq.symbolic.tidy import flat, size
 from bdq.symbols import n
 
 
@@ -53,24 +53,30 @@ class Ruin(TimeFormulas):
             )
         return self.pieces[0].death, self.pieces[0].birth.xreplace({n: n - 1})
 
-    def _next_moment(self, source: sp.Expr) -> sp.Expr:
-        """The solution of QM = -source that is 0 at both ends, at the state ``index``."""
+    def _sums_from(self, source: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """At ``index``, the solutions of QM = source and of QM = 0 that start from 0, with the steps 0 and 1."""
         birth, x = self._uniform()[0], self.index
         k = fresh_index(x, source, *self.rates.parts, self.start)
         j = fresh_index(k, x, source, *self.rates.parts, self.start)
         gathered = self.over(source.xreplace({x: j}) / (birth.xreplace({n: j}) * self.weight(0, j)), j, ONE, k + 1)
-        slow, scale = (self.over(self.weight(0, k) * f, k, ZERO, x) for f in (gathered, ONE))
-        return flat(scale * (slow / scale).xreplace({x: self.top + 1}) - slow)
+        slow, scale = (flat(self.over(self.weight(0, k) * f, k, ZERO, x)) for f in (gathered, ONE))
+        return slow, scale
 
     def moment(self, order: sp.Expr) -> sp.Expr:
+        """Each moment M solves QM = -k M', where M' is the one before, and is 0 at both ends."""
         if not order.is_Integer:
             raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
-        found = ONE
+        found, moment, slopes = ONE, ONE, dict[sp.Symbol, sp.Expr]()
         for k in range(1, order + 1):
             if found.has(sp.Sum):
                 raise NoClosedForm("The sums in this moment do not close. Give the ends as small numbers.")
-            found = self._next_moment(k * found)
-        return self.tidy.quotient(*found.xreplace({self.index: self.start}).as_numer_denom())
+            slow, scale = self._sums_from(k * found)
+            top, bottom = (x.xreplace({self.index: self.top + 1}) for x in (slow, scale))
+            moment = self.tidy.quotient((top * scale - slow * bottom).xreplace({self.index: self.start}), bottom)
+            slopes[key := sp.Dummy(positive=True)] = self.tidy.quotient(top, bottom).xreplace(slopes)
+            found = key * scale - slow
+        moment = moment.xreplace(slopes)
+        return self.tidy.finish(sp.factor(moment)) if moment.is_rational_function() and size(moment) < 300 else moment
 
     def mean(self) -> sp.Expr:
         return self.moment(ONE)
@@ -91,7 +97,7 @@ class Ruin(TimeFormulas):
             if u is None or v is None:
                 raise NoClosedForm("This transform has no closed form. Give the ends as small numbers, or use solve().")
             lower, upper, whole = (u(a) * v(b) - v(a) * u(b) for a, b in ((x, end), (ZERO, x), (ZERO, end)))
-            return self.tidy.quotient(self.counts[0] * lower + self.counts[1] * upper, whole)
+            return self.tidy.finish((self.counts[0] * lower + self.counts[1] * upper) / whole)
 
         return in_each_case(self, formula, rate, x)
 

@@ -6,18 +6,20 @@ of the lower ones. On an endless piece with rates that vary, the series comes fr
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import sympy as sp
+from sympy.core.symbol import Str
 
+from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
-from bdq.core.expressions import fresh_index
+from bdq.core.expressions import fresh_index, fresh_name
 from bdq.symbolic.birth_death.recurrence import Recurrence, Undecided
 from bdq.symbolic.birth_death.steady import ONE, ZERO
 from bdq.symbolic.birth_death.transforms import Side, is_listed
 from bdq.symbolic.inversion import S
-from bdq.symbolic.tidy import flat
+from bdq.symbolic.tidy import flat, size
 from bdq.symbols import n
 
 MAX_ORDER = 8
@@ -56,7 +58,10 @@ def _expanded(function: sp.hyper, order: int, index: sp.Symbol) -> sp.Expr:
     else:  # The logarithm of (p + 1)_(m-1)/(p + β)_m is a series in p, whose coefficients are harmonic sums.
         rest *= sp.factorial(index - 1) / sp.rf(gap, index)
         sums = (
-            sp.Sum((inner + 1) ** -k - (inner + gap) ** -k, (inner, 0, index - 1)) - index**-k for k in range(1, order)
+            sp.Sum((inner + 1) ** -k, (inner, 0, index - 1))
+            - index**-k
+            - sp.Sum((inner + gap) ** -k, (inner, 0, index - 1))
+            for k in range(1, order)
         )
         keys = {sp.Dummy(): x for x in sums}
         term = p * growth * sp.exp(-sp.Add(*((-p) ** k * key / k for k, key in enumerate(keys, 1))))
@@ -108,26 +113,25 @@ class StepMoments:
         piece = self.chain.pieces[place]
         if piece.end is not sp.oo or not (piece.birth.has(n) or piece.death.has(n)):
             return self._beyond(place, order, piece.low + 1)
-        series, sums = self._far
-        return (
-            -self.chain.firsts[place]
-            * (-1) ** order
-            * (series.diff(S, order).xreplace({S: ZERO}) / sp.factorial(order)).xreplace(sums)
-        )
+        slope = self._far[0].diff(S, order).xreplace({S: ZERO})
+        return -self.chain.firsts[place] * (-1) ** order * sp.expand(slope) / sp.factorial(order)
 
-    @property
+    @cached_property
     def _far(self) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
         """y/f at the start of the endless piece, with a polynomial in s for each hypergeometric function."""
-        chain, signs = self.chain, {}
+        chain, signs = self.chain, dict[sp.Expr, int]()
+        refusal = NoClosedForm("With these rates, a passage has formulas for two moments only. Use solve().")
         while True:
             try:
-                side = Side(chain.pieces[-1:], recurrence := Recurrence(chain.region, signs, self.indices[1]))
+                side = Side(chain.pieces[-1:], recurrence := Recurrence(chain.region, signs, self.indices[1], {}))
                 break
             except Undecided as error:  # The mean is finite, so deaths outweigh births.
                 signs[error.args[0]] = 1
-        ratio, sums = side.flow / side.value, {}
+            except NoClosedForm:
+                raise refusal from None
+        ratio = side.flow / side.value
         if recurrence.roots or not all(len(x.bq) == 1 for x in ratio.atoms(sp.hyper)):
-            raise NoClosedForm("With these rates, a passage has formulas for two moments only. Use solve().")
+            raise refusal
         ratio = ratio.replace(lambda x: isinstance(x, sp.hyper), lambda x: _expanded(x, self.order, self.indices[1]))
         sums = {x: sp.Dummy() for x in ratio.atoms(sp.Sum) if x.limits[0][2] is sp.oo}
         return ratio.xreplace(sums), {key: x for x, key in sums.items()}
@@ -154,4 +158,10 @@ class StepMoments:
         return chain.over(coefficient(_logarithm, lambda k: self.step(0, k, index), order), index, ZERO, chain.distance)
 
     def moment(self) -> sp.Expr:
-        return sp.factorial(self.order) * coefficient(sp.exp, cache(self._cumulant), self.order)
+        found = sp.factorial(self.order) * coefficient(sp.exp, cache(self._cumulant), self.order)
+        if "_far" not in vars(self):
+            return self.chain.tidy.quotient(found)
+        sums, stem = self._far[1], fresh_name(("S", "U"), *self.chain.rates.parts)
+        used = sorted(found.free_symbols & sums.keys(), key=lambda key: (size(sums[key]), str(sums[key])))
+        found = sp.factor_terms(sp.expand(found)) if len(self.chain.pieces) == 1 else found
+        return found.xreplace({key: Radical(Str(f"{stem}_{k}"), sums[key]) for k, key in enumerate(used, 1)})

@@ -17,6 +17,8 @@ from bdq.symbolic.birth_death.layout import Piece
 from bdq.symbolic.birth_death.recurrence import Recurrence, Solution, Undecided
 from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
 from bdq.symbolic.inversion import S
+from bdq.symbolic.poles import can_vanish, denominators
+from bdq.symbolic.regions import plain_sign
 from bdq.symbolic.terms import WRITTEN_OUT, below
 from bdq.symbolic.tidy import flat, size
 from bdq.symbols import n
@@ -63,12 +65,15 @@ class Side:
         is_free = end is sp.oo or (self.flow == 0 and sp.expand(piece.birth.xreplace({n: end})) == 0)
         if first is None or (second is None and not is_free):
             raise NoClosedForm(
-                f"With the rates {piece.birth} and {piece.death} over many states, the transform has no closed form. "
-                "It has one if they are linear in n, once a common denominator is cleared. Use solve()."
+                "This transform has no closed form. It has one on a few states, and where the rates are linear in n "
+                "once a common denominator is cleared. Use solve()."
             )
         value, flow = self.value, self.flow
 
         def miss(f: Solution) -> sp.Expr:
+            """By the recurrence the two forms agree. The first is shorter, but fails where the birth rate is 0."""
+            if piece.birth.is_positive and not piece.birth.has(n) and not piece.death.has(n):
+                return value * piece.birth * (f(end) - f(end + 1)) - flow * f(end)
             return value * piece.death.xreplace({n: end}) * (f(end - 1) - f(end)) - (S * value + flow) * f(end)
 
         def solution(j: sp.Expr) -> sp.Expr:
@@ -85,6 +90,17 @@ class Side:
         return factor * self.solutions[index](state) / self.solutions[index](self.pieces[index].low)
 
 
+def _has_sign(divisor: sp.Expr, signs: dict[sp.Expr, int]) -> bool:
+    """Whether these signs keep a divisor from 0, unless it is one of their gaps itself."""
+    for gap, sign in signs.items():
+        length = sp.Dummy(positive=True)
+        for key in (x for x in gap.free_symbols if gap.diff(x).is_Number and gap.diff(x) * sign > 0):
+            moved = sp.expand(divisor.xreplace({key: key - (gap - sign * length) / gap.diff(key)}))
+            if moved.is_Add and plain_sign(moved):
+                return True
+    return False
+
+
 def in_each_case(
     chain: WeightSums, formula: Callable[[Recurrence], sp.Expr], rate: sp.Expr, *others: sp.Basic
 ) -> sp.Expr:
@@ -93,19 +109,22 @@ def in_each_case(
     index = fresh_index(taken, fresh_index(taken))
 
     def case(signs: dict[sp.Expr, int]) -> sp.Expr:
-        recurrence = Recurrence(chain.region, signs, index)
+        recurrence = Recurrence(chain.region, signs, index, chain.tidy.point)
         try:
             found = formula(recurrence)
         except Undecided as error:
             gap = error.args[0]
             pairs = [(case(signs | {gap: 1}), below(-gap, 0)), (case(signs | {gap: -1}), sp.true)]
             return sp.Piecewise(*pairs)
+        for divisor in {x for base in denominators(found.xreplace({S: rate})) for x in can_vanish(base)}:
+            chain.notes.signed[divisor] = chain.notes.signed.get(divisor, True) and _has_sign(divisor, signs)
         used, name = [x for x in recurrence.roots if found.has(x)], fresh_name(("r", "zeta", "x"), taken)
-        names = {
-            key: value if found.count(key) < 3 else Radical(Str(name if len(used) == 1 else f"{name}_{k}"), value)
-            for k, key in enumerate(used, 1)
-            for value in [chain.tidy.finish(recurrence.roots[key])]
-        }
-        return found.xreplace(names).xreplace({S: rate})
+        values = {key: chain.tidy.finish(recurrence.roots[key]) for key in used}
+        if len(used) == 1 and found.count(used[0]) == 1:
+            found = found.xreplace(values).replace(
+                lambda x: x.is_Add and x.has(*values[used[0]].atoms(sp.Pow)), sp.together
+            )
+        names = (name if len(used) == 1 else f"{name}_{k}" for k in range(1, len(used) + 1))
+        return found.xreplace({key: Radical(Str(next(names)), x) for key, x in values.items()}).xreplace({S: rate})
 
     return case({})

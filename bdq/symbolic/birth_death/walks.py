@@ -26,7 +26,8 @@ Weight = Callable[[sp.Expr], sp.Expr]
 def finite_sum(term: Callable[[sp.Expr], sp.Expr], last: sp.Expr, index: sp.Symbol) -> sp.Expr:
     if last.is_Integer and last <= WRITTEN_OUT // 3:
         return sp.Add(*(term(sp.Integer(k)) for k in range(last + 1)))
-    return sp.Sum(term(index), (index, 0, last))
+    body = term(index)
+    return -sp.Sum(-body, (index, 0, last)) if body.could_extract_minus_sign() else sp.Sum(body, (index, 0, last))
 
 
 class TransientLaw:
@@ -201,9 +202,10 @@ class OneWay(TransientLaw):
         steps = self.step * (state - self.start)
         if (steps < 0) is sp.true:
             return ZERO
-        pairs = [(ZERO, steps < 0), (self._after(steps), steps < self.length)]
+        before, short = (state < self.start, state < self.end) if self.step > 0 else (state > self.start, state > 0)
+        pairs = [(ZERO, before), (self._after(steps), short)]
         if self.end is not sp.oo and pairs[-1][1] is not sp.true:
-            pairs.append((self._mean(lambda x: sp.Integer(x == self.end)), sp.Eq(steps, self.length)))
+            pairs.append((self._mean(lambda x: sp.Integer(x == self.end)), sp.Eq(state, self.end)))
         return sp.Piecewise(*pairs, (ZERO, True))
 
     def tail(self, state: sp.Expr) -> sp.Expr:

@@ -1,6 +1,7 @@
 """A chain that is a birth-death process, with all the formulas of one."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import sympy as sp
 
@@ -71,7 +72,7 @@ class _Means(ChainState):
         value = in_numbers(self.rules, value.xreplace({n: asked}))
         return self.derivation.of_state("E", (value,), self._own).formula.xreplace({asked: n})
 
-    def _of_number(self, name: str, number: sp.Expr, below: int) -> sp.Expr:
+    def _of_number(self, name: str, number: sp.Expr, below: Any) -> sp.Expr:
         return sp.Piecewise((below, number < 0), (self._own(name, n).xreplace({n: number}), True))
 
     def state(self, *values: sp.Expr) -> sp.Expr:
@@ -81,7 +82,7 @@ class _Means(ChainState):
         return super().p(number) if self.more is None else self._of_number("p", number - self.more, 0)
 
     def tail(self, number: sp.Expr) -> sp.Expr:
-        return super().tail(number) if self.more is None else self._of_number("tail", number - self.more, 1)
+        return super().tail(number) if self.more is None else self._of_number("tail", number - self.more, self.time())
 
     def pgf(self, z: sp.Expr) -> sp.Expr:
         return super().pgf(z) if self.more is None else z**self.more * self._own("pgf", z)
@@ -97,7 +98,7 @@ class _Means(ChainState):
         return bool(total == 0)
 
     def quotient(self, top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
-        return top / bottom
+        return top / bottom if self.is_steady else top  # In time the law is whole, also where it is transformed.
 
 
 class AsBirthDeath(Derivation):
