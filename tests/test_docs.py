@@ -17,7 +17,11 @@ def test_every_link_leads_to_a_file():
 
 
 def test_the_reference_is_complete():
-    for measure in [*measures.QUEUE.values(), *measures.CHAIN.values(), *measures.time_measures("T").values()]:
+    for measure in [
+        *measures.QUEUE.values(),
+        *measures.CHAIN.values(),
+        *measures.time_measures("T", "passage", "end", "wait").values(),
+    ]:
         assert f"| {measure.definition} |" in PAGES[ROOT / "docs/measures.md"]
     assert set(parser.FUNCTIONS) - {"ceiling"} <= set(re.findall(r"\w+", PAGES[ROOT / "docs/syntax.md"]))
     options = {x.opts[0] for command in main.commands.values() for x in command.params if x.opts[0].startswith("--")}

@@ -11,7 +11,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from itertools import count, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gmpy2
 import numpy as np
@@ -193,7 +193,7 @@ class VaryingEvolution:
             step = min(step, high - time)
             if step < min(ldexp(time or min(mpfr(high), 1), -100), high - time):
                 raise Singular(float(time))
-            series = [expanded(x, time, step, generator.bits) for x in generator.functions]
+            series: list[Any] = [expanded(x, time, step, generator.bits) for x in generator.functions]
             if any(x is None for x in series):
                 step /= 2
                 continue

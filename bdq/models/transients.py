@@ -205,7 +205,7 @@ class Laplace(Question):
         with suppress(*self.queue._unsolved):
             self._solver(values, Shared())
         mean = float(1 / self._rate(values))
-        sample, needs = self.transient._sample(values, rng, stream(partial(rng.exponential, mean)), count)
+        sample, needs = self.transient._sample(values, rng, stream(lambda size: rng.exponential(mean, size)), count)
         return Run(runs.Scaled(sample, mean), needs)
 
     def _derivation(self, values: Values) -> Derivation:

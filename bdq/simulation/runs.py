@@ -38,7 +38,7 @@ class Observed:
     def __init__(
         self, seen: Iterable[Marked], count: int, kind: Kind, *, whole: bool = False, meets: Meets = _numbers_meet
     ) -> None:
-        pairs = np.fromiter(progress(islice(seen, count), count, "sample"), np.dtype((float, 2)))
+        pairs: Any = np.fromiter(progress(islice(seen, count), count, "sample"), np.dtype((float, 2)))
         self.values, self.marks, self.meets = pairs[:, 0], pairs[:, 1].astype(np.int64), meets
         if len(self.values) < count:
             raise UndefinedError("No customer ever enters the queue, so there is nothing to simulate.")

@@ -1,7 +1,5 @@
 """Integrals over the time from 0 to t: closed for powers, exponentials and waves, also between thresholds."""
 
-from functools import cmp_to_key
-
 import sympy as sp
 from sympy.core.relational import Relational
 from sympy.simplify.fu import TR8
@@ -82,7 +80,7 @@ def thresholds_of(formula: sp.Basic) -> list[sp.Expr] | None:
     roots = {x for x in roots if not x.is_nonpositive}
     if not all((x - y).is_positive or (y - x).is_positive for x in roots for y in (roots | {ZERO}) - {x}):
         return None
-    return sorted(roots, key=cmp_to_key(lambda x, y: 1 if (x - y).is_positive else -1))
+    return sorted(roots, key=lambda x: sum(bool((x - y).is_positive) for y in roots))
 
 
 def primitive(integrand: sp.Expr) -> sp.Expr:

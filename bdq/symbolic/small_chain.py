@@ -99,7 +99,7 @@ class SmallChain(ChainState):
         return _decided((test,), self._point(state))
 
     def _row(self, state: State) -> dict[State, sp.Expr]:
-        rules, row = self.rules, {}
+        rules, row = self.rules, dict[State, sp.Expr]()
         for rule in rules.rules:
             for point in _points(rule.over, self._point(state)):
                 if _decided((*rules.tests(rule), *rules.inside(rule)), point):

@@ -49,7 +49,7 @@ def linear_moment(
 def from_start(rates: Rates, start: sp.Expr) -> tuple[Rates, sp.Tuple]:
     """The rates from the start upwards, and the pieces below it, each with its ends and its rates."""
     birth, death = rates.birth, rates.death
-    above = Rates(*(x.xreplace({n: start + n}) for x in (birth, death)), ONE, rates.capacity - start, ZERO)
+    above = Rates(birth.xreplace({n: start + n}), death.xreplace({n: start + n}), ONE, rates.capacity - start, ZERO)
     away, towards = (x.xreplace({n: start - n}) for x in (death, birth))
     if start.is_Integer and start <= WRITTEN_OUT:
         own = ((k, k + 1, away.xreplace({n: k}), towards.xreplace({n: k + 1})) for k in map(sp.Integer, range(start)))

@@ -6,7 +6,7 @@ of the lower ones. On an endless piece with rates that vary, the series comes fr
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import sympy as sp
@@ -146,9 +146,7 @@ class StepMoments:
         """Over its factorial."""
         chain, index = self.chain, self.chain.index
         if chain.is_short:
-            return sp.Add(
-                *(coefficient(_logarithm, lambda k, j=j: self.near(-j, k), order) for j in range(chain.distance))
-            )  # type: ignore[misc]
+            return sp.Add(*(coefficient(_logarithm, partial(self.near, -j), order) for j in range(chain.distance)))
         if chain.rates.birth == 0:
             return chain.over(chain.rates_at(index)[1] ** -order / order, index, ZERO, chain.distance)
         chain.require_one_piece()
