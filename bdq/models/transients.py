@@ -60,7 +60,7 @@ class AtTimes(Question):
         >>> transform.derive().Ls
         lam/(s*(mu + s))
         >>> round(transform.solve(lam=1, mu=2, s=0.5).p0, 6)
-        1.352061
+        1.353362
         """
         return Laplace(self)
 

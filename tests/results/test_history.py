@@ -22,6 +22,7 @@ from bdq.numeric.queue.kernels import Kernel
 SOURCE = str(Path(bdq.__file__).parent)
 ARGUMENTS = {"n": (2, 4), "k": (3,), "z": ("1/2",), "t": ("1/2", 3), "q": ("9/10",), "s": (1,)}
 OF_STATE = {"E": ("n^2",), "Pr": ("n > 1",), "state": (1, "busy"), "rate": ("leave",), "partial_pgf": (0.5, "busy")}
+OF_STATE |= {"p_end": ("n > 2",)}
 ARRAYS = {"joint": ("departure", 4), "elapsed_density": (2, 0.05)}
 
 
@@ -52,6 +53,8 @@ RESULTS = {
     "steady, digits": numbers(SHOP, 30, lam=3, mu=2),
     "transient": numbers(DISCOURAGED.transient(1), lam=3, mu=2, t=1),
     "transient, digits": numbers(SHOP.transient(1), 30, lam=3, mu=2, t=1),
+    "transform": numbers(DISCOURAGED.transient(1).laplace(), lam=3, mu=2, s=1),
+    "varying rates": numbers(bdq.BirthDeath("2 + sin(t)", 2, capacity=5).transient(1), t=1),
     "waiting": numbers(SHOP.waiting("siro"), lam=3, mu=2),
     "sojourn": numbers(DISCOURAGED.sojourn(), lam=1, mu=2),
     "busy period": numbers(DISCOURAGED.busy_period(), lam=1, mu=2),

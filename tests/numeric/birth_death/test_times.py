@@ -119,7 +119,7 @@ def test_times_are_columns_of_a_table():
         (lambda: MM1.sojourn("lcsf"), "Did you mean 'lcfs'"),
         (lambda: catalog["Erlang A"].sojourn("ps").solve(rho=1, c=1, theta=1), "abandon"),
         (lambda: BirthDeath("3-n", 1).first_passage(0, 5).solve(), "cannot be reached"),
-        (lambda: MM1.sojourn("lcfs").derive().var, "solve"),
+        (lambda: MM1.sojourn("siro").derive().pdf(t), "solve"),
         (lambda: MM1.sojourn().solve(rho=1), "steady state"),
     ],
 )

@@ -138,13 +138,13 @@ def test_the_proof_refuses_a_wrong_piece_and_a_wrong_product(monkeypatch):
 
 
 def test_formulas_that_are_all_withheld_print_the_reason():
-    formulas = BirthDeath("lam if n < c else lam/2", "mu").first_passage("N", 0).derive()
-    assert "small numbers" in str(formulas) + formulas._repr_latex_()
+    formulas = BirthDeath("lam/(n + 1)", "n*mu").transient(0).laplace().derive()
+    assert "no closed form" in str(formulas) + formulas._repr_latex_()
     with pytest.raises(bdq.NoClosedForm, match="no formula to show"):
         bdq.latex(formulas)
 
 
-@pytest.mark.parametrize(("birth", "start"), [("lam*max(n - 2, 0)", 9), ("lam*max(3 - n, 0)", 9)])
+@pytest.mark.parametrize(("birth", "start"), [("lam*max(n - 2, 0)", 9), ("lam*max(3 - n, 0)", 40)])
 def test_a_clipped_rate_is_not_taken_for_a_linear_one(birth, start):
     with pytest.raises(bdq.NoClosedForm, match="linear"):
         BirthDeath(birth, "n*mu").transient(start).derive()

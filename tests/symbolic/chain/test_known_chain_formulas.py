@@ -241,7 +241,7 @@ def test_a_birth_death_chain_may_count_down():
     [
         (catalog["Retrials, c servers"], {}, r"depend on c. Give derive\(c=...\)"),
         (catalog["Retrials, c servers"], {"c": 4}, "neither to a product form .* No values would help"),
-        (catalog["Breakdowns"].transient(), {}, "only if a Chain is a birth-death process"),
+        (catalog["Breakdowns"].transient(), {}, "if a Chain is a birth-death process, or has a few states"),
     ],
 )
 def test_a_refusal_names_its_reason(model, sizes, words):
