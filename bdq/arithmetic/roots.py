@@ -5,10 +5,14 @@ from functools import lru_cache
 from typing import Any
 
 import sympy as sp
+from gmpy2 import mpq
 from sympy.core.symbol import Str
 
-from bdq.arithmetic.evaluate import EXTENSIONS, Node, apply, compiled, evaluate
-from bdq.arithmetic.precision import Real, context, portable, working
+from bdq.arithmetic.agreement import fixed_point
+from bdq.arithmetic.arrays import scalar, scalars
+from bdq.arithmetic.evaluate import EXTENSIONS, Approximate, Node, apply, compiled, evaluate, leaves
+from bdq.arithmetic.precision import Real, context, portable, real, working
+from bdq.arithmetic.sums import evalf_of, numbers_in
 from bdq.core.errors import Error
 
 
@@ -167,12 +171,44 @@ class IndexedRoot(_Known):
                 int(power): evaluate(sp.nsimplify(x, rational=True), {}, prec + 32) for x, power in self.args[2]
             }
             root = _in_order(tuple(coefficients.items()), context(), prec + 32)[int(self.args[1]) - 1]
-            real, imaginary = (sp.Float(portable(x), precision=prec) for x in (root.real, root.imag))
-            return real + sp.I * imaginary if abs(root.imag) > context().ldexp(abs(root), -prec) else real
+            along, across = (sp.Float(portable(x), precision=prec) for x in (root.real, root.imag))
+            return along + sp.I * across if abs(root.imag) > context().ldexp(abs(root), -prec) else along
 
     def _eval_derivative(self, parameter: sp.Symbol) -> sp.Expr:
         x = sp.Dummy()
         return (-self.polynomial(x).diff(parameter) / self.polynomial(x).diff(x)).xreplace({x: self})
+
+
+class FixedPoint(_Known):
+    """``FixedPoint(name, Lambda(x, f))`` is the x in (0, 1) with f = x, for a generating function f."""
+
+    is_positive = True
+
+    @property
+    def equation(self) -> sp.Eq:
+        return sp.Eq(self.symbol, self.args[1](self.symbol), evaluate=False)
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        return self
+
+    def _eval_evalf(self, prec: int) -> sp.Expr | None:
+        return evalf_of(self, prec)
+
+    def _eval_derivative(self, parameter: sp.Symbol) -> sp.Expr:
+        (x,), f = self.args[1].args
+        return (f.diff(parameter) / (1 - f.diff(x))).xreplace({x: self})
+
+
+def _fixed_point(expression: FixedPoint) -> Node:
+    (x,), f = expression.args[1].args
+
+    def node(scope: Any) -> Any:
+        bits, values = context().prec, leaves(numbers_in(expression.free_symbols, scope))
+        with scalars(3 * bits):  # Near a load of 1, the equation tells the root to half of its own digits.
+            root = fixed_point(lambda y: scalar(evaluate(f, values | {x: mpq(y)}, 3 * bits)), bits + 8)
+            return Approximate(real(root), bits - 8)
+
+    return node
 
 
 def _dense(terms: Sequence[tuple[int, Real]]) -> list[Real]:
@@ -227,14 +263,23 @@ def _root(expression: Root) -> Node:
     return node
 
 
-EXTENSIONS.update({Root: _root, IndexedRoot: _indexed_root, Radical: lambda expression: compiled(expression.args[1])})
+EXTENSIONS.update(
+    {
+        Root: _root,
+        IndexedRoot: _indexed_root,
+        FixedPoint: _fixed_point,
+        Radical: lambda expression: compiled(expression.args[1]),
+    }
+)
 
 
-def roots_in(*formulas: sp.Basic) -> list[Radical | Root | IndexedRoot]:
+def roots_in(*formulas: sp.Basic) -> list[Any]:
     """Each named root once, with those first that others are made of."""
 
-    def visit(formula: sp.Basic) -> Iterator[Radical | Root | IndexedRoot]:
-        for root in sorted(formula.atoms(Radical, Root), key=lambda x: (len(x.atoms(_Known)), x.args[0].name)):
+    def visit(formula: sp.Basic) -> Iterator[_Known]:
+        for root in sorted(
+            formula.atoms(Radical, Root, FixedPoint), key=lambda x: (len(x.atoms(_Known)), x.args[0].name)
+        ):
             yield from root.siblings if isinstance(root, Root) else [root]
         indexed = sorted(formula.atoms(IndexedRoot), key=lambda x: x.args[0].name)
         yield from (IndexedRoot(x.args[0], sp.Symbol("k"), x.args[2]) for x in indexed)

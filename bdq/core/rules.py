@@ -1,6 +1,6 @@
 """The description of a `Chain` that every solver starts from, and the totals that its measures are made of."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -133,9 +133,11 @@ class Rules:
                 raise ModelError(f"The start has {name} = {show(value)}; it must be a whole number {span}.")
         return replace(self, start=start)
 
-    def restarted(self, rate: sp.Expr) -> "Rules":
-        """With a reset to the start. The steady state is then the law after an exponential time."""
-        return replace(self, rules=(*self.rules, Rule("", self.symbols, self.start, rate, (), None, 0, "", {})))
+    def restarted(self, rate: sp.Expr, law: Mapping[Any, sp.Expr] | None = None) -> "Rules":
+        """With a reset to the start, or to a law. The steady state is then the law after an exponential time."""
+        targets = {tuple(map(sp.Integer, state)): x for state, x in (law or {self.start: sp.S.One}).items()}
+        resets = (Rule("", self.symbols, state, rate * x, (), None, 0, "", {}) for state, x in targets.items())
+        return replace(self, rules=(*self.rules, *resets), start=next(iter(targets)))
 
     def tests(self, rule: Rule) -> Tests:
         """When a rule applies."""

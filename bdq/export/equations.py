@@ -49,7 +49,7 @@ def width(latex: str, script: bool = False) -> float:
     total, position = 0.0, 0
     while position < len(latex):
         token, after = (latex[position], position + 1) if latex[position] != "\\" else _group(latex, position)
-        if token in (r"\frac", r"\dfrac", r"\binom"):
+        if token in (r"\frac", r"\dfrac", r"\cfrac", r"\binom"):
             top, after = _group(latex, after)
             bottom, after = _group(latex, after)
             total += max(width(top, script), width(bottom, script)) + (3 if token == r"\binom" else 0.5)

@@ -8,7 +8,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from bdq.arithmetic.roots import Radical, Root
+from bdq.arithmetic.roots import FixedPoint, Radical, Root
 from bdq.core.parameters import show
 from bdq.core.states import Variable
 from bdq.core.tokens import GREEK, canonical
@@ -160,7 +160,7 @@ def symbol_latex(name: str) -> str:
 
 def by_name(expression: sp.Basic) -> sp.Basic:
     """A root takes its place among the symbols of a product."""
-    roots = expression.atoms(Radical, Root) if isinstance(expression, sp.Basic) else ()
+    roots = expression.atoms(Radical, Root, FixedPoint) if isinstance(expression, sp.Basic) else ()
     return expression.xreplace({x: x.symbol for x in roots}) if roots else expression
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
-from bdq.arithmetic.roots import IndexedRoot, Radical, Root
+from bdq.arithmetic.roots import FixedPoint, IndexedRoot, Radical, Root
 from bdq.core.parameters import Values
 
 Phrase = tuple[str, dict[str, sp.Basic]]  # The words name their formulas in braces.
@@ -23,12 +23,14 @@ def _interval(root: Root, point: Values) -> sp.Tuple:
     return sp.Tuple(0 if is_positive else -1, 1)
 
 
-def defined(roots: Iterable[Radical | Root | IndexedRoot], point: Values) -> Iterator[Phrase]:
+def defined(roots: Iterable[Radical | Root | IndexedRoot | FixedPoint], point: Values) -> Iterator[Phrase]:
     """``point`` is one at which the model is stable."""
     for root in roots:
         x = unknown_beside(root)
         if isinstance(root, Radical):
             yield "{root} = {value}", {"root": root, "value": root.args[1]}
+        elif isinstance(root, FixedPoint):
+            yield "{root} is the root in {span} of {f}", {"root": root, "span": sp.Tuple(0, 1), "f": root.equation}
         elif isinstance(root, IndexedRoot):
             yield "the {root} are the roots of {f}", {"root": root, "f": root.polynomial(x)}
         elif root.args[1] == 1:

@@ -1,11 +1,11 @@
-"""Arrival processes. Each is a batch Markovian arrival process (Lucantoni, 1991).
+"""Arrival processes. But for renewals with a general law, each is a batch Markovian one (Lucantoni, 1991).
 
 The matrix D_k holds the rates of the phase changes that bring k customers, and the rows of ΣD_k sum to 0.
 """
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -14,9 +14,11 @@ from bdq.core.parameters import check_whole, number
 from bdq.laws.algebra import added, exact_matrices, stationary_row, times, total
 from bdq.laws.checks import check_rates, checked_weights, conservative, reachable, read_weights
 from bdq.laws.described import Described, check_positive, entry, part_text, public
-from bdq.laws.distributions import Gamma, Law
+from bdq.laws.distributions import Erlang, Gamma, Law
+from bdq.laws.foreign import read_law
 from bdq.laws.matrices import Matrix, read_matrix, read_vector
-from bdq.laws.phases import PhaseType, order_of, stage_parts
+from bdq.laws.phases import order_of, stage_parts
+from bdq.symbols import n
 
 Matrices = dict[int, Matrix]
 
@@ -50,6 +52,8 @@ class Arrivals(Described):
 
     def _check_phases(self) -> bool:
         """Refuse several closed classes of phases. Say whether anybody arrives in the one."""
+        if renewal_of(self):
+            return True
         reach = reachable(*self._matrices.values())
         closed = sorted({tuple(sorted(row)) for i, row in enumerate(reach) if all(i in reach[j] for j in row)})
         if len(closed) > 1:
@@ -71,6 +75,8 @@ class Arrivals(Described):
 
     @cached_property
     def _rate(self) -> sp.Expr:
+        if renewal := renewal_of(self):
+            return renewal.rate
         law, _, _, customers = self._algebra
         return total(law * customers)
 
@@ -82,11 +88,15 @@ class Arrivals(Described):
     @property
     def batch_rate(self) -> Any:
         """The mean number of batches per unit time."""
+        if renewal := renewal_of(self):
+            return public(renewal.batch_rate)
         law, _, batches, _ = self._algebra
         return public(total(law * batches))
 
     def _product(self, lag: int) -> sp.Expr:
         """E[X_0 X_lag]/E[X]², for the times X between batches."""
+        if renewal := renewal_of(self):
+            return sp.S.One if lag else renewal.law._moment(2) / renewal.law._moment(1) ** 2
         law, hidden, batches, _ = self._algebra
         wait = (-hidden).inv()
         return total(law * batches) * total(law * (wait * batches) ** lag * wait) * (1 if lag else 2)
@@ -101,6 +111,8 @@ class Arrivals(Described):
         steps = check_whole(number(lag, "lag"), "lag")
         if steps > 10_000:
             raise ModelError(f"The value of lag is {steps}; it must be at most 10000.")
+        if renewal_of(self):
+            return float(steps == 0)
         return public(sp.factor((self._product(int(steps)) - 1) / (self._product(0) - 1)))
 
     def batched(self, sizes: Mapping[Any, Any]) -> "Arrivals":
@@ -229,33 +241,66 @@ class MMPP(Arrivals):
 
 
 class Renewal(Arrivals):
-    """Single customers, with independent times between them that follow a phase-type ``law``.
+    """Single customers, with independent times between them that follow any ``law``.
+
+    A phase-type law makes a Markovian process. Any other has an exact method only if service is exponential.
 
     Examples
     --------
     >>> import bdq
     >>> bdq.Renewal(bdq.Erlang(4, rate=8)).scv
     0.25
+    >>> round(bdq.Queue(bdq.Renewal(bdq.Deterministic(1.25)), bdq.Exponential(1)).solve().Wq, 6)
+    1.692731
     """
 
-    def __init__(self, law: Law) -> None:
-        self._start(law)
+    def __init__(self, law: Any) -> None:
+        self._start(read_law(law, "the law in Renewal", 0))
 
     def _checked(self, *parts: Any) -> tuple[Any, ...]:
         (law,) = parts
-        if not isinstance(law, PhaseType | Gamma) or (order_of(law) is None and law._parts[0].is_number):
-            raise ModelError(
-                f"Renewal needs a phase-type law, and {law!r:.60} is none. "
-                "Use Exponential, Erlang, HyperExponential or PhaseType."
-            )
+        if order_of(law) is None and n in law._symbols and not isinstance(law, Erlang):
+            raise ModelError("In Renewal, only a phase-type law can depend on n.")
+        if not law._symbols and (mean := law._moment(1)) in (0, sp.oo):
+            raise ModelError(f"The mean of {law!r} is {mean}; a time between arrivals needs one above 0 and finite.")
         return parts
 
     def _build(self) -> Iterable[tuple[Any, Matrix]]:
         (law,) = self._parts
         if order_of(law) is None:
-            return [(law._parts[0], ())]
+            if isinstance(law, Gamma) and not law._parts[0].is_number:
+                return [(law._parts[0], ())]
+            raise _Open(f"{self!r} has no matrices, since its law is not phase-type.")
         alpha, S, exits = stage_parts(law)
         return (0, S), (1, tuple(tuple(rate * share for share in alpha) for rate in exits))
+
+
+class General(NamedTuple):
+    """Renewals that are not Markovian: the times of the ``law`` over the ``speed``, with batches of these ``sizes``."""
+
+    law: Law
+    speed: sp.Expr = sp.S.One
+    sizes: tuple[tuple[sp.Expr, sp.Expr], ...] = ()
+
+    @property
+    def batch_rate(self) -> sp.Expr:
+        return self.speed / self.law._moment(1)
+
+    @property
+    def rate(self) -> sp.Expr:
+        return self.batch_rate * (sp.Add(*(size * share for size, share in self.sizes)) if self.sizes else 1)
+
+
+def renewal_of(process: Arrivals) -> General | None:
+    """None for a Markovian process."""
+    if isinstance(process, Renewal):
+        (law,) = process._parts
+        return General(law) if order_of(law) is None and not isinstance(law, Erlang) else None
+    if not isinstance(process, Batched | Scaled) or (inner := renewal_of(process._parts[0])) is None:
+        return None
+    if isinstance(process, Batched):
+        return inner._replace(sizes=process._parts[1])
+    return inner._replace(speed=inner.speed * process._parts[1] / inner.rate)
 
 
 class Batched(Arrivals):

@@ -1,4 +1,4 @@
-"""The description of a queue with one server that every solver starts from."""
+"""The description of a `Queue` that every solver starts from."""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -7,12 +7,13 @@ import sympy as sp
 
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.expressions import substitute
-from bdq.core.parameters import Values
-from bdq.laws.arrivals import Arrivals
+from bdq.core.parameters import Values, check_whole
+from bdq.laws.arrivals import Arrivals, renewal_of
 from bdq.laws.described import Described
-from bdq.laws.distributions import Law, Pareto
+from bdq.laws.distributions import Deterministic, Law, Pareto
 from bdq.laws.foreign import Scipy
 from bdq.laws.limits import Rule
+from bdq.laws.phases import order_of
 from bdq.symbols import n
 
 ADMISSIONS = ("partial", "complete", "reject")
@@ -29,16 +30,35 @@ class System:
     admission: str
     vacation: Law | None
     limit: Rule
+    servers: sp.Expr = sp.S.One
 
     def __post_init__(self) -> None:
+        check_whole(self.servers, "servers", 1)
         _check_mean(self.service, "service time")
         if self.vacation is not None:
             _check_mean(self.vacation, "vacation")
 
     @property
+    def kendall(self) -> str:
+        """Its name in Kendall's notation, once its parameters have values."""
+
+        def letter(law: Law, general: str) -> str:
+            return "D" if isinstance(law, Deterministic) else {None: general, 1: "M"}.get(order_of(law), "PH")
+
+        if renewal := renewal_of(self.arrivals):
+            first = letter(renewal.law, "GI") + "^X" * bool(renewal.sizes)
+        else:
+            matrices = self.arrivals._matrices
+            first = [["M", "M^X"], ["MAP", "BMAP"]][len(matrices[0]) > 1][max(matrices) > 1]
+        parts = [first, letter(self.service, "G"), self.servers, *([] if self.capacity is sp.oo else [self.capacity])]
+        return "/".join(map(str, parts)) + " with vacations" * (self.vacation is not None)
+
+    @property
     def parameters(self) -> frozenset[sp.Symbol]:
         parts = [self.arrivals, self.service, self.limit, self.vacation or self.service]
-        return frozenset(self.capacity.free_symbols).union(*(part._symbols for part in parts)) - {n}
+        return frozenset(self.capacity.free_symbols | self.servers.free_symbols).union(
+            *(part._symbols for part in parts)
+        ) - {n}
 
     def check_vacation(self) -> None:
         if self.vacation is None:
@@ -53,7 +73,15 @@ class System:
             arrivals._check_phases()
         service, capacity = self.service._at(values), substitute(self.capacity, values)
         vacation = self.vacation and self.vacation._at(values)
-        return System(arrivals, service, capacity, self.admission, vacation, self.limit._at(values))
+        return System(
+            arrivals,
+            service,
+            capacity,
+            self.admission,
+            vacation,
+            self.limit._at(values),
+            substitute(self.servers, values),
+        )
 
 
 def no_vacations() -> ModelError:

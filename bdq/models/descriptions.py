@@ -1,10 +1,8 @@
-"""Each model in print: in words, formulas and a diagram."""
+"""A birth-death queue, and a question about any queue, in print: in words, formulas and a diagram."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import sympy as sp
 
@@ -12,23 +10,14 @@ from bdq.core.branches import as_piecewise
 from bdq.core.errors import Error
 from bdq.core.parameters import Values
 from bdq.core.rates import Rates
-from bdq.export.document import chain_diagram, figure, fitted
-from bdq.export.equations import Equation, Verbatim, display
+from bdq.export.document import chain_diagram, figure
+from bdq.export.equations import Equation, display
 from bdq.export.printing import Names, to_latex
-from bdq.laws.arrivals import Poisson
-from bdq.laws.described import part_latex
-from bdq.laws.system import System
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.results.protocol import Description
 from bdq.symbolic.birth_death.derivations import SteadyDerivation
 from bdq.symbolic.birth_death.layout import Piece
 from bdq.symbols import lam, mu, n, rho
-
-_ADMISSIONS = {
-    "partial": "A batch that does not fit fills the free places, and the rest of it is lost.",
-    "complete": "A batch is admitted whole if at least one place is free.",
-    "reject": "A batch that does not fit is lost whole.",
-}
 
 
 def _drawn_states(anchors: list[sp.Expr], top: sp.Expr) -> list[sp.Expr | None]:
@@ -56,8 +45,11 @@ def _diagram(rates: Rates, names: Names) -> str:
     top, back = rates.capacity, {}
     with suppress(Error):
         chain, *others = (case.chain for case in SteadyDerivation(rates, ReachableStates).cases)
-        top = chain.top if all(x.top == chain.top for x in others) else top
-        if not others:  # With several orders of the thresholds, only the model's own rates hold in all.
+        is_caught = chain.top == 0  # The state 0 absorbs, and a question about time starts elsewhere.
+        top = chain.top if all(x.top == chain.top for x in others) and not is_caught else top
+        if (
+            not others and not is_caught
+        ):  # With several orders of the thresholds, only the model's own rates hold in all.
             pieces, back = chain.pieces, {rho: lam / mu} if chain.tidy.restore_lam else {}
 
     def rate(below: sp.Expr, up: bool) -> str:
@@ -109,55 +101,6 @@ class BirthDeathDescription(Description):
         yield "\n" + figure(_diagram(rates, names), "The states and the rates between them.", f"fig:{label}:states")
 
 
-class QueueDescription(Description):
-    title = "A queue with one server"
-
-    def __init__(self, system: System, options: Mapping[str, Any]) -> None:
-        self.system, self.options = system, options
-        self.longest_formulas = 2500 if system.parameters else 0
-
-    def equations(self) -> list[Equation]:
-        def typeset(part: Any) -> sp.Expr:
-            if isinstance(part, sp.Expr):
-                return part
-            return Verbatim(rf"\text{{{part}}}" if isinstance(part, str) else part._latex())
-
-        parts = {"arrivals": self.system.arrivals, "service": self.system.service, **self.options}
-        return [Equation(rf"\text{{{name}}}", typeset(part)) for name, part in parts.items()]
-
-    def paragraphs(self, names: Names, label: str) -> Iterator[str]:
-        system = self.system
-
-        def shown(*parts: str) -> str:
-            return "\\[\n" + fitted(r"$\displaystyle " + r",\quad ".join(parts) + "$") + "\n\\]"
-
-        typeset = partial(part_latex, names=names)
-        is_endless = system.capacity is sp.oo
-        places = "an unlimited buffer" if is_endless else f"${typeset(system.capacity - 1)}$ waiting places"
-        yield f"The system has one server and {places}. Below, ${typeset(n)}$ is the number of customers present."
-        matrices = {}
-        with suppress(Error):
-            matrices = system.arrivals._matrices
-        if isinstance(system.arrivals, Poisson):
-            yield f"Customers arrive in a Poisson stream of the rate ${typeset(system.arrivals._parts[0])}$."
-        elif 0 < len(matrices) <= 12:
-            yield "Customers arrive in a batch Markovian process."
-            yield "The matrix $D_k$ holds the rates of the changes of phase that bring $k$ customers:"
-            parts = [f"D_{{{k}}} = {typeset(x)}" for k, x in matrices.items()]
-            together = 2 if len(matrices[0]) <= 3 else 1
-            yield from (shown(*parts[k : k + together]) for k in range(0, len(parts), together))
-        else:
-            yield from ("Customers arrive in the process", shown(typeset(system.arrivals)))
-        if not is_endless and max(matrices, default=2) > 1:
-            yield _ADMISSIONS[system.admission]
-        yield from ("The service time, whose law is fixed as the service starts, is", shown(typeset(system.service)))
-        if system.vacation is not None:
-            limit = f", or when it has reached its limit of services, ${typeset(system.limit)}$"
-            yield f"The server takes a vacation when the system is empty{'' if system.limit._is_exhaustive else limit}."
-            yield "It takes another if it cannot start on its return. A vacation lasts"
-            yield shown(typeset(system.vacation))
-
-
 class Asked(Description):
     """A queue, and a question about it in ``words``, which have a place for each of the ``states``."""
 
@@ -178,6 +121,9 @@ class Asked(Description):
 
     def figures(self, names: Names, label: str, choices: list[Values]) -> Iterator[str]:
         return self.queue.figures(names, label, choices)
+
+    def method(self, values: Values, names: Names) -> Iterator[str]:
+        return self.queue.method(values, names)
 
     def paragraphs(self, names: Names, label: str) -> Iterator[str]:
         yield from self.queue.paragraphs(names, label)

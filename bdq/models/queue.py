@@ -1,7 +1,6 @@
-"""Queues with one server, batch Markovian arrivals, general service and vacations."""
+"""Queues with general times: batch Markovian or renewal arrivals, any service, vacations and several servers."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -15,28 +14,23 @@ from bdq.core.shared import Shared
 from bdq.laws.arrivals import Arrivals
 from bdq.laws.described import part_text
 from bdq.laws.foreign import read_law
-from bdq.laws.levels import Levels
 from bdq.laws.limits import EXHAUSTIVE, Limit, Rule
-from bdq.laws.phases import order_of
 from bdq.laws.system import ADMISSIONS, System
-from bdq.models.descriptions import QueueDescription
 from bdq.models.question import Question
+from bdq.models.queue_description import QueueDescription
 from bdq.models.queue_model import QueueModel
 from bdq.models.times import DISCIPLINES, BusyPeriod
 from bdq.numeric.dynamics import Dynamics
-from bdq.numeric.queue.confirmed import Confirmed
-from bdq.numeric.queue.finite import Finite
-from bdq.numeric.queue.routes import check_bits
-from bdq.numeric.queue.times import QueueDynamics
-from bdq.numeric.queue.unlimited import Unlimited, natural_top
+from bdq.numeric.queue.methods import QueueTimes, steady_solver
 from bdq.results.protocol import Description, Route
 from bdq.results.queue_solution import QueueSolution
 from bdq.simulation.traces import Trace, queue_trace
-from bdq.symbolic.queue.derivation import QueueDerivation
+from bdq.symbolic.derivation import TimeDerivations
+from bdq.symbolic.queue.derivation import QueueDerivation, QueueTimeDerivations
 
 
 class Queue(QueueModel):
-    """A queue with one server: BMAP/G/1, with or without a buffer limit and vacations.
+    """A queue with general times, with or without a buffer limit: BMAP/G/1 with vacations, BMAP/PH/c or GI/M/c.
 
     Parameters
     ----------
@@ -45,8 +39,10 @@ class Queue(QueueModel):
     service : law
         Such as `Erlang` or `Deterministic`, a ``scipy.stats`` distribution, or a function from
         n to a law. n is the number in the system as the service starts, the customer included.
+    servers : formula, default 1
+        With several, `solve` needs phase-type service.
     buffer, capacity : formula, optional
-        The waiting places, or the places in all: ``capacity = buffer + 1``. Neither is unlimited.
+        The waiting places, or the places in all: ``capacity = buffer + servers``. Neither is unlimited.
     admission : {"partial", "complete", "reject"}
         A batch that does not fit fills the free places, enters whole if one is free, or is lost whole.
     vacation : law, optional
@@ -71,12 +67,14 @@ class Queue(QueueModel):
         for name in DISCIPLINES[1:]
     }
     _system: System
+    _has_buffer: bool  # Then a sweep over the servers keeps the buffer, and otherwise the capacity.
 
     def __init__(
         self,
         arrivals: Arrivals,
         service: Any,
         *,
+        servers: Any = 1,
         buffer: Any = None,
         capacity: Any = None,
         admission: str = "partial",
@@ -94,9 +92,12 @@ class Queue(QueueModel):
         rule = limit if isinstance(limit, Rule) else EXHAUSTIVE if is_unlimited(limit) else Limit(limit)
         if vacation is None and rule != EXHAUSTIVE:
             raise ModelError("A limit says when the server takes a vacation, so it needs vacation=... too.")
-        places = _places(buffer, capacity)
+        if is_unlimited(servers):
+            raise ModelError("A Queue needs a finite number of servers. For M/M/∞, use a BirthDeath.")
+        places = _places(buffer, capacity, servers := check_whole(constant(servers, "servers"), "servers", 1))
         rest = None if vacation is None else read_law(vacation, "the vacation", 0)
-        system = System(arrivals, read_law(service, "the service time", 1), places, admission, rest, rule)
+        system = System(arrivals, read_law(service, "the service time", 1), places, admission, rest, rule, servers)
+        _check_places(system)
         shared = arrivals._symbols | system.service._symbols | (rest._symbols if rest else set())
         means = ("Ls", "Lq", "lam_eff", "Ws", "Wq", "utilization")
         self._declare(
@@ -104,10 +105,10 @@ class Queue(QueueModel):
             QUEUE,
             headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *([] if places is sp.oo else ["loss"])),
             listed=("p0", *means, "var", "pgf(z)") if places is sp.oo else ("p0", "p(n)", *means, "loss"),
-            options=("buffer", "capacity", "admission", "limit"),
-            sizes=frozenset(places.free_symbols | set(rule._sizes)) - shared,
+            options=("servers", "buffer", "capacity", "admission", "limit"),
+            sizes=frozenset(places.free_symbols | set(rule._sizes)) - shared - servers.free_symbols,
         )
-        self._set(_system=system)
+        self._set(_system=system, _has_buffer=buffer is not None)
 
     def solve(self, /, digits: int | None = None, **params: Any) -> QueueSolution:
         """The measures as numbers: floats, or with ``digits`` mpmath numbers with that many correct digits."""
@@ -117,23 +118,17 @@ class Queue(QueueModel):
         return {name: getattr(self._system, name) for name in self._system.__dataclass_fields__}
 
     def _with(self, **options: Any) -> "Queue":
-        unset: dict[str, Any] = {"capacity": None} if "buffer" in options else {}
+        unset: dict[str, Any] = {}
+        if "buffer" in options or (self._has_buffer and "capacity" not in options):
+            unset = {"capacity": None, "buffer": self._system.capacity - self._system.servers}
         return Queue(**self._arguments() | unset | options)
 
     def _at(self, values: Values) -> System:
-        system = self._system.at(values)
-        if system.capacity is not sp.oo:
-            _check_places(system.capacity)
+        _check_places(system := self._system.at(values))
         return system
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
-        def make(system: System) -> Finite | Unlimited:
-            capacity = _capacity(system)
-            return Unlimited(system) if capacity is None else Finite(Levels(system, capacity), shared)
-
-        system = self._at(values)
-        solver = make(system)
-        return Confirmed(solver, system, make) if check_bits(solver.layout, 0) else solver
+        return steady_solver(self._at(values), shared)
 
     def _derivation(self, values: Values) -> QueueDerivation:
         return QueueDerivation(self._at(values))
@@ -149,24 +144,11 @@ class Queue(QueueModel):
         """
         return BusyPeriod(self)
 
-    def _markov(self, values: Values, start: int) -> Levels:
-        """The layout, if questions about time can be answered."""
-        system = self._at(values)
-        capacity = _capacity(system)
-        if capacity is None or (start > capacity - 2 and system.capacity is sp.oo):
-            raise ModelError("Questions about time need a finite buffer, and this Queue is unlimited. Give buffer=...")
-        if start > capacity:
-            raise ModelError(f"The start, {start}, is above the capacity, {capacity}.")
-        layout = Levels(system, capacity, start)
-        for law in (x for x in layout.laws if order_of(x) is None):
-            raise ModelError(
-                f"Questions about time need phase-type laws, and {law!r} is none. "
-                "Use Exponential, Erlang, HyperExponential or PhaseType, or else simulate()."
-            )
-        return layout
-
     def _dynamics(self, values: Values) -> Dynamics:
-        return QueueDynamics(partial(self._markov, values))
+        return QueueTimes(self._at(values))
+
+    def _time_derivations(self, values: Values) -> TimeDerivations:
+        return QueueTimeDerivations(self._at(values))
 
     def _routes(self, values: Values, is_negligible: Callable[[int], bool]) -> list[Route]:
         return [Route("closed form", self, {x: values[x] for x in self._wholes()}), Route(self._method, self)]
@@ -178,11 +160,15 @@ class Queue(QueueModel):
         system = self._system
         formulas = [x for part in (system.arrivals, system.service, system.vacation) if part for x in part._formulas]
         thresholds = sp.Tuple(*(test for x in formulas for test in conditions(as_piecewise(x)))).free_symbols
-        return thresholds.union(system.capacity.free_symbols, system.limit._sizes) & self._symbols
+        return (
+            thresholds.union(system.capacity.free_symbols, system.servers.free_symbols, system.limit._sizes)
+            & self._symbols
+        )
 
     def _unusual(self) -> dict[str, Any]:
-        options = {"buffer": self._system.capacity - 1, **self._arguments()}
-        options = {name: options[name] for name in ("buffer", "admission", "vacation", "limit")}
+        options = {"buffer": self._system.capacity - self._system.servers, **self._arguments()}
+        names = [] if self._system.servers == 1 else ["servers"]
+        options = {name: options[name] for name in (*names, "buffer", "admission", "vacation", "limit")}
         return {name: x for name, x in options.items() if x not in (sp.oo, "partial", None, EXHAUSTIVE)}
 
     def _description(self) -> Description:
@@ -193,27 +179,20 @@ class Queue(QueueModel):
         return f"Queue({self._system.arrivals!r}, {self._system.service!r}{options})"
 
 
-def _places(buffer: Any, capacity: Any) -> sp.Expr:
+def _places(buffer: Any, capacity: Any, servers: sp.Expr) -> sp.Expr:
     if buffer is not None and capacity is not None:
-        raise ModelError("Give buffer or capacity, not both: capacity is buffer + 1.")
+        raise ModelError("Give buffer or capacity, not both: capacity is buffer + servers.")
     if is_unlimited(buffer) and is_unlimited(capacity):
         return sp.oo
     if capacity is None:
-        return check_whole(constant(buffer, "buffer"), "buffer") + 1
+        return check_whole(constant(buffer, "buffer"), "buffer") + servers
     return check_whole(constant(capacity, "capacity"), "capacity", 1)
 
 
-def _capacity(system: System) -> int | None:
-    """Where arrivals cease by themselves, a capacity that blocks nobody."""
-    if system.capacity is not sp.oo:
-        return int(system.capacity)
-    top = natural_top(system)
-    return None if top is None else top + 2
-
-
-def _check_places(capacity: sp.Expr) -> None:
-    if capacity.is_number and not (capacity.is_Integer and capacity >= 1):
+def _check_places(system: System) -> None:
+    buffer = system.capacity - system.servers
+    if buffer.is_number and buffer is not sp.oo and not (buffer.is_Integer and buffer >= 0):
         raise ModelError(
-            f"The buffer is {show(capacity - 1)} and the capacity {show(capacity)}; "
+            f"The buffer is {show(buffer)} and the capacity {show(system.capacity)}; "
             "the buffer must be a whole number, 0 or more."
         )

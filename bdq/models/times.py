@@ -54,7 +54,9 @@ class CustomerTime(Question):
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace = self.queue._steady_trace(values)
-        times = runs.customer_times(trace.events(rng, 0), self.discipline, self.with_service, rng, count, warmup)
+        times = runs.customer_times(
+            trace.events(rng, 0), self.discipline, self.with_service, rng, count, warmup, trace.leaver
+        )
         return Run(times, trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
@@ -164,6 +166,9 @@ class BusyPeriod(Question):
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace = self.queue._steady_trace(values)
         return Run(runs.busy_periods(trace.events(rng, 0), count, warmup), trace.needs)
+
+    def _derivation(self, values: Values) -> Derivation:
+        return self.queue._time_derivations(values).busy_period()
 
     def _description(self) -> Description:
         return Asked(self.queue._description(), "We study the busy period.", draws_law=False)

@@ -17,9 +17,6 @@ from bdq.core.shared import Shared
 from bdq.core.states import Vocabulary
 from bdq.export.equations import Equation
 from bdq.markov.laplace import Transformed
-from bdq.markov.transient import TransientSolver
-from bdq.markov.truncation import Truncations
-from bdq.markov.uniformization import Evolution
 from bdq.models.descriptions import Asked
 from bdq.models.question import Question, as_argument, whole
 from bdq.numeric.chain.varying import varying_solver
@@ -125,11 +122,8 @@ class Transient(AtTimes):
         return self.queue._as_rules(values, self._first(values))
 
     def _at_time(self, values: Values, shared: Shared, key: Any) -> Solver:
-        def truncations() -> Truncations:
-            trajectory = self.queue._dynamics(values).trajectory(int(self._first(values)))
-            return Truncations(trajectory, partial(Evolution, settles=True))
-
-        return TransientSolver(shared.get_or_make(key, truncations), time_of(values))
+        solvers = shared.get_or_make(key, lambda: self.queue._dynamics(values).in_time(int(self._first(values))))
+        return solvers(time_of(values))
 
     def _at_exponential_time(self, values: Values, mean: sp.Expr) -> Solver:
         return self.queue._dynamics(values).at_exponential_time(int(self._first(values)), mean)

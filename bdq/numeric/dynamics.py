@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from copy import copy
+from functools import partial
 from typing import Protocol, Self
 
 import sympy as sp
@@ -15,8 +16,10 @@ from bdq.core.errors import ModelError
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import DONE, LOST, MISSED, FiniteChain, State
 from bdq.markov.laplace import AtExponentialTime
+from bdq.markov.random_time import RandomTime
 from bdq.markov.transient import TransientSolver
 from bdq.markov.truncation import Truncations
+from bdq.markov.uniformization import Evolution
 from bdq.symbols import n
 
 
@@ -83,16 +86,20 @@ class Dynamics:
     def trajectory(self, start: int, ends: Ends = ENDLESS) -> Trajectory:
         raise NotImplementedError
 
+    def in_time(self, start: int) -> Callable[[sp.Expr], Solver]:
+        """The solver for each time. They share their work."""
+        return partial(TransientSolver, Truncations(self.trajectory(start), partial(Evolution, settles=True)))
+
     def at_exponential_time(self, start: int, mean: sp.Expr) -> Solver:
         """The law after an exponential time with this mean."""
         return TransientSolver(Truncations(self.trajectory(start), AtExponentialTime), mean)
 
-    def passage(self, start: int, ends: Ends) -> AbsorptionTime:
+    def passage(self, start: int, ends: Ends) -> RandomTime:
         return AbsorptionTime(self.trajectory(start, ends))
 
-    def busy_period(self) -> AbsorptionTime:
+    def busy_period(self) -> RandomTime:
         return self.passage(1, Ends(0))
 
-    def customer(self, discipline: str, with_service: bool) -> AbsorptionTime:
+    def customer(self, discipline: str, with_service: bool) -> RandomTime:
         """An admitted customer's wait, or with the service the sojourn."""
         raise ModelError("This model does not say in which order customers are served. Read Ws and Wq instead.")

@@ -43,6 +43,10 @@ class Description:
         """The opening of a report, in LaTeX."""
         yield self.latex(names)
 
+    def method(self, values: Values, names: Names) -> Iterator[str]:
+        """Paragraphs on how the numbers are found at these values, for a model whose formulas do not show that."""
+        return iter(())
+
     def sizes(self, values: Values) -> list[Values]:
         """Which of these values a derivation needs put in: the fewest first, and then more that may help."""
         return [{}]

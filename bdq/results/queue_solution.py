@@ -59,4 +59,6 @@ class QueueSolution(Solution):
         if time < 0:
             raise ModelError(f"The value of x is {show(time)}; a time must be 0 or more.")
         solver: Any = self._solver(self.model)
+        if not hasattr(getattr(solver, "solver", solver), "elapsed_density"):
+            raise ModelError("elapsed_density needs one server and Markovian arrivals.")
         return self._array(solver.elapsed_density(level, time, self._bits))

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from bdq.core.errors import Error
+from bdq.laws.arrivals import renewal_of
 from bdq.laws.system import System, at_level
 from bdq.simulation.sample import Kind
 from bdq.symbols import n
@@ -56,6 +57,10 @@ def customers_for_tails(system: System, power: int) -> float:
 
 def customers_to_mix(system: System) -> float:
     """The customers that a run needs to see every phase of the arrivals in its due share."""
+    if renewal := renewal_of(system.arrivals):  # Its long gaps must be seen instead.
+        with suppress(Error):
+            return _DRAWS * float(renewal.law._moment(2) / renewal.law._moment(1) ** 2)
+        return 0.0
     arrivals = at_level(system.arrivals, 0, "arrival process")
     generator = np.sum([np.array(matrix, float) for matrix in arrivals._matrices.values()], axis=0)
     if len(generator) == 1:

@@ -147,9 +147,15 @@ def busy_periods(events: Events, count: int, warmup: int) -> Observed:
 
 
 def customer_times(
-    events: Events, discipline: str, with_service: bool, rng: Generator, count: int, warmup: int
+    events: Events,
+    discipline: str,
+    with_service: bool,
+    rng: Generator,
+    count: int,
+    warmup: int,
+    leaver: Callable[[], int] | None = None,
 ) -> Observed:
-    """Each customer is followed by the time of arrival. Those in service are equally likely to finish."""
+    """Each customer is followed by the time of arrival. Without a ``leaver``, any in service is as likely to finish."""
     uniform = stream(rng.random)
 
     def take(line: deque[float], order: str) -> float:
@@ -167,7 +173,9 @@ def customer_times(
             if what == ABANDONMENT:
                 yield time - take(waiting, "siro"), 0
             elif what == DEPARTURE:
-                came, quiet = take(serving, "siro"), 0
+                serving.rotate(-(place := leaver() if leaver else 0))
+                came, quiet = take(serving, "fcfs" if leaver else "siro"), 0
+                serving.rotate(place)
                 if with_service:
                     yield time - came, 1
             elif (quiet := quiet + 1) > MAX_QUIET:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from bdq.core.errors import ModelError
-from bdq.laws.arrivals import Arrivals
+from bdq.laws.arrivals import Arrivals, General, renewal_of
 from bdq.laws.distributions import Law
 from bdq.laws.system import System, at_level
 from bdq.simulation.hazards import needs
@@ -30,11 +30,15 @@ Moves = list[tuple[float, list[float], list[tuple[int, int]]]]
 
 
 class Trace(NamedTuple):
-    """``events(rng, n)`` is one run from n in the system."""
+    """``events(rng, n)`` is one run from n in the system.
+
+    After a departure, ``leaver`` says how many of those in service had started before the one who left.
+    """
 
     events: Callable[[Generator, int], Events]
     servers: float = 1
     needs: Needs | None = None
+    leaver: Callable[[], int] | None = None
 
 
 class _Lazy(dict[Any, Any]):
@@ -95,14 +99,23 @@ def _table(process: Arrivals) -> Moves:
     return table
 
 
+def _renewals(renewal: General) -> Moves:
+    sizes = renewal.sizes or ((1, 1),)
+    chances = list(accumulate(float(share) for _, share in sizes))[:-1]
+    return [(1 / float(renewal.speed), chances, [(0, int(size)) for size, _ in sizes])]
+
+
 def queue_trace(system: System) -> Trace:
-    tables = _Lazy(_table)
+    """Several servers take their vacations together, once the last of them has stopped."""
+    renewal, servers, latest = renewal_of(system.arrivals), int(system.servers), [0]
+    tables = _Lazy(lambda process: _renewals(renewal) if renewal else _table(process))
     arrivals = _Lazy(lambda level: tables[at_level(system.arrivals, level, "arrival process")])
     capacity, admission, rests = float(system.capacity), system.admission, system.vacation is not None
     system.check_vacation()
-    first_phases = _Lazy(
-        lambda level: [float(x) for x in at_level(system.arrivals, level, "arrival process")._algebra[0].to_Matrix()]
-    )
+
+    def phases_at(level: int) -> list[float]:
+        law = [1] if renewal else at_level(system.arrivals, level, "arrival process")._algebra[0].to_Matrix()
+        return list(accumulate(map(float, law)))[:-1]
 
     def sources(rng: Generator) -> tuple[Any, ...]:
         streams = _Lazy(lambda law: stream(partial(law._draw, rng)))
@@ -111,46 +124,59 @@ def queue_trace(system: System) -> Trace:
             return _Lazy(lambda level: streams[at_level(law, level, what)] if law else lambda: math.inf)
 
         laws = by_level(system.service, "service time"), by_level(system.vacation, "vacation")
-        return stream(rng.standard_exponential), stream(rng.random), stream(partial(system.limit._draw, rng)), *laws
+        gaps = stream(partial(renewal.law._draw, rng) if renewal else rng.standard_exponential)
+        return gaps, stream(rng.random), stream(partial(system.limit._draw, rng)), *laws
 
-    known = _Lazy(sources)
+    known, first_phases = _Lazy(sources), _Lazy(phases_at)
 
     def trace(rng: Generator, level: int) -> Events:
         if level > capacity:
             raise ModelError(f"The start, {level}, is above the capacity, {capacity:.0f}.")
-        exponential, uniform, limit, service, vacation = known[rng]
-        table, busy, left = arrivals[level], int(level > 0), 0.0
-        phase = bisect(list(accumulate(first_phases[level]))[:-1], uniform())
+        gap, uniform, limit, service, vacation = known[rng]
+        table, time, left = arrivals[level], 0.0, 0.0
+        phase = bisect(first_phases[level], uniform())
         while not left:
             left = limit()
-        finish, event = (service if busy else vacation)[level](), exponential() * table[phase][0]
+        ends: list[float] = []  # Of the services, in the order of their starts.
+
+        def start() -> float:
+            """As many services as can, or else a vacation. The result is the time of the next end."""
+            nonlocal left
+            while left and len(ends) < min(level, servers):
+                ends.append(time + service[level]())
+                left -= 1
+            return min(ends) if ends else time + vacation[level]()
+
+        finish, event = start(), gap() * table[phase][0]
         while True:
             if event < finish:
                 time, (_, chances, outcomes) = event, table[phase]
                 phase, what = outcomes[bisect(chances, uniform())]
-                event = time + exponential() * table[phase][0]
+                event = time + gap() * table[phase][0]
                 if not what:
                     continue
-                room = capacity - level - (rests and not busy)
+                is_away = rests and not ends
+                room = capacity - level - servers * is_away
                 if what <= room or (room > 0 and admission == "complete"):
                     level += what
                 elif room > 0 and admission == "partial":
                     level += int(room)
-                if level and not busy and not rests:
-                    busy, finish = 1, time + service[level]()
+                if level and not is_away and len(ends) < servers:
+                    finish = start()
             elif finish == math.inf or (event == math.inf and not level):
                 return
             else:
                 time = finish
-                if busy:
-                    level, left, what = level - 1, left - 1, DEPARTURE
+                if ends:
+                    latest[0] = ends.index(finish)
+                    del ends[latest[0]]
+                    level, what = level - 1, DEPARTURE
                 else:
                     left, what = limit(), RETURN
-                busy = 1 if level and left else 0
-                finish = time + (service if busy else vacation)[level]()
+                finish = start()
             if arrivals[level] is not table:  # The time to the next event has no memory, so it may be drawn anew.
                 table = arrivals[level]
-                event = time + exponential() * table[phase][0]
-            yield time, level, busy, what
+                event = time + gap() * table[phase][0]
+            yield time, level, len(ends), what
 
-    return Trace(trace, needs=partial(needs, system))
+    return Trace(trace, servers, partial(needs, system), None if servers == 1 else lambda: latest[0])

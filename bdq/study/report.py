@@ -181,6 +181,7 @@ def report(
     model = model._with(**options) if options else model
     description = model._description()
     sizes = description.sizes(results._points[0].values)
+    method = list(description.method(results._points[0].values, names))
     parts = [
         rf"\section{{{latex_text(title or description.title)}}}\label{{sec:{label}}}",
         "\\begingroup\\allowdisplaybreaks\\setlength{\\emergencystretch}{3em}\n",
@@ -188,6 +189,7 @@ def report(
         *description.paragraphs(names, label),
         *description.figures(names, label, sizes),
         "",
+        *(["\\subsection{Method}\n", *method, ""] if method else []),
         *_derivation(model, names, sizes),
         *_numbers(results, names, decimals, label, 66 if fragment else 78),
         r"\endgroup",

@@ -94,11 +94,12 @@ class TimeDerivations:
         self.kind = kind
 
     def _refuse(self, *_: Any) -> Derivation:
-        raise NoClosedForm(f"A {self.kind} has no formulas for questions about time. Use solve().")
+        raise NoClosedForm(f"A {self.kind} has no formulas for this question about time. Use solve().")
 
     transient: Callable[..., Derivation] = _refuse
     laplace: Callable[..., Derivation] = _refuse
     passage: Callable[..., Derivation] = _refuse
+    busy_period: Callable[..., Derivation] = _refuse
     customer: Callable[..., Derivation] = _refuse
 
 

@@ -19,8 +19,8 @@ from bdq.core.parser import indicator
 from bdq.core.rules import ChainState, Index, Rules, Term, Terms
 from bdq.core.states import label
 from bdq.export.steps import Step
-from bdq.symbolic.birth_death.samples import by_role, draws
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, infinite_mean
+from bdq.symbolic.draws import by_role, draws
 from bdq.symbolic.inversion import S, coincidences, inverse_laplace, with_symbols
 from bdq.symbolic.results import law_step, time_steps, with_roots
 from bdq.symbolic.tidy import Tidy, shortest
@@ -186,7 +186,7 @@ class _Small(Derivation):
         yield Step("The generator", prose, {"states": states}, definitions=((Q, chain.generator),))
         prose = "Transforming the forward equations gives a linear system, {system}, where {start} is the law at the "
         prose += f"time 0. By Cramer's rule, each unknown is a polynomial over its determinant. {then}"
-        system = sp.Eq(sp.Symbol("p") * (s * sp.Symbol("I") - Q), sp.Symbol("alpha"), evaluate=False)
+        system = sp.Eq(sp.Symbol("p") * (s - Q), sp.Symbol("alpha"), evaluate=False)
         determinant = (sp.Function("D")(s), chain.determinant.xreplace({S: s}))
         yield Step("The transform", prose, {"system": system, "start": sp.Symbol("alpha")}, (), (determinant,))
 

@@ -5,6 +5,7 @@ before absorption and the initial law α, the k-th moment is k! α N^k 1 (Neuts,
 """
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -33,8 +34,9 @@ from bdq.numeric.chain.moves import Moves, Spread, moves_from
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import Steady
-from bdq.numeric.chain.transient import Paths
+from bdq.numeric.chain.transient import Paths, PathsFrom
 from bdq.numeric.chain.truncated import Weights, crossing
+from bdq.symbols import n
 
 ENDED = variable("~ended")
 ZERO, ONE = sp.S.Zero, sp.S.One
@@ -257,14 +259,21 @@ class Passage(RandomTime):
 
 
 class FirstPassage(Passage):
-    def __init__(self, rules: Rules, target: sp.Basic) -> None:
-        super().__init__(Paths(Reach(until(rules, target))))
-        self.rules, self.target = rules, target
+    """From the start, or from a ``law`` on states that all meet the target, or none."""
+
+    def __init__(self, rules: Rules, target: sp.Basic, law: Mapping[tuple[int, ...], sp.Expr] | None = None) -> None:
+        self.rules, self.target, self.law = rules, target, law
+        stopped = until(rules.from_state(tuple(map(sp.Integer, next(iter(law))))) if law else rules, target)
+        is_plain = not law or stopped.start[-1]
+        super().__init__(
+            Paths(Reach(stopped)) if is_plain else PathsFrom(stopped, {(*x, 0): y for x, y in (law or {}).items()})
+        )
 
     def p_end(self, test: sp.Basic, bits: int) -> Scalar:
         """The chain stops at the target in any case, but only where the test holds has it ended."""
         stopped = tuple(x._replace(guard=(sp.Not(self.target), *x.guard)) for x in self.rules.rules)
+        target = sp.And(self.target, test.xreplace({n: self.rules.symbols[0]}))  # A Queue calls its number n.
         try:
-            return FirstPassage(replace(self.rules, rules=stopped), sp.And(self.target, test)).p_finite(bits)
+            return FirstPassage(replace(self.rules, rules=stopped), target, self.law).p_finite(bits)
         except OutOfReach:
             return mpfr(0)

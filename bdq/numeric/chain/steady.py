@@ -54,13 +54,13 @@ class ChainSolver(Solver):
     """Reads the measures from ever better laws. A subclass gives the `total` of terms under one of them."""
 
     rules: Rules
-    reads_states = True
+    reads_states, measures = True, Measures
 
     def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
         raise NotImplementedError
 
     def read(self, measure: Callable[[Measures], Ball], bits: int) -> Scalar:
-        return refined(lambda *way: measure(Measures(self.rules, lambda terms: self.total(terms, *way))), bits)
+        return refined(lambda *way: measure(self.measures(self.rules, lambda terms: self.total(terms, *way))), bits)
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         own = [x.xreplace({n: self.rules.symbols[0]}) for x in args]  # A BirthDeath calls its state n.

@@ -5,7 +5,7 @@ formula, Hölder's inequality bounds what the lost paths add, from that mass and
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import gmpy2
 import numpy as np
@@ -14,7 +14,7 @@ from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, below_range, ldexp, scalar
 from bdq.arithmetic.balls import DOUBLES, Ball
-from bdq.arithmetic.exact import exact
+from bdq.arithmetic.exact import exact, values_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
@@ -150,6 +150,19 @@ class Paths:
                 "This mean may be infinite by this time: bdq finds no bound on it. Give the level an end."
             )
         return scalar(base) ** self.reach.top * growth
+
+
+class PathsFrom(Paths):
+    """From a law on the states of one level."""
+
+    def __init__(self, rules: Rules, law: Mapping[tuple[int, ...], sp.Expr], *, settles: bool = False) -> None:
+        self.law, points = law, np.array(list(law), np.int64)
+        super().__init__(
+            Reach(rules.from_state(tuple(map(sp.Integer, points[0]))), lambda top: points), settles=settles
+        )
+
+    def initial(self, space: Space, bits: int) -> tuple[np.ndarray, Array]:
+        return space.find(self.reach.seeds(None)), values_of(list(self.law.values()))
 
 
 class AtTime(ChainSolver):

@@ -18,29 +18,45 @@ from bdq.arithmetic.precision import FLOAT_BITS, Real
 from bdq.arithmetic.underflow import SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.errors import PrecisionError
+from bdq.laws.arrivals import Arrivals, renewal_of
 from bdq.laws.distributions import Deterministic, Exponential, Law
 from bdq.laws.foreign import Scipy, replaced
 from bdq.laws.system import System
-from bdq.numeric.queue.finite import Finite
-from bdq.numeric.queue.routes import check_bits
-from bdq.numeric.queue.unlimited import Unlimited
+from bdq.numeric.queue.routes import check_foreign
 
-Exact = Finite | Unlimited
+Exact = Any  # A solver that takes the law as it is.
 
 
 def _exponential(law: Scipy) -> Law:
     return Exponential(1 / law._moment(1)) if law._moment(1) else Deterministic(0)
 
 
+def _changed(process: Arrivals, change: Callable[[Scipy], Law]) -> Arrivals:
+    if not renewal_of(process):
+        return process
+    inner, *others = process._parts
+    other = object.__new__(type(process))
+    other._adopt(_changed(inner, change) if others else replaced(inner, change), *others)
+    return other
+
+
 class Confirmed(Solver):
-    def __init__(self, solver: Exact, system: System, make: Callable[[System], Exact]) -> None:
-        self.solver, self.system, self.make, self.top = solver, system, make, solver.top
+    def __init__(self, solver: Exact, system: System, make: Callable[[System], Exact], law: Scipy) -> None:
+        self.solver, self.system, self.make, self.law, self.top = (
+            solver,
+            system,
+            make,
+            law,
+            getattr(solver, "top", None),
+        )
 
     def _with(self, change: Callable[[Scipy], Law]) -> Exact:
         service, vacation = self.system.service, self.system.vacation
-        return self.make(
-            replace(self.system, service=replaced(service, change), vacation=vacation and replaced(vacation, change))
-        )
+        laws: dict[str, Any] = {
+            "service": replaced(service, change),
+            "vacation": vacation and replaced(vacation, change),
+        }
+        return self.make(replace(self.system, arrivals=_changed(self.system.arrivals, change), **laws))
 
     @cached_property
     def _shaken(self) -> Exact:
@@ -52,7 +68,7 @@ class Confirmed(Solver):
         return self._with(_exponential)
 
     def _confirmed(self, read: Callable[[Exact], Any], bits: int) -> Any:
-        check_bits(self.solver.layout, bits)
+        check_foreign(self.law, bits)
         found, other = read(self.solver), read(self._shaken)
         with scalars(128):
             for pair in zip(*(np.array(x, dtype=object).flat for x in (found, other)), strict=True):
@@ -60,9 +76,8 @@ class Confirmed(Solver):
                 if value == shaken or max(abs(value), abs(shaken)) < 2 * SMALLEST:
                     continue
                 if not (gmpy2.is_finite(value) and abs(value - shaken) <= ldexp(abs(value), -bits)):
-                    law = next(x for x in self.solver.layout.laws if isinstance(x, Scipy))
                     raise PrecisionError(
-                        f"This value magnifies the rounding errors of {law!r} too far for its digits to be "
+                        f"This value magnifies the rounding errors of {self.law!r} too far for its digits to be "
                         "guaranteed. Use one of bdq's own laws."
                     )
         return found

@@ -64,13 +64,18 @@ def _is_extreme(layout: Levels) -> bool:
     return bool(sizes) and max(sizes) > min(sizes) * _EXTREME
 
 
+def check_foreign(law: Scipy, bits: int) -> None:
+    if bits > MACHINE_BITS:
+        raise PrecisionError(
+            f"{law!r} is known to the accuracy of floats only. For more digits, use one of bdq's own laws."
+        )
+
+
 def check_bits(layout: Levels, bits: int) -> bool:
     """Whether a law comes from scipy, which limits the accuracy."""
     foreign = next((law for law in layout.laws if isinstance(law, Scipy)), None)
-    if foreign is not None and bits > MACHINE_BITS:
-        raise PrecisionError(
-            f"{foreign!r} is known to the accuracy of floats only. For more digits, use one of bdq's own laws."
-        )
+    if foreign is not None:
+        check_foreign(foreign, bits)
     return foreign is not None
 
 

@@ -47,7 +47,7 @@ def load_of(system: System, level: int) -> sp.Expr:
     return at_level(system.arrivals, level, "arrival process")._rate * time
 
 
-def _threshold(system: System) -> int:
+def threshold_of(system: System) -> int:
     parts: list[tuple[Any, int, str]] = [(system.arrivals, 0, "arrival process"), (system.service, 1, "service time")]
     if not system.limit._is_exhaustive:
         parts.append((system.vacation, 0, "vacation"))
@@ -93,7 +93,7 @@ class Unlimited(Solver):
     top = None
 
     def __init__(self, system: System) -> None:
-        self.system, self.threshold = system, _threshold(system)
+        self.system, self.threshold = system, threshold_of(system)
         at_level(system.arrivals, self.threshold, "arrival process")._check_phases()
         self.layout, self.load = layout_to(system, self.threshold), load_of(system, self.threshold)
         self._is_foreign = check_bits(self.layout, 0)
@@ -117,6 +117,10 @@ class Unlimited(Solver):
             if (accuracy, precision) not in self._exact:
                 self._exact[accuracy, precision] = Generating(self.system, self.threshold, ldexp(1, -accuracy))
             return read(self._exact[accuracy, precision])
+
+    def exact(self, bits: int) -> Generating:
+        """G and the first levels, with this many correct bits."""
+        return self._at(self._first_accuracy(bits), lambda found: found)
 
     def _first_accuracy(self, bits: int) -> int:
         return (bits + self._spare + 47) // 32 * 32

@@ -14,9 +14,10 @@ from bdq.core.parameters import Values, complete_load
 from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.layout import Layout, Plan, inequality
 from bdq.symbolic.birth_death.proof import prove_layout, prove_term
-from bdq.symbolic.birth_death.samples import Samples, by_role
+from bdq.symbolic.birth_death.samples import Samples
 from bdq.symbolic.birth_death.steady import WeightSums
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
+from bdq.symbolic.draws import by_role
 from bdq.symbolic.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.terms import below
 from bdq.symbolic.tidy import Tidy

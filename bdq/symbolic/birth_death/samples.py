@@ -1,7 +1,6 @@
 """Values of the parameters at which to hold one case's formulas against the numbers. They decide nothing else."""
 
-import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import islice, pairwise
 
@@ -9,35 +8,11 @@ import sympy as sp
 
 from bdq.core.parameters import Values
 from bdq.symbolic.birth_death.layout import Layout
+from bdq.symbolic.draws import DRAWS, draws
 from bdq.symbolic.regions import Region
-from bdq.symbols import mu, n, rho
+from bdq.symbols import n, rho
 
-_DRAWS = 48
 _FAR = 30
-
-
-def by_role(keys: Iterable[sp.Symbol], formulas: sp.Basic) -> tuple[sp.Symbol, ...]:
-    """The parameters in an order that goes by where they stand in the formulas, and not by their names."""
-    this, other = sp.symbols("this other", positive=True)
-
-    def role(key: sp.Symbol) -> tuple[str, str]:
-        names = dict.fromkeys(formulas.free_symbols - {n, mu, rho}, other + 1) | {key: this}
-        return str([x.xreplace(names) for x in formulas.args]), key.name
-
-    return tuple(sorted(keys, key=role))
-
-
-def draws(keys: Sequence[sp.Symbol], count: int = _DRAWS) -> Iterator[Values]:
-    """Light and heavy loads in turn, and other values below 1 half of the time. Later draws spread further."""
-    generator = random.Random(0)
-    for attempt in range(count):
-        point = {}
-        for key in keys:
-            is_low = attempt % 2 == 0 if key == rho else key != mu and generator.random() < 0.5
-            value = sp.Rational(generator.randint(*((11, 60) if is_low else (110, 290))), 97 if key == mu else 101)
-            reach = min(attempt // 8, 5 if attempt < _DRAWS else 1)
-            point[key] = value * sp.Integer(10) ** generator.randint(-reach, reach)
-        yield point
 
 
 @lru_cache(maxsize=4096)
@@ -62,9 +37,9 @@ class Samples:
 
     def _points(self, region: Region) -> list[Values]:
         moves = any(gap.free_symbols & set(self.reals) for gap in region.gaps)  # As a threshold ⌈a/b⌉ does.
-        drawn = draws(self.reals, _DRAWS * (10 if moves else 1) if self.reals else 1)
+        drawn = draws(self.reals, DRAWS * (10 if moves else 1) if self.reals else 1)
         pairs = ((reals, _least(region.at(reals if moves else {}), self.wholes)) for reals in drawn)
-        return list(islice((reals | wholes for reals, wholes in pairs if wholes is not None), _DRAWS))
+        return list(islice((reals | wholes for reals, wholes in pairs if wholes is not None), DRAWS))
 
     def general(self) -> list[Values]:
         """Every piece is long. Where rates turn negative far out, the shorter shapes that follow may still serve."""

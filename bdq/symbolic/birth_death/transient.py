@@ -14,10 +14,11 @@ from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.cases import refuse_functions
 from bdq.symbolic.birth_death.layout import Plan
 from bdq.symbolic.birth_death.linear import GROWTH, Linear, VaryingLinear
-from bdq.symbolic.birth_death.samples import Samples, by_role
+from bdq.symbolic.birth_death.samples import Samples
 from bdq.symbolic.birth_death.thresholds import linear_root
 from bdq.symbolic.birth_death.walks import ONE, ZERO, Bounded, OneWay, OneWayTransform, Reflected, TransientLaw
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
+from bdq.symbolic.draws import by_role
 from bdq.symbolic.inversion import S
 from bdq.symbolic.poles import can_vanish, special_values
 from bdq.symbolic.primitives import thresholds_of

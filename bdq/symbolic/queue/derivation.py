@@ -1,7 +1,8 @@
 """The derivation of a `Queue`: which method applies, how its results are tidied, and where they are checked."""
 
 import random
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import sympy as sp
@@ -9,18 +10,23 @@ import sympy as sp
 from bdq.core.errors import ModelError, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.parameters import Values
+from bdq.laws.arrivals import Renewal, renewal_of
 from bdq.laws.distributions import Erlang
 from bdq.laws.foreign import Chosen, Scipy
 from bdq.laws.system import System
-from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
+from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivations, WorkedCase, equation, in_rho, joined
 from bdq.symbolic.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.queue.embedded import ExactEmbeddedChain
 from bdq.symbolic.queue.pollaczek_khinchine import PollaczekKhinchine
+from bdq.symbolic.queue.renewal import Geometric, GeometricWait, renewals_in
+from bdq.symbolic.queue.times import Busy, Wait
 from bdq.symbolic.regions import Region
-from bdq.symbolic.tidy import Tidy
+from bdq.symbolic.results import with_roots
+from bdq.symbolic.tidy import Tidy, shortest
 from bdq.symbols import lam, mu, rho, z
 
 _SAMPLES = [sp.Rational(x) for x in ("1/7", "2/7", "3/8", "5/9", "4/5", "6/5", "7/3", "13/4", "17/3")]
+_AS_THEY_ARE = ("lst", "pdf", "cdf", "sf", "served_within", "quantile")
 _FACTORED = 30  # Terms. A longer polynomial takes too long to factor, and seldom does.
 
 
@@ -63,10 +69,17 @@ def _put(change: Values, point: Values) -> Values:
 
 
 class QueueDerivation(Derivation):
-    def __init__(self, system: System) -> None:
-        self.has_lam = bool(in_rho(system.parameters))
+    """``make`` gives the method, for a question other than the steady state."""
+
+    def __init__(self, system: System, make: Callable[[System], Any] | None = None) -> None:
+        if system.servers != 1:
+            raise NoClosedForm("With several servers, a Queue has no formulas. Use solve(), or for M/M/c a BirthDeath.")
+        renewal = renewal_of(system.arrivals)
+        if renewal and not renewals_in(system):
+            raise NoClosedForm("With such arrivals, only the unlimited queue GI/M/1 has formulas. Use solve().")
+        self.make, self.has_lam = make, bool(in_rho(system.parameters))
         self.system = system = system.at(in_rho(system.parameters))
-        parts = [system.arrivals, system.service, *filter(None, [system.vacation])]
+        parts = [system.arrivals, system.service, *filter(None, [system.vacation, renewal and renewal.law])]
         formulas = sp.Tuple(*(y for x in parts if x is not None and not isinstance(x, Chosen) for y in x._formulas))
         if formulas.has(Called) or any(isinstance(x, Scipy) for x in parts):
             raise NoClosedForm(
@@ -77,7 +90,16 @@ class QueueDerivation(Derivation):
                 f"A Queue has formulas only once its limit has a value. Give derive() {open_limits[0]}=..."
             )
         self.wholes = {x for part in parts if isinstance(part, Erlang) for x in part._parts[0].free_symbols}
-        self.method = PollaczekKhinchine(system) if system.capacity is sp.oo else ExactEmbeddedChain(system)
+        if isinstance(system.arrivals, Renewal) and isinstance(law := system.arrivals._parts[0], Erlang):
+            self.wholes |= law._parts[0].free_symbols
+        steady = (
+            ExactEmbeddedChain
+            if system.capacity is not sp.oo
+            else Geometric
+            if renewals_in(system)
+            else PollaczekKhinchine
+        )
+        self.method: Any = (make or steady)(system)
         self.condition, self.top = self.method.condition, system.capacity
 
     @cached_property
@@ -102,7 +124,6 @@ class QueueDerivation(Derivation):
 
     def _shortest(self, found: sp.Expr, point: Values) -> sp.Expr:
         """Over one denominator, or term by term with the moments left whole."""
-        assert isinstance(self.method, PollaczekKhinchine)
         meanings = self.method.meanings
         point = point | {name: value.xreplace(point) for name, value in meanings.items()}
         forms = [sp.Add(*(_tidy(x, point, {}) for x in sp.Add.make_args(found))).xreplace(meanings)]
@@ -130,12 +151,21 @@ class QueueDerivation(Derivation):
         """The derivation at a special value, if the queue can be stable there and the formula has no value."""
         moved = (point | _put(change, point) for point in self.points[0])
         point = next((x for x in moved if all(x[key].is_positive for key in change) and not self._is_poor(x)), None)
-        return QueueDerivation(self.system.at(change)) if point and is_singular(formula, point) else None
+        return QueueDerivation(self.system.at(change), self.make) if point and is_singular(formula, point) else None
 
     def _general(self, name: str, args: tuple[sp.Expr, ...]) -> sp.Expr:
         found, point = self.method.measure(name, *args), self.points[0][0]
         point = point | {x: sp.S.Half for arg in args for x in arg.free_symbols - point.keys()}
-        if isinstance(self.method, PollaczekKhinchine):
+        if name in _AS_THEY_ARE or (isinstance(self.method, Geometric) and args):
+            formula = found.xreplace(self.method.meanings)
+            formula = (
+                shortest([formula, _tidy(formula, point, {})])
+                if name == "lst" and formula.is_rational_function()
+                else formula
+            )
+        elif isinstance(self.method, Geometric):
+            formula = _tidy(found, point | {self.method.sigma: sp.S.Half}, {}).xreplace(self.method.meanings)
+        elif isinstance(self.method, PollaczekKhinchine):
             formula = self._shortest(found, point)
         elif not isinstance(found, list):
             formula = _tidy(found, point, self.method.meanings)
@@ -146,3 +176,24 @@ class QueueDerivation(Derivation):
                 *((_tidy(value, point, self.method.meanings), test) for value, test in found), (0, True)
             )
         return Tidy(point, restore_lam=self.has_lam).finish(formula) if sp.count_ops(formula) < 60 else formula
+
+    def steps(self, checked: Checked) -> Iterator[WorkedCase]:
+        if hasattr(self.method, "steps"):
+            yield WorkedCase(with_roots(self.method.steps(checked), self.points[0][0]), self.points[0][:8])
+
+
+class QueueTimeDerivations(TimeDerivations):
+    def __init__(self, system: System) -> None:
+        super().__init__("Queue")
+        self.system = system
+
+    def _unlimited(self, make: Callable[[System], Any]) -> Derivation:
+        if self.system.capacity is not sp.oo:
+            raise NoClosedForm("With a buffer, the times of a Queue have no formulas but for their means. Use solve().")
+        return QueueDerivation(self.system, make)
+
+    def customer(self, discipline: str, with_service: bool) -> Derivation:
+        return self._unlimited(partial(GeometricWait if renewals_in(self.system) else Wait, with_service=with_service))
+
+    def busy_period(self) -> Derivation:
+        return self._refuse() if renewal_of(self.system.arrivals) else self._unlimited(Busy)

@@ -26,22 +26,22 @@ def transform_of(law: Law) -> sp.Expr:
     return transform
 
 
-def _times(left: list[sp.Expr], right: list[sp.Expr]) -> list[sp.Expr]:
+def product(left: list[sp.Expr], right: list[sp.Expr]) -> list[sp.Expr]:
     return [sp.Add(*(left[j] * right[k - j] for j in range(k + 1))) for k in range(min(len(left), len(right)))]
 
 
-def _over(left: list[sp.Expr], right: list[sp.Expr]) -> list[sp.Expr]:
+def quotient_of(left: list[sp.Expr], right: list[sp.Expr]) -> list[sp.Expr]:
     found: list[sp.Expr] = []
     for k, term in enumerate(left[: len(right)]):
         found.append(sp.factor((term - sp.Add(*(x * right[k - j] for j, x in enumerate(found)))) / right[0]))
     return found
 
 
-def _composed(outer: list[sp.Expr], inner: list[sp.Expr]) -> list[sp.Expr]:
+def composed(outer: list[sp.Expr], inner: list[sp.Expr]) -> list[sp.Expr]:
     """Σ outer[k] inner^k, where the series ``inner`` starts with 0."""
     total = [sp.S.Zero] * len(outer)
     for term in reversed(outer):
-        total = _times(total, inner)
+        total = product(total, inner)
         total[0] += term
     return total
 
@@ -108,17 +108,17 @@ class PollaczekKhinchine(SteadyState):
                 slopes = [(-1) ** k * self._moment(law, k) for k in orders]
             else:
                 slopes = [transform_of(law).diff(s, k).subs(s, self.batches) for k in orders]
-            return _composed([x / sp.factorial(k) for k, x in enumerate(slopes)], [sp.S.Zero, *theta[1:]])
+            return composed([x / sp.factorial(k) for k, x in enumerate(slopes)], [sp.S.Zero, *theta[1:]])
 
         def quotient(top: list[sp.Expr], bottom: list[sp.Expr]) -> list[sp.Expr]:
-            return _over(top[centre:], bottom[centre:])[:terms]  # At 1, both start with 0.
+            return quotient_of(top[centre:], bottom[centre:])[:terms]  # At 1, both start with 0.
 
         point = [sp.Integer(centre), sp.S.One, *[sp.S.Zero] * terms]
         service, gap = of(self.service), [int(not k) - x for k, x in enumerate(point)]
-        found = quotient(_times(gap, service), [x - y for x, y in zip(service, point, strict=False)])
+        found = quotient(product(gap, service), [x - y for x, y in zip(service, point, strict=False)])
         if self.vacation is not None:
             rest = [(int(not k) - x) / self._moment(self.vacation, 1) for k, x in enumerate(of(self.vacation))]
-            found = _times(found, quotient(rest, theta))
+            found = product(found, quotient(rest, theta))
         return [(1 - self.load) * x for x in found]
 
     def _first(self, state: sp.Expr) -> list[sp.Expr]:

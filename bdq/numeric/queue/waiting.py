@@ -1,0 +1,236 @@
+"""The law of a wait for one server with any laws, from the transform that `workload` gives.
+
+Where the laws are made of atoms and flat pieces, the cdf is a finite sum of power series, one from each kink on. Other
+laws are inverted by the Fourier series with Euler's summation (Abate and Whitt, 1995), again kink by kink. Only where
+the kinks are too many, and so each is of a high order, is the transform inverted as a whole.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import accumulate
+from typing import Any
+
+import gmpy2
+import numpy as np
+import sympy as sp
+from gmpy2 import mpc, mpfr, mpq
+
+from bdq.arithmetic.agreement import agreed
+from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.exact import value_of
+from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.precision import FLOAT_BITS
+from bdq.core.errors import ModelError, PrecisionError
+from bdq.core.progress import progress
+from bdq.laws.distributions import Law
+from bdq.markov.random_time import RandomTime
+from bdq.markov.uniformization import MAX_SECONDS
+from bdq.numeric.queue import law_transforms as laws
+from bdq.numeric.queue.routes import check_bits
+from bdq.numeric.queue.signals import NOW, Series, Values
+from bdq.numeric.queue.workload import Workload
+
+MAX_ORDER = 20
+_FEW_KINKS, _MANY_KINKS = 16, 20_000
+_SERIES_SECONDS = 20
+
+
+def derivative_at_zero(values_at: Callable[[Array], Array], order: int, unit: Scalar, accuracy: int) -> Scalar:
+    """A moment, as a difference of its transform at points so close to 0 that no later term shows."""
+    with scalars((order + 3) * accuracy):
+        step = ldexp(1 / unit, -accuracy)
+        values = values_at(np.arange(1, order + 2) * step)
+        return sum((-1) ** k * math.comb(order, k) * x for k, x in enumerate(values)) / step**order
+
+
+def check_order(order: Any) -> int:
+    if order > MAX_ORDER:
+        raise ModelError(f"For this time, the order of a moment must be at most {MAX_ORDER}.")
+    return int(order)
+
+
+class GeneralWait(RandomTime):
+    def __init__(self, workload: Workload, with_service: bool) -> None:
+        self.workload, self.with_service, self.layout = workload, with_service, workload.layout
+        self.top, self.phases = workload.steady.top, self.layout.phases
+        self._at_hand: dict[tuple[mpq, int], tuple[Scalar, Scalar]] = {}
+
+    @cached_property
+    def _nobody_waits(self) -> bool:
+        return not self.workload.steady.measure("p_wait", (), FLOAT_BITS) and self.top == 1
+
+    def _whole(self, points: Array, transform: Callable[[Law], Array], accuracy: int) -> Array:
+        """The transform of the cdf, where the laws have these values."""
+        signals = Values(NOW, points, lambda law: {NOW: transform(law)})
+        return self.workload.transform(signals, accuracy, self.with_service)[NOW][:, 0]
+
+    def mean(self, bits: int) -> Scalar:
+        return scalar(self.workload.steady.measure("Ws" if self.with_service else "Wq", (), self._within(bits)))
+
+    def _within(self, bits: int) -> int:
+        return min(bits, FLOAT_BITS) if check_bits(self.layout, 0) else bits
+
+    def moment(self, order: Any, bits: int) -> Scalar:
+        order, needed = check_order(order), int(order) + (self.top is None)
+        if not order or (self._nobody_waits and not self.with_service):
+            return mpfr(not order)
+        if any(law._moment(needed) is sp.oo for law in self.workload.laws):
+            return INFINITY
+
+        def read(accuracy: int) -> Scalar:
+            def values(points: Array) -> Array:
+                return points * self._whole(points, partial(laws.near_zero, s=points, order=needed), accuracy)
+
+            return derivative_at_zero(values, order, self.typical(), accuracy)
+
+        return agreed(read, bits)
+
+    def lst(self, s: sp.Expr, bits: int) -> Scalar:
+        def read(accuracy: int) -> Scalar:
+            with scalars(accuracy + 32):  # The nudge keeps s off the points at which the equations read 0/0.
+                point = value_of(s) * (1 + ldexp(1, -bits - 24))
+                values = self._whole(
+                    np.array([point]), lambda law: np.array([laws.at_real(law, point, accuracy)]), accuracy
+                )
+                return point * values[0]
+
+        return min(agreed(read, bits), mpfr(1)) if s else mpfr(1)
+
+    @cached_property
+    def _unit(self) -> Scalar:
+        with scalars(64):
+            mean = self.mean(FLOAT_BITS)
+            return mean if 0 < mean < INFINITY else max(value_of(x._moment(1)) for x in self.workload.laws) or mpfr(1)
+
+    def typical(self) -> Scalar:
+        return self._unit
+
+    @cached_property
+    def _growth(self) -> float:
+        """A bound on the poles of each part of the transform."""
+        processes = self.layout.arrivals.parts
+        return 2 * max(float(-row[k]) for x in processes for k, row in enumerate(x._matrices[0]))
+
+    def _kinks(self, time: mpq, most: int) -> list[mpq] | None:
+        """Up to this time. None if they are more than so many."""
+        steps = [x for x in laws.leading_parts(self.workload.service)[1] if x]
+        firsts = [x for law in self.workload.laws[1:] for x in laws.leading_parts(law)[1]]
+        found = new = {x for x in (NOW, *firsts) if x <= time}
+        for _ in range(most if self.top is None else self.top + 1):
+            new = {x + step for x in new for step in steps if x + step <= time} - found
+            if len(found := found | new) > most:
+                return None
+            if not new:
+                break
+        return sorted(found)
+
+    def _seconds(self, kinks: int, terms: int, precision: int) -> float:
+        atoms = len(laws.leading_parts(self.workload.service)[1])
+        work = (self.top or self.layout.batch) * (atoms + 2 + self.phases) * self.phases
+        return kinks * terms * (work * Numbers(object, precision).seconds + 4e-6 * (self.top or 1))
+
+    def _by_series(self, time: mpq, accuracy: int) -> tuple[Scalar, Scalar] | None:
+        parts = [laws.polynomial_parts(law) for law in self.workload.laws]
+        if None in parts or (kinks := self._kinks(time, _MANY_KINKS)) is None:
+            return None
+        power, factors = laws.leading_parts(self.workload.service)
+        span = float(time) * (self._growth + (2 * float(factors.get(NOW, 0)) if power else 0))
+        terms, size = 4 + (power and min(len(kinks), 4 * accuracy) * self.layout.batch), 0.0
+        for count in range(1, 10**6):
+            size, terms = size + math.log2(max(span, 1e-300) / count), terms + 1
+            if size < -accuracy:
+                break
+        accuracy += int(1.5 * span) // 32 * 32
+        if self._seconds(len(kinks), terms, accuracy) > _SERIES_SECONDS:
+            return None
+        with scalars(accuracy + 64):
+            signal = self.workload.transform(Series(time, terms), accuracy, self.with_service)
+            cdf = pdf = mpfr(0)
+            for delay, series in signal.items():
+                gap = mpfr(time - delay)
+                weights = np.cumprod([mpfr(1), *(gap / k for k in range(1, terms - 1))])
+                cdf, pdf = cdf + series[1:, 0] @ weights, pdf + series[2:, 0] @ weights[:-1]
+            return cdf, pdf
+
+    def _by_euler(
+        self,
+        values_at: Callable[[Array, int], Array],
+        time: mpq,
+        accuracy: int,
+        growth: float,
+        ripple: float,
+        kinks: int,
+    ) -> tuple[Scalar, Scalar]:
+        """The inverse of a transform and its derivative, for a function that may grow at this rate."""
+        depth = accuracy + int(1.5 * growth * time)
+        order = depth * 5 // 8 + 4
+        first, precision = order + math.ceil(ripple * time / math.pi), depth * 3 // 2 + 32
+        if 8 * self._seconds(kinks, first + order, precision) > MAX_SECONDS:
+            raise PrecisionError(
+                f"The law of this time at t = {float(time):.3g} would take more than {MAX_SECONDS} seconds. "
+                "Ask for an earlier time or fewer digits, or use simulate()."
+            )
+        with scalars(precision):
+            damping = growth + mpfr(accuracy * math.log(2) / 2) / time
+            points = np.array([mpc(damping, gmpy2.const_pi() * k / time) for k in range(first + order + 1)])
+            shares = list(accumulate(math.comb(order, k) for k in range(order)))[::-1]
+            weights = np.array([0.5, *[1] * first, *(ldexp(mpfr(x), -order) for x in shares)]) * (-1) ** np.arange(
+                len(points)
+            )
+            values = values_at(points, precision) * weights * (gmpy2.exp(damping * time) / time)
+            return values.sum().real, (values * points).sum().real
+
+    def _by_inversion(self, time: mpq, accuracy: int) -> tuple[Scalar, Scalar]:
+        own, kinks = self.workload.laws, self._kinks(time, _FEW_KINKS)
+        is_smooth = not any(x for law in own for x in laws.leading_parts(law)[1])
+        if time and (kinks is None or is_smooth):
+
+            def whole(points: Array, precision: int) -> Array:
+                def transform(law: Law) -> Array:
+                    return sum(
+                        x * laws.exponentials(-points * delay) for delay, x in laws.parts_at(law, points).items()
+                    )
+
+                return self._whole(points, transform, precision)
+
+            return self._by_euler(whole, time, accuracy, 0, max(map(laws.ripple, own)), 1)
+        ripple = max((laws.ripple(x) for x in own if not any(laws.leading_parts(x)[1])), default=0)
+        found = []
+        for count, delay in enumerate(progress(kinks or (), len(kinks or ()), "kink"), 1):
+
+            def part(points: Array, precision: int, delay: mpq = delay) -> Array:
+                signals = Values(delay, points, partial(laws.parts_at, points=points))
+                signal = self.workload.transform(signals, precision, self.with_service)
+                return signal[delay][:, 0] if delay in signal else points * 0
+
+            if delay < time:
+                found.append(self._by_euler(part, time - delay, accuracy, self._growth, ripple, count**2))
+            else:
+                with scalars(accuracy + 32):
+                    signal = self.workload.transform(Series(time, 3), accuracy, self.with_service)
+                found.append(tuple(signal[time][1:, 0]) if time in signal else (mpfr(0), mpfr(0)))
+        with scalars(2 * accuracy + int(3 * self._growth * time)):
+            return sum(x for x, _ in found), sum(x for _, x in found)
+
+    def _at(self, name: str, time: mpq, bits: int) -> Scalar:
+        if self._nobody_waits and not self.with_service:
+            return mpfr(name == "cdf")
+        if check_bits(self.layout, 0):
+            raise PrecisionError(
+                "With a scipy distribution, a wait has its moments and its transform, but inverting that would cost "
+                "too many digits. Use one of bdq's own laws, or simulate()."
+            )
+
+        def read(accuracy: int) -> Scalar:
+            if (key := (time, accuracy)) not in self._at_hand:
+                with scalars(accuracy):
+                    self._at_hand[key] = self._by_series(time, accuracy) or self._by_inversion(time, accuracy)
+            cdf, pdf = self._at_hand[key]
+            if name == "pdf":
+                return INFINITY if pdf > ldexp(1, laws.ENDLESS_BITS // 2) else pdf
+            with scalars(accuracy + 32):
+                return cdf if name == "cdf" else 1 - cdf
+
+        value = max(agreed(read, bits, zeros=name != "sf"), mpfr(0))
+        return value if name == "pdf" else min(value, mpfr(1))

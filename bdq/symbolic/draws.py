@@ -1,0 +1,35 @@
+"""Values of the parameters at which to hold formulas against the numbers. They decide nothing else."""
+
+import random
+from collections.abc import Iterable, Iterator, Sequence
+
+import sympy as sp
+
+from bdq.core.parameters import Values
+from bdq.symbols import mu, n, rho
+
+DRAWS = 48
+
+
+def by_role(keys: Iterable[sp.Symbol], formulas: sp.Basic) -> tuple[sp.Symbol, ...]:
+    """The parameters in an order that goes by where they stand in the formulas, and not by their names."""
+    this, other = sp.symbols("this other", positive=True)
+
+    def role(key: sp.Symbol) -> tuple[str, str]:
+        names = dict.fromkeys(formulas.free_symbols - {n, mu, rho}, other + 1) | {key: this}
+        return str([x.xreplace(names) for x in formulas.args]), key.name
+
+    return tuple(sorted(keys, key=role))
+
+
+def draws(keys: Sequence[sp.Symbol], count: int = DRAWS) -> Iterator[Values]:
+    """Light and heavy loads in turn, and other values below 1 half of the time. Later draws spread further."""
+    generator = random.Random(0)
+    for attempt in range(count):
+        point = {}
+        for key in keys:
+            is_low = attempt % 2 == 0 if key == rho else key != mu and generator.random() < 0.5
+            value = sp.Rational(generator.randint(*((11, 60) if is_low else (110, 290))), 97 if key == mu else 101)
+            reach = min(attempt // 8, 5 if attempt < DRAWS else 1)
+            point[key] = value * sp.Integer(10) ** generator.randint(-reach, reach)
+        yield point
