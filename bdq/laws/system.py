@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, PrecisionError
+from bdq.core.errors import ModelError, PrecisionError, UnstableError
 from bdq.core.expressions import substitute
 from bdq.core.parameters import Values, check_whole
 from bdq.laws.arrivals import Arrivals, renewal_of
@@ -82,6 +82,13 @@ class System:
             self.limit._at(values),
             substitute(self.servers, values),
         )
+
+
+def overloaded(load: sp.Expr) -> UnstableError:
+    return UnstableError(
+        f"There is no steady state: the load per server is {float(load):.8g}, and it must be below 1. "
+        "Lower the arrival rate, add a server, or give a buffer."
+    )
 
 
 def no_vacations() -> ModelError:

@@ -169,6 +169,8 @@ class Simulation(PointResult[Estimate]):
             return "the service times or vacations have too heavy a tail for any run. Use solve()."
         if sample.size < tails:
             return f"long services or vacations come too seldom. Simulate about {tails:.1e} customers, or more."
+        if phases > MAX_CUSTOMERS:
+            return "long gaps between arrivals, or changes of their phase, come too seldom for any run. Use solve()."
         if sample.size < phases:
             return f"the arrivals change phase too seldom. Simulate about {phases:.1e} customers, or more."
         if sample.memory > MAX_CORRELATION:

@@ -18,7 +18,7 @@ from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, UnstableError
 from bdq.core.rules import Rule, Term
 from bdq.laws.as_rules import PHASE, SERVICE, AsChain, ManyServers, N
-from bdq.laws.system import at_level, no_vacations
+from bdq.laws.system import at_level, no_vacations, overloaded
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import DONE, LOST, FiniteChain, State
 from bdq.markov.gth import fundamental_matrix
@@ -104,13 +104,8 @@ class ChainQueue(Steady):
             super().__init__(chain.rules, lambda reach: None)
         except UnstableError:
             system = chain.system
-            load = (
-                at_level(system.arrivals, 10**6, "arrival process")._rate * system.service._moment(1) / system.servers
-            )
-            raise UnstableError(
-                f"There is no steady state: the load per server is {float(load):.8g}, and it must be below 1. "
-                "Lower the arrival rate, add a server, or give a buffer."
-            ) from None
+            rate = at_level(system.arrivals, 10**6, "arrival process")._rate
+            raise overloaded(rate * system.service._moment(1) / system.servers) from None
         self.top = None if top is sp.oo else int(top)
 
     def joint(self, epoch: str, last: int, bits: int) -> list[Any]:

@@ -11,11 +11,11 @@ from bdq.core.errors import ModelError
 from bdq.core.shared import Shared
 from bdq.laws.arrivals import renewal_of
 from bdq.laws.as_rules import ManyServers, OneServer
-from bdq.laws.distributions import Gamma
+from bdq.laws.distributions import Deterministic, Gamma
 from bdq.laws.foreign import Scipy
 from bdq.laws.levels import Levels
 from bdq.laws.phases import order_of
-from bdq.laws.system import System
+from bdq.laws.system import System, overloaded
 from bdq.markov.random_time import RandomTime
 from bdq.numeric.dynamics import Dynamics
 from bdq.numeric.queue.busy_period import GeneralBusyPeriod
@@ -48,6 +48,17 @@ def _one_server(system: System, shared: Shared) -> Finite | Unlimited:
     return Unlimited(system) if capacity is None else Finite(Levels(system, capacity), shared)
 
 
+def _check_load(system: System) -> None:
+    """What holds for any queue, so that one without a method is not simulated in vain."""
+    arrivals, service, renewal = system.arrivals, system.service, renewal_of(system.arrivals)
+    if system.capacity is not sp.oo or n in arrivals._symbols | service._symbols:
+        return
+    load = (renewal.rate if renewal else arrivals._rate) * service._moment(1) / system.servers
+    is_clockwork = renewal and all(isinstance(x, Deterministic) for x in (renewal.law, service))
+    if load > 1 or (load == 1 and not is_clockwork):
+        raise overloaded(load)
+
+
 def _many_servers(system: System, question: str) -> ManyServers:
     if system.vacation is not None or n in system.service._symbols or order_of(system.service) is None:
         raise no_method(system, question, "several servers need one phase-type law of service, and no vacations")
@@ -74,9 +85,12 @@ def _confirmed(system: System, make: Callable[[System], Any]) -> Any:
 
 def steady_solver(system: System, shared: Shared) -> Solver:
     def make(own: System) -> Any:
+        if own.servers == 1 and not renewal_of(own.arrivals):
+            return _one_server(own, shared)
+        _check_load(own)
         if renewal_of(own.arrivals):
             return _renewal(own, "the steady state")
-        return _one_server(own, shared) if own.servers == 1 else ChainQueue(_many_servers(own, "the steady state"))
+        return ChainQueue(_many_servers(own, "the steady state"))
 
     return _confirmed(system, make)
 

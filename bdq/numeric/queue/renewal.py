@@ -7,6 +7,7 @@ it. Without a capacity, the weights from c - 1 on fall by the factor σ = A*(cμ
 """
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import gmpy2
@@ -21,9 +22,9 @@ from bdq.arithmetic.exact import value_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import Real, real
 from bdq.core.definitions import Solver, SteadyState
-from bdq.core.errors import ModelError, PrecisionError, UnstableError
+from bdq.core.errors import ModelError, PrecisionError
 from bdq.laws.distributions import Law
-from bdq.laws.system import no_vacations
+from bdq.laws.system import no_vacations, overloaded
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import DONE, FiniteChain, State
 from bdq.numeric.dynamics import Whole
@@ -63,6 +64,16 @@ def _falls(ticks: _Ticks, servers: int, bits: int) -> tuple[Array, list[Array]]:
     return total, hits
 
 
+def _discounted(ticks: _Ticks, ratio: Scalar, last: int, bits: int) -> list[Scalar]:
+    """Σ ratio^(d-1) at_least[r + d] over d ≥ 1, for each r up to the last. The first is 1, since the ratio is σ."""
+    for far in (last + 16, 2 * last + bits, 8 * last + 4 * bits):
+        chances = ticks.up_to(far + 1)
+        if chances[far + 1] * ratio ** (far - last) <= ldexp(chances[last + 1] * (1 - ratio), -bits):
+            return list(accumulate(chances[far:0:-1], lambda total, x: x + ratio * total))[::-1][: last + 1]
+    # The terms fall so slowly that the recursion upwards, which subtracts, loses only a small share of the bits.
+    return list(accumulate(chances[1 : last + 1], lambda total, x: (total - x) / ratio, initial=mpfr(1)))
+
+
 class _Law(SteadyState):
     """At one precision. ``found`` are the weights at arrivals, whose last goes on by the factor ``ratio``."""
 
@@ -94,10 +105,11 @@ class _Law(SteadyState):
         falls, hits = _falls(ticks, c, bits)
         # An arrival that leaves c + d needs d ticks more. ``later`` sums that over all such arrivals.
         chances = np.array(ticks.up_to(len(hits) + (top or 0) + 1))
-        later, flows = mpfr(1), falls[c] * (found[c - 1] + (found[c] if top == c else 0))
+        later = _discounted(ticks, self.ratio, len(hits), bits) if top is None else []
+        flows = falls[c] * (found[c - 1] + (found[c] if top == c else 0))
         for r, hit in enumerate(hits, 1):
             if top is None:
-                flows = flows + hit * found[c] * (later := (later - chances[r]) / self.ratio)
+                flows = flows + hit * (found[c] * later[r])
             elif top > c:
                 flows = flows + hit * (
                     found[c:top] @ chances[r + 1 : r + 1 + top - c] + found[top] * chances[r + top - c]
@@ -211,10 +223,7 @@ class RenewalQueue(Solver):
         with scalars(256):
             load = self.rate / (servers * mu)
             if top is None and (load == 1 or value_of(load - 1) >= -law._error(1)):
-                raise UnstableError(
-                    f"There is no steady state: the load is {float(load):.8g}, and it must be below 1. "
-                    "Lower the arrival rate, or give a buffer."
-                )
+                raise overloaded(load)
         if (top or 0) > MAX_PLACES:
             raise PrecisionError(
                 f"With such arrivals, a queue has at most {MAX_PLACES:,} places. Or leave the buffer out."

@@ -11,7 +11,9 @@ import numpy as np
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Array
+from bdq.arithmetic.exact import values_of
 from bdq.laws.distributions import Law
+from bdq.laws.phases import order_of, stage_parts
 from bdq.numeric.queue.law_transforms import Parts, inverses, leading_parts
 
 Signal = dict[mpq, Array]
@@ -38,7 +40,7 @@ class Signals:
     """A subclass says what the terms are."""
 
     def __init__(self, horizon: mpq) -> None:
-        self.horizon, self._powers = horizon, dict[Law, list[Parts]]()
+        self.horizon = horizon
 
     def constant(self, vector: Array, power: int) -> Signal:
         """vector/s^power"""
@@ -95,6 +97,20 @@ class Series(Signals):
 
     def _parts(self, law: Law) -> tuple[int, Parts]:
         return leading_parts(law)
+
+    def times(self, signal: Signal, law: Law) -> Signal:
+        """The transform of a phase-type law is Σ α S^k exits/s^(k+1)."""
+        if not order_of(law):
+            return super().times(signal, law)
+        alpha, S, exits = map(values_of, stage_parts(law))
+
+        def product(x: Array) -> Array:
+            found, stages = x * 0, np.outer(x[0], alpha)
+            for k in range(1, len(x)):
+                found[k], stages = stages @ exits, stages @ S + np.outer(x[k], alpha)
+            return found
+
+        return {delay: product(x) for delay, x in signal.items()}
 
     def _over_s(self, x: Array, power: int) -> Array:
         return np.concatenate([x[:power] * 0, x[: max(len(x) - power, 0)]]) if power else x

@@ -1,8 +1,8 @@
 """The law of a wait for one server with any laws, from the transform that `workload` gives.
 
-Where the laws are made of atoms and flat pieces, the cdf is a finite sum of power series, one from each kink on. Other
-laws are inverted by the Fourier series with Euler's summation (Abate and Whitt, 1995), again kink by kink. Only where
-the kinks are too many, and so each is of a high order, is the transform inverted as a whole.
+Where the laws are made of atoms and flat pieces, the cdf is a finite sum of power series, one from each kink on. A
+vacation may then be phase-type too. Other laws are inverted by the Fourier series with Euler's summation (Abate and
+Whitt), again kink by kink. Where the kinks are many, and so each is of a high order, it is inverted as a whole.
 """
 
 import math
@@ -24,6 +24,7 @@ from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.progress import progress
 from bdq.laws.distributions import Law
+from bdq.laws.phases import order_of, stage_parts
 from bdq.markov.random_time import RandomTime
 from bdq.markov.uniformization import MAX_SECONDS
 from bdq.numeric.queue import law_transforms as laws
@@ -32,7 +33,7 @@ from bdq.numeric.queue.signals import NOW, Series, Values
 from bdq.numeric.queue.workload import Workload
 
 MAX_ORDER = 20
-_FEW_KINKS, _MANY_KINKS = 16, 20_000
+_FEW_KINKS, _SOME_KINKS, _MANY_KINKS = 16, 100, 20_000
 _SERIES_SECONDS = 20
 
 
@@ -54,7 +55,7 @@ class GeneralWait(RandomTime):
     def __init__(self, workload: Workload, with_service: bool) -> None:
         self.workload, self.with_service, self.layout = workload, with_service, workload.layout
         self.top, self.phases = workload.steady.top, self.layout.phases
-        self._at_hand: dict[tuple[mpq, int], tuple[Scalar, Scalar]] = {}
+        self._at_hand: dict[tuple[mpq, int, int], tuple[Scalar, Scalar]] = {}
 
     @cached_property
     def _nobody_waits(self) -> bool:
@@ -131,11 +132,14 @@ class GeneralWait(RandomTime):
         return kinks * terms * (work * Numbers(object, precision).seconds + 4e-6 * (self.top or 1))
 
     def _by_series(self, time: mpq, accuracy: int) -> tuple[Scalar, Scalar] | None:
-        parts = [laws.polynomial_parts(law) for law in self.workload.laws]
-        if None in parts or (kinks := self._kinks(time, _MANY_KINKS)) is None:
+        smooth = [law for law in self.workload.laws if not laws.polynomial_parts(law)]
+        if self.workload.service in smooth or not all(map(order_of, smooth)):
             return None
+        if (kinks := self._kinks(time, _MANY_KINKS)) is None:
+            return None
+        speed = max((float(-row[k]) for law in smooth for k, row in enumerate(stage_parts(law)[1])), default=0)
         power, factors = laws.leading_parts(self.workload.service)
-        span = float(time) * (self._growth + (2 * float(factors.get(NOW, 0)) if power else 0))
+        span = float(time) * (self._growth + 2 * speed + (2 * float(factors.get(NOW, 0)) if power else 0))
         terms, size = 4 + (power and min(len(kinks), 4 * accuracy) * self.layout.batch), 0.0
         for count in range(1, 10**6):
             size, terms = size + math.log2(max(span, 1e-300) / count), terms + 1
@@ -181,8 +185,8 @@ class GeneralWait(RandomTime):
             values = values_at(points, precision) * weights * (gmpy2.exp(damping * time) / time)
             return values.sum().real, (values * points).sum().real
 
-    def _by_inversion(self, time: mpq, accuracy: int) -> tuple[Scalar, Scalar]:
-        own, kinks = self.workload.laws, self._kinks(time, _FEW_KINKS)
+    def _by_inversion(self, time: mpq, accuracy: int, most: int) -> tuple[Scalar, Scalar]:
+        own, kinks = self.workload.laws, self._kinks(time, most)
         is_smooth = not any(x for law in own for x in laws.leading_parts(law)[1])
         if time and (kinks is None or is_smooth):
 
@@ -222,15 +226,21 @@ class GeneralWait(RandomTime):
                 "too many digits. Use one of bdq's own laws, or simulate()."
             )
 
-        def read(accuracy: int) -> Scalar:
-            if (key := (time, accuracy)) not in self._at_hand:
+        def read(most: int, accuracy: int) -> Scalar:
+            if (key := (time, most, accuracy)) not in self._at_hand:
                 with scalars(accuracy):
-                    self._at_hand[key] = self._by_series(time, accuracy) or self._by_inversion(time, accuracy)
+                    self._at_hand[key] = self._by_series(time, accuracy) or self._by_inversion(time, accuracy, most)
             cdf, pdf = self._at_hand[key]
             if name == "pdf":
                 return INFINITY if pdf > ldexp(1, laws.ENDLESS_BITS // 2) else pdf
             with scalars(accuracy + 32):
                 return cdf if name == "cdf" else 1 - cdf
 
-        value = max(agreed(read, bits, zeros=name != "sf"), mpfr(0))
+        try:
+            value = agreed(partial(read, _FEW_KINKS), bits, zeros=name != "sf")
+        except PrecisionError:  # The inversion as a whole is quick, but a kink may be too sharp for it.
+            if len(self._kinks(time, _SOME_KINKS) or ()) <= _FEW_KINKS:
+                raise
+            value = agreed(partial(read, _SOME_KINKS), bits, zeros=name != "sf")
+        value = max(value, mpfr(0))
         return value if name == "pdf" else min(value, mpfr(1))

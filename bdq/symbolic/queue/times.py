@@ -179,7 +179,18 @@ class Busy(_FromLaws):
         return sp.factorial(order) * came / (1 - transform_of(self.vacation).subs(s, self.batches))
 
     def _transform(self) -> sp.Expr:
-        raise NoClosedForm("The transform of this busy period is the root of Takács's equation. Use solve().")
+        G = sp.Dummy("G")
+        gap = sp.numer(sp.together(G - transform_of(self.service).xreplace({s: S + self._theta(G)})))
+        if not gap.is_polynomial(G) or sp.degree(gap, G) != 2:
+            raise NoClosedForm("The transform of this busy period is the root of Takács's equation. Use solve().")
+        a, b, c = sp.Poly(gap, G).all_coeffs()
+        b, c = sp.factor(b / a), c / a
+        theta = self._theta(sp.together(-b - sp.sqrt(sp.together(b**2 - 4 * c))) / 2)  # The smaller root.
+        if self.vacation is None:
+            return sp.together(1 - theta / self.batches).xreplace(self.meanings)
+        rest = transform_of(self.vacation)
+        nobody = rest.xreplace({s: self.batches})
+        return ((rest.xreplace({s: theta}) - nobody) / (1 - nobody)).xreplace(self.meanings)
 
     def steps(self, checked: Checked) -> Iterator[Step]:
         G, B = sp.Function("G")(s), sp.Function("B")
