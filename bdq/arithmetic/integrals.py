@@ -3,12 +3,14 @@
 An integral inside the integrand, from the same start up to its variable, is carried along as one more unknown.
 """
 
+from functools import lru_cache
+
 import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Scalar, scalars
-from bdq.arithmetic.evaluate import EXTENSIONS, Approximate, Node, Scope, Value
+from bdq.arithmetic.evaluate import EXTENSIONS, Approximate, Node, Value
 from bdq.arithmetic.exact import exact
 from bdq.arithmetic.precision import context, real
 from bdq.arithmetic.schedules import in_root, smoothing_power, stretches
@@ -62,22 +64,24 @@ def _followed(slopes: dict[sp.Symbol, sp.Expr], end: mpq, bits: int) -> tuple[Sc
     return values[last], size
 
 
-def _integral(expression: sp.Integral) -> Node:
-    def node(scope: Scope) -> Value:
-        own = substitute(expression, numbers_in(expression.free_symbols, scope))
-        ((variable, low, high),), bits = own.limits, context().prec
-        slopes: dict[sp.Symbol, sp.Expr] = {}
-        _system(own.function.xreplace({variable: variable + low}), variable, slopes)
-        power = smoothing_power(*slopes.values())
-        with scalars(bits + GUARD):
-            end = exact((high - low) ** sp.Rational(1, power), bits)
-            total, size = _followed({key: in_root(x, power) for key, x in slopes.items()}, end, bits + 32)
-            if not size:
-                return mpq(0)
-            lost = float(gmpy2.log2(size / abs(total))) if total else bits
-            return Approximate(real(total or size), max(0, bits - 4 - lost))
+@lru_cache(maxsize=64)
+def _value(own: sp.Integral, bits: int) -> Value:
+    """Kept, since a sum may hold the same integral in each term."""
+    ((variable, low, high),) = own.limits
+    slopes: dict[sp.Symbol, sp.Expr] = {}
+    _system(own.function.xreplace({variable: variable + low}), variable, slopes)
+    power = smoothing_power(*slopes.values())
+    with scalars(bits + GUARD):
+        end = exact((high - low) ** sp.Rational(1, power), bits)
+        total, size = _followed({key: in_root(x, power) for key, x in slopes.items()}, end, bits + 32)
+        if not size:
+            return mpq(0)
+        lost = float(gmpy2.log2(size / abs(total))) if total else bits
+        return Approximate(real(total or size), max(0, bits - 4 - lost))
 
-    return node
+
+def _integral(expression: sp.Integral) -> Node:
+    return lambda scope: _value(substitute(expression, numbers_in(expression.free_symbols, scope)), context().prec)
 
 
 EXTENSIONS.update(dict.fromkeys((Integral, sp.Integral), _integral))

@@ -73,6 +73,9 @@ def _termwise(expression: sp.Sum, body: Node, scope: Scope, low: int, high: int 
             return add(values)
         if state >= check and last <= (goal := ctx.ldexp(size, -ctx.prec - 8)):
             numbers = numbers_in(expression.function.free_symbols - {index}, scope)
+            later = {index: state + sp.Dummy(integer=True, positive=True)}
+            if not last and expression.function.xreplace(numbers | later) == 0:  # As Bessel functions are at 0.
+                return add(values)
             if is_negligible(expression.function, index, numbers, state + 1, high, ctx.ldexp(goal, 8)):
                 return add(values)
             check = state + (state - low) // 4 + 4

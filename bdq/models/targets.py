@@ -37,17 +37,21 @@ def entries(target: Any) -> list[Any] | None:
     return sorted(target, key=str) if isinstance(target, set | frozenset) else list(target)
 
 
+def is_one_state(vocabulary: Vocabulary, target: Any) -> bool:
+    """Whether a list holds the coordinates of a state."""
+    parts, count = entries(target) or [], len(vocabulary.coordinates)
+    if count == 1 or isinstance(target, set | frozenset | range) or any(entries(x) or is_condition(x) for x in parts):
+        return False
+    return isinstance(target, tuple | sp.Tuple) or str(target).strip()[0] == "(" or len(parts) == count
+
+
 def condition_of(vocabulary: Vocabulary, target: Any, what: str = "the target") -> sp.Basic:
     """A state stands for itself, and in a chain of several coordinates a number for the customers."""
     if is_condition(target) and (isinstance(target, sp.Basic) or entries(target) is None):
         return vocabulary.formula(target, what, condition=True)
     parts, count = entries(target), len(vocabulary.coordinates)
-    if parts is not None:
-        is_nested = any(entries(x) or is_condition(x) for x in parts)
-        is_tuple = isinstance(target, tuple | sp.Tuple) or str(target).strip()[0] == "("
-        is_state = count > 1 and not isinstance(target, set | frozenset | range) and (is_tuple or len(parts) == count)
-        if is_nested or not is_state:
-            return sp.Or(*(condition_of(vocabulary, x, what) for x in parts))
+    if parts is not None and not is_one_state(vocabulary, target):
+        return sp.Or(*(condition_of(vocabulary, x, what) for x in parts))
     if parts is not None or (count == 1 and str(target).strip() not in vocabulary.definitions):
         pairs = zip(vocabulary.coordinates, vocabulary.state(target, what), strict=True)
         return sp.And(*(sp.Eq(x.symbol, value) for x, value in pairs))
@@ -96,5 +100,8 @@ def symbolic_ends(start: sp.Expr, target: sp.Basic) -> Ends:
     high = next((x for x in highs if region.implies(*(y - x for y in highs))), None)
     if unplaced or (lows and low is None) or (highs and high is None):
         listing = ", ".join(str(x) for x, _ in edges)
-        raise NoClosedForm(f"It is not clear whether {start} lies below or above {listing}. Give one a value.")
+        raise NoClosedForm(
+            f"It is not clear whether {start} lies below or above {listing}. "
+            f"Write the target as a condition, such as 'n >= {edges[-1][0]}', or give values."
+        )
     return Ends(low, high)

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from numpy.random import Generator
 
@@ -16,7 +17,7 @@ from bdq.core.states import parameters_in
 from bdq.export.printing import to_latex, to_text
 from bdq.models.descriptions import Asked
 from bdq.models.question import Question, as_argument, whole
-from bdq.models.targets import condition_of, entries, is_condition, nearest_ends, symbolic_ends
+from bdq.models.targets import condition_of, entries, is_condition, is_one_state, nearest_ends, symbolic_ends
 from bdq.results.protocol import Description
 from bdq.simulation import runs
 from bdq.simulation.sample import Run
@@ -74,6 +75,10 @@ class CustomerTime(Question):
 class ToTarget(Question):
     """A first passage. The argument of ``p_end`` is held as a condition on the state."""
 
+    def _are_several(self, name: str, argument: Any) -> bool:
+        is_list = isinstance(argument, list | tuple | range) or np.ndim(argument) > 0
+        return is_list and not is_one_state(self._vocabulary, argument)
+
     def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
         if not args:
             raise ModelError("Write this measure as p_end(state).")
@@ -82,7 +87,7 @@ class ToTarget(Question):
     def _refuse_endless_runs(self, values: Values) -> None:
         with suppress(*self.queue._unsolved):
             if not self._solver(values, Shared()).is_stable:
-                raise UnstableError("The mean of this passage time is infinite, so a simulation would not end.")
+                raise UnstableError("This passage has an infinite mean, so a simulation would not end. Use solve().")
 
 
 class Passage(ToTarget):

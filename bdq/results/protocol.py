@@ -120,6 +120,10 @@ class Solvable(Frozen):
     def _derivation(self, values: Values) -> Derivation:
         raise NoClosedForm(f"bdq has no formulas for {self!r}. Use solve().")
 
+    def _are_several(self, name: str, argument: Any) -> bool:
+        """Whether a measure of the state is to be read for each entry of this argument."""
+        return name in ("E", "Pr", "rate") and isinstance(argument, list | tuple)
+
     def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
         """The arguments of a measure of the state, as they were written. By default the state is the number n."""
         if len(args) != 1:

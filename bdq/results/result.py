@@ -40,8 +40,8 @@ class Result(Frozen, Measures[V]):
             if named.keys() - {measure.argument}:
                 check_arguments(measure, ())
             args += tuple(named.values())
-            if name in ("E", "Pr", "rate") and len(args) == 1 and isinstance(args[0], list | tuple):
-                return list(map(method, args[0]))
+            if measure.of_state and len(args) == 1 and self.model._are_several(name, args[0]):
+                return (np.array if isinstance(args[0], np.ndarray) else list)(list(map(method, args[0])))
             if measure.of_state:
                 return self._read(measure, self.model._state_arguments(name, args))
             if len(args) == 1 and isinstance(args[0], list | tuple | range | np.ndarray) and np.ndim(args[0]):

@@ -32,7 +32,8 @@ def _power(term: sp.Expr) -> sp.Expr | None:
     if len(powers) > 1 or exponent.has(t) or not (slope := _slope(base)):
         return None
     x = sp.Dummy()
-    polynomial = sp.Poly((term / base**exponent).xreplace({t: (x - base.xreplace({t: 0})) / slope}), x)
+    plain = sp.Mul(*(x for x in sp.Mul.make_args(term) if x not in powers))
+    polynomial = sp.Poly(plain.xreplace({t: (x - base.xreplace({t: 0})) / slope}), x)
     orders = ((c, exponent + k + 1) for (k,), c in polynomial.terms())
     return sp.Add(*(c * (sp.log(base) if k == 0 else base**k / k) for c, k in orders)) / slope
 

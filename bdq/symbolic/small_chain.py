@@ -163,7 +163,7 @@ def _by_powers(transform: sp.Expr) -> sp.Expr:
 
 
 class _Small(Derivation):
-    """Nothing is a count here, so any positive values serve for checks."""
+    """Any positive values serve for checks. One that stands in a `min` may count servers, so it is whole."""
 
     def __init__(self, rules: Rules, target: sp.Basic = sp.false) -> None:
         self.chain, self.wholes = SmallChain(rules, target), set()
@@ -171,6 +171,8 @@ class _Small(Derivation):
         loads = [
             {key: x for key, x in point.items() if key != rho or not {lam, mu} <= set(keys)} for point in draws(keys)
         ]
+        counts = sp.Tuple(rules.servers, *self.chain.generator.atoms(sp.Min)).free_symbols & rules.parameters
+        loads = [point | dict.fromkeys(counts, sp.Integer(2 + k % 2)) for k, point in enumerate(loads)]
         self.points = [[{t: sp.Rational(k % 3 + 2, 7), s: sp.Rational(3, 7)} | x for k, x in enumerate(loads)]]
         self.tidy = Tidy(self.points[0][0], restore_lam=False)
 
@@ -227,6 +229,8 @@ class SmallLaw(_Small):
         super().__init__(rules)
         self.time, self.rate, self._known = time, rate, dict[tuple[sp.Expr, ...], sp.Expr]()
         self.assumptions = self.chain.distinct_poles if rate is None else sp.true
+        if self.assumptions.has(sp.Min, sp.Max, sp.Piecewise):  # Then eigenvalues coincide on whole ranges.
+            raise _too_large()
 
     def invert(self, weights: list[sp.Expr]) -> sp.Expr:
         if (key := tuple(weights)) not in self._known:

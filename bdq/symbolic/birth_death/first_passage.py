@@ -135,11 +135,24 @@ class PassageDerivation(Derivation):
         }
         return verdicts.pop() if len(verdicts) == 1 else test
 
+    def _at_once(self, name: str) -> sp.Expr:
+        """At the time 0, the density is the rate of a first move that ends the passage."""
+        sides = zip(self.ends, self.counts or (1, 1), (-1, 1), (self.rates.death, self.rates.birth), strict=True)
+        pairs = [
+            (rate.xreplace({n: self.start}) if name == "pdf" else ONE, sp.Eq(self.start + step * (name == "pdf"), end))
+            for end, counts, step, rate in sides
+            if end is not None and counts
+        ]
+        total = sp.Add(*(sp.Piecewise(pair, (0, True)) for pair in pairs))
+        return 1 - total if name == "sf" else total
+
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         if name in ("p_finite", "p_end") or (name == "lst" and args == (0,)):
             return self._chance(args[0] if name == "p_end" else sp.true)
         if name not in OF_ANY_TIME:
             return infinite_mean(name, args) if self.condition is sp.false else self.cases.measure(name, args)
+        if name != "lst" and args == (0,):
+            return Derived(self._at_once(name), self.points)
         found = (name != "lst" and self._by_transient(name, args[0])) or self._in_rates.measure(name, args)
         unstable = ([x for x in points if not is_met(self.condition, x)] for points in self.points)
         return found._replace(edges=(*found.edges, *unstable))

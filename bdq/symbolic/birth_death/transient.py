@@ -33,7 +33,8 @@ _LATEST_CHECK = 12  # A later switch of the rates would take long to reach in nu
 def no_law() -> NoClosedForm:
     return NoClosedForm(
         "Transient formulas exist for linear rates, a*n + b and c*n, whose factors may depend on t; for constant "
-        "rates; for pure birth and pure death; and for a chain of a few states. For these rates, use solve()."
+        "rates; for pure birth and pure death; and for a chain of a few states, once its sizes and thresholds have "
+        "values. For these rates, use solve()."
     )
 
 
@@ -84,7 +85,10 @@ class TransientDerivation(Derivation):
         self.tidy = Tidy({**light, GROWTH: sp.Rational(9 if self.death != 0 else 11, 10), t: ONE}, bool(change))
 
     def _soon(self, point: Values, k: int) -> Values:
-        """Early times and low starts, at which even an overloaded chain is quick to check."""
+        """Early times, low starts and simple powers of t, at which even an overloaded chain is quick to check."""
+        powers = (x for x in sp.Tuple(self.birth, self.death).atoms(sp.Pow) if x.base.has(t))
+        exponents = set().union(*(x.exp.free_symbols for x in powers)) - self.wholes - {n, t}
+        point = point | {key: sp.Rational(3, 2) + (k + j) % 3 for j, key in enumerate(self.keys) if key in exponents}
         low = {key: sp.Integer((k + 2) % 4) for key in self.start.free_symbols - self.plan.rates.parameters}
         low = low if self.kind in (Linear, Reflected) else {}
         return point | low | {key: sp.Rational(k % 3 + 2, 23) for key in self.time.free_symbols & {t}}

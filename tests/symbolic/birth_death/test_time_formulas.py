@@ -176,3 +176,27 @@ def test_each_derivation_has_steps_that_compile(tmp_path):
 def test_a_transform_without_a_closed_form_is_refused():
     with pytest.raises(bdq.NoClosedForm, match="linear in n"):
         catalog["III"].busy_period().derive().lst(s)
+
+
+def test_weibull_rates_give_their_cumulative_hazard():
+    assert_close(value_of(BirthDeath("(k/a)*(t/a)^(k-1)", 0).transient(0).derive().Ls, k=3, a=2, t=5), F(125, 8))
+    assert_close(value_of(BirthDeath(0, "n*k*t^(k-1)").transient(3).derive().Ls, k=2, t=2), 3 * sp.exp(-4))
+
+
+def test_formulas_hold_at_the_time_zero():
+    busy = MM1.busy_period().derive()
+    assert (busy.cdf(0), busy.sf(0), busy.pdf(0)) == (0, 1, mu)
+    assert value_of(busy.cdf(t), lam=1, mu=2, t=0) == 0
+    assert MM1.transient(3).derive().evaluate(lam=1, mu=2, t=0).Ls == 3
+    density = LINEAR.first_passage("i", 0).derive().pdf(0)
+    assert [density.subs(i, k) for k in (1, 2)] == [mu, 0]
+
+
+def test_a_small_chain_keeps_its_servers_as_a_symbol():
+    formula = catalog["M/M/c/K"].transient(0).derive(K=2).p0
+    generator = mpmath.matrix([[-1, 1, 0], [2, -3, 1], [0, 4, -4]])
+    assert_close(value_of(formula, lam=1, mu=2, c=2, t=1), mpmath.expm(generator)[0, 0])
+
+
+def test_a_list_of_ends_gives_a_list():
+    assert BirthDeath(1, 1).first_passage(2, [0, 6]).derive().p_end([0, 6]) == [F(2, 3), F(1, 3)]
