@@ -80,7 +80,7 @@ def test_an_n_process_without_renewal_arrivals_is_a_modulated_poisson_process():
         (lambda: bdq.MAP([[-1, 0], [0, -2]], [[1, 0], [0, 2]]), "2 closed classes"),
         (lambda: bdq.MAP([[-1, 1], [1, -1]], [[0, 0], [0, 0]]), "no arrivals"),
         (lambda: bdq.PhaseType([1, 0], [[-1, 1], [0, 0]]), "infinite"),
-        (lambda: bdq.Renewal(bdq.Deterministic(1)), "phase-type"),
+        (lambda: bdq.Renewal(bdq.Deterministic("1 + n")), "phase-type"),
         (lambda: ARRIVALS.batched({1: 0.5, 2: 0.4}), "0.9, not 1"),
     ],
 )

@@ -59,10 +59,10 @@ def test_a_transient_settles_to_the_steady_state():
     ("ask", "message"),
     [
         (
-            lambda: bdq.Queue(ARRIVALS, bdq.Deterministic(0.1), buffer=3).waiting().solve(),
+            lambda: bdq.Queue(ARRIVALS, bdq.Deterministic(0.1), buffer=3).transient().solve(t=1),
             r"Deterministic\(0.1\) is none",
         ),
-        (lambda: bdq.Queue(ARRIVALS, bdq.Exponential(9)).transient().solve(t=1), "finite buffer"),
+        (lambda: bdq.Queue(ARRIVALS, bdq.Deterministic("1/(5 + min(n, 3))")).waiting().solve(), "depend on n"),
         (lambda: MM1K.sojourn("lcfs"), "lcfs"),
         (lambda: MM1K.first_passage(0, 7).solve(), "cannot be reached"),
     ],
