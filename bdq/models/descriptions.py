@@ -122,9 +122,6 @@ class Asked(Description):
     def figures(self, names: Names, label: str, choices: list[Values]) -> Iterator[str]:
         return self.queue.figures(names, label, choices)
 
-    def method(self, values: Values, names: Names) -> Iterator[str]:
-        return self.queue.method(values, names)
-
     def paragraphs(self, names: Names, label: str) -> Iterator[str]:
         yield from self.queue.paragraphs(names, label)
         yield self.words.format(*(f"${to_latex(x, names)}$" for x in self.states))
