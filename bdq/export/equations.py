@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from bdq.export.printing import Names, by_name, ordered_terms, to_latex
+from bdq.export.printing import Names, by_name, is_tall_inverse, ordered_terms, to_latex
 
 LINE = 56.0  # In widths of a digit. A line of LaTeX's article class holds 69 of them at 10 pt, 66 at 12 pt.
 
@@ -119,6 +119,10 @@ class _Fitter:
             return [rf"\resizebox{{0.85\linewidth}}{{!}}{{${text}$}}" if sum(columns) > LINE else text]
         if self.width(expression) <= room or not isinstance(expression, sp.Expr):
             return [self.latex(expression)]
+        if is_tall_inverse(expression) and expression.base.is_Add:
+            lines = self.lines(expression.base, room - 4)
+            lines[0] = rf"\Bigg[ {lines[0]}"
+            return [*lines[:-1], rf"{lines[-1]} \Bigg]^{{-1}}"]
         lines = [""]
         for index, term in enumerate(ordered_terms(expression) if expression.is_Add else [expression]):
             minus = term.could_extract_minus_sign()
@@ -143,6 +147,11 @@ class _Fitter:
                 (value, r"\text{otherwise}" if test == sp.true else r"\text{if } " + self.latex(test))
                 for value, test in equation.right.args
             ]
+            widths = [max(self.width(x) for x, _ in cases), max(width(x) for _, x in cases)]
+            if sum(widths) + 5 <= room:
+                body = r" \\[2ex] ".join(rf"\displaystyle {self.latex(x)} & {test}" for x, test in cases)
+                yield self._first_row(equation.left, rf"\begin{{cases}} {body} \end{{cases}}", "", room)
+                return
         for value, remark in cases:
             first, *more = self.lines(value, room)
             rows = [

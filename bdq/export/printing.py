@@ -22,7 +22,10 @@ def ordered_terms(expression: sp.Expr) -> list[sp.Expr]:
     """sympy's order, except that a sum does not start with a minus sign if it need not."""
     terms = expression.as_ordered_terms()
     first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
-    if terms[-1].is_Number and terms[-1] > 0 and terms[0].could_extract_minus_sign():
+    indices = [x for x in terms if x.is_Symbol and x.name in ("n", "k")]
+    if indices and terms[0].could_extract_minus_sign():  # n - c + 1
+        first = indices[0]
+    elif terms[-1].is_Number and terms[-1] > 0 and terms[0].could_extract_minus_sign():
         first = terms[-1]
     terms.remove(first)
     return [first, *terms]
@@ -76,6 +79,26 @@ def _parameter_first(relation: Any) -> Any:
     return relation.reversed if swap or relation.lhs.is_number else relation
 
 
+def is_tall_inverse(expression: sp.Basic) -> bool:
+    """Whether it is 1 over a sum that holds fractions or sums, for which [ ... ]^-1 is usual."""
+    if not (expression.is_Pow and expression.exp == -1 and isinstance(expression.base, sp.Add | sp.Sum)):
+        return False
+    return any(x.has(sp.Sum) or sp.fraction(x)[1] != 1 for x in sp.Add.make_args(expression.base))
+
+
+def _under_one_root(product: sp.Mul) -> sp.Expr:
+    """√(λt) for √λ √t, above and below the line."""
+    factors = list(product.args)
+    for power in sp.S.Half, -sp.S.Half:
+        roots = [x for x in factors if x.is_Pow and x.exp == power and x.base.is_Symbol and x.base.is_nonnegative]
+        if roots[1:]:
+            factors = [x for x in factors if x not in roots]
+            factors.append(sp.Pow(sp.Mul(*(x.base for x in roots)), power, evaluate=False))
+    if len(factors) == len(product.args):
+        return product
+    return sp.Mul._from_args(factors)
+
+
 class _Latex(LatexPrinter):
     def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
         return ordered_terms(expression)
@@ -99,11 +122,13 @@ class _Latex(LatexPrinter):
 
     def _print_Mul(self, expression: sp.Mul) -> str:
         """nμ and (n + 1)λ, as the field writes them."""
+        if (merged := _under_one_root(expression)) is not expression:
+            return self._print(merged)
         rates = [x for x in expression.args if x in (lam, mu)]
         counts = [x for x in expression.args if x.free_symbols == {n} and x.is_polynomial(n)]
         others = [x for x in expression.args if x not in rates + counts]
         if len(rates) != 1 or len(counts) != 1 or not all(x.is_Function or (x.is_Integer and x > 0) for x in others):
-            return re.sub(r"(?<=[\w}]) (?=\\mathit)", r"\\, ", super()._print_Mul(expression))
+            return re.sub(r"(?<=[\w}]) (?=\\mathit|\\?[a-zA-Z]+!)", r"\\, ", super()._print_Mul(expression))
         factors = [*(x for x in others if x.is_Integer), *counts, *rates, *(x for x in others if not x.is_Integer)]
         return " ".join(self._bracketed(x, sp.Add) for x in factors)
 
@@ -111,7 +136,13 @@ class _Latex(LatexPrinter):
         base = expression.base
         if base.is_Symbol and "^" in self._print(base) and expression.exp.is_positive and expression.exp != sp.S.Half:
             return rf"\left({self._print(base)}\right)^{{{self._print(expression.exp)}}}"
+        if is_tall_inverse(expression):
+            return rf"\left[{self._print(base)}\right]^{{-1}}"
         return super()._print_Pow(expression)
+
+    def _print_factorial(self, expression: sp.Expr, exp: str | None = None) -> str:
+        text = super()._print_factorial(expression)
+        return text if exp is None else rf"\left({text}\right)^{{{exp}}}"
 
     def _print_RisingFactorial(self, expression: sp.Expr, exp: str | None = None) -> str:
         symbol = rf"\left({self._print(expression.args[0])}\right)_{{{self._print(expression.args[1])}}}"

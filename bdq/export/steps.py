@@ -119,7 +119,7 @@ class Step(NamedTuple):
     ) -> tuple[str, str]:
         equations = [x for line in self.shown for x in line.equations(names)]
         shown = display(equations, names, notebook=notebook, parts=parts) if equations else ""
-        return self.words(heading, lambda x: f"${to_latex(x, names)}$"), shown
+        return self.words(heading, lambda x: f"${to_latex(x, names)}$".replace(r"\limits", "")), shown
 
 
 class Steps(Frozen):

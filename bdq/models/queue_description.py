@@ -1,7 +1,7 @@
 """A `Queue` in print: the model, and the method that solves it."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from bdq.core.errors import Error
 from bdq.core.measures import QUEUE, notation
 from bdq.core.parameters import Values
 from bdq.export.document import fitted
-from bdq.export.equations import Equation, Verbatim
+from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.printing import Names
 from bdq.laws.arrivals import Poisson, Renewal, renewal_of
 from bdq.laws.described import part_latex
@@ -87,11 +87,14 @@ class QueueDescription(Description):
         self.title = "A queue with one server" if system.servers == 1 else "A queue with several servers"
         self.longest_formulas = 2500 if system.parameters else 0
 
-    def equations(self) -> list[Equation]:
+    def latex(self, names: Names = None, *, notebook: bool = False, more: Iterable[Equation] = ()) -> str:
+        return display([*self.equations(names), *more], names, notebook=notebook)
+
+    def equations(self, names: Names = None) -> list[Equation]:
         def typeset(part: Any) -> sp.Expr:
             if isinstance(part, sp.Expr):
                 return part
-            return Verbatim(rf"\text{{{part}}}" if isinstance(part, str) else part._latex())
+            return Verbatim(rf"\text{{{part}}}" if isinstance(part, str) else part._latex(names))
 
         parts = {"arrivals": self.system.arrivals, "service": self.system.service, **self.options}
         return [Equation(rf"\text{{{name}}}", typeset(part)) for name, part in parts.items()]

@@ -5,6 +5,7 @@ The expansion is then taken of the model cut off at those states, whatever its c
 """
 
 import numbers
+from collections import defaultdict
 from collections.abc import Callable
 
 import sympy as sp
@@ -55,6 +56,20 @@ def _taylor(expression: sp.Expr, order: int) -> sp.Expr:
     return sp.Add(*(x * rho ** (k - lowest) for k, x in enumerate(found)))
 
 
+def _by_primes(coefficient: sp.Expr) -> sp.Expr:
+    """Factored. sympy does not cancel 6^a against 2^a, so each such power is split into those of primes."""
+    keys: dict[tuple[int, sp.Expr], sp.Dummy] = defaultdict(sp.Dummy)
+
+    def split(power: sp.Pow) -> sp.Expr:
+        times, exponent = power.exp.as_coeff_Mul()
+        return sp.Mul(*(keys[x, exponent] ** (k * times) for x, k in sp.factorrat(power.base).items()))
+
+    plain = sp.factor(
+        coefficient.replace(lambda x: x.is_Pow and x.base.is_Rational and x.base > 0 and not x.exp.is_number, split)
+    )
+    return plain.xreplace({key: sp.Pow(*pair) for pair, key in keys.items()})
+
+
 def _expanded(expression: sp.Expr, order: int) -> sp.Expr:
     expression = expression.xreplace({lam: rho * mu})
     try:
@@ -65,7 +80,7 @@ def _expanded(expression: sp.Expr, order: int) -> sp.Expr:
     except (NotImplementedError, ValueError, TypeError, sp.PoleError) as error:
         raise NoClosedForm("This measure has no expansion in powers of rho. Use solve().") from error
     terms = sp.collect(sp.expand(found), rho, evaluate=False)
-    return sp.Add(*(power * sp.factor(coefficient) for power, coefficient in terms.items()))
+    return sp.Add(*(power * _by_primes(coefficient) for power, coefficient in terms.items()))
 
 
 def expansion(

@@ -21,9 +21,11 @@ from bdq.export.roots import defined
 from bdq.export.steps import Steps, filled
 from bdq.export.text import latex_text
 from bdq.results.expansion import expansion
+from bdq.results.overview import at_a_glance
 from bdq.results.protocol import Solvable
 from bdq.results.query import Part, Query
 from bdq.results.result import Result
+from bdq.results.slope_formulas import slope_formula
 from bdq.results.solution import Solution
 from bdq.results.verify import Verifier
 from bdq.results.worked import worked
@@ -137,6 +139,7 @@ class Formulas(Result[sp.Expr]):
         inner = {x for part in query.parts.values() for x in part.symbols}
         query.require(accepted(self.model._symbols).union(inner, *(x.model._symbols for x in query.parts.values())))
         parts = {key: self._other(x.model)._read(x.measure, x.args) for key, x in query.parts.items()}
+        parts |= {key: slope_formula(self, x) for key, x in query.slopes.items()}
         if query.expression in parts:
             return parts[query.expression]
         result = substitute(query.expression, self._fixed).xreplace(parts)
@@ -238,9 +241,10 @@ class Formulas(Result[sp.Expr]):
 
     def _repr_latex_(self) -> str:
         try:
-            equations = self._equations()
-            provisos = self._provisos((x.right for x in equations), lambda x: f"${to_latex(x)}$")
-            return " ".join([display(equations, notebook=True), *provisos])
+            rows, remarks = at_a_glance(self._listing(None))
+            provisos = self._provisos((x for _, x in rows), lambda x: f"${to_latex(x)}$")
+            shown = display([Equation(query.latex(), x) for query, x in rows], notebook=True)
+            return " ".join([shown, *provisos]) + remarks
         except NoClosedForm as error:
             return rf"$\text{{{latex_text(str(error))}}}$"
 

@@ -14,8 +14,10 @@ from bdq.core.measures import STEADY, Measure, notation
 from bdq.core.parameters import Values, describe
 from bdq.core.parser import indicator
 from bdq.core.states import Vocabulary
+from bdq.export.glossary import with_glossary
 from bdq.export.printing import to_text
 from bdq.export.steps import Continued, Line, Quantity, Step, Steps, quantity
+from bdq.results.overview import general_case
 from bdq.results.query import Part
 from bdq.results.solution import Solution
 from bdq.results.verify import BITS, Verifier, agree
@@ -58,7 +60,7 @@ def _as_means(side: sp.Expr, vocabulary: Vocabulary, values: Values) -> sp.Expr:
     parts = (
         x
         for x in side.atoms(sp.Sum, sp.Derivative)
-        if any(y.name in ("state", "partial_pgf") for y in x.atoms(Quantity))
+        if any(y.name in ("state", "partial_pgf") or (y.name == "p" and y.has(n)) for y in x.atoms(Quantity))
     )
     return side.xreplace({x: replaced(x) for x in parts})
 
@@ -71,7 +73,10 @@ class _Checker:
         """Measures come from the numeric solver, and sums and functions are evaluated as they stand."""
         model, scope, keys = self.verifier.model, leaves(values), {}
         for function, formula in self.meanings.items():
-            side = side.replace(function.func, sp.Lambda(function.args, formula))
+            if function.is_Symbol:
+                side = side.xreplace({function: formula})
+            else:
+                side = side.replace(function.func, sp.Lambda(function.args, formula))
         side = _as_means(side.replace(Continued, Continued.written), model._vocabulary, values)
         side = side.replace(lambda x: isinstance(x, sp.Derivative), lambda x: x.expr.diff(*x.variables))
         for item in side.atoms(Quantity):
@@ -134,12 +139,7 @@ def worked(verifier: Verifier, derivation: Derivation, read: Read) -> Steps:
 
     def result(name: str, *args: sp.Expr) -> sp.Expr:
         """The general formula. Its branches for special values, such as rho = 1, would crowd the argument."""
-        formula = read(model._measures[name], args)
-        if not isinstance(formula, sp.Piecewise):
-            return formula
-        found = [{x for x in test.atoms(sp.Eq) if not x.has(n)} for _, test in formula.args]
-        specials.update(x for equations in found for x in equations if not x.has(z, s))
-        return sp.Piecewise(*(pair for pair, equations in zip(formula.args, found, strict=True) if not equations))
+        return general_case(read(model._measures[name], args), specials)
 
     specials: set[sp.Basic] = set()
     steps: list[Step] = []
@@ -155,4 +155,4 @@ def worked(verifier: Verifier, derivation: Derivation, read: Read) -> Steps:
     if specials:
         prose = "Where {special}, a formula that reads 0/0 stands for its limit."
         steps.append(Step("Special values", prose, {"special": sp.Or(*specials)}))
-    return Steps(tuple(steps), partial(_names, STEADY | dict(model._measures)))
+    return Steps(tuple(with_glossary(steps)), partial(_names, STEADY | dict(model._measures)))

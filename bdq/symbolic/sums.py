@@ -170,8 +170,13 @@ class Sums:
         if 1 in below:
             above.remove(1)
             below.remove(1)
-        if ends_itself and (below or len(above) > 1):
-            return None
         scale = sp.Mul(*(sp.rf(a, order) for a in above)) / sp.Mul(*(sp.rf(b, order) for b in below))
-        total = x**order * sp.expand(scale) * named([a + order for a in above], [b + order for b in below], x)
+        if ends_itself and x == 1 and (len(above), len(below), order) == (2, 1, 0):
+            # Chu and Vandermonde's sum, with each rising factorial read from its other end.
+            a, b = sp.Add(*above) + self.length, 1 - below[0] - self.length
+            total = sp.rf(sp.expand(a + b), self.length) / sp.rf(sp.expand(b), self.length)
+        elif ends_itself and (below or len(above) > 1):
+            return None
+        else:
+            total = x**order * sp.expand(scale) * named([a + order for a in above], [b + order for b in below], x)
         return total - sp.ff(self.length, order) * self.last if ends_itself else total

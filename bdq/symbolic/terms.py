@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.periods import is_erratic
+from bdq.arithmetic.periods import is_erratic, period_of, residues
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import MAX_FACTORIAL, Listed, fresh_index, too_large
 from bdq.symbolic.regions import Region
@@ -118,6 +118,8 @@ class Term:
             return bool(start < 0)
         if self.region.is_whole(start) and (self.region.implies(start - 1) or self.region.implies(-start)):
             return self.region.implies(-start)
+        if start.is_positive:
+            return False
         own = [x for x in sp.Add.make_args(start) if x.free_symbols - self.origin.free_symbols]
         return bool(own) and all(x.could_extract_minus_sign() for x in own)
 
@@ -198,9 +200,12 @@ class Term:
 
     def _limit_test(self) -> sp.Basic:
         """The ratio test where a limit other than 1 can be found; otherwise the definition itself."""
-        x = sp.Dummy(positive=True)
+        x, period = sp.Dummy(positive=True), period_of(self.ratio)
+        ratio = sp.Mul(*residues(self.ratio, period)) if 1 < period <= WRITTEN_OUT else self.ratio
+        if 1 < period <= WRITTEN_OUT and not ratio.has(n):  # Each period brings this factor.
+            return below(ratio, 1)
         try:
-            limit = sp.nan if is_erratic(self.ratio) else sp.limit(self.ratio.xreplace({n: x}), x, sp.oo)
+            limit = sp.nan if is_erratic(ratio) else sp.limit(ratio.xreplace({n: x}), x, sp.oo)
         except (NotImplementedError, ValueError, TypeError, sp.PoleError):
             limit = sp.nan
         if limit is sp.oo:

@@ -25,6 +25,9 @@ LONG = 14  # A normalising sum above this size keeps one form, so that a listing
 _FACTORED_UP_TO = 150  # Factoring a polynomial with more terms can take minutes.
 
 
+READABLE = 30  # The `size` up to which a formula is taken in at a glance.
+
+
 @lru_cache(maxsize=20_000)
 def size(expression: sp.Basic) -> float:
     """Roughly the number of marks on paper."""
@@ -261,6 +264,7 @@ class Tidy:
     """
 
     def __init__(self, point: Mapping[sp.Symbol, sp.Expr], restore_lam: bool, *, crowded: bool = False) -> None:
+        self.values = point
         self.point, self.restore_lam, self.crowded = leaves(point), restore_lam, crowded
         self._finished: dict[sp.Expr, sp.Expr] = {}
 

@@ -23,8 +23,8 @@ def test_steps_for_times_show_their_own_argument():
 
 
 def test_a_false_step_is_withheld(monkeypatch):
-    honest = writing._Writer.mean
-    monkeypatch.setattr(writing._Writer, "mean", lambda *args: honest(*args) * (1 + sp.Rational(1, 10**9)))
+    honest = writing.Writer.mean
+    monkeypatch.setattr(writing.Writer, "mean", lambda *args: honest(*args) * (1 + sp.Rational(1, 10**9)))
     with pytest.raises(bdq.NoClosedForm, match="withheld"):
         bdq.catalog["II"].derive().steps()
 

@@ -20,6 +20,7 @@ from bdq.symbolic.birth_death.impatience import Impatient
 from bdq.symbolic.birth_death.laplace import LaplaceFormulas, from_start, moved_check
 from bdq.symbolic.birth_death.steady import SUMMED, Steady
 from bdq.symbolic.birth_death.steps import steady_steps, waiting_steps
+from bdq.symbolic.birth_death.threshold_steps import named_ratio, threshold_steps
 from bdq.symbolic.birth_death.time_steps import (
     Solve,
     impatient_steps,
@@ -44,15 +45,17 @@ class _Worked(Cases):
     def _written(self, chain: Any, checked: Checked) -> Iterator[Step]:
         raise NotImplementedError
 
+    def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:
+        """What the names that the steps bring in stand for."""
+        raise NotImplementedError
+
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         for case, test in zip(self.cases, self.tests, strict=True):
-            if case.chain.pieces and len(self.cases) == 1:
-                yield WorkedCase(self._written(case.chain, checked), case.points, edges=case.edges)
-            elif case.chain.pieces:
-                steps = self._written(case.chain, partial(_of_chain, case.chain))
-                yield WorkedCase(
-                    [Step("Case", "Suppose that {test}.", {"test": test}), *steps], case.points, edges=case.edges
-                )
+            if not case.chain.pieces:
+                continue
+            steps = self._written(case.chain, checked if len(self.cases) == 1 else partial(_of_chain, case.chain))
+            opening = [Step("Case", "Suppose that {test}.", {"test": test})] if self.cases[1:] else []
+            yield WorkedCase([*opening, *steps], case.points, self._meanings(case.chain), edges=case.edges)
 
 
 def _of_chain(chain: Any, name: str, *args: sp.Expr) -> sp.Expr:
@@ -75,8 +78,14 @@ class SteadyDerivation(_Worked):
 
     def _written(self, chain: Steady, checked: Checked) -> Iterator[Step]:
         change = in_terms_of(checked("p0"), quantity("p0"))
+        if len(chain.pieces) > 1:
+            yield from threshold_steps(chain, checked, self.condition)
+            return
         for step in steady_steps(chain, checked, self.condition):
             yield step._replace(lines=tuple(_in_p0(line, change) for line in step.lines))
+
+    def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:
+        return named_ratio(chain)
 
     def sum_from(self, value: sp.Expr, first: sp.Expr) -> sp.Expr:
         return self.measure("sum_from", (value.xreplace({n: SUMMED}), first)).formula
@@ -98,10 +107,8 @@ class WaitingDerivation(_Worked):
         steps: Any = {Impatient: impatient_steps, OtherOrder: order_steps}.get(type(chain), waiting_steps)
         return (x for x in steps(chain, checked) if x.prose)
 
-    def steps(self, checked: Checked) -> Iterator[WorkedCase]:
-        chain = self.cases[0].chain
-        meanings = order_meanings(chain) if isinstance(chain, OtherOrder) else {}
-        return (x._replace(meanings=meanings) for x in super().steps(checked))
+    def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:
+        return order_meanings(chain) if isinstance(chain, OtherOrder) else {}
 
 
 class _WorkedTransient(TransientDerivation):

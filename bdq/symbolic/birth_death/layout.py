@@ -40,6 +40,13 @@ class Piece:
     def ratio(self) -> sp.Expr:
         return self.birth / self.death.xreplace({n: n + 1})
 
+    def is_first_step_of(self, birth: sp.Expr, death: sp.Expr) -> bool:
+        """Whether it is the step from 0 to 1, and these smooth rates hold there too, as mu + (n - 1) theta does."""
+        if (self.low, self.end) != (0, 1) or birth == 0 or not all(x.is_rational_function(n) for x in (birth, death)):
+            return False
+        gaps = (birth - self.birth).xreplace({n: self.low}), (death - self.death).xreplace({n: self.end})
+        return all(sp.expand(x) == 0 for x in gaps)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -60,6 +67,8 @@ class Layout:
         low, pieces = self.order[-1], self.pieces
         if pieces and ((pieces[-1].birth, pieces[-1].death) == (birth, death) or self.region.implies(low - end)):
             pieces = (*pieces[:-1], replace(pieces[-1], end=end))
+        elif pieces and pieces[-1].is_first_step_of(birth, death):
+            pieces = (*pieces[:-1], Piece(pieces[-1].low, end, birth, death))
         elif not self.region.implies(low - end):
             pieces = (*pieces, Piece(low, end, birth, death))
         return replace(self, order=tuple(dict.fromkeys([*self.order, end])), pieces=pieces)

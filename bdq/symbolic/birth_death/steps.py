@@ -52,7 +52,7 @@ def _named(formula: sp.Expr) -> str:
     return f"The sum is {'expressed by ' + names[0] if names else 'elementary'}."
 
 
-class _Writer:
+class Writer:
     def __init__(self, chain: WeightSums) -> None:
         self.chain = chain
         self.back = {rho: lam / mu} if chain.tidy.restore_lam else {}
@@ -73,9 +73,10 @@ class _Writer:
             if index < start:
                 continue
             low = first if index == start else piece.low
-            body = term(index)
-            parts.append(body.xreplace({n: low}) if sp.expand(last - low) == 0 else sp.Sum(body, (n, low, last)))
-        return sp.Add(*parts)
+            body, gap = term(index), sp.expand(last - low)
+            if gap != -1:
+                parts.append(body.xreplace({n: low}) if gap == 0 else sp.Sum(body, (n, low, last)))
+        return sp.Add(*parts).xreplace({quantity("p", ZERO): p(0)})
 
     def mean(self, f: sp.Expr, first: sp.Expr = ZERO) -> sp.Expr:
         return p(0) * self.summed(lambda index: f * self.weight(index), first)
@@ -103,8 +104,10 @@ class _Writer:
     def product_form(self) -> Iterator[Line]:
         for index, piece in enumerate(self.chain.pieces):
             k = fresh_index(*self.chain.rates.parts)
-            ratio = self.chain.tidy.quotient(piece.birth, piece.death.xreplace({n: n + 1})).xreplace({n: k})
-            product = p(piece.low) * sp.Product(ratio, (k, piece.low, n - 1))
+            ratio = self.chain.tidy.quotient(piece.birth, piece.death.xreplace({n: n + 1}))
+            if any(len(x.free_symbols) > 1 for x in ratio.atoms(sp.Add)):  # The rates as given say more.
+                ratio = piece.birth.xreplace(self.back) / piece.death.xreplace(self.back).xreplace({n: n + 1})
+            product = p(piece.low) * sp.Product(ratio.xreplace({n: k}), (k, piece.low, n - 1))
             yield from line_of(p(n), product, p(0) * self.weight(index), span=(piece.low + 1, piece.end))
 
 
@@ -118,9 +121,9 @@ def found_as(result: Checked, name: str, *ways: sp.Expr, at: tuple[sp.Expr, ...]
     return line_of(quantity(name, *at), *ways, result(name, *at))
 
 
-def steady_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterator[Step]:
-    write, found, pieces = _Writer(chain), partial(found_as, result), chain.pieces
-    Ls, Lq, throughput = map(quantity, ("Ls", "Lq", "lam_eff"))
+def opening_steps(write: Writer) -> Iterator[Step]:
+    """From the balance equations to the product form."""
+    chain, pieces = write.chain, write.chain.pieces
     prose = "Let {p} be the probability of {n} customers in the system. "
     prose += "In the steady state, probability flows out of each state as fast as it flows in:"
     yield step_of("Balance equations", prose, write.balance())
@@ -133,17 +136,26 @@ def steady_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterato
     prose = "Each probability thus follows from the one before, and" + (", with {load}," if write.back else "")
     yield step_of("Product form", prose + " we obtain", write.product_form(), load=sp.Eq(rho, lam / mu))
 
+
+def converges(chain: Steady, condition: sp.Basic) -> str:
+    if condition is not sp.true:
+        return " It converges, and a steady state exists, if and only if {condition}."
+    return " It converges for all values of the parameters." if chain.top is sp.oo else ""
+
+
+def steady_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterator[Step]:
+    write, found, pieces = Writer(chain), partial(found_as, result), chain.pieces
+    Ls, Lq, throughput = map(quantity, ("Ls", "Lq", "lam_eff"))
+    yield from opening_steps(write)
     first = result("p0")
     pairs = first.args if isinstance(first, sp.Piecewise) else [(first, True)]
     total = sp.Piecewise(*((chain.tidy.finish(1 / value), test) for value, test in pairs))
     yield step_of(
         "Normalisation", "The probabilities sum to 1, so", line_of(1 / p(0), write.summed(write.weight), total)
     )
-    converges = " It converges, and a steady state exists, if and only if {condition}."
-    if condition is sp.true:
-        converges = " It converges for all values of the parameters." if chain.top is sp.oo else ""
     law = line_of(p(n), result("p", n), span=(0, chain.top))
-    yield step_of("", f"{_named(total)}{converges} Hence", line_of(p(0), first), law, condition=condition)
+    prose = f"{_named(total)}{converges(chain, condition)} Hence"
+    yield step_of("", prose, line_of(p(0), first), law, condition=condition)
 
     prose = "Weighting the same terms by {z_n}, {n} and {n2} gives the generating function, the mean and the variance:"
     lines = found("pgf", write.mean(z**n), at=(z,)) + found("Ls", write.mean(n, ONE))
@@ -176,18 +188,19 @@ def _finds(chain: WaitingFormulas, index: int) -> sp.Expr:
 
 
 def arrival_step(chain: WaitingFormulas) -> Step:
-    write, throughput = _Writer(chain), quantity("lam_eff")
+    write, throughput = Writer(chain), quantity("lam_eff")
     lines: tuple[Line, ...] = ()
+    finds = quantity("p_arrival", n) / (1 - quantity("loss") if chain.top is not sp.oo and chain.layout.offered else 1)
     for index, piece in enumerate(chain.pieces):
         share = write.rate(piece.birth, n) * p(n) / throughput
-        lines += line_of(quantity("p_departure", n), share, _finds(chain, index), span=(piece.low, piece.end - 1))
+        lines += line_of(finds, share, _finds(chain, index), span=(piece.low, piece.end - 1))
     prose = "Let {p} be the steady-state probabilities and {throughput} the throughput. "
     prose += "An admitted customer finds {n} others with the probability"
     return step_of("What an arrival finds", prose, lines, throughput=throughput)
 
 
 def waiting_steps(chain: WaitingFormulas, result: Checked) -> Iterator[Step]:
-    write, found, rate, throughput = _Writer(chain), partial(found_as, result), chain.rate, quantity("lam_eff")
+    write, found, rate, throughput = Writer(chain), partial(found_as, result), chain.rate, quantity("lam_eff")
 
     def mixed(f: sp.Expr) -> sp.Expr:
         return write.summed(lambda k: _finds(chain, k) * f, ZERO if chain.single else chain.servers, to_top=False)

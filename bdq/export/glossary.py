@@ -1,0 +1,57 @@
+"""The definitions of the special functions in a derivation."""
+
+from collections.abc import Iterable, Iterator
+
+import sympy as sp
+
+from bdq.export.steps import Step
+
+_a, _b, _k, _u, _x = sp.symbols("a b k u x", positive=True)
+_INTEGRAND = _u ** (_a - 1) * sp.exp(-_u)
+_RISING = sp.rf(_a, _k, evaluate=False)
+_TERMS: dict[type, tuple[str, sp.Expr, sp.Expr]] = {
+    sp.RisingFactorial: ("the rising factorial", _RISING, sp.Product(_a + _u, (_u, 0, _k - 1))),
+    sp.FallingFactorial: ("the falling factorial", sp.ff(_a, _k), sp.Product(_a - _u, (_u, 0, _k - 1))),
+    sp.gamma: ("the gamma function", sp.gamma(_a), sp.Integral(_INTEGRAND, (_u, 0, sp.oo))),
+    sp.lowergamma: ("the lower incomplete gamma function", sp.lowergamma(_a, _x), sp.Integral(_INTEGRAND, (_u, 0, _x))),
+    sp.uppergamma: (
+        "the upper incomplete gamma function",
+        sp.uppergamma(_a, _x),
+        sp.Integral(_INTEGRAND, (_u, _x, sp.oo)),
+    ),
+    sp.besseli: (
+        "the modified Bessel function of the first kind",
+        sp.besseli(_a, _x),
+        sp.Sum((_x / 2) ** (2 * _k + _a) / (sp.factorial(_k) * sp.gamma(_k + _a + 1)), (_k, 0, sp.oo)),
+    ),
+}
+
+
+def _hypergeometric(above: int, below: int) -> tuple[str, sp.Expr, sp.Expr]:
+    tops, bottoms = (
+        [stem] if count == 1 else sp.symbols(f"{stem}_1:{count + 1}") for stem, count in ((_a, above), (_b, below))
+    )
+    term = sp.Mul(*(sp.rf(x, _k) for x in tops)) / sp.Mul(*(sp.rf(x, _k) for x in bottoms))
+    series = sp.Sum(term * _x**_k / sp.factorial(_k), (_k, 0, sp.oo))
+    return "the hypergeometric function", sp.hyper(tops, bottoms, _x), series
+
+
+def _used(formula: sp.Basic) -> Iterator[tuple[str, sp.Expr, sp.Expr]]:
+    for part in sp.preorder_traversal(formula):
+        if isinstance(part, sp.hyper):
+            yield from (_hypergeometric(len(part.ap), len(part.bq)), _TERMS[sp.RisingFactorial])
+        elif type(part) in _TERMS:
+            yield _TERMS[type(part)]
+
+
+def with_glossary(steps: Iterable[Step]) -> Iterator[Step]:
+    """Each special function is defined after the step that first uses it."""
+    known: set[sp.Expr] = set()
+    for step in steps:
+        yield step
+        sides = sp.Tuple(*(side for line in step.shown for side in line.sides))
+        if new := [x for x in dict.fromkeys(_used(sides)) if x[1] not in known]:
+            known.update(x[1] for x in new)
+            prose = ", and ".join(f"{{f{k}}} is {words}" for k, (words, *_) in enumerate(new))
+            formulas = {f"f{k}": sp.Eq(*pair, evaluate=False) for k, (_, *pair) in enumerate(new)}
+            yield Step("", f"Here {prose}.", formulas)
