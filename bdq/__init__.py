@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from bdq.study.audit import check
     from bdq.study.compare import compare
     from bdq.study.decisions import optimize, vacation_cost
+    from bdq.study.ranges import Between
     from bdq.study.report import report
     from bdq.study.search import find
     from bdq.study.table import table
@@ -46,7 +47,7 @@ __all__ = [  # noqa: RUF022
     "Poisson", "MAP", "MMPP", "BMAP", "NProcess", "Renewal", "Bernoulli",
     "Exponential", "Erlang", "HyperExponential", "PhaseType", "Deterministic", "Empirical",
     "Gamma", "LogNormal", "Pareto", "Uniform", "Weibull",
-    "table", "compare", "find", "optimize", "vacation_cost", "check", "latex", "report", "Latex",
+    "table", "compare", "find", "optimize", "Between", "vacation_cost", "check", "latex", "report", "Latex",
     "Error", "ModelError", "NoClosedForm", "PrecisionError", "UnstableError",
 ]
 # fmt: on
@@ -71,6 +72,7 @@ _HOMES = {
     "study.audit": "check",
     "study.compare": "compare",
     "study.decisions": "optimize vacation_cost",
+    "study.ranges": "Between",
     "study.report": "report",
     "study.search": "find",
     "study.table": "table",

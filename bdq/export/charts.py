@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from bdq.core.errors import Error
@@ -25,6 +26,7 @@ class Curve:
     ys: Sequence[float | None]
     log: bool = False
     errors: Sequence[Sequence[float]] | None = None  # The reach of each interval downwards, and then upwards.
+    marked: Sequence[int] | None = None  # The points that get a mark, where others only shape the line.
 
     def shown(self) -> list[float]:
         return [y if y is not None and math.isfinite(y) and (y > 0 or not self.log) else math.nan for y in self.ys]
@@ -43,15 +45,38 @@ def _mathtext(words: Sequence[Words]) -> str:
     return ", ".join(map(one, words))
 
 
+def _ticks(axis: str, values: Sequence[float]) -> str:
+    """One notation for all ticks of an axis: decimals, unless every value is tiny or one is huge."""
+    size = max(map(abs, values), default=0) or 1
+    span = max(values, default=0) - min(values, default=0) or size
+    is_plain = 1e-4 <= size < 1e7
+    places = min(max(2 + math.ceil(math.log10((1 if is_plain else size) / span)), 2), 9)
+    style = f"{'fixed' if is_plain else 'sci'}, precision={places}"
+    return f"scaled {axis} ticks=false, {axis}ticklabel style={{/pgf/number format/.cd, {style}}}"
+
+
+def _plot(style: str, points: Sequence[tuple[float, float]]) -> list[str]:
+    """The lines of one plot, which breaks off where there is no value."""
+    runs = [list(run) for is_gap, run in groupby(points, lambda point: math.isnan(point[1])) if not is_gap]
+    lines = [rf"\addplot[{style}{', unbounded coords=jump' if runs[1:] else ''}] coordinates {{"]
+    for k, run in enumerate(runs):
+        texts = [f"({x:.8g},{y:.8g})" for x, y in run]
+        if k:
+            texts.insert(0, f"({run[0][0]:.8g},nan)")
+        lines += ["  " + " ".join(texts[first : first + 4]) for first in range(0, len(texts), 4)]
+    return [*lines, "};"]
+
+
 @dataclass(frozen=True)
 class Chart:
-    """``whole`` says that x takes whole values. With ``marks``, the points themselves are shown."""
+    """``whole`` says that x takes whole values. With ``marks``, the points are shown. ``star`` singles one out."""
 
     x: Words
     y: Sequence[Words]
     curves: Sequence[Curve]
     whole: bool = False
     marks: bool = True
+    star: tuple[float, float] | None = None
 
     def _spacing(self, curve: Curve) -> int:
         return 1 if len(curve.xs) <= 3 * _MARKED else len(curve.xs) // _MARKED
@@ -73,12 +98,14 @@ class Chart:
             marker = _MARKS[k % 5][0] if self.marks else None
             style = {"linestyle": _DASHES[k % 4][0], "markersize": 4, "fillstyle": "none", "linewidth": 1.2}
             label = _mathtext(curve.label).lstrip("_")
-            style |= {"color": colour, "marker": marker, "markevery": self._spacing(curve)}
+            style |= {"color": colour, "marker": marker, "markevery": curve.marked or self._spacing(curve)}
             own.plot(curve.xs, curve.shown(), label=label, gid="curve", **style)
             if curve.errors:
                 own.errorbar(curve.xs, curve.shown(), curve.errors, fmt="none", ecolor=colour, capsize=2)
             if curve.log:
                 own.set_yscale("log")
+        if self.star:
+            ax.plot(*self.star, marker="*", markersize=11, color=_COLOURS[2], linestyle="none", zorder=3)
         ax.set_xlabel(_mathtext([self.x]))
         for own, log in ((ax, False), (right, True)) if right is not ax else ((ax, None),):
             named = dict.fromkeys(x.label[0] for x in self.curves if x.log is log and x.label)
@@ -105,21 +132,28 @@ class Chart:
             f"legend columns={1 + 2 * all(len(x.label) < 2 for x in self.curves)}, legend cell align=left",
             "ymode=log"
             if self.curves[0].log and max(values, default=0) > 100 * min(values, default=0)
-            else "scaled y ticks=false, yticklabel style={/pgf/number format/.cd, fixed, precision=4}",
+            else _ticks("y", values),
         ]
-        xs = self.curves[0].xs
+        xs = [x for curve in self.curves for x in curve.xs]
+        options.append(_ticks("x", xs))
         if self.whole and max(xs) - min(xs) < 8:
             options.append("xtick distance=1")
         lines = [r"\begin{tikzpicture}", r"\begin{axis}[" + ",\n  ".join(options) + "]"]
         for k, curve in enumerate(self.curves):
-            mark = f"mark={_MARKS[k % 5][1]}, mark options={{solid}}, mark repeat={self._spacing(curve)}"
-            points = [f"({x:.8g},{y:.8g})" for x, y in zip(curve.xs, curve.shown(), strict=True) if not math.isnan(y)]
-            if points:
-                lines.append(
-                    rf"\addplot[black, {_DASHES[k % 4][1]}, {mark if self.marks else 'no marks'}] coordinates {{"
-                )
-                lines += ["  " + " ".join(points[first : first + 4]) for first in range(0, len(points), 4)]
-                lines.append("};")
-                if len(self.curves) > 1:
-                    lines.append(rf"\addlegendentry{text(curve.label)}")
+            line, mark = f"black, {_DASHES[k % 4][1]}", f"mark={_MARKS[k % 5][1]}, mark options={{solid}}"
+            points = list(zip(curve.xs, curve.shown(), strict=True))
+            if all(math.isnan(y) for _, y in points):
+                continue
+            if curve.marked is None:
+                style = f"{mark}, mark repeat={self._spacing(curve)}" if self.marks else "no marks"
+                lines += _plot(f"{line}, {style}", points)
+            else:
+                marked = [points[index] for index in curve.marked if not math.isnan(points[index][1])]
+                lines += _plot(f"{line}, no marks, forget plot", points)
+                lines += _plot(f"black, only marks, {mark}, forget plot", marked)
+                lines.append(rf"\addlegendimage{{{line}, {mark}}}")
+            if len(self.curves) > 1:
+                lines.append(rf"\addlegendentry{text(curve.label)}")
+        if self.star:
+            lines += _plot("black, only marks, mark=star, mark size=5pt, thick, forget plot", [self.star])
         return "\n".join([*lines, r"\end{axis}", r"\end{tikzpicture}"]) + "\n"

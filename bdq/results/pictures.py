@@ -40,8 +40,10 @@ def chart_of(results: Sequence[tuple[Sequence[Words], Any]], names: Names = None
     curves = []
     for label, result in results:
         found = getattr(result, name)(xs)
+        if name == "p":  # The law ends at the capacity, which may differ from curve to curve.
+            found = found[: max((k for k, x in enumerate(found) if float(x) > 0), default=0) + 1]
         errors = [[abs(x.interval[k] - x.value) * x.observed for x in found] for k in (0, 1)] if is_simulated else None
-        curves.append(Curve(label, xs, [float(x) for x in found], errors=errors))
+        curves.append(Curve(label, xs[: len(found)], [float(x) for x in found], errors=errors))
     variable = to_latex(n if name == "p" else t, names)
     heading = notation(measures, names)[name].replace("#", variable)
     return Chart(Words(variable, variable), [Words(name, heading)], curves, whole=name == "p", marks=name == "p")

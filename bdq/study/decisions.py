@@ -1,46 +1,37 @@
-"""The best point of a grid, and a cost to judge vacations by."""
+"""The best values of parameters, and a cost to judge vacations by."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from bdq.core.errors import ModelError, UnstableError
-from bdq.core.parameters import constant, show
+import sympy as sp
+
+from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real, working
+from bdq.core.errors import ModelError, PrecisionError, UnstableError, warn
+from bdq.core.parameters import constant, is_unlimited, number, show
+from bdq.core.shared import Shared
 from bdq.export.printing import to_text
-from bdq.study.points import Models
-from bdq.study.table import Table, table
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """The ``best`` values of the swept parameters, the ``cost`` there, and the ``table`` of all costs."""
-
-    best: dict[str, Any]
-    cost: Any
-    table: Table
-
-    def __getitem__(self, name: str) -> Any:
-        return self.table[name][self.table["cost"].index(self.cost)]
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the cost over the grid, and return the matplotlib axes."""
-        return self.table.plot(ax)
-
-    def __repr__(self) -> str:
-        where = ", ".join(f"{name}={value!r}" for name, value in self.best.items())
-        return f"<Optimum{where and f' at {where}'}: cost {float(self.cost):.6g}>"
+from bdq.study.cells import compute
+from bdq.study.continuous import best_of, scanned
+from bdq.study.optimum import Optimum, Search
+from bdq.study.points import Models, Point, Study, grid
+from bdq.study.problem import Constraint, Problem, formulas, is_feasible, read_constraints, row_at
+from bdq.study.ranges import Between
+from bdq.study.table import Table, label_of
 
 
 def optimize(
     model: Models,
     cost: str,
     *,
+    subject_to: str | list[str] | None = None,
     maximize: bool = False,
     digits: int | None = None,
     executor: Executor | None = None,
     **params: Any,
 ) -> Optimum:
-    """The point of a grid at which a formula of measures is least.
+    """The values of the parameters at which a formula of measures is least.
 
     Parameters
     ----------
@@ -48,26 +39,166 @@ def optimize(
         As for `table`.
     cost : str
         A formula of measures and parameters.
+    subject_to : str or list of str, optional
+        Comparisons that must hold, such as ``"Wq <= 0.5"``.
     maximize : bool
         Look for the greatest value instead.
-    digits, executor, **params
-        As for `table`. Unstable points are passed over, and of equal points the first wins.
+    digits : int, optional
+        The number of correct digits of the cost and of continuous parameters. By default, floats right to 10.
+    executor : concurrent.futures.Executor, optional
+        Where to work out the grid or the scan.
+    **params
+        For each parameter a value, a sequence of values to try, or a range `Between` two ends.
+
+    Returns
+    -------
+    Optimum
+        Unstable points are passed over, and of equal points the first wins. Ranges are scanned and each
+        valley is followed down, so one that is narrower than the scan's steps can be missed.
 
     Examples
     --------
     >>> import bdq
-    >>> bdq.optimize(bdq.catalog["M/M/c"], "c + 2*Ls", rho=3, c=range(1, 10))
+    >>> queue = bdq.catalog["M/M/c"]
+    >>> bdq.optimize(queue, "c + 2*Ls", rho=3, c=range(1, 10))
     <Optimum at c=5: cost 11.7085>
+    >>> bdq.optimize(queue, "c*mu + Ls", lam=1, mu=bdq.Between(0.1, 5), c=[1, 2], subject_to="Ws <= 0.5")
+    <Optimum at mu=3, c=1: cost 3.5, on the boundary Ws <= 0.5>
     """
     if not isinstance(cost, str):
         raise ModelError(f"Give the cost as a formula of measures, such as '2*Ls + 50*loss', not {cost!r:.40}.")
-    found = table(model, {"cost": cost}, digits=digits, executor=executor, **params)
+    bits, constraints = bits_for(digits), read_constraints(subject_to)
+    for name, value in params.items():
+        if isinstance(value, tuple) and len(value) == 2 and all(label_of(x).math for x in value):
+            low, high = value
+            warn(
+                f"{name}={value} tries these two values only. To search all between them, write "
+                f"{name}=bdq.Between({low!r}, {high!r}). For the two alone, write {name}=[{low!r}, {high!r}]."
+            )
+    study = Study(model, formulas(cost, constraints))
+    ranges = {name: x._ends(bits + 40) for name, x in params.items() if isinstance(x, Between)}
+    corner = {name: int(high) if high.is_Integer else high for name, (_, high) in ranges.items()}
+    swept, settings = grid(params | corner)
+    if wholes := [name for name, ends in ranges.items() if _counts(study, settings[0], name, *ends)]:
+        taken = {key: list({repr(x[key]): x[key] for x in settings}.values()) for key in swept}
+        params = params | taken  # An iterator can be read only once.
+        for name in wholes:
+            params[name] = range(int(ranges.pop(name)[0]), int(corner.pop(name)) + 1)
+        swept, settings = grid(params | corner)
+    points = study.points(settings)
+    keys = [*(["model"] if study.named else []), *(name for name in params if name in swept or name in ranges)]
+    sign = -1 if maximize else 1
+    if ranges:
+        problems = [Problem(study, x.name, dict(x.given), ranges, constraints, sign) for x in points]
+        return _over_ranges(problems, keys, digits, executor)
+    rows: list[Any] = compute(points, bits, executor)
+    if constraints and not any(query.parts for query in points[0].queries):
+        rows = [row_at(point, bits, Shared()) for point in points]
+    found = _table(keys, points, rows, constraints, digits)
     costs = found["cost"]
-    rows = [k for k, value in enumerate(costs) if value is not None]
-    if not rows:
-        raise UnstableError("The cost has no value at any point of the grid: each is unstable, or admits nobody.")
-    row = (max if maximize else min)(rows, key=costs.__getitem__)
-    return Optimum({name: found[name][row] for name in found.columns[:-1]}, costs[row], found)
+    feasible = [k for k, value in enumerate(costs) if value is not None]
+    if not feasible:
+        raise _infeasible(rows, constraints, "grid")
+    row = (max if maximize else min)(feasible, key=costs.__getitem__)
+    best = {name: found[name][row] for name in keys}
+    tight = (x.text for x in _tight(points[row], rows[row], constraints))
+    boundary = (*_grid_ends(found, best), *tight)
+    searched = f"{_grid_words(found, keys) or 'one point'}: every point of the grid"
+    return Optimum(best, costs[row], found, boundary, searched, Search(points[row], constraints, maximize))
+
+
+def _over_ranges(problems: list[Problem], keys: list[str], digits: int | None, executor: Executor | None) -> Optimum:
+    ranges, constraints, bits = problems[0].ranges, problems[0].constraints, bits_for(digits)
+    scan = scanned(problems, executor)
+    if not scan.minima:
+        raise _infeasible(scan.rows, constraints, "scan")
+    winner, found = best_of(scan.minima, bits)
+    table = _table(keys, scan.points, scan.rows, constraints, None)
+    with working(bits + 64):
+        values = {name: deliver(real(x), digits) for name, x in zip(ranges, found.place, strict=True)}
+        cost = deliver(winner.sign * found.cost, digits)
+    chosen = {key: winner.setting.get(key, winner.name) for key in keys if key not in ranges}
+    boundary = (*winner.ends_at(found.place), *_grid_ends(table, chosen), *(constraints[k].text for k in found.active))
+    spans = ", ".join(f"{name} from {float(low):.10g} to {float(high):.10g}" for name, (low, high) in ranges.items())
+    searched = ", ".join(filter(None, [spans, _grid_words(table, list(chosen))]))
+    searched += f": a scan of {len(table)} points, and a descent into each valley"
+    ranked = [winner, *(x.problem for x in sorted(scan.minima, key=lambda x: x.cost))]
+    rivals = tuple({id(x): x for x in ranked}.values())[:4]
+    for problem in problems:
+        problem.shared.clear()
+    search = Search(winner.point(found.place), constraints, winner.sign < 0, found.place, rivals)
+    best = {key: (values | chosen)[key] for key in keys}
+    return Optimum(best, cost, table, tuple(dict.fromkeys(boundary)), searched, search)
+
+
+def _counts(study: Study, setting: dict[str, Any], name: str, low: sp.Rational, high: sp.Rational) -> bool:
+    """Whether the model takes whole values only of a parameter that is given as a range."""
+
+    def is_refused(value: Any) -> bool:
+        try:
+            with suppress(PrecisionError):
+                for point in study.points([setting | {name: value}]):
+                    row_at(point, FLOAT_BITS, Shared())
+        except (ModelError, TypeError):
+            return True
+        return False
+
+    if not (low.is_Integer and high.is_Integer):
+        return False
+    return is_refused(low + sp.S.Half) and is_refused(high - sp.S.Half) and not is_refused(int(low) + 1)
+
+
+def _table(
+    keys: list[str], points: list[Point], rows: list[Any], constraints: tuple[Constraint, ...], digits: int | None
+) -> Table:
+    """The cost alone, with None where a point is infeasible."""
+    costs = [[row[0] if is_feasible(x, row, constraints) else None] for x, row in zip(points, rows, strict=True)]
+    if constraints:
+        points = [replace(x, queries=x.queries[:1]) for x in points]
+    return Table(keys, {"cost": points[0].queries[0].text}, points, costs, digits)
+
+
+def _tight(point: Point, row: Any, constraints: tuple[Constraint, ...]) -> list[Constraint]:
+    """The constraints that hold with equality."""
+    equations = (
+        (x, x._replace(relation="="), [row[0], *row[1 + 2 * k : 3 + 2 * k]]) for k, x in enumerate(constraints)
+    )
+    return [x for x, equation, sides in equations if is_feasible(point, sides, [equation])]
+
+
+def _grid_ends(table: Table, best: dict[str, Any]) -> list[str]:
+    """Where the best value is the least or the greatest of several numbers."""
+    found = []
+    for name, value in best.items():
+        taken = {repr(x): x for x in table[name]}
+        if name != "model" and len(taken) > 1 and all(label_of(x).math for x in taken.values()):
+            exact = {key: sp.oo if is_unlimited(x) else number(x, name) for key, x in taken.items()}
+            for relation, end in ((">=", min(exact.values())), ("<=", max(exact.values()))):
+                if exact[repr(value)] == end != sp.oo:
+                    found.append(f"{name} {relation} {show(end)}")
+    return found
+
+
+def _grid_words(table: Table, keys: list[str]) -> str:
+    words = []
+    for name in keys:
+        taken = [label_of(x).text for x in {repr(x): x for x in table[name]}.values()]
+        words.append(f"{name} in {{{', '.join(taken if len(taken) < 7 else [*taken[:2], '...', taken[-1]])}}}")
+    return ", ".join(words)
+
+
+def _infeasible(rows: list[Any], constraints: tuple[Constraint, ...], what: str) -> Exception:
+    valued = [row for row in rows if row is not None and all(x is not None for x in row)]
+    if not valued or not constraints:
+        return UnstableError(f"The cost has no value at any point of the {what}: each is unstable, or admits nobody.")
+    lefts = [[float(row[1 + 2 * k]) for row in valued] for k in range(len(constraints))]
+    reach = (
+        f"{x.left.strip()} runs from {min(v):.6g} to {max(v):.6g}" for x, v in zip(constraints, lefts, strict=True)
+    )
+    return ModelError(
+        f"No point was found that meets {' and '.join(x.text for x in constraints)}: over the {what}, "
+        f"{' and '.join(reach)}. Widen the search, or loosen a constraint."
+    )
 
 
 def vacation_cost(

@@ -16,6 +16,7 @@ from bdq.core.parameters import Values, accepted, complete_load, is_unlimited, n
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
 from bdq.results.query import Query
+from bdq.study.ranges import Between
 
 MAX_POINTS = 1_000_000
 
@@ -33,6 +34,8 @@ def grid(params: Mapping[str, Any]) -> tuple[list[str], list[dict[str, Any]]]:
     """The names of the swept parameters, and every combination of values. The last name varies fastest."""
     axes: dict[str, Any] = {}
     for name, value in params.items():
+        if isinstance(value, Between):
+            raise ModelError(f"{name}={value} is a range for optimize or find to search. Here, list the values.")
         if is_swept(value):
             axes[name] = (
                 value if isinstance(value, range) else [x for _, x in zip(range(MAX_POINTS + 1), value, strict=False)]
@@ -123,6 +126,11 @@ class Study:
                 listing = f" The parameters are {', '.join(sorted(taken))}." if taken else " The model has none."
                 raise ModelError(f"There is no parameter '{name}'.{nearest(name, taken)}{listing}")
         return points
+
+    def point(self, name: Any, given: dict[str, Any]) -> Point:
+        """One model at one more setting of the parameters that `points` has accepted."""
+        model = self._model(self.sources[name], given)[0]
+        return Point(name, model, given, self.queries(model))
 
     def queries(self, model: Model) -> tuple[Query, ...]:
         if model not in self._queries:

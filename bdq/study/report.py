@@ -1,5 +1,6 @@
 """A chapter in LaTeX: the model, its derivation, tables and figures."""
 
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from hashlib import sha256
@@ -22,7 +23,9 @@ from bdq.models.base import Model
 from bdq.results.formulas import Formulas
 from bdq.results.pictures import chart_of
 from bdq.study.cells import solution_at
+from bdq.study.optimum import Optimum
 from bdq.study.points import Measures, is_swept
+from bdq.study.smooth import denser, smoothed
 from bdq.study.table import Table, table
 from bdq.study.typeset import latex
 from bdq.symbols import lam, mu, rho, t
@@ -81,7 +84,7 @@ def _split(grid: Grid, keys: int, room: int) -> Iterator[Grid]:
         yield Grid([grid.headings[k] for k in chosen], [[row[k] for k in chosen] for row in grid.rows])
 
 
-def _numbers(results: Table, names: Names, decimals: int | None, label: str, room: int) -> Iterator[str]:
+def _numbers(results: Table, dense: Table, names: Names, decimals: int | None, label: str, room: int) -> Iterator[str]:
     first = results._points[0]
     fixed = [results._setting(key, x, names).latex() for key, x in first.given.items() if key not in results._keys]
     at = f" at {', '.join(fixed)}" if fixed else ""
@@ -93,7 +96,7 @@ def _numbers(results: Table, names: Names, decimals: int | None, label: str, roo
         ][:1]
         for chosen in filter(None, (means, losses)):
             with suppress(ModelError):
-                chart = results._chart(chosen, names=names)
+                chart = smoothed(results._chart(chosen, names=names), dense, chosen, names)
                 pictures.append((chart, f"{' and '.join(x.latex() for x in chart.y)} against {chart.x.latex()}{at}."))
     rows = [k for k, row in enumerate(results._rows) if any(x is not None for x in row)]
     with suppress(UndefinedError, UnstableError):
@@ -132,6 +135,7 @@ def report(
     label: str | None = None,
     symbols: Mapping[str, str] | None = None,
     decimals: int | None = None,
+    optimum: Optimum | None = None,
     fragment: bool = False,
     pdf: bool = False,
     **params: Any,
@@ -150,6 +154,8 @@ def report(
     symbols : dict, optional
         Your own LaTeX for parameters and measures, by name.
     decimals : int, default 4
+    optimum : Optimum, optional
+        A result of `optimize`, for a subsection with the cost, the constraints, the optimum and a figure.
     fragment : bool
         Leave the preamble out, for ``\input``. The first line names the packages needed.
     pdf : bool
@@ -166,6 +172,8 @@ def report(
     """
     if not isinstance(model, Model):
         raise ModelError(f"The first argument of report is a model, not {model!r:.40}.")
+    if optimum is not None and not isinstance(optimum, Optimum):
+        raise ModelError(f"optimum is {optimum!r:.40}; give the result of bdq.optimize.")
     if pdf and path is None:
         raise ModelError("A PDF is written beside the LaTeX file, so give that a name, such as chapter.tex.")
     notation(model._measures, symbols)
@@ -175,7 +183,11 @@ def report(
     is_in_rho = {lam, mu} <= model._symbols and values.keys().isdisjoint(["lam", "mu"])
     if measures is None and is_in_rho and model._description().is_unitless:
         measures = [{"Ws": "mu*Ws", "Wq": "mu*Wq", "lam_eff": "lam_eff/lam"}.get(x, x) for x in model._headline]
-    results = table(model, measures, **values)
+    began = time.thread_time()
+    results = dense = table(model, measures, **values)
+    seconds = time.thread_time() - began
+    with suppress(ModelError):  # Nothing is swept over numbers.
+        dense = denser(model, results, results._chart().x.text, seconds)
     given = (x for x in model._options if x in params and symbol(x) not in model._symbols)
     options = {x: params[x] for x in given if not is_swept(params[x])}
     model = model._with(**options) if options else model
@@ -191,7 +203,8 @@ def report(
         "",
         *(["\\subsection{Method}\n", *method, ""] if method else []),
         *_derivation(model, names, sizes),
-        *_numbers(results, names, decimals, label, 66 if fragment else 78),
+        *_numbers(results, dense, names, decimals, label, 66 if fragment else 78),
+        *(optimum._latex(names, label) if optimum else []),
         r"\endgroup",
     ]
     body = "\n".join(parts)

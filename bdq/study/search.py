@@ -1,7 +1,6 @@
 """The value of one parameter at which a measure meets a target."""
 
 import operator
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -17,20 +16,11 @@ from bdq.core.tokens import canonical
 from bdq.models.base import Model
 from bdq.study.cells import solution_at
 from bdq.study.points import Study, is_swept
+from bdq.study.ranges import Between, sides
 
 Gap = Callable[[sp.Rational], sp.Expr | None]
 
-_RELATION = re.compile(r"<=|>=|==|[<>=≤≥]")
 _TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
-
-
-def _sides(condition: Any) -> tuple[str, str, str]:
-    text = condition if isinstance(condition, str) else ""
-    found = [x for x in _RELATION.finditer(text) if text.count("(", 0, x.start()) == text.count(")", 0, x.start())]
-    if len(found) != 1:
-        raise ModelError(f"Give one comparison, such as 'loss <= 1e-9' or 'utilization = 0.5', not {condition!r:.60}.")
-    relation = {"≤": "<=", "≥": ">=", "==": "="}.get(found[0].group(), found[0].group())
-    return text[: found[0].start()], relation, text[found[0].end() :]
 
 
 class _Search:
@@ -118,7 +108,7 @@ def find(model: Model | Callable[..., Model], condition: str, *, digits: int | N
     digits : int, optional
         The number of correct digits of a value that is not whole. By default, a float.
     **params
-        One parameter as a range ``(low, high)``, and a value for each other.
+        One parameter as a range, ``Between(low, high)`` or ``(low, high)``, and a value for each other.
 
     Returns
     -------
@@ -134,7 +124,8 @@ def find(model: Model | Callable[..., Model], condition: str, *, digits: int | N
     >>> round(bdq.find(bdq.catalog["II"], "utilization = 0.5", rho=(0, 100)), 10)
     0.6931471806
     """
-    left, relation, right = _sides(condition)
+    left, relation, right = sides(condition)
+    params = {name: (x.low, x.high) if isinstance(x, Between) else x for name, x in params.items()}
     bits, ranges = bits_for(digits), [name for name, value in params.items() if is_swept(value)]
     span: Any = params[ranges[0]] if len(ranges) == 1 else ()
     if not (len(span) if isinstance(span, range) else len(span := list(span)) == 2):

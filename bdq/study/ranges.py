@@ -1,0 +1,55 @@
+"""What a search is asked: a range to look in, and a comparison to meet."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from bdq.core.errors import ModelError
+from bdq.core.parameters import number, show
+
+_RELATION = re.compile(r"<=|>=|==|[<>=≤≥]")
+
+
+@dataclass(frozen=True, repr=False)
+class Between:
+    """Every value from ``low`` to ``high``, both included: a range for `optimize` and `find` to search.
+
+    Parameters
+    ----------
+    low, high : number
+        Finite, and rising.
+
+    Examples
+    --------
+    >>> import bdq
+    >>> bdq.optimize(bdq.catalog["MM1"], "mu + 4*Ls", lam=1, mu=bdq.Between(1, 5))
+    <Optimum at mu=3: cost 5>
+    """
+
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        low, high = self._ends()
+        if low >= high:
+            raise ModelError(f"The range runs from {show(low)} to {show(high)}; it must rise.")
+
+    def _ends(self, digits: int = 40) -> tuple[sp.Rational, sp.Rational]:
+        ends = (number(x, "an end of Between") for x in (self.low, self.high))
+        low, high = (x if x.is_Rational else sp.Rational(x.evalf(digits)) for x in ends)
+        return low, high
+
+    def __repr__(self) -> str:
+        return f"Between({self.low!r}, {self.high!r})"
+
+
+def sides(condition: Any) -> tuple[str, str, str]:
+    """The left side, the relation and the right side of one comparison."""
+    text = condition if isinstance(condition, str) else ""
+    found = [x for x in _RELATION.finditer(text) if text.count("(", 0, x.start()) == text.count(")", 0, x.start())]
+    if len(found) != 1:
+        raise ModelError(f"Give one comparison, such as 'loss <= 1e-9' or 'utilization = 0.5', not {condition!r:.60}.")
+    relation = {"≤": "<=", "≥": ">=", "==": "="}.get(found[0].group(), found[0].group())
+    return text[: found[0].start()], relation, text[found[0].end() :]
