@@ -13,8 +13,10 @@ from bdq.core.parser import Access, Parser
 from bdq.core.states import parameters_in
 from bdq.export.printing import Names, to_latex
 from bdq.results.protocol import Solvable
+from bdq.symbols import lam, mu, rho
 
 MAX_MOMENT = 100
+MAX_DIFFS = 4  # One inside another. Each takes five times the solves, with twice the digits.
 
 
 def find_measure(model: Solvable, name: str) -> Measure:
@@ -92,18 +94,43 @@ class Part(NamedTuple):
         return notation(self.model._measures, names)[self.measure.name].replace("#", ", ".join(arguments))
 
 
+class Slope(NamedTuple):
+    """``diff(query, by)``"""
+
+    query: "Query"
+    by: sp.Symbol
+
+    def latex(self, names: Names = None) -> tuple[str, str]:
+        """What stands above the bar, and what below."""
+        query, keys = self.query, [self.by]
+        while query.expression in query.slopes:
+            query, key = query.slopes[query.expression]
+            keys.append(key)
+
+        def power(count: int) -> str:
+            return f"^{{{count}}}" if count > 1 else ""
+
+        is_bare = query.expression.is_Symbol or query.text.strip() in query.model._definitions
+        top = query.latex(names) if is_bare else rf"\left({query.latex(names)}\right)"
+        below = (rf"\partial {to_latex(x, names)}{power(keys.count(x))}" for x in dict.fromkeys(keys))
+        return rf"\partial{power(len(keys))} {top}", r"\,".join(below)
+
+
 class Query:
-    """``expression`` is in parameters and in the keys of ``parts``.
+    """``expression`` is in parameters and in the keys of ``parts`` and ``slopes``.
+
+    The measures inside a slope are among the ``parts`` too, under keys that the expression does not hold.
 
     ``L`` and ``W`` are measures, unless they are parameters: of the model, in an argument, or among those ``given``.
     """
 
-    def __init__(self, text: str, model: Solvable, given: Collection[sp.Symbol] = ()) -> None:
+    def __init__(self, text: str, model: Solvable, given: Collection[sp.Symbol] = (), depth: int = 0) -> None:
         if not isinstance(text, str):
             raise ModelError(f"Name a measure by a string, such as 'Ls' or 'mu*Ws', not by {text!r:.40}.")
         own = model._measures.values()
         taken = {x.name for x in (*model._symbols, *given)}  # A parameter wins over a measure of the state.
         verbatim = [x.name for x in own if x.of_state and x.name not in taken]
+        verbatim += [] if "diff" in taken or "diff" in model._definitions else ["diff"]
         called = [*verbatim, *(x.name for x in own if x.argument and not x.of_state)]
         plain = [x.name for x in own if not x.argument]
         parser = Parser(
@@ -121,7 +148,14 @@ class Query:
         # These names sort after the parameters', so that mu*Ws prints in this order.
         keys = {old: sp.Symbol(f"~{index:03}", real=True) for index, old in enumerate(parser.references)}
         self.expression = expression.xreplace(keys)
-        self.parts = {keys[old]: self._part(steps) for old, steps in parser.references.items()}
+        self.parts: dict[sp.Symbol, Part] = {}
+        self.slopes: dict[sp.Symbol, Slope] = {}
+        for old, steps in parser.references.items():
+            if steps[0][0] == "diff":
+                slope = self.slopes[keys[old]] = self._slope(steps, given, depth)
+                self.parts |= {sp.Symbol(f"{keys[old]}{key}"): x for key, x in slope.query.parts.items()}
+            else:
+                self.parts[keys[old]] = self._part(steps)
         inside = {x for part in self.parts.values() for x in part.symbols}
         if inside & keys.keys():
             raise ModelError(f"In '{text}', a measure cannot be the argument of another.")
@@ -131,7 +165,35 @@ class Query:
                 own_key = sp.Symbol(f"~{key.name}", real=True)
                 self.expression = self.expression.xreplace({key: own_key})
                 self.parts[own_key] = self._part(((key.name, ()),))
-        self.symbols = frozenset(self.expression.free_symbols - self.parts.keys() | inside)
+        inside |= {x for slope in self.slopes.values() for x in (slope.by, *slope.query.symbols)}
+        self.symbols: frozenset[sp.Symbol] = frozenset(
+            self.expression.free_symbols - self.parts.keys() - self.slopes.keys() | inside
+        )
+
+    def _slope(self, steps: tuple[Access, ...], given: Collection[sp.Symbol], depth: int) -> Slope:
+        texts = steps[0][1]
+        if len(steps) > 1 or len(texts) != 2:
+            raise ModelError(
+                f"In '{self.text}', write a derivative as diff(formula, parameter), such as diff(Ls, lam)."
+                " For a second derivative, put one inside another."
+            )
+        if depth >= MAX_DIFFS:
+            raise ModelError(
+                f"At most {MAX_DIFFS} derivatives may stand one inside another; '{self.text}' is one more."
+            )
+        query, by = Query(texts[0], self.model, given, depth + 1), formula(texts[1], "the parameter of diff")
+        # A name that the measures do not hold may have been built into the model as a number, which cannot move.
+        inner = (part.symbols | part.model._symbols for part in query.parts.values())
+        known = set(self.model._symbols).union(*inner, () if query.parts else query.symbols)
+        known |= {lam, mu} if rho in known else {rho} if lam in known else set()
+        if by not in known:
+            names = sorted(map(str, known))
+            listing = f"The parameters are {', '.join(names)}." if names else "It has none."
+            raise ModelError(
+                f"There is no derivative by '{texts[1]}', which is no parameter of the model."
+                f"{nearest(texts[1], names)} {listing}"
+            )
+        return Slope(query, by)
 
     def _part(self, steps: tuple[Access, ...]) -> Part:
         model = self.model
@@ -157,8 +219,14 @@ class Query:
     def latex(self, names: Names = None) -> str:
         if (name := self.text.strip()) in self.model._definitions:
             return to_latex(sp.Symbol(name), names)
+        if self.expression in self.slopes:
+            return "/".join(self.slopes[self.expression].latex(names))
         symbols = {key.name: part.latex(names) for key, part in self.parts.items()}
+        raised = {x.base for x in self.expression.atoms(sp.Pow) if x.exp != -1}
+        for key, slope in self.slopes.items():
+            fraction = r"\frac{{{}}}{{{}}}".format(*slope.latex(names))
+            symbols[key.name] = rf"\left({fraction}\right)" if key in raised else fraction
         top, bottom = sp.fraction(self.expression)
-        if bottom != 1 and not any(x.has(sp.Add) for x in (top, bottom)) and not bottom.is_Mul:
+        if not self.slopes and bottom != 1 and not any(x.has(sp.Add) for x in (top, bottom)) and not bottom.is_Mul:
             return "/".join(to_latex(x, {**(names or {}), **symbols}) for x in (top, bottom))
         return to_latex(self.expression, {**(names or {}), **symbols})

@@ -202,6 +202,8 @@ class Simulation(PointResult[Estimate]):
 
     def _query(self, query: Query, extra: Values | None = None) -> Estimate:
         values = {**(extra or {}), **self._values}
+        if query.slopes:
+            raise ModelError(f"A simulation gives no derivatives, as in '{query.text}'. Use solve() or derive().")
         if query.expression in query.parts:
             return self._measure(query.parts[query.expression], values)
         parts = {key: self._part(part, values) for key, part in query.parts.items()}

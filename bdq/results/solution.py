@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -13,14 +14,16 @@ from bdq.arithmetic.means import mean_from
 from bdq.arithmetic.precision import ZERO_BITS, CancellationError, Real, bits_for, context, deliver, portable, real
 from bdq.core.definitions import Solver
 from bdq.core.errors import UndefinedError, warn
+from bdq.core.expressions import substitute
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
 from bdq.core.parser import indicator
 from bdq.core.shared import Shared
 from bdq.export.numbers import Rounding
 from bdq.results.protocol import Solvable
-from bdq.results.query import Part, Query
+from bdq.results.query import Part, Query, Slope
 from bdq.results.result import PointResult
+from bdq.results.slopes import slope_at
 
 
 class Solution(PointResult[float]):
@@ -41,6 +44,8 @@ class Solution(PointResult[float]):
     _bits: int
     _shared: Shared | None
     _solvers: dict[Any, Solver]
+    _formulas: Any = None  # Where the numbers come from, if not from the solver.
+    _warns = True
 
     def __init__(self, model: Solvable, values: Values, digits: int | None, shared: Shared | None = None) -> None:
         self._set(model=model, digits=digits, _bits=bits_for(digits), _values=values, _known={}, _solvers={})
@@ -54,7 +59,7 @@ class Solution(PointResult[float]):
     def _solver(self, model: Solvable) -> Solver:
         key = model, context()  # A solver's numbers belong to the thread that made them.
         if key not in self._solvers:
-            if (solver := self._make_solver(model)).warning:
+            if (solver := self._make_solver(model)).warning and self._warns:
                 warn(solver.warning)
             self._solvers[key] = solver
         return self._solvers[key]
@@ -72,16 +77,39 @@ class Solution(PointResult[float]):
             return mean_from(solver.measure, args[0] if name == "E" else indicator(args[0]), bits)
         return solver.measure(name, args, bits)
 
+    def _near(self, values: Values) -> "Solution":
+        """The same model at neighbouring values. Formulas serve there too, unless they were derived for these alone."""
+        own = {key: values[key] for key in self._values}
+        if own == self._values:
+            return self
+        fixed = self._formulas._fixed if self._formulas else {}
+        is_general = all(own.get(key) == substitute(x, own) for key, x in fixed.items())
+        near = copy(self) if is_general else Solution(self.model, own, None, Shared())
+        near._set(_values=own, _known={}, _solvers={}, _warns=False)
+        return near
+
+    def _slope(self, slope: Slope, values: Values, bits: int) -> Real:
+        def read(point: Values, wanted: int) -> Real:
+            return self._near(point)._query(slope.query, wanted, point)
+
+        key = "diff", slope.query.text, slope.by, frozenset(values.items())
+        if key not in self._known or self._known[key][1] < bits:
+            self._known[key] = slope_at(slope, values, read, bits), bits
+        return self._known[key][0]
+
     def _query(self, query: Query, bits: int, extra: Values | None = None) -> Real:
         """A formula of measures, with this many correct bits. ``extra`` holds parameters of the formula alone."""
         values = {**(extra or {}), **self._values}
         if query.expression in query.parts:
             return self._part(query.parts[query.expression], values, bits)
+        if query.expression in query.slopes:
+            return self._slope(query.slopes[query.expression], values, bits)
 
         def leaf(part: Part) -> Callable[[int], Real]:
             return lambda wanted: self._part(part, values, wanted)
 
         scope = leaves(values) | {key: leaf(part) for key, part in query.parts.items()}
+        scope |= {key: partial(self._slope, slope, values) for key, slope in query.slopes.items()}
         try:
             return portable(evaluate(query.expression, scope, bits, most=bits + ZERO_BITS))
         except CancellationError:

@@ -176,7 +176,7 @@ def compare(
                 try:
                     query = Query(text, solution.model, point.values)
                     if isinstance(solution, Simulation):
-                        entries[name] = solution._query(query, point.values)
+                        entries[name] = None if query.slopes else solution._query(query, point.values)
                     else:
                         compute = partial(solution._query, query, extra=point.values)
                         entries[name] = _Entry(compute(bits), compute)

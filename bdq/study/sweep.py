@@ -29,7 +29,7 @@ def _column(points: list[Point], name: str) -> Bounded:
 def _rows(points: list[Point]) -> list[list[float] | None]:
     model, queries, known = points[0].model, points[0].queries, points[0].values
     parts = [part for query in queries for part in query.parts.values()]
-    if not parts or (batch := model._batch()) is None:
+    if not parts or any(query.slopes for query in queries) or (batch := model._batch()) is None:
         raise Unsupported
     if any(
         x.model != model or x.measure.name not in batch.measures or not all(k.is_Integer for k in x.args) for x in parts

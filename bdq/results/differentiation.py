@@ -1,0 +1,159 @@
+"""The derivative of a formula with branches.
+
+A branch for one value, such as ρ = 1, says nothing of the slope there. That is the limit of the general slope.
+Where two ranges meet, and where the formula is infinite, the derivative gets no branch.
+"""
+
+from collections.abc import Callable
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+from bdq.core.errors import NoClosedForm
+from bdq.core.parameters import Values
+from bdq.symbolic.tidy import shortest, size
+from bdq.symbols import lam, mu, rho
+
+_MAX_ORDER = 24  # Of a zero of a numerator or a denominator.
+_MAX_LIMIT = 3000  # The size of a formula whose limit is taken.
+_MAX_FACTORED = 250
+_BINDING = (sp.Sum, sp.Product, sp.Integral, sp.Lambda)
+_NO_VALUE = (sp.oo, -sp.oo, sp.zoo, sp.nan)
+
+Branches = list[tuple[sp.Expr, sp.Basic]]
+
+
+def _refusal(why: str) -> NoClosedForm:
+    return NoClosedForm(f"This derivative has no closed form: {why}. Use solve().")
+
+
+def _branches(formula: sp.Expr) -> Branches:
+    hidden = {x: sp.Dummy() for x in formula.atoms(*_BINDING)}  # Their conditions speak of their own index.
+    folded = sp.piecewise_fold(formula.xreplace(hidden)) if formula.has(sp.Piecewise) else formula
+    folded = folded.xreplace({key: x for x, key in hidden.items()})
+    return [tuple(x) for x in folded.args] if isinstance(folded, sp.Piecewise) else [(folded, sp.true)]
+
+
+def _each(function: Callable[[sp.Expr], sp.Expr], branches: Branches) -> Branches:
+    return [(sp.nan if _is_void(value) else function(value), test) for value, test in branches if test != sp.false]
+
+
+def _is_void(value: sp.Expr) -> bool:
+    """The end of a sum may be infinite."""
+    return bool(value.xreplace({x: sp.Dummy() for x in value.atoms(*_BINDING)}).has(*_NO_VALUE))
+
+
+def _is_zero(value: sp.Expr) -> bool:
+    plain = sp.expand_func(value.replace(sp.factorial, lambda x: sp.gamma(x + 1)))  # c! is c (c - 1)!
+    return bool(sp.expand(sp.numer(sp.together(plain))) == 0)
+
+
+def _leading(formula: sp.Expr, key: sp.Symbol, root: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """The order and the coefficient of the first term of the expansion about a root."""
+    if not formula.has(key):
+        return sp.S.Zero, formula
+    if formula.is_Mul:
+        orders, factors = zip(*(_leading(x, key, root) for x in formula.args), strict=True)
+        return sp.Add(*orders), sp.Mul(*factors)
+    if formula.is_Pow and formula.exp.is_Integer:
+        order, factor = _leading(formula.base, key, root)
+        return order * formula.exp, factor**formula.exp
+    for order in range(_MAX_ORDER):
+        value = formula.subs(key, root)
+        if _is_void(value) or size(formula) > 10 * _MAX_LIMIT:
+            break
+        if not _is_zero(value):
+            return sp.Integer(order), value / sp.factorial(order)
+        formula = sp.expand(formula.diff(key), power_base=False, power_exp=False, log=False)
+    raise _refusal(f"its limit at {key} = {root} was not found")
+
+
+def _limit(formula: sp.Expr, key: sp.Symbol, root: sp.Expr) -> sp.Expr:
+    if size(formula) > _MAX_LIMIT:
+        raise _refusal(f"it is too long for its limit at {key} = {root}")
+    order, factor = _leading(sp.together(formula), key, root)
+    return factor if order == 0 else sp.S.Zero if order > 0 else sp.nan
+
+
+def _short(formula: sp.Expr) -> sp.Expr:
+    formula = sp.powsimp(formula, combine="exp")  # sympy writes the derivative of x^k with 1/x.
+    if size(formula) > _MAX_FACTORED or formula.has(*_BINDING):
+        return formula
+    calls = {x: sp.Dummy() for x in formula.atoms(sp.Function, sp.Pow) if not (x.is_Pow and x.exp.is_Rational)}
+    plain = formula.xreplace(calls)
+    if len(plain.free_symbols) > 6:
+        return formula
+    forms = [sp.factor(plain), *([sp.Add(*map(sp.factor, plain.args))] if plain.is_Add else [])]
+    back = {key: x for x, key in calls.items()}
+    return shortest([formula, *(sp.powsimp(x.xreplace(back), combine="exp") for x in forms)])
+
+
+class Derivative:
+    """``formula`` is the derivative, or nan if there is none. ``limits`` are the values at which a limit was taken."""
+
+    def __init__(self, formula: sp.Expr, by: sp.Symbol, wholes: set[sp.Symbol]) -> None:
+        self.by, self.wholes = by, wholes
+        self.speeds = {lam: {lam: 1, rho: 1 / mu}, rho: {lam: mu, rho: 1}, mu: {mu: 1, rho: -rho / mu}}.get(by, {by: 1})
+        self.limits: list[Values] = []
+        if formula.has(rho):  # A limit must move lam and rho together.
+            formula = formula.xreplace({lam: rho * mu})
+        formula = formula.replace(self._has_corner, lambda x: x.rewrite(sp.Piecewise, deep=False))
+        if any(self._moves(x) for inner in formula.atoms(*_BINDING) for x in inner.atoms(Relational)):
+            raise _refusal(f"the terms of a sum change their form with {by}")
+        tests = sorted(filter(self._moves, formula.atoms(Relational)), key=sp.default_sort_key)
+        equal = [x for x in tests if isinstance(x, sp.Eq | sp.Ne)]
+        seams = [sp.Eq(*x.args).canonical for x in tests if x not in equal]
+        special = [x for x in dict.fromkeys(sp.Eq(*x.args).canonical for x in equal) if x not in seams]
+        general = formula.xreplace({x: sp.sympify(isinstance(x, sp.Ne)) for x in equal})
+        branches = self._with_limits(_each(self._plain, _branches(general)), special, {})
+        self.formula = _assembled(_each(_short, branches), seams)
+
+    def _has_corner(self, part: sp.Basic) -> bool:
+        return isinstance(part, sp.Min | sp.Max | sp.Abs) and part.has(*self.speeds)
+
+    def _moves(self, test: Relational) -> bool:
+        return test.has(*self.speeds) and sp.expand(self._plain(test.lhs - test.rhs)) != 0
+
+    def _plain(self, formula: sp.Expr) -> sp.Expr:
+        formula = formula.replace(
+            lambda x: isinstance(x, sp.rf) and x.has(*self.speeds),
+            lambda x: sp.gamma(x.args[0] + x.args[1]) / sp.gamma(x.args[0]),
+        )
+        found = sp.Add(*(speed * formula.diff(key) for key, speed in self.speeds.items() if formula.has(key)))
+        if found.has(sp.Derivative, sp.Subs, sp.meijerg):
+            raise _refusal(f"{self.by} stands in a function, or at the end of a sum, that has no known derivative")
+        return found
+
+    def _solved(self, equation: sp.Eq) -> tuple[sp.Symbol, sp.Expr]:
+        keys = sorted(equation.free_symbols - self.wholes, key=lambda x: (x not in self.speeds, x != rho, x.name))
+        for key in keys:
+            if (equation.lhs - equation.rhs).is_rational_function(key) and len(roots := sp.solve(equation, key)) == 1:
+                return key, roots[0]
+        raise _refusal(f"its limit where {equation.lhs} = {equation.rhs} was not found")
+
+    def _with_limits(self, branches: Branches, special: list[sp.Basic], path: Values) -> Branches:
+        """``path`` holds the special values that have been put in already."""
+        if not special:
+            return branches
+        first, *rest = special
+        key, root = self._solved(first)
+        here = {x: value.subs(key, root) for x, value in path.items()} | {key: root}
+        close = _each(lambda x: _limit(x, key, root), [(x, test.subs(key, root)) for x, test in branches])
+        if not all(_is_void(x) for x, _ in close):
+            self.limits.append(here)
+        others = [x for x in dict.fromkeys(x.subs(key, root) for x in rest) if isinstance(x, sp.Eq)]
+        own = [(x, first & test) for x, test in self._with_limits(close, others, here)]
+        return own + self._with_limits(branches, rest, path)
+
+
+def _assembled(branches: Branches, seams: list[sp.Basic]) -> sp.Expr:
+    kept: Branches = []
+    gaps = list(seams)
+    for value, test in branches:
+        if _is_void(value):
+            gaps.append(test)
+            continue
+        is_open = isinstance(test, sp.Lt | sp.Gt)
+        own = [x for x in gaps if not (is_open and x == sp.Eq(*test.args).canonical)]
+        kept.append((value, sp.And(test, *map(sp.Not, own))))
+    return sp.Piecewise(*kept) if any(test != sp.false for _, test in kept) else sp.nan
