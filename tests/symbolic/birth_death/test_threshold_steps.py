@@ -88,3 +88,9 @@ def test_a_series_has_no_huge_base():
     series = BirthDeath("lam", "n^a*mu").derive().series("Ls").removeO()
     assert series.atoms(sp.Integer) <= {-2, -1, 1, 2}
     assert_close(value_of(series.coeff(rho, 2), a=3), F(1, 4) - 1)
+
+
+def test_a_rising_rate_gives_no_falling_factorial_of_a_negative_number():
+    formula = BirthDeath("lam", "(n - a)*mu").derive().p(n)
+    assert not formula.has(sp.ff)
+    assert_close(value_of(formula, rho=2, a=0.5, n=2), 4 / 0.75 / mpmath.hyp1f1(1, 0.5, 2))
