@@ -11,14 +11,12 @@ from sympy.core.relational import Relational
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
+from bdq.results.laurent import BINDING, is_void, limit
 from bdq.symbolic.tidy import shortest, size
 from bdq.symbols import lam, mu, rho
 
-_MAX_ORDER = 24  # Of a zero of a numerator or a denominator.
 _MAX_LIMIT = 3000  # The size of a formula whose limit is taken.
 _MAX_FACTORED = 250
-_BINDING = (sp.Sum, sp.Product, sp.Integral, sp.Lambda)
-_NO_VALUE = (sp.oo, -sp.oo, sp.zoo, sp.nan)
 
 Branches = list[tuple[sp.Expr, sp.Basic]]
 
@@ -28,56 +26,25 @@ def _refusal(why: str) -> NoClosedForm:
 
 
 def _branches(formula: sp.Expr) -> Branches:
-    hidden = {x: sp.Dummy() for x in formula.atoms(*_BINDING)}  # Their conditions speak of their own index.
+    hidden = {x: sp.Dummy() for x in formula.atoms(*BINDING)}  # Their conditions speak of their own index.
     folded = sp.piecewise_fold(formula.xreplace(hidden)) if formula.has(sp.Piecewise) else formula
     folded = folded.xreplace({key: x for x, key in hidden.items()})
     return [tuple(x) for x in folded.args] if isinstance(folded, sp.Piecewise) else [(folded, sp.true)]
 
 
 def _each(function: Callable[[sp.Expr], sp.Expr], branches: Branches) -> Branches:
-    return [(sp.nan if _is_void(value) else function(value), test) for value, test in branches if test != sp.false]
-
-
-def _is_void(value: sp.Expr) -> bool:
-    """The end of a sum may be infinite."""
-    return bool(value.xreplace({x: sp.Dummy() for x in value.atoms(*_BINDING)}).has(*_NO_VALUE))
-
-
-def _is_zero(value: sp.Expr) -> bool:
-    plain = sp.expand_func(value.replace(sp.factorial, lambda x: sp.gamma(x + 1)))  # c! is c (c - 1)!
-    return bool(sp.expand(sp.numer(sp.together(plain))) == 0)
-
-
-def _leading(formula: sp.Expr, key: sp.Symbol, root: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """The order and the coefficient of the first term of the expansion about a root."""
-    if not formula.has(key):
-        return sp.S.Zero, formula
-    if formula.is_Mul:
-        orders, factors = zip(*(_leading(x, key, root) for x in formula.args), strict=True)
-        return sp.Add(*orders), sp.Mul(*factors)
-    if formula.is_Pow and formula.exp.is_Integer:
-        order, factor = _leading(formula.base, key, root)
-        return order * formula.exp, factor**formula.exp
-    for order in range(_MAX_ORDER):
-        value = formula.subs(key, root)
-        if _is_void(value) or size(formula) > 10 * _MAX_LIMIT:
-            break
-        if not _is_zero(value):
-            return sp.Integer(order), value / sp.factorial(order)
-        formula = sp.expand(formula.diff(key), power_base=False, power_exp=False, log=False)
-    raise _refusal(f"its limit at {key} = {root} was not found")
+    return [(sp.nan if is_void(value) else function(value), test) for value, test in branches if test != sp.false]
 
 
 def _limit(formula: sp.Expr, key: sp.Symbol, root: sp.Expr) -> sp.Expr:
-    if size(formula) > _MAX_LIMIT:
-        raise _refusal(f"it is too long for its limit at {key} = {root}")
-    order, factor = _leading(sp.together(formula), key, root)
-    return factor if order == 0 else sp.S.Zero if order > 0 else sp.nan
+    if size(formula) > _MAX_LIMIT or (found := limit(formula, key, root)) is None:
+        raise _refusal(f"its limit at {key} = {root} was not found")
+    return found
 
 
 def _short(formula: sp.Expr) -> sp.Expr:
     formula = sp.powsimp(formula, combine="exp")  # sympy writes the derivative of x^k with 1/x.
-    if size(formula) > _MAX_FACTORED or formula.has(*_BINDING):
+    if size(formula) > _MAX_FACTORED or formula.has(*BINDING):
         return formula
     calls = {x: sp.Dummy() for x in formula.atoms(sp.Function, sp.Pow) if not (x.is_Pow and x.exp.is_Rational)}
     plain = formula.xreplace(calls)
@@ -98,7 +65,7 @@ class Derivative:
         if formula.has(rho):  # A limit must move lam and rho together.
             formula = formula.xreplace({lam: rho * mu})
         formula = formula.replace(self._has_corner, lambda x: x.rewrite(sp.Piecewise, deep=False))
-        if any(self._moves(x) for inner in formula.atoms(*_BINDING) for x in inner.atoms(Relational)):
+        if any(self._moves(x) for inner in formula.atoms(*BINDING) for x in inner.atoms(Relational)):
             raise _refusal(f"the terms of a sum change their form with {by}")
         tests = sorted(filter(self._moves, formula.atoms(Relational)), key=sp.default_sort_key)
         equal = [x for x in tests if isinstance(x, sp.Eq | sp.Ne)]
@@ -139,7 +106,7 @@ class Derivative:
         key, root = self._solved(first)
         here = {x: value.subs(key, root) for x, value in path.items()} | {key: root}
         close = _each(lambda x: _limit(x, key, root), [(x, test.subs(key, root)) for x, test in branches])
-        if not all(_is_void(x) for x, _ in close):
+        if not all(is_void(x) for x, _ in close):
             self.limits.append(here)
         others = [x for x in dict.fromkeys(x.subs(key, root) for x in rest) if isinstance(x, sp.Eq)]
         own = [(x, first & test) for x, test in self._with_limits(close, others, here)]
@@ -150,7 +117,7 @@ def _assembled(branches: Branches, seams: list[sp.Basic]) -> sp.Expr:
     kept: Branches = []
     gaps = list(seams)
     for value, test in branches:
-        if _is_void(value):
+        if is_void(value):
             gaps.append(test)
             continue
         is_open = isinstance(test, sp.Lt | sp.Gt)

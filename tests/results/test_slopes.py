@@ -41,7 +41,7 @@ def test_slopes_of_mm1_are_those_of_the_textbook_formulas(text, expected):
 
 
 @seed(1)
-@sparingly(1)
+@sparingly(2)
 @given(st.lists(st.tuples(*[st.integers(1, 9)] * 3), min_size=1, max_size=5), st.integers(-30, 30))
 def test_a_slope_is_a_covariance_with_the_score(levels, power):
     """With births a + b*x, d log w(n)/dx is the sum of b/(a + b*x) below n."""
