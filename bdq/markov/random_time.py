@@ -36,6 +36,14 @@ class RandomTime(Solver):
         """A time from which to search for a quantile."""
         raise NotImplementedError
 
+    def longest(self) -> Scalar:
+        """The least time that is never exceeded."""
+        return gmpy2.inf()
+
+    def _jump_between(self, low: Scalar, high: Scalar) -> Scalar:
+        """The time at which the cdf jumps, or any other, in a bracket that is narrow enough."""
+        return high
+
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         with scalars(bits + 64):
             return real(getattr(self, name)(*args, bits))
@@ -88,21 +96,29 @@ class RandomTime(Solver):
         share = exact(q, bits)
         if not share or self._is_in_atom(share, bits):
             return mpfr(0)
-        if share == 1 or share >= self.lst(sp.S.Zero, bits + 60):
+        if share == 1:
+            return self.longest()
+        if share >= self.lst(sp.S.Zero, bits + 60):
             return gmpy2.inf()
         name, goal, sign = ("cdf", share, 1) if share < 0.5 else ("sf", 1 - share, -1)
         low, high, wanted = mpfr(0), gmpy2.inf(), FLOAT_BITS + 4
         time = self.typical()
-        for _ in range(400):
-            with scalars(wanted + 32):
+        for _ in range(400 + 2 * bits):
+            with scalars(max(wanted, bits) + 32):
+                if high - low <= ldexp(low, -bits - 4):
+                    return self._jump_between(low, high)
                 value, slope = (self._at(x, mpq(time), wanted) for x in (name, "pdf"))
                 miss = gmpy2.log(value / goal) * sign
-                if abs(miss) > ldexp(mpfr(1), 4 - wanted):
-                    low, high = (time, high) if miss < 0 else (low, time)
+                is_met = abs(miss) <= ldexp(mpfr(1), 4 - wanted)
+                if is_met and not slope and wanted < bits + 90:  # On a flat stretch, more digits must tell the side.
+                    wanted = bits + 90
+                    continue
+                if not (is_met and slope):
+                    low, high = (time, high) if miss < 0 and not is_met else (low, time)
                 sensitivity = value / (slope * time) if slope and value else gmpy2.inf()
                 step = -miss * sensitivity
                 guess = time * (gmpy2.exp(step) if sign > 0 else 1 + step)
-                if abs(miss) <= ldexp(mpfr(1), 4 - wanted):
+                if is_met and slope:
                     needed = bits + 2 + max(0, gmpy2.frexp(sensitivity)[0])
                     if wanted >= needed:
                         return guess

@@ -67,6 +67,11 @@ def leading_parts(law: Law) -> tuple[int, Parts]:
     return 1, {_NOW: value_of(rate) if shape == 1 else ldexp(1, ENDLESS_BITS) if shape < 1 else mpfr(0)}
 
 
+def longest(law: Law) -> Scalar:
+    found = polynomial_parts(law)
+    return gmpy2.inf() if found is None else max(found[1])
+
+
 def ripple(law: Law) -> float:
     """A frequency beyond which sums of such times have no waves to speak of, apart from their kinks."""
     if isinstance(law, PhaseType):

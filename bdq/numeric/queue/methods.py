@@ -53,7 +53,10 @@ def _check_load(system: System) -> None:
     arrivals, service, renewal = system.arrivals, system.service, renewal_of(system.arrivals)
     if system.capacity is not sp.oo or n in arrivals._symbols | service._symbols:
         return
-    load = (renewal.rate if renewal else arrivals._rate) * service._moment(1) / system.servers
+    time = service._moment(1) / system.servers
+    if system.vacation is not None and n not in system.vacation._symbols and not system.limit._is_exhaustive:
+        time += system.vacation._moment(1) / system.limit._mean  # The vacations that a limit forces.
+    load = (renewal.rate if renewal else arrivals._rate) * time
     is_clockwork = renewal and all(isinstance(x, Deterministic) for x in (renewal.law, service))
     if load > 1 or (load == 1 and not is_clockwork):
         raise overloaded(load)

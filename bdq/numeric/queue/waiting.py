@@ -51,6 +51,13 @@ def check_order(order: Any) -> int:
     return int(order)
 
 
+def _no_inversion() -> PrecisionError:
+    return PrecisionError(
+        "With a scipy distribution, a wait has its moments and its transform, but inverting that would cost "
+        "too many digits. Use one of bdq's own laws, or simulate()."
+    )
+
+
 class GeneralWait(RandomTime):
     def __init__(self, workload: Workload, with_service: bool) -> None:
         self.workload, self.with_service, self.layout = workload, with_service, workload.layout
@@ -106,6 +113,25 @@ class GeneralWait(RandomTime):
 
     def typical(self) -> Scalar:
         return self._unit
+
+    def var(self, bits: int) -> Scalar:
+        if self._nobody_waits and self.with_service and not check_bits(self.layout, 0):
+            service = self.workload.service
+            return INFINITY if service._moment(2) is sp.oo else value_of(service._moment(2) - service._moment(1) ** 2)
+        return super().var(bits)
+
+    def _bound(self) -> Scalar:
+        """Exact, if the times of the laws are rational."""
+        if check_bits(self.layout, 0):
+            raise _no_inversion()
+        return self.workload.longest() + (laws.longest(self.workload.service) if self.with_service else 0)
+
+    def longest(self) -> Scalar:
+        return mpfr(self._bound())
+
+    def _jump_between(self, low: Scalar, high: Scalar) -> Scalar:
+        last = (self._kinks(mpq(high), _MANY_KINKS) or [NOW])[-1]
+        return mpfr(last) if last >= low else high
 
     @cached_property
     def _growth(self) -> float:
@@ -221,10 +247,9 @@ class GeneralWait(RandomTime):
         if self._nobody_waits and not self.with_service:
             return mpfr(name == "cdf")
         if check_bits(self.layout, 0):
-            raise PrecisionError(
-                "With a scipy distribution, a wait has its moments and its transform, but inverting that would cost "
-                "too many digits. Use one of bdq's own laws, or simulate()."
-            )
+            raise _no_inversion()
+        if self.top is not None and laws.longest(self.workload.service) < INFINITY and time >= self._bound():
+            return mpfr(name == "cdf")
 
         def read(most: int, accuracy: int) -> Scalar:
             if (key := (time, most, accuracy)) not in self._at_hand:

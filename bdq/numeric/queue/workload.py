@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array
+from bdq.arithmetic.arrays import MACHINE_BITS, Array, Scalar
 from bdq.arithmetic.exact import value_of, values_of
+from bdq.arithmetic.intervals import INFINITY
 from bdq.core.definitions import nobody_enters
 from bdq.laws.admission import Admission
 from bdq.laws.distributions import Law
 from bdq.numeric.queue.finite import Finite
+from bdq.numeric.queue.law_transforms import longest
 from bdq.numeric.queue.pure_birth import PureBirth
 from bdq.numeric.queue.routes import check_bits
 from bdq.numeric.queue.signals import Signal, Signals, added, dot
@@ -111,6 +113,21 @@ class Workload:
         if not admitted:
             raise nobody_enters()
         return {count: {delay: x / admitted for delay, x in signal.items()} for count, signal in by_services.items()}
+
+    def longest(self) -> Scalar:
+        """Of a wait. Arrivals may come so fast that almost all of a task is left."""
+        service, rest = longest(self.service), longest(self.vacation) if self.vacation else 0
+        if not isinstance(self.steady, Finite):
+            return INFINITY if service else rest
+        layout, found, waits = self.layout, self.steady.measures(MACHINE_BITS + 1)[0].found, [0]
+        resting = layout.capacity - bool(self.vacation)
+        for places, times, first in (layout.capacity, found.busy, 0), (resting, found.off, rest):
+            births = PureBirth(layout, places)
+            for level in range(layout.top + 1):
+                own = _places(births.kinds[births.kind_of[level]])
+                ahead = [level + k for k, rates in own if (times.between(level, level + 1) @ rates).any()]
+                waits += [first + (k and k * service) for k in ahead[-1:]]
+        return max(waits)
 
     def transform(self, signals: Signals, accuracy: int, with_service: bool) -> Signal:
         """By Horner's rule over the number of whole services ahead."""

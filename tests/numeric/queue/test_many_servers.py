@@ -146,3 +146,8 @@ def test_a_simulation_of_several_servers_covers_the_exact_wait():
     wait = Queue(BATCHES, bdq.Erlang(2, 10), servers=3, buffer=4).waiting()
     low, high = wait.simulate(40_000, rng=2).sf(0.1).interval
     assert low < wait.solve().sf(0.1) < high
+
+
+def test_forced_vacations_count_as_load():
+    with pytest.raises(bdq.UnstableError, match=r"5\.5"):
+        Queue(bdq.Poisson(1), bdq.Deterministic(1), servers=2, vacation=bdq.Deterministic(5), limit=1).simulate(1000)

@@ -143,3 +143,27 @@ def test_an_unlimited_queue_in_time_agrees_with_a_long_buffer(D, load, rests):
         assert_close(*(x.busy_period().solve()[measure] for x in queues))
     assert_close(*(x.transient(2).solve(t=3 * mean).Ls for x in queues))
     assert_close(*(x.first_passage(3, 0).solve().mean for x in queues))
+
+
+@pytest.mark.parametrize(
+    ("time", "share", "expected"),
+    [
+        (Queue(Poisson(0.1), Deterministic(1)).sojourn(), 0.5, 1),
+        (Queue(Poisson(0.5), Deterministic(1)).sojourn(), 0.5, 1),
+        (Queue(Poisson(0.1).batched({3: 1}), Deterministic(1)).waiting(), 0.4, 1),
+        (Queue(Poisson(1), Empirical([1, 2]), buffer=0).sojourn(), 0.5, 1),
+        (Queue(Poisson(2), Uniform(1, 2), buffer=0).sojourn(), 1e-12, 1 + 1e-12),
+        (Queue(Poisson(2), Deterministic(0.3), buffer=3).waiting(), 1, 0.9),
+        (Queue(Poisson(2), Uniform(1, 2), buffer=3).sojourn(), 1, 8),
+        (Queue(Poisson(2), Deterministic(1), buffer=2, vacation=Deterministic(5)).waiting(), 1, 6),
+        (Queue(Poisson(2).batched({3: 1}), Deterministic(1), buffer=1, admission="complete").waiting(), 1, 3),
+        (Queue(Poisson(2), Deterministic(0.3)).waiting(), 1, math.inf),
+    ],
+)
+def test_a_quantile_may_lie_in_an_atom_or_at_an_end(time, share, expected):
+    assert_close(time.solve().quantile(share), expected)
+
+
+def test_a_bounded_time_ends():
+    assert Queue(Poisson(2), Deterministic(0.3), buffer=3).waiting().solve().sf(1e9) == 0
+    assert Queue(Poisson(2), Deterministic(0.3), buffer=0).sojourn().solve().var == 0
