@@ -97,7 +97,7 @@ def expansion(
         )
     unit = {mu: fixed.get(mu, mu if mu in model._symbols else sp.S.One)}
     for states in (order + 3, 2 * order + 8):
-        if (options := derivation.first_states(states)) is None:
+        if query.slopes or (options := derivation.first_states(states)) is None:
             whole = derive(query)
         else:
             own = Query(query.text, model._with(**options), model._symbols)

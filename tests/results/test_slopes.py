@@ -176,3 +176,8 @@ def test_a_long_table_holds_slopes_under_their_symbols():
     latex = bdq.table(MM1, ["diff(Ls, lam)", "diff(diff(p0, mu), mu)"], rho=[0.5]).to_latex()
     assert r"\partial L_s/\partial \lambda" in latex
     assert r"\partial^{2} p_{0}/\partial \mu^{2}" in latex
+
+
+def test_a_slope_has_a_series():
+    series = bdq.catalog["MM1"].derive().series("diff(Ls, rho)").removeO()
+    assert series == 1 + 2 * bdq.symbols.rho + 3 * bdq.symbols.rho**2
