@@ -17,6 +17,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from bdq.core.errors import ModelError
+from bdq.core.latex_names import respelled, with_dollars, words_of
 from bdq.core.rules import Index, Rule, Rules
 from bdq.core.states import Coordinate, StateParser, Variable, Vocabulary, label, parameters_in, variable
 from bdq.core.tokens import Token, tokenize, underline
@@ -33,7 +34,7 @@ class Line(NamedTuple):
 
     @property
     def words(self) -> list[str]:
-        return [x.text for x in self.tokens]
+        return [word for x in self.tokens for word in words_of(self.text, x)]
 
     @property
     def formula(self) -> str:
@@ -157,7 +158,21 @@ def _lines(text: str) -> Iterator[Line]:
     for number, line in enumerate(texts, 1):
         if line := re.sub("[\u200b\ufeff]", "", line).partition("#")[0].strip():
             with on_line(number):
-                yield Line(number, line, tokenize(line))
+                line = with_dollars(line)
+                tokens = tokenize(line)
+                if tokens[0].kind == "latex":
+                    message = "LaTeX may stand in a rate, a condition or the right side of a definition."
+                    raise underline(line, 0, len(line), f"{message} Put it between dollar signs, and the rest as text.")
+                respelled(line, ())  # A fault in the LaTeX shows here, with its line.
+                yield Line(number, line, tokens)
+
+
+def _with_one_spelling(lines: list[Line]) -> Iterator[Line]:
+    """A LaTeX symbol with a subscript is the name that the plain text has for it."""
+    names = {x.text for line in lines for x in line.tokens if x.kind == "name"}
+    for line in lines:
+        text = respelled(line.text, names) if "$" in line.text else line.text
+        yield line if text == line.text else Line(line.number, text, tokenize(text))
 
 
 def _kind(line: Line) -> str:
@@ -256,7 +271,7 @@ def _index_of(line: Line) -> list[str]:
 def read(text: str, calls: Collection[str], plain: Collection[str]) -> Source:
     """``calls`` and ``plain`` are the names of the measures with and without arguments."""
     lines: dict[str, list[Line]] = {kind: [] for kind in ("state", "start", "definition", "rule")}
-    for line in _lines(text):
+    for line in _with_one_spelling(list(_lines(text))):
         lines[_kind(line)].append(line)
     texts = {line.words[0]: line.formula for line in lines["definition"]}
     coordinates = _coordinates(lines["state"], texts)

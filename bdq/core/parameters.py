@@ -38,9 +38,12 @@ def formula(value: Any, what: str, *, functions: bool = False) -> sp.Expr:
     """A string, number or sympy expression (or, if allowed, a function of n) as an exact expression."""
     if isinstance(value, str):
         try:
-            return Parser(value).read()
+            result = Parser(value).read()
         except ModelError as error:
             raise ModelError(f"Cannot read {what}. {error}") from None
+        if any(x.limits[0][2] is sp.oo for x in result.atoms(sp.Sum, sp.Product)):
+            raise ModelError(f"Cannot read {what}: only a formula of measures may hold a series. Give its closed form.")
+        return result
     if isinstance(value, sp.Expr) and not isinstance(value, sp.Lambda):
         if value.has(sp.nan, sp.zoo, sp.I) or value.is_infinite:
             raise ModelError(f"The value of {what} is {value}; it must be finite and real.")
@@ -59,7 +62,7 @@ def formula(value: Any, what: str, *, functions: bool = False) -> sp.Expr:
 
 def is_unlimited(value: Any) -> bool:
     if isinstance(value, str):
-        return value.strip().lower() in ("inf", "oo", "∞", "none")
+        return value.strip().lower() in ("inf", "oo", "∞", "none", r"\infty", r"$\infty$")
     return value is None or value is sp.oo or (isinstance(value, float) and value == float("inf"))
 
 

@@ -9,7 +9,7 @@
     sum         = product {("+" | "-") product}
     product     = signed {("*" | "/" | "%" | nothing) signed}
     signed      = ("+" | "-" | "√") signed | atom ["!"] ["^" signed]
-    atom        = number | name | call | "(" formula ")" | "(" condition ")"
+    atom        = number | name | call | "(" formula ")" | "(" condition ")" | LaTeX
 
 As an atom, a condition counts as 1 or 0. Only such a value makes a comparison without a relation.
 """
@@ -25,6 +25,7 @@ import sympy as sp
 
 from bdq.core.errors import ModelError, nearest
 from bdq.core.expressions import build, from_decimal, symbol
+from bdq.core.latex_input import LatexReader
 from bdq.core.tokens import GREEK, Token, tokenize, underline
 
 MAX_LENGTH = 10_000
@@ -69,6 +70,7 @@ class Parser:
     """
 
     keywords: Collection[str] = ("if", "else", "and", "or", "not")
+    _tested: Token | None = None  # The latest token at which a condition may begin.
 
     def __init__(
         self,
@@ -140,6 +142,7 @@ class Parser:
 
     def quantity(self) -> sp.Expr:
         """A formula, or a condition that counts as 1 or 0, up to the end of the text or of the present bracket."""
+        self._tested = self.next
         return indicator(self.condition()) if self.is_condition(self.position) else self.formula()
 
     def formula(self) -> sp.Expr:
@@ -176,6 +179,7 @@ class Parser:
         with self.nested():
             if self.take("not"):
                 return sp.Not(self.comparison())
+            self._tested = self.next
             first, left, parts = self.next, self.sum(), []
             while relation := self.take(*_RELATIONS):
                 right = self.sum()
@@ -250,6 +254,11 @@ class Parser:
             inner = self.quantity()
             self.expect(")")
             return inner
+        if token.kind == "latex":
+            self.position += 1
+            if self.next.text in ("(", "."):
+                raise self.fail("Expected an operator after the LaTeX.")
+            return LatexReader(self, token, FUNCTIONS).read(may_test=token is self._tested)
         if token.kind not in ("number", "name") or token.text in self.keywords:
             raise self.fail("Expected a number, a name or a bracket here.")
         self.position += 1
@@ -317,6 +326,12 @@ class Parser:
             is_quoted, self.position = first.kind == "text" and end == self.position + 1, end
             texts.append(first.text[1:-1] if is_quoted else self.since(first))
         return tuple(texts)
+
+    def refer(self, name: str, args: tuple[Any, ...]) -> Reference:
+        """The measure of this name, with arguments that have been read."""
+        reference = Reference(f"{name}({', '.join(map(str, args))})" if args else name, real=True)
+        self.references[reference] = ((name, args),)
+        return reference
 
     def reference(self, first: Token) -> Reference:
         steps, name = [], first.text

@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     |(?P<name>[A-Za-z][A-Za-z0-9_]*|[{"".join(GREEK)}](?:_[A-Za-z0-9]+|[0-9]*))
     |(?P<superscript>[{_SUPERSCRIPTS}]+)
     |(?P<text>'[^']*'|"[^"]*")
+    |(?P<latex>\$\$[^$]+\$\$|\$[^$]+\$)
     |(?P<operator>\*\*|<=|>=|==|!=|--?>|[−–]>|\.\.\.?|[-+*/^%!<>=(),.:\[\]{{}}√−–·⋅×∗÷⁄≤≥≠→⟶…∈∞])
     |(?P<space>\s+)""",
     re.VERBOSE,
@@ -53,7 +54,12 @@ def canonical(name: str) -> str:
 
 
 def tokenize(text: str) -> list[Token]:
-    """The tokens of a formula, with a last one of the kind ``"end"``."""
+    """The tokens of a formula, with a last one of the kind ``"end"``.
+
+    LaTeX stays one token: what stands between dollar signs, or the whole text if a backslash stands outside them.
+    """
+    if "\\" in re.sub(r"""'[^']*'|"[^"]*"|\$\$[^$]+\$\$|\$[^$]+\$""", "", text):
+        return [Token("latex", text, 0, len(text)), Token("end", "", len(text), len(text))]
     plain = _plain(text)
     tokens: list[Token] = []
     opened: list[int] = []
@@ -61,7 +67,7 @@ def tokenize(text: str) -> list[Token]:
     while position < len(plain):
         match = _TOKEN.match(plain, position)
         if match is None:
-            cure = " Write LaTeX such as \\frac{a}{b} as a/b." if text[position] == "\\" else ""
+            cure = " Put LaTeX between two dollar signs." if text[position] in "$_|" else ""
             raise underline(text, position, position + 1, f"A formula cannot hold {text[position]!r}.{cure}")
         kind, word, (start, position) = str(match.lastgroup), match.group(), match.span()
         if word in _CLOSERS:
@@ -80,11 +86,11 @@ def tokenize(text: str) -> list[Token]:
 
 
 def split_outside(text: str, marks: str, opening: str = "([{") -> list[str]:
-    """Split at the marks that stand outside these kinds of bracket."""
+    """Split at the marks that stand outside these kinds of bracket, and are no part of LaTeX."""
     parts, depth, closing = [""], 0, [_CLOSERS[x] for x in opening]
     for letter in text:
         depth += (letter in opening) - (letter in closing)
-        if letter in marks and not depth:
+        if letter in marks and not depth and not parts[-1].endswith("\\") and parts[-1].count("$") % 2 == 0:
             parts.append("")
         else:
             parts[-1] += letter

@@ -13,6 +13,7 @@ from typing import Any
 from bdq.arithmetic.precision import FLOAT_BITS, real, working
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import symbol
+from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES
 from bdq.core.parameters import LOAD, accepted, formula, is_unlimited, number, show
 from bdq.core.shared import Shared
@@ -203,7 +204,10 @@ def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Ite
 def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Finding:
     argument = model._measures[name].argument if name in model._measures else None
     claim = claim if isinstance(claim, str) else to_text(formula(claim, f"the formula for {name}"))
-    claim = _BESSEL.sub(lambda x: x[0] if x[1] in model.parameters else f"besseli({x[2]}, ", claim)
+    if "\\" in claim or "$" in claim:
+        claim = respelled(claim, model.parameters)
+    else:
+        claim = _BESSEL.sub(lambda x: x[0] if x[1] in model.parameters else f"besseli({x[2]}, ", claim)
     measure = f"{name}({argument})" if argument else name
     known = accepted(model._symbols) | {symbol(x) for x in [*params, argument or "rho"]}
     Query(claim, model, known).require(known)
