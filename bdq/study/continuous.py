@@ -9,7 +9,7 @@ from bdq.core.errors import Error
 from bdq.core.progress import progress
 from bdq.study.cells import compute
 from bdq.study.points import Point
-from bdq.study.polish import Polished, polish
+from bdq.study.polish import Infeasible, Polished, polish
 from bdq.study.problem import Problem
 from bdq.study.scan import Rough, axes, valleys
 
@@ -42,9 +42,10 @@ def scanned(problems: list[Problem], executor: Executor | None) -> Scan:
 def best_of(minima: list[Rough], bits: int) -> tuple[Problem, Polished]:
     """The least of the minima, and of equal ones the first. If it cannot be pinned down, the reason is raised."""
     polished: list[tuple[int, Polished]] = []
-    failures = []
+    failures: list[tuple[Rough, Error]] = []
     for index, rough in sorted(enumerate(minima), key=lambda pair: pair[1].cost):
-        if all(rough.cost - rough.doubt - _CLOSE * abs(rough.cost) <= x.cost for _, x in polished):
+        rivals = [x.cost for _, x in polished] + [x.cost for x, why in failures if not isinstance(why, Infeasible)]
+        if all(rough.cost - rough.doubt - _CLOSE * abs(rough.cost) <= cost for cost in rivals):
             try:
                 polished.append((index, polish(rough, bits)))
             except Error as error:
@@ -55,7 +56,7 @@ def best_of(minima: list[Rough], bits: int) -> tuple[Problem, Polished]:
             if best is None or best[1].cost - found.cost > best[1].error + found.error:
                 best = minima[index].problem, found
     for rough, failure in failures:
-        if best is None or rough.cost - rough.doubt <= best[1].cost:
+        if best is None or (rough.cost - rough.doubt <= best[1].cost and not isinstance(failure, Infeasible)):
             raise failure
     assert best is not None
     return best

@@ -63,7 +63,7 @@ def optimize(
     >>> bdq.optimize(queue, "c + 2*Ls", rho=3, c=range(1, 10))
     <Optimum at c=5: cost 11.7085>
     >>> bdq.optimize(queue, "c*mu + Ls", lam=1, mu=bdq.Between(0.1, 5), c=[1, 2], subject_to="Ws <= 0.5")
-    <Optimum at mu=3, c=1: cost 3.5, on the boundary Ws <= 0.5>
+    <Optimum at mu=3, c=1: cost 3.5, on the boundary c >= 1 and Ws <= 0.5>
     """
     if not isinstance(cost, str):
         raise ModelError(f"Give the cost as a formula of measures, such as '2*Ls + 50*loss', not {cost!r:.40}.")

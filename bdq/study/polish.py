@@ -28,6 +28,10 @@ class Polished(NamedTuple):
     active: tuple[int, ...]
 
 
+class Infeasible(ModelError):
+    """A constraint that seemed to hold in floats is just missed."""
+
+
 class _NoAnswer(Exception):
     """A step left the points at which the model has an answer."""
 
@@ -206,6 +210,12 @@ def _bracketed(rough: Rough, depth: int) -> Polished | None:
             active = (k for k in range(len(problem.constraints)) if any(excesses(x)[k] for x in beside))
             return Polished((best,), here[0], error, tuple(active))
         else:
+            missed = [x for x, excess in zip(problem.constraints, excesses(best), strict=True) if excess]
+            if missed and all(orders) and best in (low, high):
+                raise Infeasible(
+                    f"No point was found that meets {missed[0].text}: {problem.describe([best])} just misses it. "
+                    "Widen the search, or loosen the constraint."
+                )
             return None
     return None
 

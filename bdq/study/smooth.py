@@ -16,7 +16,7 @@ from bdq.models.base import Model
 from bdq.study.table import Table, table
 from bdq.symbols import t
 
-_PIECES = 40  # A curve is smooth when no piece is longer than its range over this.
+_PIECES = 32  # A curve is smooth when no piece is longer than its range over this.
 _SECONDS = 3.0  # Of processor time. A slow model gets fewer points.
 
 

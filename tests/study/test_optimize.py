@@ -88,8 +88,8 @@ def test_every_kind_of_model_is_optimised():
     queue = bdq.Queue(bdq.Poisson(1), bdq.Deterministic("d"))
     slope = lambda d: -1 / d**2 + 1 + 1 / (1 - d) ** 2  # Of 1/d + 2 Ls, by Pollaczek and Khinchine.  # noqa: E731
     assert_close(bdq.optimize(queue, "1/d + 2*Ls", d=Between(0, 0.9))["d"], mpmath.findroot(slope, 0.5))
-    chain = bdq.Chain("state n in 0..\nn -> n+1 at lam\nn -> n-1 at mu if n > 0")
-    assert_close(bdq.optimize(chain, "mu + 4*Ls", lam=1, mu=Between(2, 5))["mu"], 3)
+    chain = bdq.Chain("state n in 0..1\n0 -> 1 at lam\n1 -> 0 at mu")  # Ls = lam/(lam + mu)
+    assert_close(bdq.optimize(chain, "mu + 16*Ls", lam=1, mu=Between(2, 5))["mu"], 3)
     assert_close(bdq.optimize(MM1.sojourn(), "pdf(2)", maximize=True, lam=1, mu=Between(1, 4))["mu"], 1.5)
     models = {"slow": lambda mu: bdq.BirthDeath(1, mu / 2), "fast": lambda mu: bdq.BirthDeath(1, mu)}
     found = bdq.optimize(models, "mu + 4*Ls", mu=Between(1.5, 9))
@@ -103,9 +103,10 @@ def test_every_kind_of_model_is_optimised():
         ("mu", {}, bdq.ModelError, "ceases to be stable"),
         ("mu", {"subject_to": "Ws < 1"}, bdq.ModelError, "Write <="),
         ("mu", {"subject_to": "Ws"}, bdq.ModelError, "one comparison"),
+        ("mu", {"subject_to": "Ws <= 0.25 - 1e-9"}, bdq.ModelError, "just misses"),
         ("mu*Ws*p0", {}, bdq.PrecisionError, "flat"),
         ("Ls + 1/rho", {"lam": Between(1, 2)}, bdq.PrecisionError, "flat"),
-        ("Ls + floor(mu)", {}, bdq.PrecisionError, "jump"),
+        ("Ls + floor(mu)", {"mu": Between(1.5, 2.5)}, bdq.PrecisionError, "jump"),
         ("Ls", {"lam": 6}, bdq.UnstableError, "unstable"),
     ],
 )
