@@ -30,7 +30,9 @@ class Host(Protocol):
 
 class Cursor:
     def __init__(self, host: Host, formula: Token) -> None:
-        self.host, self.tokens, self.position = host, latex_tokens(host.text, formula.start, formula.end), 0
+        self.state: Mapping[str, sp.Symbol] = getattr(host, "known", {})  # The coordinates and labels of a chain.
+        names = {*self.state, *host.definitions, *host.values, *host.calls}
+        self.host, self.tokens, self.position = host, latex_tokens(host.text, formula.start, formula.end, names), 0
 
     @property
     def next(self) -> Token:

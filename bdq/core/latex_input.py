@@ -34,7 +34,6 @@ class LatexReader(Operators):
     def __init__(self, host: Host, formula: Token, functions: Functions) -> None:
         super().__init__(host, formula)
         self.functions, self.terms = functions, 0
-        self.state: Mapping[str, sp.Symbol] = getattr(host, "known", {})  # The coordinates and labels of a chain.
         self.indices: dict[str, sp.Expr] = {}
         self.spent: set[str] = set()  # The indices of sums that have ended.
 

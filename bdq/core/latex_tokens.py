@@ -1,7 +1,7 @@
 """Splitting LaTeX into tokens. What only sets space, size or style is dropped."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from bdq.core.tokens import GREEK, Token, canonical, underline
 
@@ -55,8 +55,11 @@ _WORDS = "lam lambda min max exp log ln sqrt floor ceil abs mod sin cos sinh cos
 _PLAIN_WORDS = {*GREEK.values(), *_WORDS.split(), "not", "inf", "Ls", "Lq", "Ws", "Wq", "Pr", "Var", "var", "loss"}
 
 
-def latex_tokens(text: str, start: int, end: int) -> list[Token]:
-    """The tokens of ``text[start:end]``, of the kinds number, letter, word and mark, and a last one, end."""
+def latex_tokens(text: str, start: int, end: int, names: Collection[str] = ()) -> list[Token]:
+    """The tokens of ``text[start:end]``, of the kinds number, letter, word and mark, and a last one, end.
+
+    Letters that spell a plain word, or one of the ``names``, are refused: they would be read as a product.
+    """
     if lost := _SWALLOWED.search(text, start, end):
         raise underline(text, *lost.span(), 'Python has swallowed a backslash here. Write LaTeX as r"...".')
     if display := _DISPLAY.fullmatch(text, start, end):
@@ -67,7 +70,8 @@ def latex_tokens(text: str, start: int, end: int) -> list[Token]:
         word = match[kind]
         if kind == "letter" and (run := letters.match(text, match.start(), end)):
             is_whole = not text[start : match.start()][-1:].isalpha()
-            if is_whole and run[0] in _PLAIN_WORDS and not text.endswith("_{", 0, match.start()):
+            is_word = run[0] in _PLAIN_WORDS or (len(run[0]) > 1 and run[0] in names)
+            if is_whole and is_word and not text.endswith("_{", 0, match.start()):
                 message = f"In LaTeX, {run[0]} is a product of letters. Use its command, such as \\mu or \\min, "
                 raise underline(text, *run.span(), message + f"or write \\mathit{{{run[0]}}} for one name.")
         if kind in ("word", "roman"):

@@ -212,3 +212,10 @@ def test_a_chain_takes_latex_in_rates_conditions_and_definitions():
     assert chain.solve(lam=1)["cost"] == pytest.approx(float(cost), rel=1e-12)
     with pytest.raises(bdq.ModelError, match=r"Line 2.*cannot vary"):
         bdq.Chain("state j in 0..2\nj -> j+1 at \\lambda_j")
+
+
+def test_a_defined_word_is_not_read_as_a_product_of_letters():
+    text = "state n in 0..1\nboost = 3\nn -> n+1 at \\lambda boost\nn -> n-1 at 1"
+    with pytest.raises(bdq.ModelError, match="product of letters"):
+        bdq.Chain(text)
+    assert bdq.Chain(text.replace(" boost\n", " \\mathit{boost}\n")).solve(lam=1).p0 == pytest.approx(1 / 4, rel=1e-12)
