@@ -70,6 +70,9 @@ def tokenize(text: str) -> list[Token]:
             cure = " Put LaTeX between two dollar signs." if text[position] in "$_|" else ""
             raise underline(text, position, position + 1, f"A formula cannot hold {text[position]!r}.{cure}")
         kind, word, (start, position) = str(match.lastgroup), match.group(), match.span()
+        if plain[start - 1 : position] == "_{":
+            cure = "Write p_0 for p_{0}, or put LaTeX between two dollar signs."
+            raise underline(text, start - 1, position, f"Plain text has no subscripts in braces. {cure}")
         if word in _CLOSERS:
             opened.append(start)
         elif word in _CLOSERS.values() and (not opened or _CLOSERS[plain[opened.pop()]] != word):
@@ -83,6 +86,12 @@ def tokenize(text: str) -> list[Token]:
     if opened:
         raise underline(text, opened[-1], opened[-1] + 1, "This bracket is never closed.")
     return [*tokens, Token("end", "", len(text), len(text))]
+
+
+def plain_relations(text: str) -> str:
+    r"""With <= for \le, and >= for \ge."""
+    signs = {"l": "<=", "g": ">="}
+    return re.sub(r"\\([lg])eq?(?:slant)?(?![a-zA-Z])", lambda x: signs[x[1]], text)
 
 
 def split_outside(text: str, marks: str, opening: str = "([{") -> list[str]:

@@ -12,14 +12,14 @@ from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, NoClosedForm
 from bdq.core.parser import indicator
 from bdq.core.states import Vocabulary
-from bdq.core.tokens import split_outside
+from bdq.core.tokens import plain_relations, split_outside
 from bdq.symbolic.regions import Region
 from bdq.symbols import n
 
 
 def is_condition(target: Any) -> bool:
     is_test = isinstance(target, sp.logic.boolalg.Boolean) and not isinstance(target, sp.Expr)
-    return is_test or (isinstance(target, str) and any(x in target for x in "<>=≤≥≠"))
+    return is_test or (isinstance(target, str) and any(x in plain_relations(target) for x in "<>=≤≥≠"))
 
 
 def entries(target: Any) -> list[Any] | None:

@@ -7,6 +7,7 @@ import sympy as sp
 
 from bdq.core.errors import ModelError, UnknownMeasureError, nearest
 from bdq.core.expressions import substitute
+from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES, Measure, notation
 from bdq.core.parameters import Values, accepted, check_whole, formula, is_unlimited, show
 from bdq.core.parser import Access, Parser
@@ -134,7 +135,7 @@ class Query:
         called = [*verbatim, *(x.name for x in own if x.argument and not x.of_state)]
         plain = [x.name for x in own if not x.argument]
         parser = Parser(
-            text,
+            respelled(text, taken) if "\\" in text or "$" in text else text,
             [*plain, *model._questions],
             [*called, *plain, *model._questions],
             [*verbatim, *model._verbatim],

@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import sympy as sp
 
 from bdq.core.errors import ModelError
 from bdq.core.parameters import number, show
+from bdq.core.tokens import plain_relations, tokenize
 
 _RELATION = re.compile(r"<=|>=|==|[<>=≤≥]")
 
@@ -48,8 +50,12 @@ class Between:
 def sides(condition: Any) -> tuple[str, str, str]:
     """The left side, the relation and the right side of one comparison."""
     text = condition if isinstance(condition, str) else ""
-    found = [x for x in _RELATION.finditer(text) if text.count("(", 0, x.start()) == text.count(")", 0, x.start())]
+    whole = tokenize(text)[:-1] if "\\" in text or "$" in text else []
+    mark = r"\, " if len(whole) == 1 and whole[0].kind == "latex" else ""  # Then each side is LaTeX too.
+    text = plain_relations(text.strip().strip("$")) if mark else text
+    depths = [0, *accumulate((x in "({") - (x in ")}") for x in text)]
+    found = [x for x in _RELATION.finditer(text) if not depths[x.start()]]
     if len(found) != 1:
         raise ModelError(f"Give one comparison, such as 'loss <= 1e-9' or 'utilization = 0.5', not {condition!r:.60}.")
     relation = {"≤": "<=", "≥": ">=", "==": "="}.get(found[0].group(), found[0].group())
-    return text[: found[0].start()], relation, text[found[0].end() :]
+    return mark + text[: found[0].start()], relation, mark + text[found[0].end() :]

@@ -1,7 +1,7 @@
 """A chapter in LaTeX: the model, its derivation, tables and figures."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
@@ -22,6 +22,7 @@ from bdq.export.text import Latex, PathLike, deliver_text, latex_label, latex_te
 from bdq.models.base import Model
 from bdq.results.formulas import Formulas
 from bdq.results.pictures import chart_of
+from bdq.results.query import Query
 from bdq.study.cells import solution_at
 from bdq.study.optimum import Optimum
 from bdq.study.points import Measures, is_swept
@@ -59,17 +60,22 @@ def _formulas(model: Model, choices: list[Values]) -> tuple[Formulas, Values]:
     return found[0]
 
 
-def _derivation(model: Model, names: Names, choices: list[Values]) -> Iterator[str]:
+def _derivation(model: Model, names: Names, choices: list[Values], asked: Collection[str]) -> Iterator[str]:
     with suppress(NoClosedForm, UnstableError):
         formulas, sizes = _formulas(model, choices)
         given = ", ".join(f"${to_latex(sp.Eq(*pair), names)}$" for pair in sizes.items())
         given = given and f"We take {given}.\n\n"
         try:
-            yield f"\\subsection{{Derivation}}\n\n{given}{formulas.steps().to_latex(symbols=names)}"
+            steps = formulas.steps().to_latex(symbols=names)
         except NoClosedForm:
             text = latex(formulas, symbols=names).replace("\nstable if", "\nThe queue is stable if")
             if len(text) < model._description().longest_formulas:
                 yield f"\\subsection{{Formulas}}\n\n{given}The measures are\n{text}"
+            return
+        yield f"\\subsection{{Derivation}}\n\n{given}{steps}"
+        for name, text in ("var", "var"), ("pgf", "pgf(z)"):  # The steps leave these out if they are long.
+            if any(x.partition("(")[0] == name for x in asked) and Query(text, model).latex(names) not in steps:
+                yield f"Written out in full,\n{latex(formulas, text, symbols=names)}"
 
 
 def _split(grid: Grid, keys: int, room: int) -> Iterator[Grid]:
@@ -202,7 +208,7 @@ def report(
         *description.figures(names, label, sizes),
         "",
         *(["\\subsection{Method}\n", *method, ""] if method else []),
-        *_derivation(model, names, sizes),
+        *_derivation(model, names, sizes, results._formulas.values()),
         *_numbers(results, dense, names, decimals, label, 66 if fragment else 78),
         *(optimum._latex(names, label) if optimum else []),
         r"\endgroup",

@@ -219,3 +219,18 @@ def test_a_defined_word_is_not_read_as_a_product_of_letters():
     with pytest.raises(bdq.ModelError, match="product of letters"):
         bdq.Chain(text)
     assert bdq.Chain(text.replace(" boost\n", " \\mathit{boost}\n")).solve(lam=1).p0 == pytest.approx(1 / 4, rel=1e-12)
+
+
+def test_a_subscript_in_braces_is_refused_in_plain_text():
+    with pytest.raises(bdq.ModelError, match="dollar signs"):
+        bdq.catalog["MM1"].solve(rho=0.5)["1 - p_{0}"]
+
+
+@pytest.mark.parametrize("condition", [r"L_s \ge \frac{3}{1}", r"$L_s \geq 3$", r"L_s = \sum_{k=0}^{2} k"])
+def test_a_comparison_may_be_latex(condition):
+    assert bdq.find(bdq.catalog["MM1"], condition, rho=(0.1, 0.9)) == pytest.approx(0.75, rel=1e-10)
+
+
+def test_a_target_and_a_subscripted_rate_may_be_latex():
+    assert bdq.BirthDeath(1, 1).first_passage(0, r"n \ge 3").solve().mean == 6
+    assert bdq.BirthDeath(1, "mu1").solve(mu1=2)[r"\mu_1 L_s"] == 2

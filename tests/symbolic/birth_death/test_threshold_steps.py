@@ -94,3 +94,8 @@ def test_a_rising_rate_gives_no_falling_factorial_of_a_negative_number():
     formula = BirthDeath("lam", "(n - a)*mu").derive().p(n)
     assert not formula.has(sp.ff)
     assert_close(value_of(formula, rho=2, a=0.5, n=2), 4 / 0.75 / mpmath.hyp1f1(1, 0.5, 2))
+
+
+def test_a_chapter_gives_a_long_variance_only_if_it_is_asked_for():
+    texts = [bdq.report(catalog["M/M/c"], measures=x, c=2, rho=[1]) for x in (["Ls"], ["Ls", "var"])]
+    assert ["Written out in full" in x for x in texts] == [False, True]
