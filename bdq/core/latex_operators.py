@@ -81,6 +81,8 @@ class Operators(Cursor):
                 value = self.make(first, sp.factorial, value)
             if not self.take("^"):
                 return value
+            if first.text in ("(", "[") and (self.take("+") or self.take_all("{", "+", "}")):
+                return self.make(first, sp.Max, value, sp.S.Zero)
             for command, function in ((r"\underline", sp.ff), (r"\overline", sp.rf)):
                 if self.take_all("{", command):
                     value = self.make(first, function, value, self.script())

@@ -240,6 +240,11 @@ class Parser:
             if not self.take("^"):
                 return base
             above = self.next
+            if above.text in ("+", "-"):
+                after = self.tokens[self.position + 1]
+                is_number = after.kind == "number" and after.start == above.end
+                if after.text in ("+", "-") or (above.text == "+" and written.endswith(")") and not is_number):
+                    raise self.fail("This sign is no exponent. For the positive part of x, write max(x, 0).")
             exponent = self.signed()
             natural = first.text == "e" and base == self.parameter("e")
             loose = above.text != "(" and self.factor_follows()

@@ -67,6 +67,8 @@ class Derivative:
         formula = formula.replace(self._has_corner, lambda x: x.rewrite(sp.Piecewise, deep=False))
         if any(self._moves(x) for inner in formula.atoms(*BINDING) for x in inner.atoms(Relational)):
             raise _refusal(f"the terms of a sum change their form with {by}")
+        if any(x.has(*self.speeds) and x.has(sp.Piecewise) for x in formula.atoms(sp.Product)):
+            raise _refusal(f"{by} stands in a product whose factors change their form")
         tests = sorted(filter(self._moves, formula.atoms(Relational)), key=sp.default_sort_key)
         equal = [x for x in tests if isinstance(x, sp.Eq | sp.Ne)]
         seams = [sp.Eq(*x.args).canonical for x in tests if x not in equal]

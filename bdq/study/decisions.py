@@ -12,13 +12,15 @@ from bdq.core.errors import ModelError, PrecisionError, UnstableError, warn
 from bdq.core.parameters import constant, is_unlimited, number, show
 from bdq.core.shared import Shared
 from bdq.export.printing import to_text
-from bdq.study.cells import compute
+from bdq.study.cells import compute, solution_at
 from bdq.study.continuous import best_of, scanned
 from bdq.study.optimum import Optimum, Search
 from bdq.study.points import Models, Point, Study, grid
 from bdq.study.problem import Constraint, Problem, formulas, is_feasible, read_constraints, row_at
 from bdq.study.ranges import Between
 from bdq.study.table import Table, label_of
+
+_TIE_BITS = (128, 512)
 
 
 def optimize(
@@ -99,12 +101,32 @@ def optimize(
     feasible = [k for k, value in enumerate(costs) if value is not None]
     if not feasible:
         raise _infeasible(rows, constraints, "grid")
-    row = (max if maximize else min)(feasible, key=costs.__getitem__)
+    row = _best_row({k: costs[k] for k in feasible}, points, maximize, bits)
     best = {name: found[name][row] for name in keys}
     tight = (x.text for x in _tight(points[row], rows[row], constraints))
     boundary = (*_grid_ends(found, best), *tight)
     searched = f"{_grid_words(found, keys) or 'one point'}: every point of the grid"
     return Optimum(best, costs[row], found, boundary, searched, Search(points[row], constraints, maximize))
+
+
+def _best_row(costs: dict[int, Any], points: list[Point], maximize: bool, bits: int) -> int:
+    """Costs that agree within their errors are told apart with more digits. Of equal ones, the first is taken."""
+    bits -= 12  # Digits that were asked for are rounded.
+    for more in (*(x for x in _TIE_BITS if x > bits + 32), None):
+        with working(bits + 64) as ctx:
+            best = real((max if maximize else min)(costs.values()))
+            slack = ctx.ldexp(abs(best), 4 - bits) if ctx.isfinite(best) else 0
+            tied = [k for k, x in costs.items() if x == best or abs(real(x) - best) <= slack]
+        if len(tied) == 1 or more is None:
+            return tied[0]
+        try:
+            costs = {
+                k: solution_at(points[k], Shared())._query(points[k].queries[0], more, points[k].values) for k in tied
+            }
+        except PrecisionError:  # As with a law from scipy.
+            break
+        bits = more
+    return (max if maximize else min)(costs, key=costs.__getitem__)
 
 
 def _over_ranges(problems: list[Problem], keys: list[str], digits: int | None, executor: Executor | None) -> Optimum:

@@ -172,9 +172,11 @@ class Sums:
             below.remove(1)
         scale = sp.Mul(*(sp.rf(a, order) for a in above)) / sp.Mul(*(sp.rf(b, order) for b in below))
         if ends_itself and x == 1 and (len(above), len(below), order) == (2, 1, 0):
-            # Chu and Vandermonde's sum, with each rising factorial read from its other end.
-            a, b = sp.Add(*above) + self.length, 1 - below[0] - self.length
-            total = sp.rf(sp.expand(a + b), self.length) / sp.rf(sp.expand(b), self.length)
+            a, c = sp.Add(*above) + self.length, below[0]  # Chu and Vandermonde's sum.
+            firsts = [c - a, c]
+            if not c.is_positive:  # Each rising factorial is read from its other end.
+                firsts = [1 - first - self.length for first in firsts]
+            total = sp.rf(sp.expand(firsts[0]), self.length) / sp.rf(sp.expand(firsts[1]), self.length)
         elif ends_itself and (below or len(above) > 1):
             return None
         else:

@@ -234,3 +234,12 @@ def test_a_comparison_may_be_latex(condition):
 def test_a_target_and_a_subscripted_rate_may_be_latex():
     assert bdq.BirthDeath(1, 1).first_passage(0, r"n \ge 3").solve().mean == 6
     assert bdq.BirthDeath(1, "mu1").solve(mu1=2)[r"\mu_1 L_s"] == 2
+
+
+def test_the_positive_part_is_read_in_latex_and_refused_in_plain_text():
+    expected = bdq.BirthDeath(3, "mu + theta*max(n - 1, 0)").solve(mu=2, theta=0.5).Ls
+    for rate in r"\mu + (n-1)^+ \theta", r"\mu + \theta\left(n-1\right)^{+}":
+        assert bdq.BirthDeath(3, rate).solve(mu=2, theta=0.5).Ls == expected
+    for rate in "mu + (n-1)^+ theta", "theta*(n-1)^+ + mu":
+        with pytest.raises(bdq.ModelError, match="positive part"):
+            bdq.BirthDeath(3, rate)

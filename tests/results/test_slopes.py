@@ -181,3 +181,14 @@ def test_a_long_table_holds_slopes_under_their_symbols():
 def test_a_slope_has_a_series():
     series = bdq.catalog["MM1"].derive().series("diff(Ls, rho)").removeO()
     assert series == 1 + 2 * bdq.symbols.rho + 3 * bdq.symbols.rho**2
+
+
+def test_the_slope_of_a_ratio_of_rising_factorials_holds_at_whole_values():
+    formula = bdq.BirthDeath("(N-n)*(M-n)", "n*(n+b)", capacity="N").derive()["diff(p0, b)"]
+    expected = mpmath.diff(lambda b: 1 / mpmath.hyp2f1(-4, -7, b + 1, 1), 1)
+    assert_close(value_of(formula, b=1, N=4, M=7), expected)
+
+
+def test_a_slope_inside_periodic_factors_is_refused():
+    with pytest.raises(bdq.NoClosedForm, match="solve"):
+        bdq.BirthDeath("lam", "mu if n % 2 == 0 else nu").derive()["diff(Ls, nu)"]

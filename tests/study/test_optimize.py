@@ -168,3 +168,14 @@ def test_a_continuous_parameter_is_a_curve_marked_at_the_table():
 def test_a_whole_parameter_keeps_its_points_and_a_law_ends_at_the_capacity():
     means, *laws = plots(bdq.report(bdq.catalog["M/M/1/K"], measures=["Ls"], rho=0.9, K=[2, 4, 8]))
     assert [x for x, _ in means] == [law[-1][0] for law in laws] == [2, 4, 8]
+
+
+def test_costs_that_tie_in_floats_are_told_apart():
+    def profit(size):
+        weights = [Fraction(2, 5) ** k for k in range(size + 1)]
+        return (40 * sum(weights[:-1]) - sum(k * x for k, x in enumerate(weights))) / sum(weights)
+
+    queue, sizes = bdq.catalog["M/M/1/K"], range(1, 100)
+    found = bdq.optimize(queue, "100*lam_eff - Ls", lam=0.4, mu=1, K=sizes, maximize=True)
+    assert found.best == {"K": max(sizes, key=profit)}
+    assert bdq.optimize(queue, "lam_eff", lam=1, mu=10, K=range(1, 40), maximize=True).on_boundary
