@@ -9,7 +9,7 @@ import sympy as sp
 from mpmath import libmp
 
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real, working
-from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
+from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parameters import show
 from bdq.core.shared import Shared
 from bdq.results.query import Query
@@ -107,7 +107,7 @@ class Problem:
         """The cost and the sides of the constraints, or None where the model has no answer."""
         if all(x > 0 for x in place):
             return row_at(self.point(place), bits, self.shared)
-        with suppress(ModelError, PrecisionError):  # An open end, such as mu = 0.
+        with suppress(ModelError):  # An open end, such as mu = 0.
             return row_at(self.point(place), bits, self.shared)
         return None
 
