@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import sympy as sp
 
-from bdq.core.errors import ModelError
-from bdq.core.expressions import MAX_FACTORIAL, build
+from bdq.core.expressions import MAX_FACTORIAL
 from bdq.core.latex_tokens import latex_tokens
-from bdq.core.tokens import Token, underline
+from bdq.core.reader import Reader
+from bdq.core.tokens import Token
 
 BRACKETS = {"(": ")", "[": "]", r"\{": r"\}"}
 
@@ -28,19 +28,12 @@ class Host(Protocol):
     def nested(self) -> AbstractContextManager[None]: ...
 
 
-class Cursor:
+class Cursor(Reader):
     def __init__(self, host: Host, formula: Token) -> None:
         self.state: Mapping[str, sp.Symbol] = getattr(host, "known", {})  # The coordinates and labels of a chain.
         names = {*self.state, *host.definitions, *host.values, *host.calls}
-        self.host, self.tokens, self.position = host, latex_tokens(host.text, formula.start, formula.end, names), 0
-
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
-
-    @property
-    def last(self) -> Token:
-        return self.tokens[self.position - 1]
+        super().__init__(host.text, latex_tokens(host.text, formula.start, formula.end, names))
+        self.host = host
 
     @property
     def touches(self) -> bool:
@@ -50,33 +43,18 @@ class Cursor:
     def ahead(self, count: int) -> list[str]:
         return [x.text for x in self.tokens[self.position : self.position + count]]
 
-    def advance(self) -> Token:
-        self.position += 1
-        return self.last
-
     def take(self, *marks: str) -> Token | None:
-        return self.advance() if self.next.kind == "mark" and self.next.text in marks else None
+        return super().take(*marks) if self.next.kind == "mark" else None
 
     def take_all(self, *texts: str) -> bool:
         found = self.ahead(len(texts)) == list(texts)
         self.position += len(texts) * found
         return found
 
-    def expect(self, mark: str) -> None:
-        if not self.take(mark):
-            raise self.fail(f"Expected '{mark}' here.")
-
-    def fail(self, message: str, first: Token | None = None) -> ModelError:
-        """An error at the next token, or at all that was read since ``first``."""
-        return underline(self.host.text, (first or self.next).start, (self.last if first else self.next).end, message)
-
     def make(self, first: Token, function: Callable[..., Any], *args: Any) -> Any:
         if function in (sp.rf, sp.ff, sp.uppergamma) and any(x.is_Rational and abs(x) > MAX_FACTORIAL for x in args):
             raise self.fail(f"A factorial of a number above {MAX_FACTORIAL} is too large to work with.", first)
-        try:
-            return build(function, *args)
-        except ModelError as error:
-            raise self.fail(str(error), first) from None
+        return super().make(first, function, *args)
 
     def closing(self) -> tuple[int, set[str]]:
         """The position of the bracket that closes the next token, and the marks directly within the two."""

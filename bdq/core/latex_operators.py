@@ -26,12 +26,6 @@ class Operators(Cursor):
     def atom(self) -> sp.Expr:
         raise NotImplementedError
 
-    def sum(self) -> sp.Expr:
-        terms = [self.product()]
-        while sign := self.take("+", "-"):
-            terms.append(self.product() if sign.text == "+" else -self.product())
-        return sp.Add(*terms)
-
     def factor_follows(self) -> bool:
         kind, text = self.next[:2]
         is_command = text.startswith("\\") and text not in _ENDS and not text.startswith(r"\end")

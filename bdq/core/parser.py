@@ -24,9 +24,10 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.errors import ModelError, nearest
-from bdq.core.expressions import build, from_decimal, symbol
+from bdq.core.expressions import from_decimal, symbol
 from bdq.core.latex_input import LatexReader
-from bdq.core.tokens import GREEK, Token, tokenize, underline
+from bdq.core.reader import Reader
+from bdq.core.tokens import GREEK, Token, tokenize
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -61,7 +62,7 @@ def indicator(condition: sp.Basic) -> sp.Expr:
     return sp.Piecewise((1, condition), (0, True))
 
 
-class Parser:
+class Parser(Reader):
     """Reads one text.
 
     ``values`` and ``calls`` are the names of measures without and with arguments. Each one that is
@@ -83,8 +84,8 @@ class Parser:
         if len(text) > MAX_LENGTH:
             raise ModelError(f"A formula may have {MAX_LENGTH} characters; this one has {len(text)}.")
         self.values, self.calls, self.verbatim, self.definitions = values, calls, verbatim, definitions or {}
-        self.text, self.tokens = text, tokenize(text)
-        self.position = self.depth = 0
+        super().__init__(text, tokenize(text))
+        self.depth = 0
         self.references: dict[Reference, tuple[Access, ...]] = {}
         self.expanded: list[str] = []  # The definitions that were put in, once for each time.
         self.within: tuple[str, ...] = ()
@@ -102,33 +103,8 @@ class Parser:
             cure = " Write decimals with a point." if self.next.text == "," else ""
             raise self.fail(f"Expected an operator or the end of the formula.{cure}")
 
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
-
-    def take(self, *texts: str) -> Token | None:
-        if self.next.text not in texts:
-            return None
-        self.position += 1
-        return self.tokens[self.position - 1]
-
-    def expect(self, text: str) -> None:
-        if not self.take(text):
-            raise self.fail(f"Expected '{text}' here.")
-
-    def fail(self, message: str, first: Token | None = None) -> ModelError:
-        """An error at the next token, or at all that was read since ``first``."""
-        last = self.tokens[self.position - 1] if first else self.next
-        return underline(self.text, (first or last).start, last.end, message)
-
     def since(self, first: Token) -> str:
-        return self.text[first.start : self.tokens[self.position - 1].end]
-
-    def make(self, first: Token, function: Callable[..., Any], *args: Any) -> Any:
-        try:
-            return build(function, *args)
-        except ModelError as error:
-            raise self.fail(str(error), first) from None
+        return self.text[first.start : self.last.end]
 
     @contextmanager
     def nested(self) -> Iterator[None]:
@@ -193,12 +169,6 @@ class Parser:
                 raise self.fail("Expected a comparison here, such as n < 3.")
             return sp.And(*parts)
 
-    def sum(self) -> sp.Expr:
-        terms = [self.product()]
-        while sign := self.take("+", "-"):
-            terms.append(self.product() if sign.text == "+" else -self.product())
-        return sp.Add(*terms)
-
     def factor_follows(self) -> bool:
         token = self.next
         return token.text in ("(", "√") or (token.kind == "name" and token.text not in self.keywords)
@@ -248,7 +218,7 @@ class Parser:
             exponent = self.signed()
             natural = first.text == "e" and base == self.parameter("e")
             loose = above.text != "(" and self.factor_follows()
-            touches = self.next.start == self.tokens[self.position - 1].end
+            touches = self.next.start == self.last.end
             if loose and (natural or (touches and self.next.text == "n")):  # e^-a n and q^2n, but not n^2mu
                 raise self.ambiguous(f"{written}^", above)
             return self.make(first, sp.exp, exponent) if natural else self.make(first, sp.Pow, base, exponent)
