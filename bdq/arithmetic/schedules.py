@@ -16,7 +16,7 @@ from sympy.core.relational import Relational
 from bdq.arithmetic.arrays import Scalar, ldexp, scalars
 from bdq.arithmetic.evaluate import compiled, run
 from bdq.arithmetic.exact import exact
-from bdq.arithmetic.taylor import GUARD, Polynomial, Singular, size_of, steps_of, value_at
+from bdq.arithmetic.taylor import GUARD, Polynomial, Singular, size_of, slope_of, steps_of, value_at
 from bdq.core.errors import PrecisionError, UndefinedError
 from bdq.symbols import t
 
@@ -48,9 +48,9 @@ def _roots(series: Polynomial, small: Scalar) -> Iterator[Scalar]:
         return
     if rest <= small:
         yield mpfr(0.5)
-    elif abs(series[1]) > 4 * size_of([k * x for k, x in enumerate(series)][2:]):  # Newton's method contracts here.
+    elif abs(series[1]) > 4 * size_of(slope_of(series)[1:]):  # Newton's method contracts here.
         if series[0] * sum(series) <= 0:
-            slope, x = [k * x for k, x in enumerate(series)][1:], mpfr(0.5)
+            slope, x = slope_of(series), mpfr(0.5)
             while abs(value := value_at(series, x)) > ldexp(small, -16):
                 x = min(max(x - value / value_at(slope, x), mpfr(0)), mpfr(1))
             yield x

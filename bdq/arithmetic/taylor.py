@@ -63,7 +63,7 @@ def _plain(expression: sp.Expr) -> tuple[str, tuple[sp.Expr, ...]]:
     return type(expression).__name__.lower(), expression.args
 
 
-def _slope(series: Polynomial) -> Polynomial:
+def slope_of(series: Polynomial) -> Polynomial:
     return [k * x for k, x in enumerate(series)][1:] or [mpfr(0)]
 
 
@@ -95,7 +95,7 @@ class _Series:
 
     def primitive(self, expression: sp.Expr, inner: Polynomial, slope: Polynomial) -> Polynomial:
         first = getattr(gmpy2, _BY_SLOPE[type(expression)])(inner[0])
-        return self._integral(first, self._product(slope, _slope(inner)))
+        return self._integral(first, self._product(slope, slope_of(inner)))
 
     def add(self, _: sp.Expr, *parts: Polynomial) -> Polynomial:
         return [gmpy2.fsum(x) for x in zip_longest(*parts, fillvalue=0)]
@@ -113,20 +113,20 @@ class _Series:
                 found = self._product(found, found)
                 found = self._product(found, base) if bit == "1" else found
             return found
-        found, slope = [base[0] ** exponent[0]], _slope(base)
+        found, slope = [base[0] ** exponent[0]], slope_of(base)
         for k in range(1, self.terms):
             total = (exponent[0] + 1) * _term(slope, found, k - 1) - k * _term(base[1:], found, k - 1)
             found.append(total / (k * base[0]))
         return found
 
     def exp(self, _: sp.Expr, inner: Polynomial) -> Polynomial:
-        found, slope = [gmpy2.exp(inner[0])], _slope(inner)
+        found, slope = [gmpy2.exp(inner[0])], slope_of(inner)
         for k in range(1, self.terms):
             found.append(_term(slope, found, k - 1) / k)
         return found
 
     def sin(self, expression: sp.Expr, inner: Polynomial) -> Polynomial:
-        sine, cosine, slope = [gmpy2.sin(inner[0])], [gmpy2.cos(inner[0])], _slope(inner)
+        sine, cosine, slope = [gmpy2.sin(inner[0])], [gmpy2.cos(inner[0])], slope_of(inner)
         for k in range(1, self.terms):
             sine.append(_term(slope, cosine, k - 1) / k)
             cosine.append(-_term(slope, sine, k - 1) / k)

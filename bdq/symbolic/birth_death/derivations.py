@@ -77,10 +77,10 @@ class SteadyDerivation(_Worked):
         self.top = tops.pop() if len(tops) == 1 else rates.capacity
 
     def _written(self, chain: Steady, checked: Checked) -> Iterator[Step]:
-        change = in_terms_of(checked("p0"), quantity("p0"))
         if len(chain.pieces) > 1:
             yield from threshold_steps(chain, checked, self.condition)
             return
+        change = in_terms_of(checked("p0"), quantity("p0"))
         for step in steady_steps(chain, checked, self.condition):
             yield step._replace(lines=tuple(_in_p0(line, change) for line in step.lines))
 

@@ -213,10 +213,7 @@ class PassageFormulas(TimeFormulas):
     def pdf(self, time: sp.Expr) -> sp.Expr:
         if (transform := self._rational()) is not None:
             return self._inverse(transform, time)
-        walk = self._walk()
-        if time == 0:
-            return sp.Piecewise((self.pieces[0].death, sp.Eq(self.distance, 1)), (ZERO, True))
-        return walk.hitting_density().xreplace({t: time})
+        return self._walk().hitting_density().xreplace({t: time})
 
     def cdf(self, time: sp.Expr) -> sp.Expr:
         if (transform := self._rational()) is not None:
