@@ -239,13 +239,6 @@ def _law(equations: Equations, result: Checked) -> Iterator[Step]:
                 lines.append(Line((state, _within(found, low, high)), (low, high) if level == n else None))
     prose = "The solution of the balance equations with the sum 1 is"
     yield Step("Probabilities", prose + ("" if lines else " too long to print."), {}, tuple(lines))
-    if any(line.sides[1].has(sp.RisingFactorial) for line in lines):
-        a, k = sp.symbols("a k")
-        yield Step(
-            "",
-            "Here {rising} is the product of {k} factors that rise by 1 from {a}.",
-            {"rising": sp.rf(a, k), "a": a, "k": k},
-        )
 
 
 def _within(formula: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
