@@ -11,6 +11,7 @@ from bdq.core.errors import Error, UndefinedError
 from bdq.core.frozen import Frozen
 from bdq.core.measures import OTHER_NAMES, Measure, Measures
 from bdq.core.parameters import Values, at
+from bdq.core.progress import busy
 from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.grid import Words
 from bdq.results.pictures import chart_of
@@ -22,6 +23,7 @@ V = TypeVar("V")
 
 class Result(Frozen, Measures[V]):
     model: Solvable
+    _doing = "deriving"  # What the line of progress says.
 
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> Any:
         raise NotImplementedError
@@ -29,6 +31,7 @@ class Result(Frozen, Measures[V]):
     def __getitem__(self, text: str) -> Any:
         raise NotImplementedError
 
+    @busy("{self._doing} {name}")
     def _attribute(self, name: str) -> Any:
         if name in self.model._definitions and name not in self.model._measures:
             return self[name]
@@ -36,6 +39,7 @@ class Result(Frozen, Measures[V]):
         if measure.argument is None:
             return self._read(measure, ())
 
+        @busy(f"{self._doing} {measure.name}")
         def method(*args: Any, **named: Any) -> Any:
             if named.keys() - {measure.argument}:
                 check_arguments(measure, ())
@@ -72,6 +76,7 @@ class PointResult(Result[V]):
     """A result at one point."""
 
     _values: Values
+    _doing = "working out"
     _few = 4  # The measures in its repr.
 
     def _asked(self, text: str) -> Query:
@@ -88,10 +93,12 @@ class PointResult(Result[V]):
             with suppress(UndefinedError):
                 yield query, *self._show(query, brief)
 
+    @busy("working out the measures")
     def _equations(self, measures: tuple[str, ...] | None = None, names: Any = None) -> list[Equation]:
         shown = self._shown(measures or self.model._headline, brief=False)
         return [Equation(query.latex(names), Verbatim(latex)) for query, _, latex in shown]
 
+    @busy("working out the measures")
     def __repr__(self) -> str:
         try:
             shown = ", ".join(f"{x.text}={text}" for x, text, _ in self._shown(self.model._headline[: self._few], True))
@@ -102,6 +109,7 @@ class PointResult(Result[V]):
     def _repr_latex_(self) -> str:
         return display(self._equations(), notebook=True)
 
+    @busy("drawing the distribution")
     def plot(self, ax: Any = None, *, label: str = "") -> Any:
         """Draw the law of the number in the system, or of a time, and return the matplotlib axes.
 
@@ -111,4 +119,4 @@ class PointResult(Result[V]):
         >>> bdq.catalog["III"].solve(rho=4).plot().get_ylabel()
         '$p_{n}$'
         """
-        return chart_of([([Words(label)], self)]).draw(ax)
+        return chart_of([([Words(label if isinstance(label, str) else str(label))], self)]).draw(ax)

@@ -14,6 +14,7 @@ from bdq.arithmetic.precision import real
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError, warn
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
+from bdq.core.progress import busy
 from bdq.export.numbers import Printed
 from bdq.results.protocol import Solvable
 from bdq.results.query import Part, Query
@@ -143,6 +144,7 @@ class Simulation(PointResult[Estimate]):
         self._set(model=model, _values=values, _plan=plan, _runs={})
         self._run(model)
 
+    @busy("simulating")
     def _run(self, model: Solvable) -> Run:
         if model not in self._runs:
             seed, count, warmup = self._plan
@@ -200,6 +202,7 @@ class Simulation(PointResult[Estimate]):
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> Estimate:
         return self._measure(Part(self.model, measure, args), self._values)
 
+    @busy("estimating {query.text}")
     def _query(self, query: Query, extra: Values | None = None) -> Estimate:
         values = {**(extra or {}), **self._values}
         if query.slopes:

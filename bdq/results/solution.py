@@ -18,6 +18,7 @@ from bdq.core.expressions import substitute
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
 from bdq.core.parser import indicator
+from bdq.core.progress import busy
 from bdq.core.shared import Shared
 from bdq.export.numbers import Rounding
 from bdq.results.protocol import Solvable
@@ -48,11 +49,12 @@ class Solution(PointResult[float]):
     _warns = True
 
     def __init__(self, model: Solvable, values: Values, digits: int | None, shared: Shared | None = None) -> None:
-        self._set(model=model, digits=digits, _bits=bits_for(digits), _values=values, _known={}, _solvers={})
-        self._set(_shared=shared)
+        self._set(model=model, _bits=bits_for(digits), _values=values, _known={}, _solvers={})
+        self._set(digits=digits and int(digits), _shared=shared)
         if shared is None:  # A bad or unstable model is refused at once. In a study, each cell speaks for itself.
             self._solver(model)
 
+    @busy("solving the model")
     def _make_solver(self, model: Solvable) -> Solver:
         return model._solver(self._values, Shared() if self._shared is None else self._shared)
 
@@ -97,6 +99,7 @@ class Solution(PointResult[float]):
             self._known[key] = slope_at(slope, values, read, bits), bits
         return self._known[key][0]
 
+    @busy("working out {query.text}")
     def _query(self, query: Query, bits: int, extra: Values | None = None) -> Real:
         """A formula of measures, with this many correct bits. ``extra`` holds parameters of the formula alone."""
         values = {**(extra or {}), **self._values}
@@ -125,6 +128,7 @@ class Solution(PointResult[float]):
     def __getitem__(self, text: str) -> Any:
         return deliver(self._query(self._asked(text), max(self._bits, self.model._cheap_bits - 8)), self.digits)
 
+    @busy("working out the measures")
     def to_dict(self) -> dict[str, float | None]:
         """Every measure that takes no argument, by name. One that has no value here is None.
 

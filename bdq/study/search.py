@@ -11,6 +11,7 @@ from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real, workin
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import symbol
 from bdq.core.parameters import number, show
+from bdq.core.progress import busy
 from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
@@ -96,6 +97,7 @@ def _narrowed(
     return ends
 
 
+@busy("finding where {condition}")
 def find(model: Model | Callable[..., Model], condition: str, *, digits: int | None = None, **params: Any) -> Any:
     """The value of one parameter at which a condition on the measures starts or ceases to hold.
 

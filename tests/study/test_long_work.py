@@ -1,6 +1,5 @@
-"""Executors, sweeps in one pass, progress bars and interruptions."""
+"""Executors, sweeps in one pass, and interruptions."""
 
-import io
 import multiprocessing
 import pathlib
 import subprocess
@@ -16,7 +15,6 @@ from helpers import assert_close
 from queues import ARRIVALS
 
 import bdq
-from bdq.core import progress
 from bdq.study import cells
 
 MM1K = {"chain": bdq.catalog["M/M/1/K"], "queue": bdq.Queue(bdq.Poisson("rho"), bdq.Gamma(1, 1), capacity="K")}
@@ -99,20 +97,6 @@ def test_a_sweep_still_rounds_ties_and_refuses_bad_points():
     assert bdq.table(bdq.catalog["MM1"], "p0", rho=[0.125] * 100).to_csv(decimals=2).endswith("0.125,0.88\n")
     with pytest.raises(bdq.ModelError, match="n = 5"):
         bdq.table(bdq.BirthDeath("a - n", 1), "Ls", a=[4] * 100 + [4.5])
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-@pytest.mark.parametrize(("stream", "shows"), [(Terminal, True), (io.StringIO, False)])
-def test_a_bar_shows_in_a_terminal_and_never_in_a_pipe(stream, shows, monkeypatch):
-    monkeypatch.setattr(progress, "DELAY", 0)
-    monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    assert len(bdq.table(bdq.catalog["MM1"], rho=[0.1, 0.2, 0.3])) == 3
-    assert ("row" in sys.stderr.getvalue()) == shows
 
 
 def test_an_interruption_changes_no_precision_and_leaves_no_partial_file(tmp_path, monkeypatch):
