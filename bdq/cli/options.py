@@ -10,7 +10,7 @@ import click
 from bdq.core.errors import ModelError
 from bdq.core.parameters import number
 from bdq.core.tokens import split_outside
-from bdq.export.text import write
+from bdq.export.text import deliver_text
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
 from bdq.models.chain import Chain
@@ -57,7 +57,7 @@ def emit(text: str, output: str | None) -> None:
     if output in (None, "-"):
         click.echo(text, nl=False)
     else:
-        write(str(output), text.encode())
+        deliver_text(text, output)
 
 
 def with_model(command: Command) -> Command:

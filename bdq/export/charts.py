@@ -1,19 +1,19 @@
 """Charts for matplotlib and for pgfplots. Curves differ by dashes and marks, so they need no colour."""
 
 import math
-import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
 from bdq.core.errors import Error
 from bdq.export.grid import Words
+from bdq.export.mathtext import mathtext
 
 _DASHES = (("-", "solid"), ("--", "dashed"), (":", "densely dotted"), ("-.", "dashdotted"))
 _MARKS = (("o", "o"), ("s", "square"), ("^", "triangle"), ("D", "diamond"), ("x", "x"))
 _COLOURS = ("#000000", "#0b5394", "#a61c00", "#38761d", "#674ea7")
+_LONGEST_LABEL = 50  # In letters, beside the vertical axis.
 _MARKED = 14  # About this many marks on a long curve.
 
 
@@ -30,19 +30,6 @@ class Curve:
 
     def shown(self) -> list[float]:
         return [y if y is not None and math.isfinite(y) and (y > 0 or not self.log) else math.nan for y in self.ys]
-
-
-def _mathtext(words: Sequence[Words]) -> str:
-    from matplotlib.mathtext import MathTextParser
-
-    def one(word: Words) -> str:
-        if word.math is not None:
-            with suppress(ValueError):  # matplotlib knows only a part of LaTeX.
-                MathTextParser("path").parse(text := "$" + re.sub(r"\\([lg])e\b", r"\\\1eq", word.math) + "$")
-                return text
-        return word.text.replace("$", r"\$")
-
-    return ", ".join(map(one, words))
 
 
 def _ticks(axis: str, values: Sequence[float]) -> str:
@@ -97,7 +84,7 @@ class Chart:
             own, colour = right if curve.log else ax, _COLOURS[k % 5]
             marker = _MARKS[k % 5][0] if self.marks else None
             style = {"linestyle": _DASHES[k % 4][0], "markersize": 4, "fillstyle": "none", "linewidth": 1.2}
-            label = _mathtext(curve.label).lstrip("_")
+            label = mathtext(curve.label).lstrip("_")
             style |= {"color": colour, "marker": marker, "markevery": curve.marked or self._spacing(curve)}
             own.plot(curve.xs, curve.shown(), label=label, gid="curve", **style)
             if curve.errors:
@@ -106,10 +93,12 @@ class Chart:
                 own.set_yscale("log")
         if self.star:
             ax.plot(*self.star, marker="*", markersize=11, color=_COLOURS[2], linestyle="none", zorder=3)
-        ax.set_xlabel(_mathtext([self.x]))
+        ax.set_xlabel(mathtext([self.x]))
         for own, log in ((ax, False), (right, True)) if right is not ax else ((ax, None),):
             named = dict.fromkeys(x.label[0] for x in self.curves if x.log is log and x.label)
-            own.set_ylabel(_mathtext(self.y if log is None else list(named)))
+            words = self.y if log is None else list(named)
+            is_long = len(words) > 1 and sum(len(x.text) + 2 for x in words) > _LONGEST_LABEL  # The legend has them.
+            own.set_ylabel("" if is_long else mathtext(words))
         if self.whole:
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         ax.grid(alpha=0.25)

@@ -8,14 +8,16 @@ from pathlib import Path
 
 from bdq.core.errors import Error, ModelError
 from bdq.export.equations import width
+from bdq.export.letters import declarations
+from bdq.export.text import encoded
 
 PACKAGES = "amsmath,amssymb,booktabs,graphicx,longtable,pgfplots"
 
 
 def standalone(body: str) -> str:
     preamble = [r"\documentclass[11pt,a4paper]{article}", r"\usepackage[margin=28mm]{geometry}"]
-    preamble += [rf"\usepackage{{{PACKAGES}}}", r"\pgfplotsset{compat=1.16}", r"\begin{document}"]
-    return "\n".join([*preamble, body, r"\end{document}"]) + "\n"
+    preamble += [rf"\usepackage{{{PACKAGES}}}", r"\pgfplotsset{compat=1.16}", *declarations(body)]
+    return "\n".join([*preamble, r"\begin{document}", body, r"\end{document}"]) + "\n"
 
 
 def fragment(body: str) -> str:
@@ -54,12 +56,13 @@ def compiled(source: str) -> bytes:
         raise Error(
             "A PDF needs pdflatex, which is not installed. Install TeX Live or MiKTeX, or ask for the .tex alone."
         )
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "report.tex").write_text(source, encoding="utf-8")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # A virus scanner may hold a file.
+        Path(folder, "report.tex").write_bytes(encoded(source))
         command = [program, "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "report.tex"]
         for _ in range(2):
-            run = subprocess.run(command, cwd=folder, capture_output=True, errors="replace", stdin=subprocess.DEVNULL)
+            run = subprocess.run(command, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL)
             if run.returncode:
-                complaint = run.stdout[max(run.stdout.find("\n! "), 0) :].strip().splitlines()[:4]
+                log = (run.stdout or run.stderr).decode("utf-8", "replace")
+                complaint = log[max(log.find("\n! "), 0) :].strip().splitlines()[:4]
                 raise ModelError("pdflatex could not set the report:\n    " + "\n    ".join(complaint))
         return Path(folder, "report.pdf").read_bytes()

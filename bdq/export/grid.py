@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from bdq.export.equations import width
 from bdq.export.numbers import Printed
-from bdq.export.text import csv_text, latex_label, latex_text, markdown_text, one_line
+from bdq.export.text import Latex, csv_text, latex_label, latex_text, markdown_text, one_line
 
 LONG_TABLE_ROWS = 40
 
@@ -78,7 +78,7 @@ class Grid:
     def csv(self) -> str:
         def field(cell: Cell) -> str:
             if isinstance(cell, Words):
-                return cell.text if re.fullmatch(r"-[\d./e+-]+", cell.text) else csv_text(cell.text)
+                return cell.text if re.fullmatch(r"-[\d.]+(e[-+]?\d+|/\d+)?", cell.text) else csv_text(cell.text)
             return "-" if cell is None else cell.text()
 
         buffer = io.StringIO()
@@ -90,8 +90,10 @@ class Grid:
     def html(self) -> str:
         def field(cell: Cell) -> str:
             if isinstance(cell, Words):
+                if isinstance(cell.text, Latex):  # MathJax sets its formulas.
+                    return html.escape(one_line(cell.text))
                 if cell.math is None:  # The class and the span keep MathJax from reading a user's dollar signs.
-                    text = html.escape(cell.text).replace("$", "<span>$</span>")
+                    text = html.escape(one_line(cell.text)).replace("$", "<span>$</span>")
                     return f'<span class="tex2jax_ignore mathjax_ignore">{text}</span>'
                 return f"${html.escape(cell.math)}$"
             if cell is None:

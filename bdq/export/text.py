@@ -1,23 +1,14 @@
-"""Users' text, made safe for each format, and files written whole or not at all."""
+"""Users' text, made safe for each format."""
 
-import os
 import re
-import secrets
-import shutil
 import unicodedata
-from pathlib import Path
 
 from bdq.core.errors import ModelError
-from bdq.core.tokens import GREEK
+from bdq.export.letters import latex_letters
+from bdq.export.writing import PathLike, write
 
-PathLike = str | os.PathLike[str]
-
-_SPELT = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
-_LATEX = {x: rf"\text{name}{{}}" for x, name in _SPELT.items()} | {x: "\\" + x for x in "&%$#_{}"}
-_LATEX |= {x: f"{{{x}}}" for x in "[]*"}
-_MATH = {letter: "\\" + ("lambda" if name == "lam" else name) for letter, name in GREEK.items()}
-_MATH |= {"µ": r"\mu", "≤": r"\le", "≥": r"\ge", "≠": r"\ne", "∞": r"\infty", "−": "-", "√": r"\surd"}
-_MATH |= {"≈": r"\approx", "→": r"\to", "∑": r"\sum", "∈": r"\in", "ϕ": r"\phi", "Π": r"\Pi"}
+# Marks without a shape: they could hide the start of a formula, or turn the digits of a row round.
+_UNSEEN = re.compile(r"[\xad\u061c\u200b\u200e\u200f\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff]")
 
 
 class Latex(str):
@@ -34,22 +25,19 @@ class Latex(str):
     """
 
 
-def _latex_letter(letter: str) -> str:
-    if letter in _MATH:
-        return f"${_MATH[letter]}$"
-    kind, _, _ = unicodedata.decomposition(letter).partition(" ")
-    if kind in ("<sub>", "<super>"):
-        plain = unicodedata.normalize("NFKC", letter)
-        return f"${{}}{'_' if kind == '<sub>' else '^'}{{{_MATH.get(plain, plain)}}}$"
-    return _LATEX.get(letter, letter)
+def encoded(text: str) -> bytes:
+    """UTF-8 on every platform. A stray byte from the command line is spelt out."""
+    return text.encode("utf-8", "backslashreplace")
 
 
 def one_line(text: str) -> str:
-    return re.sub(r"[\s\x00-\x1f\x7f]+", " ", text)
+    """Each run of spaces, line breaks and control characters becomes one space."""
+    seen = re.sub(r"[\ud800-\udfff]", "\ufffd", _UNSEEN.sub("", text))
+    return re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", seen)
 
 
 def latex_text(text: str) -> str:
-    return text if isinstance(text, Latex) else "".join(map(_latex_letter, one_line(str(text))))
+    return text if isinstance(text, Latex) else latex_letters(one_line(str(text)))
 
 
 def latex_label(label: str) -> str:
@@ -64,35 +52,20 @@ def markdown_text(text: str) -> str:
 
 
 def csv_text(text: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula; a leading apostrophe keeps it text."""
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    """A spreadsheet runs a cell that starts like a formula; a leading apostrophe keeps it text.
+
+    Where the decimal mark is a comma, a spreadsheet also starts a cell after each semicolon.
+    """
+
+    def guarded(cell: str) -> str:
+        return "'" + cell if re.match(r'[ "]*[-=+@]', unicodedata.normalize("NFKC", cell)) else cell
+
+    return ";".join(map(guarded, one_line(text).split(";")))
 
 
 def deliver_text(text: str, path: PathLike | None) -> str | None:
     """The text itself, or nothing once it is written to the path."""
     if path is None:
         return text
-    write(path, text.encode())
+    write(path, encoded(text))
     return None
-
-
-def write(path: PathLike, content: bytes) -> None:
-    """Write beside the target and then rename, so that an old file is never left half overwritten."""
-    if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"The first argument is the file to write, and {path!r:.40} is no path.")
-    target = Path(path).expanduser()
-    try:
-        if target.exists() and not target.is_file():
-            target.write_bytes(content)  # A pipe or a device cannot be replaced, and a folder raises.
-            return
-        target = target.resolve()
-        draft = target.with_name(f".bdq-{secrets.token_hex(6)}")
-        try:
-            draft.write_bytes(content)
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise ModelError(f"Cannot write {path}: {error.strerror}.") from error

@@ -4,7 +4,6 @@ import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from hashlib import sha256
-from pathlib import Path
 from typing import Any
 
 import sympy as sp
@@ -13,12 +12,14 @@ from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, Uns
 from bdq.core.expressions import symbol
 from bdq.core.measures import notation
 from bdq.core.parameters import LOAD, Values
+from bdq.core.progress import busy
 from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
 from bdq.export import document
 from bdq.export.grid import Grid
 from bdq.export.printing import Names, to_latex
-from bdq.export.text import Latex, PathLike, deliver_text, latex_label, latex_text, write
+from bdq.export.text import Latex, deliver_text, latex_label, latex_text
+from bdq.export.writing import PathLike, is_stream, target_of, write
 from bdq.models.base import Model
 from bdq.results.formulas import Formulas
 from bdq.results.pictures import chart_of
@@ -132,6 +133,7 @@ def _numbers(results: Table, dense: Table, names: Names, decimals: int | None, l
         yield document.figure(chart.pgfplots(), caption, f"fig:{label}:{k}")
 
 
+@busy("writing the report")
 def report(
     model: Model,
     path: PathLike | None = None,
@@ -180,7 +182,8 @@ def report(
         raise ModelError(f"The first argument of report is a model, not {model!r:.40}.")
     if optimum is not None and not isinstance(optimum, Optimum):
         raise ModelError(f"optimum is {optimum!r:.40}; give the result of bdq.optimize.")
-    if pdf and path is None:
+    target = None if path is None else target_of(path)
+    if pdf and (target is None or is_stream(target)):
         raise ModelError("A PDF is written beside the LaTeX file, so give that a name, such as chapter.tex.")
     notation(model._measures, symbols)
     names = dict(symbols or {})
@@ -215,11 +218,11 @@ def report(
     ]
     body = "\n".join(parts)
     text = document.fragment(body) if fragment else document.standalone(body)
-    is_pdf = path is not None and Path(path).suffix.lower() == ".pdf"
-    if not (pdf or is_pdf) or path is None:
+    is_pdf = target is not None and target.suffix.lower() == ".pdf"
+    if not (pdf or is_pdf) or target is None:
         return deliver_text(text, path)
-    deliver_text(text, Path(path).with_suffix(".tex") if is_pdf else path)
+    deliver_text(text, target.with_suffix(".tex") if is_pdf else path)
     try:
-        return write(Path(path).with_suffix(".pdf"), document.compiled(document.standalone(body)))
+        return write(target if is_pdf else target.with_suffix(".pdf"), document.compiled(document.standalone(body)))
     except Error as error:
         raise type(error)(f"The LaTeX is written, but no PDF. {error}") from None
