@@ -1,20 +1,31 @@
 """The exports that every table-like result has."""
 
-from collections.abc import Mapping
+import html
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from bdq.core.errors import Error, ModelError, nearest
 from bdq.core.frozen import Frozen
+from bdq.core.progress import busy
+from bdq.core.tokens import GREEK
 from bdq.export.grid import Grid
 from bdq.export.numbers import Rounding
 from bdq.export.printing import Names
-from bdq.export.text import PathLike, deliver_text
+from bdq.export.text import PathLike, deliver_text, one_line
 
 _SHOWN_ROWS = 30
+MOST_REASONS = 4
 
 
 class UnknownColumnError(ModelError, KeyError):
     __str__ = ModelError.__str__  # KeyError would put the message in quotes.
+
+
+def dash_note(meaning: str, reasons: Iterable[tuple[object, Error]]) -> list[str]:
+    """What a dash means, and the errors behind dashes, each with the name of its model or column if it needs one."""
+    lines = (one_line(str(error) if name is None else f"{name}: {error}") for name, error in reasons)
+    spelt = (line.translate(str.maketrans(GREEK)) for line in lines)  # print() must work in every code page.
+    return [f"A dash marks {meaning}.", *list(dict.fromkeys(spelt))[:MOST_REASONS]]
 
 
 class Tabular(Frozen):
@@ -27,6 +38,7 @@ class Tabular(Frozen):
 
     digits: int | None = None
     _rounding = Rounding(decimals=4)  # For floats, unless the export says otherwise.
+    _note: Any = ()  # Lines that say why there are dashes. They are displayed, and never exported.
 
     @property
     def columns(self) -> list[str]:
@@ -53,6 +65,7 @@ class Tabular(Frozen):
             raise UnknownColumnError(f"There is no column {name!r}.{hint} The columns are {self.columns}.")
         return column
 
+    @busy("rounding the table")
     def _grid(
         self, decimals: int | None = None, significant: int | None = None, names: Names = None, most: int | None = None
     ) -> Grid:
@@ -122,10 +135,11 @@ class Tabular(Frozen):
         return f"... and {len(self) - _SHOWN_ROWS} more rows" if len(self) > _SHOWN_ROWS else ""
 
     def __str__(self) -> str:
-        return self.to_text().rstrip("\n")
+        return "\n".join([self.to_text().rstrip("\n"), *self._note])
 
     def __repr__(self) -> str:
-        return (self._grid(most=_SHOWN_ROWS).text() + self._more()).rstrip("\n")
+        return "\n".join([(self._grid(most=_SHOWN_ROWS).text() + self._more()).rstrip("\n"), *self._note])
 
     def _repr_html_(self) -> str:
-        return self._grid(most=_SHOWN_ROWS).html() + self._more()
+        note = "<br>".join(html.escape(line).replace("$", "<span>$</span>") for line in self._note)
+        return self._grid(most=_SHOWN_ROWS).html() + self._more() + (note and f"<p>{note}</p>")

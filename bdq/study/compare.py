@@ -10,11 +10,12 @@ from bdq.arithmetic.precision import Real, bits_for, deliver, real, working
 from bdq.arithmetic.underflow import SAFE
 from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError
 from bdq.core.parameters import Values
+from bdq.core.progress import busy, progress
 from bdq.core.shared import Shared
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Printed, Rounding
 from bdq.export.printing import Names
-from bdq.export.tabular import Tabular
+from bdq.export.tabular import Tabular, dash_note
 from bdq.results.formulas import Evaluation, Formulas
 from bdq.results.protocol import Solvable
 from bdq.results.query import Query
@@ -22,7 +23,7 @@ from bdq.results.simulation import Estimate, Simulation, generator
 from bdq.results.solution import Solution
 from bdq.study.cells import solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
-from bdq.study.table import label_of, parameter_heading
+from bdq.study.table import builtin, is_formula, label_of, parameter_heading
 
 Row = tuple[Point, str, Query, dict[str, Any]]  # A measure at a point, with its entry for each route.
 _NO_ANSWER = (UnstableError, UndefinedError, NoClosedForm)
@@ -77,8 +78,8 @@ class Comparison(Tabular):
     _keys: list[str]
     _rows: list[Row]
 
-    def __init__(self, keys: list[str], rows: list[Row], digits: int | None) -> None:
-        self._set(_keys=keys, _rows=rows, digits=digits)
+    def __init__(self, keys: list[str], rows: list[Row], digits: int | None, note: list[str]) -> None:
+        self._set(_keys=keys, _rows=rows, digits=builtin(digits), _note=note)
 
     @property
     def _routes(self) -> list[str]:
@@ -94,7 +95,7 @@ class Comparison(Tabular):
 
     def _column(self, name: str) -> list[Any] | None:
         if name in self._keys or name == "measure":
-            return [heading if name == "measure" else point.given[name] for point, heading, *_ in self._rows]
+            return [builtin(heading if name == "measure" else point.given[name]) for point, heading, *_ in self._rows]
         if name == _AGREEMENT:
             computed = ([x.value for x in entries.values() if isinstance(x, _Entry)] for *_, entries in self._rows)
             return [_agreement(values, self.digits or 10) for values in computed]
@@ -110,7 +111,7 @@ class Comparison(Tabular):
 
         rows: list[list[Cell]] = []
         for (point, heading, query, entries), digits in list(zip(self._rows, self[_AGREEMENT], strict=True))[:most]:
-            measure = Words(heading, query.latex(names) if type(heading) is str and heading == query.text else None)
+            measure = Words(heading, query.latex(names) if is_formula(heading, query) else None)
             values = [cell(entries.get(name)) for name in self._routes]
             labels = [label_of(point.given[x]) for x in self._keys]
             rows.append([*labels, measure, *values, None if digits is None else Printed(str(digits))])
@@ -118,6 +119,7 @@ class Comparison(Tabular):
         return Grid([*keys, *map(Words, self.columns[len(keys) :])], rows)
 
 
+@busy("comparing")
 def compare(
     models: Models,
     measures: Measures = None,
@@ -158,7 +160,8 @@ def compare(
         for point in points[: len(settings)]
         for heading, query in zip(study.columns, point.queries, strict=True)
     ]
-    for index, point in enumerate(points):
+    reasons: dict[Any, tuple[Any, Error]] = {}
+    for index, point in enumerate(progress(points, len(points), "point")):
         first = index % len(settings) * len(study.columns)
         own = rows[first : first + len(study.columns)]
         if str(point.name) in (*swept, "measure", _AGREEMENT):
@@ -169,7 +172,8 @@ def compare(
             if simulates:
                 run = Simulation(point.model, solution_at(point, Shared())._values, customers or 100_000, source, None)
                 solutions.append((f"{point.name} {_SIMULATED}" if study.named else _SIMULATED, run))
-        except _NO_ANSWER:
+        except _NO_ANSWER as error:
+            reasons.setdefault((point.name, type(error)), (point.name, error))
             continue
         for name, solution in solutions:
             for (*_, entries), text in zip(own, study.columns.values(), strict=True):
@@ -180,9 +184,10 @@ def compare(
                     else:
                         compute = partial(solution._query, query, extra=point.values)
                         entries[name] = _Entry(compute(bits), compute)
-                except _NO_ANSWER:
+                except _NO_ANSWER as error:
+                    reasons.setdefault((point.name, type(error)), (point.name, error))
                     entries[name] = None
                 except ModelError:
                     if solution.model == point.model:
                         raise
-    return Comparison(swept, rows, digits)
+    return Comparison(swept, rows, digits, dash_note("a missing value", reasons.values()) if reasons else [])

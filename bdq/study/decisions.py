@@ -10,6 +10,7 @@ import sympy as sp
 from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real, working
 from bdq.core.errors import ModelError, PrecisionError, UnstableError, warn
 from bdq.core.parameters import constant, is_unlimited, number, show
+from bdq.core.progress import busy
 from bdq.core.shared import Shared
 from bdq.export.printing import to_text
 from bdq.study.cells import compute, solution_at
@@ -18,11 +19,12 @@ from bdq.study.optimum import Optimum, Search
 from bdq.study.points import Models, Point, Study, grid
 from bdq.study.problem import Constraint, Problem, formulas, is_feasible, read_constraints, row_at
 from bdq.study.ranges import Between
-from bdq.study.table import Table, label_of
+from bdq.study.table import Costs, Table, builtin, label_of
 
 _TIE_BITS = (128, 512)
 
 
+@busy("optimising {cost}")
 def optimize(
     model: Models,
     cost: str,
@@ -72,9 +74,9 @@ def optimize(
     bits, constraints = bits_for(digits), read_constraints(subject_to)
     for name, value in params.items():
         if isinstance(value, tuple) and len(value) == 2 and all(label_of(x).math for x in value):
-            low, high = value
+            low, high = map(builtin, value)
             warn(
-                f"{name}={value} tries these two values only. To search all between them, write "
+                f"{name}={low, high} tries these two values only. To search all between them, write "
                 f"{name}=bdq.Between({low!r}, {high!r}). For the two alone, write {name}=[{low!r}, {high!r}]."
             )
     study = Study(model, formulas(cost, constraints))
@@ -139,7 +141,7 @@ def _over_ranges(problems: list[Problem], keys: list[str], digits: int | None, e
     with working(bits + 64):
         values = {name: deliver(real(x), digits) for name, x in zip(ranges, found.place, strict=True)}
         cost = deliver(winner.sign * found.cost, digits)
-    chosen = {key: winner.setting.get(key, winner.name) for key in keys if key not in ranges}
+    chosen = {key: builtin(winner.setting.get(key, winner.name)) for key in keys if key not in ranges}
     boundary = (*winner.ends_at(found.place), *_grid_ends(table, chosen), *(constraints[k].text for k in found.active))
     spans = ", ".join(f"{name} from {float(low):.10g} to {float(high):.10g}" for name, (low, high) in ranges.items())
     searched = ", ".join(filter(None, [spans, _grid_words(table, list(chosen))]))
@@ -177,7 +179,7 @@ def _table(
     costs = [[row[0] if is_feasible(x, row, constraints) else None] for x, row in zip(points, rows, strict=True)]
     if constraints:
         points = [replace(x, queries=x.queries[:1]) for x in points]
-    return Table(keys, {"cost": points[0].queries[0].text}, points, costs, digits)
+    return Costs(keys, {"cost": points[0].queries[0].text}, points, costs, digits)
 
 
 def _tight(point: Point, row: Any, constraints: tuple[Constraint, ...]) -> list[Constraint]:

@@ -10,6 +10,7 @@ from typing import Any
 from bdq.arithmetic.precision import FLOAT_BITS, real
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.parameters import is_unlimited, number
+from bdq.core.progress import busy
 from bdq.export import document
 from bdq.export.charts import Chart, Curve
 from bdq.export.grid import Words
@@ -18,7 +19,7 @@ from bdq.export.printing import Names
 from bdq.study.points import Point
 from bdq.study.problem import Constraint, Place, Problem, is_feasible
 from bdq.study.scan import axis
-from bdq.study.table import Table, label_of
+from bdq.study.table import Table, builtin, label_of
 
 _RELATIONS = {"<=": r"\le", ">=": r"\ge"}
 
@@ -73,8 +74,9 @@ class Optimum:
 
     def __getitem__(self, name: str) -> Any:
         found = {**self._search.point.given, **self.best, "cost": self.cost}
-        return found[name] if name in found else self.table[name]  # The table refuses an unknown name.
+        return builtin(found[name]) if name in found else self.table[name]  # The table refuses an unknown name.
 
+    @busy("drawing the cost")
     def plot(self, ax: Any = None) -> Any:
         """Draw the cost where it is feasible, with a star at the optimum, and return the matplotlib axes.
 

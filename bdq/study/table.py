@@ -1,24 +1,30 @@
 """Tables of measures over a grid of parameters."""
 
 from concurrent.futures import Executor
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real
-from bdq.core.errors import ModelError
+from bdq.core.errors import Error, ModelError
 from bdq.core.expressions import symbol
 from bdq.core.parameters import is_unlimited, number, show
+from bdq.core.progress import busy
 from bdq.core.shared import Shared
 from bdq.core.tokens import canonical
 from bdq.export.charts import Chart, Curve
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
 from bdq.export.printing import Names, to_latex, value_latex
-from bdq.export.tabular import Tabular
+from bdq.export.tabular import MOST_REASONS, Tabular, dash_note
+from bdq.export.text import Latex
+from bdq.results.query import Query
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
 
 
+@busy("working out the table")
 def table(
     models: Models,
     measures: Measures = None,
@@ -52,6 +58,8 @@ def table(
     0.5  0.5000   2.0000
     0.9  0.1000  10.0000
     1.1       -        -
+    A dash marks a measure that has no value.
+    There is no steady state at lam = 1.1, mu = 1, rho = 1.1: the queue grows without bound. It is stable if rho < 1.
     """
     bits = bits_for(digits)
     study = Study(models, measures)
@@ -72,15 +80,16 @@ class Table(Tabular):
     _formulas: dict[str, str]
     _points: list[Point]
     _rows: list[Row]
+    _dash = "a measure that has no value"
 
     def __init__(
         self, keys: list[str], formulas: dict[str, str], points: list[Point], rows: list[Row], digits: int | None
     ) -> None:
-        self._set(_keys=keys, _formulas=formulas, _points=points, _rows=rows, digits=digits)
+        self._set(_keys=keys, _formulas=formulas, _points=points, _rows=rows, digits=builtin(digits))
 
     @property
     def columns(self) -> list[str]:
-        return [*self._keys, *self._formulas]
+        return [*self._keys, *map(builtin, self._formulas)]
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -90,13 +99,31 @@ class Table(Tabular):
             index = list(self._formulas).index(name)
             return [None if row[index] is None else deliver(row[index], self.digits) for row in self._rows]
         if name in self._points[0].given or name in self._keys:
-            return [point.given.get(name, point.name) for point in self._points]
+            return [builtin(point.given.get(name, point.name)) for point in self._points]
         return None
+
+    @cached_property
+    @busy("explaining the dashes")
+    def _note(self) -> list[str]:
+        """For each model and each pattern of dashes, the first dash is worked out again for its error."""
+        firsts: dict[Any, Point] = {}
+        for point, row in zip(self._points, self._rows, strict=True):
+            if gaps := tuple(k for k, x in enumerate(row) if x is None):
+                firsts.setdefault((point.name, gaps), point)
+        reasons = []
+        for (name, gaps), point in list(firsts.items())[:MOST_REASONS]:
+            try:
+                solution = solution_at(point, Shared())
+                solution._set(_warns=False)
+                solution._query(point.queries[gaps[0]], FLOAT_BITS, point.values)
+            except Error as error:
+                reasons.append((name, error))
+        return dash_note(self._dash, reasons) if firsts else []
 
     def _heading(self, name: str, names: Names = None) -> Words:
         if name in self._formulas:
             query = self._points[0].queries[list(self._formulas).index(name)]
-            return Words(name, query.latex(names)) if type(name) is str and name == query.text else Words(_text(name))
+            return Words(name, query.latex(names)) if is_formula(name, query) else Words(_text(name))
         return parameter_heading(name, self._points, names)
 
     def _cells(self, rounding: Rounding, names: Names, most: int | None) -> Grid:
@@ -166,13 +193,31 @@ class Table(Tabular):
         return self._chart(measures, x, log).draw(ax)
 
 
+class Costs(Table):
+    """The cost at each point that `optimize` has tried."""
+
+    _dash = "a point that has no cost or misses a constraint"
+
+
+def builtin(value: Any) -> Any:
+    """Python's own number or string for one of numpy's. A float32 stands for the decimal that it prints as."""
+    if isinstance(value, np.generic | np.ndarray) and not value.shape:
+        return float(str(value)) if value.dtype.kind == "f" else value.item()
+    return value
+
+
 def parameter_heading(name: str, points: list[Point], names: Names) -> Words:
     key = symbol(canonical(name))
     return Words(name, to_latex(key, names) if len(name) < 2 or any(key in x.values for x in points) else None)
 
 
+def is_formula(heading: Any, query: Query) -> bool:
+    """Whether a heading is the column's own formula, and so is typeset as mathematics."""
+    return not isinstance(heading, Latex) and heading == query.text
+
+
 def _text(name: Any) -> str:
-    return name if isinstance(name, str) else str(name)
+    return name if isinstance(name, Latex) else str(name)
 
 
 def label_of(value: Any) -> Words:

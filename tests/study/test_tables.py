@@ -115,3 +115,25 @@ def test_tables_and_formulas_compile_within_the_margins(tmp_path):
     ]
     parts += [bdq.latex(item) for item in (catalog["Erlang A"].derive(), catalog["Engset"], MM1.solve(rho=0.5))]
     assert "Overfull" not in compile_tex(tmp_path, article("\n".join(parts)))
+
+
+def test_dashes_are_explained_in_the_display_and_not_in_the_exports():
+    table = bdq.table({"<b>": MM1, "two": catalog["M/M/c"]}, ["Ls"], rho=[0.5, 3], c=2)
+    for shown in (repr(table), str(table), repr(bdq.compare(MM1, "Ls", rho=[0.5, 3]))):
+        assert "It is stable if rho < 1." in shown
+    assert "two: There is no steady state at c = 2" in repr(table)
+    assert "&lt;b&gt;: There is no steady state" in table._repr_html_()
+    assert "stable" not in table.to_text() + table.to_csv() + table.to_markdown() + table.to_latex()
+    assert "No customer ever enters" in repr(bdq.table(MM1, "Ws", lam=0, mu=1))
+    assert "misses a constraint" in repr(bdq.optimize(MM1, "mu", lam=1, mu=[2, 4], subject_to="Ls < 1").table)
+    assert "dash" not in repr(bdq.table(MM1, "Ls", rho=0.5))
+
+
+def test_no_numpy_scalar_comes_back():
+    best = bdq.optimize(MM1, "mu + Ls", lam=np.float64(1), mu=np.linspace(1.1, 5, 5))
+    assert repr(best).startswith("<Optimum at mu=2.075:")
+    mixed = bdq.optimize(catalog["M/M/c"], "c*mu + Ls", lam=1, mu=bdq.Between(1.5, 5), c=np.arange(1, 2))
+    table = bdq.table(MM1, np.array(["Ls"]), rho=np.array([0.1], dtype=np.float32), digits=np.int64(20))
+    values = [best.best, best["lam"], best.table["mu"], mixed.best, table.columns, table.digits]
+    assert "np." not in repr([*values, bdq.compare(MM1, "Ls", rho=np.array([0.5]))["rho"]])
+    assert table["rho"] == [0.1]
