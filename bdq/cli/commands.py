@@ -1,5 +1,8 @@
 """The commands of ``bdq``."""
 
+import codecs
+import io
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,6 +11,8 @@ import click
 
 from bdq.cli.options import emit, measure_list, measures_option, output_option, set_option, settings, with_model
 from bdq.core.errors import Error, ModelError
+from bdq.core.progress import busy
+from bdq.core.tokens import canonical
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.printing import to_text
 from bdq.models.base import Model
@@ -26,7 +31,26 @@ class _Failure(click.ClickException):
     exit_code = 2  # As for a wrong option.
 
 
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    """What a terminal cannot show: ρ as rho, and a letter without a name by its number."""
+    assert isinstance(error, UnicodeEncodeError)
+    return canonical(error.object[error.start : error.end]).encode("ascii", "backslashreplace").decode(), error.end
+
+
+def _prepare_streams() -> None:
+    """A file or a pipe gets UTF-8, as with -o. Windows would give it a code page that has no Greek."""
+    codecs.register_error("bdq.spelt", _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="bdq.spelt")
+
+
 class _Group(click.Group):
+    def main(self, *args: Any, **options: Any) -> Any:
+        _prepare_streams()
+        options["windows_expand_args"] = False  # n*b is a rate, not a pattern of files.
+        return super().main(*args, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with warnings.catch_warnings():
@@ -64,13 +88,18 @@ def derive(model: Model, assignments: Texts, measures: Texts, steps: bool, as_la
     values = settings(assignments)
     if several := [name for name in values if len(values[name]) > 1]:
         raise ModelError(f"derive takes one value for '{several[0]}'. For several, use bdq table.")
-    formulas = model.derive(**{name: value for name, (value,) in values.items()})
     chosen = measure_list(measures)
+    if steps and chosen:
+        raise ModelError("--steps derives all the usual measures. Leave --measures out.")
+    emit(_derived(model, {name: value for name, (value,) in values.items()}, chosen, steps, as_latex), output)
+
+
+@busy("deriving the formulas")
+def _derived(model: Model, params: dict[str, Any], chosen: list[str] | None, steps: bool, as_latex: bool) -> str:
+    formulas = model.derive(**params)
     if steps:
-        if chosen:
-            raise ModelError("--steps derives all the usual measures. Leave --measures out.")
-        return emit(formulas.steps().to_latex() if as_latex else f"{formulas.steps()}\n", output)
-    emit(latex(formulas, chosen) if as_latex else formulas._text((chosen and tuple(chosen)) or None) + "\n", output)
+        return formulas.steps().to_latex() if as_latex else f"{formulas.steps()}\n"
+    return latex(formulas, chosen) if as_latex else formulas._text((chosen and tuple(chosen)) or None) + "\n"
 
 
 @main.command("table")
@@ -97,7 +126,10 @@ def table_command(
     if kind != "latex" and style.keys() & {"caption", "label"}:
         raise ModelError("Only a LaTeX table has a caption and a label. Add --format latex.")
     params: dict[str, Any] = settings(assignments)
-    emit(getattr(table(model, measure_list(measures), **params), f"to_{kind}")(**style), output)
+    found = table(model, measure_list(measures), **params)
+    emit(getattr(found, f"to_{kind}")(**style), output)
+    for line in found._note:
+        click.echo(line, err=True)
 
 
 @main.command("report")
