@@ -1,170 +1,257 @@
 """The product form of one birth-death model at many points at once, in floats.
 
-It answers only where it can bound both the rounding and the states left out. Other points get NaN,
-and go to the general solver.
+Each value comes with a bound on its rounding and on the states left out. A point without such a bound
+goes to the general solver.
 """
 
-from collections.abc import Mapping
-from functools import cache
+import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from bdq.arithmetic.arrays import Array
-from bdq.arithmetic.evaluate import is_rational
-from bdq.arithmetic.floats import EPS, Bounded, Unsupported, bounded, decided
-from bdq.arithmetic.underflow import SAFE
-from bdq.core.branches import as_piecewise, branch, conditions
+from bdq.arithmetic.far_bounds import Far, far_bounds
+from bdq.arithmetic.float_intervals import Intervals
+from bdq.arithmetic.floats import EPS, Bounded, Scope, bounded, chosen, multiply
+from bdq.arithmetic.underflow import FAINT, NEGLIGIBLE_BITS, SMALLEST
 from bdq.core.definitions import SteadyState
 from bdq.core.measures import STEADY
 from bdq.core.rates import Rates
 from bdq.symbols import n
 
-Scope = Mapping[sp.Symbol, Bounded]
 Request = tuple[str, tuple[int, ...]]  # A measure, and its arguments.
 
-_LENGTHS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
-_CELLS = 40_000  # Small enough to stay in the processor's cache.
+_LENGTHS = [length << k for k in range(11) for length in (8, 12)]
+_CELLS = 30_000  # Small enough to stay in the processor's cache.
+_PEAK = 600  # The largest weight is about 2 to this power, so that one which underflows is far below any result.
+_FLOOR = 2.0**-560  # The least error of a weight that is not exactly 0. Times a rate, it is still no 0.
+_DENORMAL = 4 * EPS * SMALLEST  # The rounding of a value that underflows.
 
 
-class _Far:
-    """The rates beyond the last threshold, as ratios of polynomials in the distance x from a level."""
+class _Total(NamedTuple):
+    """A column of sums of positive terms, with their errors."""
 
-    def __init__(self, birth: sp.Expr, death: sp.Expr, lead: int) -> None:
-        self.level, x = sp.Dummy(), sp.Dummy()
-        self.tests = {}
-        for test in conditions(sp.Tuple(birth, death)):
-            slope = (test.lhs - test.rhs).diff(n)
-            if not slope.is_Rational or test.rel_op in ("==", "!="):
-                raise Unsupported
-            self.tests[test] = bool(test.func(slope, 0))
-        self.parts = []
-        for rate, shift in ((birth, lead), (death, 1)):
-            far = branch(rate, self.tests.get)
-            if not is_rational(far.xreplace(dict.fromkeys(far.free_symbols - {n}, sp.Rational(17, 7)))):
-                raise Unsupported
-            self.parts += sp.fraction(sp.together(far.xreplace({n: self.level + shift + x})))
-        if not all(part.is_polynomial(x) for part in self.parts):
-            raise Unsupported
-        top, bottom = (sp.Poly(self.parts[k] * self.parts[3 - k], x).all_coeffs()[::-1] for k in (0, 1))
-        self.signs = [c for part in self.parts for c in sp.Poly(part, x).all_coeffs()]
-        self.pairs = [(c, bottom[k] if k < len(bottom) else sp.S.Zero) for k, c in enumerate(top)]
+    value: Array
+    error: Array
 
-    def ratio(self, level: int, scope: Scope) -> Array:
-        """A bound on λ(n + lead)/μ(n + 1) for all n from the level on: the largest ratio of two coefficients."""
-        scope = {**scope, self.level: Bounded(float(level), 0.0), n: Bounded(float(level), 0.0)}
-        sound, bound = True, 0.0
-        for test, verdict in self.tests.items():
-            holds, doubt = decided(test, scope)
-            sound = sound & (holds == verdict) & ~doubt
-        for value, error in (bounded(x, scope) for x in self.signs):
-            sound = sound & (value >= 1e6 * error)
-        for top, bottom in self.pairs:
-            bound = np.maximum(bound, bounded(top, scope).value / bounded(bottom, scope).value)
-        return np.where(sound, bound * 1.00001, np.inf)
+    def __add__(self, other: "_Total") -> "_Total":  # type: ignore[override]
+        value = self.value + other.value
+        return _Total(value, self.error + other.error + EPS * value)
+
+    def __truediv__(self, other: "_Total") -> "_Total":
+        value = self.value / other.value
+        error = (self.error + value * other.error) / np.maximum(other.value - other.error, 0)
+        return _Total(value, error + EPS * value + _DENORMAL * (self.error != 0))
+
+    def times(self, factor: Bounded) -> "_Total":
+        return _Total(*multiply(Bounded(*self), factor))
+
+
+def _weights(ratios: Array) -> tuple[Array, Array]:
+    """The running products along each row, and where the largest stands. Their powers of 2 are kept apart."""
+    heights = np.zeros((len(ratios), ratios.shape[1] + 1), np.int32)
+    heights[:, 1:] = np.cumsum(np.log2(ratios), axis=1)
+    weights = np.ones(heights.shape)
+    np.cumprod(np.ldexp(ratios, heights[:, :-1] - heights[:, 1:]), axis=1, out=weights[:, 1:])
+    mode = heights.argmax(axis=1, keepdims=True)
+    return np.ldexp(weights, heights + (_PEAK - np.take_along_axis(heights, mode, axis=1))), mode
 
 
 class _Totals(SteadyState):
-    """For each row, from its weights, flows of admitted customers and service rates by state."""
+    """The totals from the first states. Beyond these, weights and flows fall at least by the factor ``ratio``.
 
-    def __init__(
-        self, weights: Array, flows: Array, lost: Array, service: Array, servers: Array, abandon: Array
-    ) -> None:
-        states = self.states = np.arange(weights.shape[1], dtype=float)
-        self.weights = weights
+    ``is_sound`` says in which rows the rates are valid and known well enough, and ``is_enough`` in which the totals
+    that have been read so far have left out nothing that matters.
+    """
 
-        def total(factors: Array) -> Array:
-            return (weights * factors).sum(axis=1)
+    infinity = _Total(np.inf, np.inf)
 
-        self.empty = self.off = lambda: weights[:, 0]
-        self.time, self.on = cache(lambda: weights.sum(axis=1)), lambda: weights[:, 1:].sum(axis=1)
-        self.present = cache(lambda: weights @ states)
-        self.waiting = cache(lambda: total(np.maximum(states - servers, 0)))
-        self.work, self.used = lambda: total(np.minimum(states, servers)), lambda: self.work() / np.ravel(servers)
-        self.admitted, self.blocked, self.cycles = cache(lambda: flows.sum(axis=1)), lambda: lost, lambda: flows[:, 0]
-        self.served, self.abandoned = lambda: total(service), lambda: np.ravel(abandon) * self.waiting()
-        self.delayed = lambda: (flows * (states >= servers)).sum(axis=1)
+    def __init__(self, rates: Rates, scope: Scope, ratio: Array, length: int) -> None:
+        states = self.states = np.arange(length, dtype=float)
+        at, shape = {**scope, n: Bounded(states, np.zeros(length))}, (len(ratio), length)
+        self.birth, death, self.service = (bounded(x, at) for x in (rates.birth, rates.death, rates.service))
+        unlimited = Bounded(np.float64(np.inf), np.float64(0))
+        servers, capacity = (unlimited if x is sp.oo else bounded(x, at) for x in (rates.servers, rates.capacity))
+        self.servers, self.capacity, self.abandon = servers.value, capacity.value, bounded(rates.abandon, at)
+        ends = np.broadcast_to(self.birth.is_zero | (states >= self.capacity), shape)
+        self.top = np.where(ends.any(axis=1), ends.argmax(axis=1), np.inf)[:, None]
+        self.reached, self.admits = states <= self.top, states < self.top
 
-    def vanishes(self, total: Array) -> bool:
+        birth_error = np.where(self.reached, _relative(self.birth), 0)
+        serves = self.reached & (states > 0)
+        steps = np.where(serves, np.where(death.value > 0, _relative(death), np.inf) + 2 * EPS, 0)
+        steps[:, 1:] += birth_error[:, :-1]
+        drift = np.cumsum(steps, axis=1)
+        worst = drift[:, -1:] + birth_error[:, -1:]
+        self.is_sound = (worst < 0.25) & (servers.error + capacity.error == 0) & (self.servers >= 1)
+        self.is_sound &= (self.capacity >= 1) & (self.abandon.value >= self.abandon.error)
+        if rates.abandon != 0:
+            self.is_sound &= ((self.service.value >= self.service.error) | ~serves).all(axis=1, keepdims=True)
+
+        ratios = np.broadcast_to(self.birth.value, shape)[:, :-1] / np.broadcast_to(death.value, shape)[:, 1:]
+        weights, mode = _weights(np.where(serves[:, 1:] & self.is_sound, ratios, 1))
+        self.weights = weights * self.reached
+        # Every measure is a quotient of totals, so only the steps between a state and the mode count.
+        drift = (abs(drift - np.take_along_axis(drift, mode, axis=1)) + (length + 4) * EPS) / (1 - 2 * worst)
+        self.errors = self.weights * drift + _FLOOR * self.reached
+        self.ratio = np.where(np.isinf(self.top), ratio, 0)
+        self.is_enough = self.ratio < 1
+        self._known: dict[int, _Total] = {}
+
+    def _left_out(self, total: _Total, first: Array, factor: Array) -> _Total:
+        """With the states beyond the last. They count from ``first`` on, and ``factor`` bounds their mean f(n)."""
+        fall = np.maximum(self.ratio ** np.maximum(first - self.states[-1], 0), SMALLEST)
+        rest = 2 * (self.weights[:, -1:] + self.errors[:, -1:]) * factor / (1 - self.ratio) * fall + _FLOOR
+        rest = np.where(np.isinf(self.top) & np.isfinite(first) & (first <= self.capacity), rest, 0)
+        self.is_enough &= (rest <= EPS * total.value) | (rest <= 2.0 ** (_PEAK - NEGLIGIBLE_BITS))
+        return _Total(total.value, total.error + rest)
+
+    def _sum(self, factors: Array, first: Array = 0, degree: int = 0) -> _Total:
+        """Σ f(n) w(n), where the f(n) that are left out are 0 before the state ``first``, and at most n^degree."""
+        total = _Total(*(_dot(x, factors) for x in (self.weights, self.errors)))
+        reach = np.maximum(first, len(self.states)) / (1 - self.ratio)  # Σ (m + i)ʲ rⁱ ≤ j! mʲ/(1 - r)^(j + 1)
+        return self._left_out(total, first, float(math.factorial(degree)) * reach**degree)
+
+    def _flow(self, rate: Bounded, counts: Array, first: Array = 0) -> _Total:
+        """Σ rate(n) w(n) over the states that count. Beyond the last, no more customers leave than enter."""
+        value, error = (np.where(counts, x, 0) for x in rate)
+        total = _Total(_dot(self.weights, value), _dot(self.errors, value + error) + _dot(self.weights, error))
+        return self._left_out(total, first, np.broadcast_to(self.birth.value, self.weights.shape)[:, -1:])
+
+    def _power_sum(self, order: int) -> _Total:
+        if order not in self._known:
+            self._known[order] = self._sum(self.states**order, 0, order)
+        return self._known[order]
+
+    @cached_property
+    def _waiting(self) -> _Total:
+        return self._sum(np.maximum(self.states - self.servers, 0), self.servers + 1, 1)
+
+    @cached_property
+    def _admitted(self) -> _Total:
+        return self._flow(self.birth, self.admits)
+
+    def _state(self, state: int) -> _Total:
+        if state >= len(self.states):
+            return self._sum(self.states == state, state)
+        return _Total(self.weights[:, state, None], self.errors[:, state, None])
+
+    def vanishes(self, total: _Total) -> bool:
         return False  # A row that divides by zero gets no finite value, and goes to the general solver.
 
-    def p(self, state: int) -> Array:
-        return self.weights[:, state : state + 1].sum(axis=1) / self.time()
+    def time(self) -> _Total:
+        return self._power_sum(0)
 
-    def tail(self, state: int) -> Array:
-        return self.weights[:, state:].sum(axis=1) / self.time()
+    def empty(self) -> _Total:
+        return self._state(0)
 
-    def var(self) -> Array:
-        return (self.weights * (self.states - self.Ls()[:, None]) ** 2).sum(axis=1) / self.time()
+    off = empty
+
+    def on(self) -> _Total:
+        return self._sum(self.states > 0)
+
+    def present(self) -> _Total:
+        return self._power_sum(1)
+
+    def waiting(self) -> _Total:
+        return self._waiting
+
+    def work(self) -> _Total:
+        return self._sum(np.minimum(self.states, self.servers), 0, 1)
+
+    def used(self) -> _Total:
+        return self.work().times(Bounded(1 / self.servers, EPS / self.servers))
+
+    def admitted(self) -> _Total:
+        return self._admitted
+
+    def blocked(self) -> _Total:
+        return self._flow(self.birth, self.reached & (self.states == self.capacity), self.capacity)
+
+    def delayed(self) -> _Total:
+        first = np.where(self.servers < self.capacity, self.servers, np.inf)
+        return self._flow(self.birth, self.admits & (self.states >= first), first)
+
+    def cycles(self) -> _Total:
+        return self._flow(self.birth, self.states == 0, np.inf)
+
+    def served(self) -> _Total:
+        return self._flow(self.service, self.reached & (self.states > 0))
+
+    def abandoned(self) -> _Total:
+        return self.waiting().times(self.abandon)
+
+    def p(self, state: int) -> _Total:
+        return self._state(state) / self.time()
+
+    def tail(self, state: int) -> _Total:
+        return self._sum(self.states >= state, state) / self.time()
+
+    def moment(self, order: int) -> _Total:
+        value, error = self._power_sum(order) / self.time()
+        return _Total(value, error + 8 * EPS * value)
+
+    def var(self) -> _Total:
+        mean = self.Ls()
+        value, error = self._sum((self.states - mean.value) ** 2, 0, 2) / self.time()
+        return _Total(value, error + mean.error**2)
+
+    def p_arrival(self, state: int) -> _Total:
+        return self._flow(self.birth, self.reached & (self.states == state), state) / (self.admitted() + self.blocked())
+
+    def p_departure(self, state: int) -> _Total:
+        return self._flow(self.birth, self.admits & (self.states == state), state) / self.admitted()
+
+
+def _relative(rate: Bounded) -> Array:
+    """The relative error. It is infinite for a rate that is negative, or so extreme that a flow could underflow."""
+    return np.where(
+        (rate.value > FAINT) & (rate.value < 1 / FAINT), rate.error / rate.value, np.where(rate.is_zero, 0, np.inf)
+    )
+
+
+def _dot(rows: Array, factors: Array) -> Array:
+    return (rows @ factors.astype(float) if factors.ndim == 1 else np.einsum("ij,ij->i", rows, factors))[:, None]
 
 
 class Batch:
     """Raises `Unsupported` for rates that it cannot bound."""
 
-    measures = frozenset(STEADY) - {"pgf", "moment", "p_arrival", "p_departure"}
+    measures = frozenset(STEADY) - {"pgf", "E", "Pr"}
 
     def __init__(self, rates: Rates) -> None:
-        self.rates = rates
-        self.birth, self.service, self.death = map(as_piecewise, (rates.birth, rates.service, rates.death))
-        self.far = self.far_flows = None
-        if rates.capacity is sp.oo:  # Flows have their own ratio, λ(n + 1)/μ(n + 1), however fast λ(n) grows.
-            self.far, self.far_flows = _Far(self.birth, self.death, 0), _Far(self.birth, self.death, 1)
+        self.rates, self.next_death = rates, rates.death.xreplace({n: n + 1})
 
-    def solve(self, scope: Scope, count: int, requests: list[Request]) -> list[Bounded]:
-        """``scope`` holds a column of ``count`` values for each parameter."""
-        values, errors = np.full((2, len(requests), count), np.nan)
-        pending = np.arange(count)
+    def _ratio(self, far: Far) -> Intervals:
+        """Of neighbouring weights, λ(n)/μ(n + 1), and of neighbouring flows, λ(n)/μ(n). No rate may be negative."""
+        weights, flows = (far.quotient(self.rates.birth, x) for x in (self.next_death, self.rates.death))
+        is_valid = (weights.low >= 0) & (far.scaled(self.rates.service).factor.low >= 0)
+        return Intervals(*(np.where(is_valid, x, np.nan) for x in (weights.low, (weights | flows).high)))
+
+    def solve(self, scope: Scope, count: int, requests: list[Request]) -> tuple[list[Bounded], Array]:
+        """A column for each request, and one that says which points are unstable.
+
+        ``scope`` holds a number, or a column of ``count`` values, for each parameter.
+        """
+        values, errors = np.full((2, len(requests), count, 1), np.nan)
+        pending, unstable = np.arange(count), np.zeros((count, 1), bool)
         for length in _LENGTHS:
-            own = {key: Bounded(x.value[pending], x.error[pending]) for key, x in scope.items()}
-            if self.far is None or self.far_flows is None:
-                ratio = np.where(bounded(self.rates.capacity, own).value < length, 0, np.inf)
-            else:
-                ratio = np.maximum(self.far.ratio(length - 1, own), self.far_flows.ratio(length - 1, own))
-                ends = bounded(self.birth, own | {n: Bounded(length - 1.0, 0.0)}).value <= 0
-                ratio = np.where(ends, 0.99999, ratio)
-            ratio, done = np.broadcast_to(ratio, (len(pending), 1)), np.zeros(len(pending), bool)
-            ready = np.flatnonzero(ratio < 1)
+            own, done = chosen(scope, pending), np.zeros((len(pending), 1), bool)
+            ratio = far_bounds(self._ratio, own, len(pending), length - 1)
+            capacity = np.inf if self.rates.capacity is sp.oo else bounded(self.rates.capacity, own).value
+            grows = (ratio.low >= 1) & np.isinf(capacity)
+            may_end = ~(bounded(self.rates.birth, {**own, n: Bounded.rounded(np.float64(length - 1))}).value > 0)
+            ready = np.flatnonzero((ratio.high**length < 2.0**-30) | grows | may_end | (capacity < length))
             for rows in np.array_split(ready, len(ready) * length // _CELLS + 1) if len(ready) else ():
-                part = {key: Bounded(x.value[rows], x.error[rows]) for key, x in own.items()}
-                found, error, done[rows] = self._sum(part, ratio[rows], length, requests)
-                values[:, pending[rows]] = np.where(done[rows], found, np.nan)
-                errors[:, pending[rows]] = error * found
-            if not len(pending := pending[~done]):
+                totals = _Totals(self.rates, chosen(own, rows), ratio.high[rows], length)
+                found = [getattr(totals, name)(*args) for name, args in requests]
+                is_known = totals.is_sound & totals.is_enough
+                values[:, pending[rows]] = [np.where(is_known, x.value, np.nan) for x in found]
+                errors[:, pending[rows]] = [x.error for x in found]
+                unstable[pending[rows]] = totals.is_sound & grows[rows] & np.isinf(totals.top)
+                done[rows] = is_known | ~totals.is_sound | grows[rows]
+            if not len(pending := pending[~done[:, 0]]):
                 break
-        return [Bounded(value[:, None], error[:, None]) for value, error in zip(values, errors, strict=True)]
-
-    def _sum(self, scope: Scope, ratio: Array, length: int, requests: list[Request]) -> tuple[Array, Array, Array]:
-        """The measures from the first states, their relative error, and whether those states were enough."""
-        states, shape = np.arange(length, dtype=float), (len(ratio), length)
-        at = {**scope, n: Bounded(states, 0.0)}
-        birth, death, service = (bounded(x, at) for x in (self.birth, self.death, self.service))
-        options = self.rates.servers, self.rates.capacity, self.rates.abandon
-        servers, capacity, abandon = (np.inf if x is sp.oo else bounded(x, at).value for x in options)
-        admits = np.broadcast_to(birth.value * (states < capacity), shape)
-        reached = np.ones(shape, bool)
-        np.logical_and.accumulate(admits[:, :-1] != 0, axis=1, out=reached[:, 1:])
-        weights = np.ones(shape)
-        ratios = admits[:, :-1] / np.broadcast_to(death.value, shape)[:, 1:]
-        np.cumprod(np.where(reached[:, 1:], ratios, 0), axis=1, out=weights[:, 1:])
-        flows = np.where(reached, weights * admits, 0)
-        lost = np.where(reached & (states == capacity), weights * birth.value, 0).sum(axis=1) if self.far is None else 0
-        valid = (birth.value >= 0) & ((death.value > 0) & (service.value >= 0) | (states == 0))
-        errors = birth.relative + np.where(states > 0, death.relative + service.relative, 0)
-        steps = np.where(reached, np.where(valid, errors, np.inf), 0)
-        error = 2 * (steps.sum(axis=1) + 4 * length * EPS)
-        whole = (servers == np.rint(servers)) & (capacity == np.rint(capacity))
-        whole = whole & (servers >= 1) & (capacity >= 1) & (abandon >= 0)
-        # A weight that has underflowed may have been the way to later mass.
-        sound = np.ravel(whole) & ~(reached & (weights < SAFE)).any(axis=1) & np.isfinite(weights).all(axis=1)
-        totals = _Totals(weights, flows, lost, np.where(reached & (states > 0), service.value, 0), servers, abandon)
-        total = totals.time()
-        # What is left out must be small beside the smallest sum: that from the servers or the argument on.
-        first = np.maximum(np.where(np.isinf(servers), 2, servers + 1), max(2, *(sum(args) for _, args in requests)))
-        least = np.minimum((weights * (states == first)).sum(axis=1), total * 1e-3)
-        rest = weights[:, -1] * length**2 * 8 / (1 - ratio[:, 0]) ** 3
-        is_complete = ~reached[:, -1] | (self.far is None)
-        least_flow = (flows * (states == first - 1)).sum(axis=1)
-        is_small = (rest <= least * 2.0**-44) & (flows[:, -1] <= least_flow * (1 - ratio[:, 0]) * 2.0**-44)
-        enough = is_complete | ((admits[:, -1] > 0) & is_small)
-        found = np.array([getattr(totals, name)(*args) for name, args in requests])
-        return np.where(sound & ((found > SAFE) | (found == 0)), found, np.nan), error + 2.0**-43, enough | ~sound
+        return list(map(Bounded, values, errors)), unstable
