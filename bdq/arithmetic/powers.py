@@ -8,8 +8,10 @@ from functools import lru_cache
 from typing import Any
 
 import sympy as sp
+from gmpy2 import fsum, mpfr
 from sympy.polys.rings import PolyElement
 
+from bdq.arithmetic.arrays import Scalar, scalar, scalars
 from bdq.arithmetic.evaluate import evaluate, holds, is_rational
 from bdq.arithmetic.precision import GUARD, Real, context, real, until_accurate, working
 from bdq.arithmetic.signs import fraction, root_bound
@@ -42,6 +44,7 @@ class Powers:
     factors: dict[PolyElement, sp.Expr]
 
     @staticmethod
+    @lru_cache(maxsize=256)
     def of(expression: sp.Expr) -> "Powers | None":
         """The expression in this form, if it has it."""
         scale, base = sp.S.One, sp.S.One
@@ -92,14 +95,13 @@ class Powers:
                 result *= rising ** _value(times)
             return result
 
-    def logarithm(self, terms: int) -> list[Real]:
+    def logarithm(self, terms: int) -> list[Scalar]:
         """Coefficients l[k] of n^-k in log(Π P(n)^e / n^degree), by Newton's identities."""
-        ctx = context()
-        total = [ctx.zero] * terms
+        total = [mpfr(0)] * terms
         for part, times in self.factors.items():
-            a, own, exponent = [real(c) for c in part.to_dense()], [ctx.zero], _value(times)
+            a, own, exponent = [scalar(real(c)) for c in part.to_dense()], [mpfr(0)], scalar(_value(times))
             for k in range(1, terms):
-                known = ctx.fsum((k - j) * own[k - j] * a[j] for j in range(1, min(k, len(a))))
+                known = fsum((k - j) * own[k - j] * a[j] for j in range(1, min(k, len(a))))
                 own.append((a[k] if k < len(a) else 0) - known / k)
                 total[k] += exponent * own[k]
         return total
@@ -107,21 +109,20 @@ class Powers:
 
 def _expansion(ratio: Powers, terms: int) -> list[Real]:
     """Coefficients c[k] such that scaleⁿ n^drift Σ c[k] n^-k has the given ratio of neighbours."""
-    ctx = context()
-    left, drift = ratio.logarithm(terms + 1), _value(ratio.drift)
+    left, drift = ratio.logarithm(terms + 1), scalar(_value(ratio.drift))
     for k in range(1, terms + 1):
         left[k] += drift * (-1) ** k / k
-    logs = [ctx.zero]
+    logs = [mpfr(0)]
     for k in range(1, terms):  # (n + 1)^-k - n^-k starts with -k n^-(k+1), so the system is triangular.
         logs.append(-left[k + 1] / k)
         binomial = 1
         for j in range(1, terms + 1 - k):
             binomial = -binomial * (k + j - 1) // j
             left[k + j] -= logs[k] * binomial
-    series = [ctx.one]
+    series = [mpfr(1)]
     for k in range(1, terms):
-        series.append(ctx.fsum(j * logs[j] * series[k - j] for j in range(1, k + 1)) / k)
-    return series
+        series.append(fsum(j * logs[j] * series[k - j] for j in range(1, k + 1)) / k)
+    return list(map(real, series))
 
 
 def far_sum(ratio: Powers, low: int, high: int | None) -> Real:
@@ -133,7 +134,7 @@ def far_sum(ratio: Powers, low: int, high: int | None) -> Real:
     bits = context().prec
 
     def attempt(precision: int) -> tuple[Real, float]:
-        with working(precision + GUARD + 2 * (high or 0).bit_length()) as ctx:
+        with working(precision + GUARD + 2 * (high or 0).bit_length()) as ctx, scalars(ctx.prec):
             rate, drift, terms = _value(sp.log(ratio.scale)), _value(ratio.drift), 16
             while True:
                 series = _expansion(ratio, terms)
@@ -165,14 +166,14 @@ def _remainder(series: list[Real], rate: Real, drift: Real, start: int) -> list[
         return -ctx.log(x) if exponent == -1 else -(x ** (exponent + 1)) / (exponent + 1)
 
     parts: list[Any] = [c * integral(drift - k) for k, c in enumerate(series) if c]
-    sizes = [c / x**k for k, c in enumerate(series)]
-    parts.append(envelope * ctx.fsum(sizes) / 2)
+    sizes, growth, power = [scalar(c / x**k) for k, c in enumerate(series)], scalar(rate), scalar(drift)
+    parts.append(envelope * real(fsum(sizes)) / 2)
     for order in range(1, ctx.prec):
         pairs = enumerate(zip([*sizes, 0], [0, *sizes], strict=True))
-        sizes = [rate * now + (drift - k + 1) / x * before for k, (now, before) in pairs]
+        sizes = [growth * now + (power - k + 1) / start * before for k, (now, before) in pairs]
         if order % 2:
             weight = ctx.bernoulli(order + 1) / ctx.factorial(order + 1)
-            parts.append(-weight * envelope * ctx.fsum(sizes))
-            if abs(weight) * ctx.fsum(sizes, absolute=True) < ctx.eps:
+            parts.append(-weight * envelope * real(fsum(sizes)))
+            if abs(weight) * real(fsum(map(abs, sizes))) < ctx.eps:
                 return parts
     raise PrecisionError("The tail of this series converges too slowly for so many digits.")

@@ -8,7 +8,7 @@ is walked from its start, until interval arithmetic bounds the rest.
 
 import math
 from collections.abc import Iterator
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import accumulate, count, pairwise
 from operator import mul
 
@@ -36,6 +36,11 @@ _FOLDED = 64  # The longest period over which ratios that vary with n are multip
 
 def shifted(expression: sp.Expr) -> sp.Expr:
     return expression.xreplace({n: n + 1})
+
+
+@lru_cache(maxsize=1024)
+def _step_of(weight: sp.Expr) -> sp.Expr:
+    return sp.powsimp(shifted(weight) / weight, combine="exp")
 
 
 def _too_long(state: int) -> PrecisionError:
@@ -111,7 +116,7 @@ class Series:
 
     def _combined(self, weight: sp.Expr) -> sp.Expr:
         """The ratio of neighbouring weighted terms."""
-        return self.ratio.expression * sp.powsimp(shifted(weight) / weight, combine="exp")
+        return self.ratio.expression * _step_of(weight.as_coeff_Mul()[1])
 
     def converges(self, weight: sp.Expr = sp.S.One) -> bool:
         if self.high is not None:

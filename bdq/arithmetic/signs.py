@@ -61,6 +61,16 @@ def _polynomial_changes(polynomial: PolyElement, low: int, high: int | None) -> 
     return [state for a, b in pairwise([low, *turns, last]) for state in _bisect(sign, a, b)]
 
 
+def _has_one_sign(expression: sp.Expr) -> bool:
+    """sympy is slow to say so, and is asked only where intervals fail far out, as they do for 1 - tanh(n)."""
+    if abs(scaled_enclosure(expression, FARTHEST, None).factor).low > 0:
+        return False
+    forms = [expression]
+    if expression.has(sp.tanh):
+        forms.append(sp.together(expression.replace(sp.tanh, lambda x: 1 - 2 / (1 + sp.exp(2 * x)))))
+    return any(x.is_positive or x.is_negative for x in forms)
+
+
 def sign_changes(expression: sp.Expr, low: int, high: int | None) -> list[int]:
     """States in (low, high] that include every one whose sign differs from the sign of the one before.
 
@@ -74,7 +84,7 @@ def sign_changes(expression: sp.Expr, low: int, high: int | None) -> list[int]:
         found = sign_changes(expression.base, low, high)
     elif is_rational(expression):
         found = [state for part in fraction(expression) for state in _polynomial_changes(part, low, high)]
-    elif expression.is_positive or expression.is_negative:
+    elif _has_one_sign(expression):
         found = []
     else:
         found = [after for (_, sign), (after, new) in pairwise(signed_runs(expression, low, high)) if new != sign]
