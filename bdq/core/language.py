@@ -9,6 +9,7 @@
 """
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
@@ -17,10 +18,11 @@ from typing import NamedTuple
 import sympy as sp
 
 from bdq.core.errors import ModelError
+from bdq.core.files import LINE_END
 from bdq.core.latex_names import respelled, with_dollars, words_of
 from bdq.core.rules import Index, Rule, Rules
 from bdq.core.states import Coordinate, StateParser, Variable, Vocabulary, label, parameters_in, variable
-from bdq.core.tokens import Token, tokenize, underline
+from bdq.core.tokens import LOOKALIKES, Token, tokenize, underline
 
 MAX_LINES = 2000
 SPECIAL = ("customers", "serving", "servers")
@@ -151,12 +153,30 @@ class _LineParser(StateParser):
         return Rule(name, source, target, rate, tuple(guard), index, number, self.text, spots)
 
 
+def _bare(line: str) -> str:
+    """A line without its comment, and without what a word processor, a list or another language's habits add."""
+    line = "".join(x for x in line if unicodedata.category(x) != "Cf").strip()
+    line = re.sub(r'^"([^"]*)"$', r"\1", line).partition("#")[0]
+    line = re.sub(r"^(?:%|//|```).*|^(?:-(?!\s+\d)|[*•◦▪\uf0b7]|\d+[.)])\s+(?=[\w(])|[;\s]+$", "", line)
+    line = re.sub(r"(\$)?\\(?:to|(?:long)?rightarrow)\b(?(1)\$)", "->", line)
+    line = re.sub(r"\.(?: \.){1,2}", "..", line)
+    if re.search(r"[-=]>|→", line.translate(LOOKALIKES)):
+        line, keywords = re.sub(r"\s*@\s*", " at ", line), ["at", "if", "for", "in"]
+    else:
+        line = re.sub(r"(?i)^(state|start)s?(?:\s*:(?!=)\s*|\s+(?![\s:=≔])|(?=\())", lambda x: f"{x[1].lower()} ", line)
+        keywords = ["in"] if line.startswith("state ") else []
+    for word in keywords:
+        if not re.search(rf"\b{word}\b", line):  # Otherwise the word in capitals is a name.
+            line = re.sub(rf"(?i)(?<=\s){word}(?=\s+[\w({{])", word, line)
+    return line
+
+
 def _lines(text: str) -> Iterator[Line]:
-    texts = re.split(r"\r\n?|\n", text.removeprefix("\ufeff"))
+    texts = LINE_END.split(text)
     if len(texts) > MAX_LINES:
         raise ModelError(f"A chain may have {MAX_LINES} lines; this one has {len(texts)}.")
     for number, line in enumerate(texts, 1):
-        if line := re.sub("[\u200b\ufeff]", "", line).partition("#")[0].strip():
+        if line := _bare(line):
             with on_line(number):
                 line = with_dollars(line)
                 tokens = tokenize(line)
@@ -242,6 +262,16 @@ def _measures_among(
     return found
 
 
+def _check_capitals(defined: dict[str, Line], lines: list[Line]) -> None:
+    """A word processor turns ``serving`` into ``Serving``, and the default would then hold in silence."""
+    for name, line in defined.items():
+        is_used = any(name in x.words for x in lines if x is not line)
+        if name.lower() in SPECIAL and name.lower() not in defined and not is_used:
+            with on_line(line.number):
+                message = f"Write '{name.lower()}' in small letters, or choose another name."
+                raise underline(line.text, 0, len(name), message)
+
+
 def _definition(line: Line, vocabulary: Vocabulary, indices: Collection[str]) -> sp.Expr:
     with on_line(line.number):
         parser = _LineParser(line.text, vocabulary, indices)
@@ -281,6 +311,7 @@ def read(text: str, calls: Collection[str], plain: Collection[str]) -> Source:
     taken = {name for x in coordinates for name in (x.symbol.name, *x.labels)}
     defined = _definitions(lines["definition"], {*plain, *counts, *taken.difference(SPECIAL)})
     measures = _measures_among(defined, lines["rule"] + lines["state"] + lines["start"], calls, plain)
+    _check_capitals({x: defined[x] for x in defined if x not in measures}, [x for kind in lines.values() for x in kind])
     usual = {"customers": counts[0] if counts else "0", "servers": "1"}
     usual["serving"] = "customers" if texts.get("servers") in (*_ENDLESS, "∞") else "min(customers, servers)"
     own = {name: text for name, text in texts.items() if name not in measures}

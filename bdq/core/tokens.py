@@ -10,9 +10,14 @@ _NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lam mu nu xi 
 _NAMES += " omega Gamma Delta Theta Lambda Xi Sigma Phi Psi Omega"
 GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΣΦΨΩ", _NAMES.split(), strict=True))
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹ⁿ⁻"
-_OPERATORS = {"**": "^", "−": "-", "–": "-", "·": "*", "⋅": "*", "×": "*", "∗": "*", "÷": "/", "⁄": "/"}
+_OPERATORS = {"**": "^", "·": "*", "×": "*", "÷": "/", "<>": "!=", ":=": "==", "≔": "=="}
 _OPERATORS |= {"≤": "<=", "≥": ">=", "≠": "!=", "=": "==", "[": "(", "]": ")", "{": "(", "}": ")"}
-_OPERATORS |= dict.fromkeys(("→", "⟶", "-->", "−>", "–>"), "->") | {"...": "..", "…": "..", "∈": "in", "∞": "inf"}
+_OPERATORS |= dict.fromkeys(("→", "-->", "=>", "==>"), "->") | {"...": "..", "…": "..", "∈": "in", "∞": "inf"}
+# Signs as word processors and PDFs have them. Word keeps its arrows and its Symbol font in Unicode's private area.
+_SIGNS = {"-": "−–—‐‑‒\uf02d", "·": "⋅∙•", "*": "∗", "×": "✕⨯\uf0b4", "/": "⁄∕", "^": "ˆ", "'": "‘’", '"': "“”„"}
+_SIGNS |= {"≤": "⩽≦\uf0a3", "≥": "⩾≧\uf0b3", "∞": "\uf0a5", "∈": "∊\uf0ce", "→": "⟶⇒⟹↦⇾➔➜➝➞⭢🡒🡪\uf0e0\uf0e8\uf0ae"}
+LOOKALIKES = {ord(x): sign for sign, others in _SIGNS.items() for x in others}
+LOOKALIKES |= dict(enumerate("αβχδεφγηιφκλμνοπθρστυπωξψζ", 0xF061))
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+(?:\.(?!\.))?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{{1,12}})?)
@@ -20,7 +25,7 @@ _TOKEN = re.compile(
     |(?P<superscript>[{_SUPERSCRIPTS}]+)
     |(?P<text>'[^']*'|"[^"]*")
     |(?P<latex>\$\$[^$]+\$\$|\$[^$]+\$)
-    |(?P<operator>\*\*|<=|>=|==|!=|--?>|[−–]>|\.\.\.?|[-+*/^%!<>=(),.:\[\]{{}}√−–·⋅×∗÷⁄≤≥≠→⟶…∈∞])
+    |(?P<operator>\*\*|(?:--?|==?)>|<[=>]|[>=!:]=|\.\.\.?|[-+*/^%!<>=(),.:\[\]{{}}√·×÷≤≥≠≔→…∈∞])
     |(?P<space>\s+)""",
     re.VERBOSE,
 )
@@ -41,7 +46,8 @@ def underline(text: str, start: int, end: int, message: str) -> ModelError:
 
 
 def _plain(text: str) -> str:
-    """Variant letters (the micro sign, mathematical italics, subscripts) as ordinary ones, one for one."""
+    """Variant signs and letters (the micro sign, mathematical italics, subscripts) as ordinary ones, one for one."""
+    text = text.translate(LOOKALIKES)
     forms = (unicodedata.normalize("NFKC", letter) for letter in text)
     pairs = zip(text, forms, strict=True)
     return "".join(form if len(form) == 1 and letter not in _SUPERSCRIPTS else letter for letter, form in pairs)
@@ -68,6 +74,8 @@ def tokenize(text: str) -> list[Token]:
         match = _TOKEN.match(plain, position)
         if match is None:
             cure = " Put LaTeX between two dollar signs." if text[position] in "$_|" else ""
+            if text[position] in "?\ufffd":
+                cure = " If a Greek letter or an arrow stood here, type it again and save the file as UTF-8."
             raise underline(text, position, position + 1, f"A formula cannot hold {text[position]!r}.{cure}")
         kind, word, (start, position) = str(match.lastgroup), match.group(), match.span()
         if plain[start - 1 : position] == "_{":

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from bdq.core.errors import Error, ModelError, NoClosedForm, UnstableError, warn
 from bdq.core.expressions import symbol
-from bdq.core.files import decoded, read_bytes
+from bdq.core.files import LINE_END, decoded, read_bytes
 from bdq.core.language import Source, on_line, parameters_of, read
 from bdq.core.measures import CHAIN, OTHER_NAMES
 from bdq.core.parameters import LOAD, Values, at, formula
@@ -82,11 +82,11 @@ class Chain(QueueModel):
             text = decoded(read_bytes(text, "chain"), text)
         elif not isinstance(text, str):
             raise ModelError(f"A Chain takes its text, or a pathlib.Path to a file of it, not {text!r:.40}.")
-        elif re.fullmatch(r"[^\n>]*\.(chain|txt)", text.strip()):
+        elif re.fullmatch(r"[^\n>]*\.(chain|txt)", text.strip(), re.IGNORECASE):
             raise ModelError(f"This is the name of a file. Write bdq.Chain(pathlib.Path({text.strip()!r})).")
         source = read(text, [x.name for x in CHAIN.values() if x.argument], _PLAIN)
         own = {name: line.formula for name, line in (source.constants | source.measures).items()}
-        lines = (x.rstrip() for x in re.split(r"\r\n?|\n", text.removeprefix("\ufeff")))
+        lines = (x.rstrip() for x in LINE_END.split(text.removeprefix("\ufeff")))
         self._set(_text=textwrap.dedent("\n".join(lines)).strip("\n"), _source=source, _rules=source.rules)
         self._set(_definitions=own)
         self._declare_with(parameters_of(source))
