@@ -1,5 +1,6 @@
 """Audits of published tables and formulas."""
 
+import html
 import random
 import re
 from collections import Counter
@@ -15,7 +16,7 @@ from bdq.core.errors import ModelError, PrecisionError, UndefinedError, Unstable
 from bdq.core.expressions import symbol
 from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES
-from bdq.core.parameters import LOAD, accepted, formula, is_unlimited, number, show
+from bdq.core.parameters import LOAD, accepted, formula, number, show
 from bdq.core.shared import Shared
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
@@ -26,9 +27,10 @@ from bdq.models.base import Model
 from bdq.results.query import Query
 from bdq.results.verify import agree
 from bdq.study.cells import solution_at
-from bdq.study.headings import formula_of, parameter_of
+from bdq.study.columns import Claim, PublishedTable
+from bdq.study.figures import Figure, is_dash, is_endless
+from bdq.study.headings import folded, formula_of
 from bdq.study.points import Study, grid, is_swept
-from bdq.study.sheets import Figure, is_dash, printed, read_sheet
 from bdq.symbols import lam, mu, rho
 
 RIGHT, OFF, WRONG, BLANK = "right", "off in the last digits", "wrong", "not printed"
@@ -52,12 +54,27 @@ class Finding:
 
 
 class Audit(Tabular):
-    """The result of `check`. ``findings`` lists all, ``wrong`` the wrong ones, and ``ok`` says that there is none."""
+    """The result of `check`. ``findings`` lists all, ``wrong`` the wrong ones, and ``ok`` says that there is none.
+
+    ``unchecked`` names the columns that are no parameter or measure, and ``unchecked_rows`` rows such as totals.
+    """
 
     findings: tuple[Finding, ...]
+    unchecked: tuple[str, ...]
+    unchecked_rows: tuple[int, ...]
+    _remark: str
 
-    def __init__(self, findings: tuple[Finding, ...]) -> None:
-        self._set(findings=findings)
+    def __init__(self, findings: tuple[Finding, ...], table: PublishedTable | None = None) -> None:
+        self._set(findings=findings, unchecked=(), unchecked_rows=(), _remark="")
+        if table and (table.unchecked or table.unchecked_rows):
+            across, down = ("row", "column") if table.layout.lines else ("column", "row")
+            numbers = table.layout.lines or range(1, len(table.columns) + 1)
+            labels = tuple(x.label or f"{across} {numbers[x.place]}" for x in table.unchecked)
+            rows = tuple(sorted(table.unchecked_rows))
+            names = [f"'{x}'" if column.label else x for x, column in zip(labels, table.unchecked, strict=True)]
+            remark = f" Not checked: {', '.join([*names, *(f'{down} {x}' for x in rows)])}."
+            remark += f" It is assumed that {table.assumed}." if table.assumed else ""
+            self._set(unchecked=labels, unchecked_rows=rows, _remark=remark)
 
     @property
     def wrong(self) -> tuple[Finding, ...]:
@@ -91,7 +108,7 @@ class Audit(Tabular):
     def _summary(self) -> str:
         counts = Counter(x.verdict for x in self.findings)
         parts = (f"{counts[x]} {x}" for x in (RIGHT, OFF, WRONG, BLANK) if counts[x] or x == WRONG)
-        return f"{len(self)} checked: {', '.join(parts)}."
+        return f"{len(self)} checked: {', '.join(parts)}.{self._remark}"
 
     def __str__(self) -> str:
         flagged = Audit(tuple(x for x in self.findings if x.verdict != RIGHT))
@@ -100,7 +117,7 @@ class Audit(Tabular):
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return f"{super()._repr_html_()}<p>{self._summary()}</p>"
+        return f"{super()._repr_html_()}<p class='tex2jax_ignore mathjax_ignore'>{html.escape(self._summary())}</p>"
 
 
 def _verdict(value: Decimal, compute: Any) -> tuple[str, float, str]:
@@ -120,21 +137,21 @@ def _verdict(value: Decimal, compute: Any) -> tuple[str, float, str]:
     return verdict, float(true), Rounding(significant=min(max(places + 2, 6), 60)).correctly(compute, bits).text()
 
 
-def _cell(
-    model: Model, text: str, given: dict[str, Any], cell: str, comma: bool, shared: Shared
-) -> tuple[str, float | None, str]:
-    figure, endless = printed(cell, comma), cell.lower() in ("∞", "inf", "infinity", "unstable")
+def _cell(model: Model, claim: Claim, params: dict[str, Any], shared: Shared) -> tuple[str, float | None, str]:
+    text, cell, figure, endless = str(claim.column.formula), claim.cell, claim.figure, is_endless(claim.cell)
+    given = params | {name: None if x == "inf" else x for name, x in claim.at.items()}
+    if re.fullmatch(r"(1/)?(lam|mu)", scale := folded(claim.column.unit).lstrip("×*")):
+        text = f"({text})/({scale})"
     if figure is None and not (endless or is_dash(cell)):
         figure = Figure(Decimal(1), cell)  # A bare formula, such as λ or λ/2.
     if figure and figure.unit and (cell == figure.unit or re.match(r"\d+(?![\d.,])", cell)):
         figure = figure._replace(value=figure.value * Decimal("1.000000"))  # A whole factor claims to be exact.
     if figure and figure.unit:
         unit = f"1{figure.unit}" if figure.unit.startswith("/") else figure.unit.lstrip("*·× ")
-        try:
-            unit = formula_of(unit, model, [x.name for x in accepted(model._symbols)], measures=False)
-        except ModelError:
-            raise ModelError(f"'{cell}' is neither a number nor a multiple of a parameter.") from None
-        text = f"({text})/({unit})"
+        factor = formula_of(unit, model, [x.name for x in accepted(model._symbols)], measures=False)
+        if factor is None or not re.search(r"[^\W\d]|/", factor):
+            raise ModelError(f"'{cell}' is neither a number nor a multiple of a parameter.")
+        text = f"({text})/({factor})"
     point = Study(model, [text]).points([given])[0]
     # The cells of a row share one solution.
     solution = shared.get_or_make((point.model, frozenset(point.values.items())), partial(solution_at, point, shared))
@@ -149,40 +166,24 @@ def _cell(
     return verdict, true, Rounding(significant=6).correctly(compute, FLOAT_BITS).text()
 
 
-def _table(model: Model, path: PathLike, params: dict[str, Any]) -> Iterator[Finding]:
-    headings, rows, comma = read_sheet(path)
-    if swept := [name for name, value in params.items() if is_swept(value)]:
-        raise ModelError(f"Give one value for '{swept[0]}': the table itself says what varies.")
-    if "" in headings:
-        raise ModelError(f"Column {headings.index('') + 1} of the table has numbers and no heading.")
-    names = [*sorted(x.name for x in accepted(model._symbols)), *model._options]
-    keys = {k: name for k, heading in enumerate(headings) if (name := parameter_of(heading, names))}
-    for name in (x for x, count in Counter([*keys.values(), *params]).items() if count > 1):
-        raise ModelError(f"The parameter '{name}' is given twice, by a column and by another column or a value.")
-    known = [*names[: -len(model._options) or None], *params]
-    texts = {k: formula_of(x, model, known) for k, x in enumerate(headings) if k not in keys}
-    if not texts:
-        raise ModelError(f"The table has no column of a measure. Its headings are {headings}.")
-    given, shared = dict(params), Shared()
-    for line, cells in rows:
-        column = 0
+def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
+    shared = Shared()
+    earlier: dict[Any, Claim] = {}
+    strangers = ", ".join(f"'{x.label}'" for x in table.strangers)
+    for claim in table.claims():
+        twin = earlier.setdefault((claim.column.place, *claim.at.items()), claim)
         try:
-            for column, name in keys.items():
-                if cell := cells[column]:  # An empty cell repeats the one above.
-                    figure = printed(cell, comma)
-                    text = f"{figure.value.normalize():f}" if figure and not figure.unit else cell
-                    given[name] = None if is_unlimited(text) else text
-                if given.get(name) is not None and name != "admission":
-                    number(given[name], f"the parameter '{name}'")
-                elif name not in given or (name not in model._options and symbol(name) not in model._sizes):
-                    raise ModelError(f"The parameter '{name}' needs a finite value.")
-            at = {name: "inf" if given.get(name) is None else given[name] for name in keys.values()}
-            for column, text in texts.items():
-                if cells[column]:
-                    verdict, true, shown = _cell(model, text, given, cells[column], comma, shared)
-                    yield Finding(at, headings[column], cells[column], true, verdict, shown)
+            verdict, true, shown = _cell(model, claim, table.params, shared)
         except ModelError as error:
-            raise ModelError(f"In row {line}, column '{headings[column]}': {error}") from None
+            raise ModelError(f"{claim.place}: {error}{table.hint() if 'no value' in str(error) else ''}") from None
+        if strangers and twin.cell != claim.cell and verdict == WRONG:
+            raise ModelError(
+                f"{claim.place}: the parameters are those of an earlier row, and the figure is not. If {strangers} "
+                "holds a parameter, head it by the model's name for it; if not, remove it."
+            )
+        yield Finding(claim.at, claim.column.label, claim.cell, true, verdict, shown)
+    if not earlier:
+        raise ModelError("The table has no figure under a measure, so there is nothing to check.")
 
 
 def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -244,7 +245,8 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
     ----------
     model : model
     table : path, optional
-        CSV, TSV, Markdown or a LaTeX tabular, with columns headed by parameters and measures. A cell is
+        CSV, TSV, Markdown, a LaTeX tabular or an .xlsx workbook (``"book.xlsx#name"`` for one sheet), with
+        columns headed by parameters and measures. Any other column is named as not checked. A cell is
         right if it is correctly rounded; off in the last digits if within 0.5%, or 1.5 units of its
         last decimal; and otherwise wrong.
     **claims
@@ -272,5 +274,8 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
         for name in params:
             Query(name, model).require(accepted(model._symbols))
         raise ModelError("There is nothing to check. Give table=path, or a formula such as Ls='rho/(1-rho)'.")
-    cells = () if table is None else tuple(_table(model, table, params))
-    return Audit((*cells, *(_formula(model, name, claim, params) for name, claim in formulas)))
+    if table is not None and (swept := [name for name, value in params.items() if is_swept(value)]):
+        raise ModelError(f"Give one value for '{swept[0]}': the table itself says what varies.")
+    published = None if table is None else PublishedTable(model, table, params)
+    cells = tuple(_findings(model, published)) if published else ()
+    return Audit((*cells, *(_formula(model, name, claim, params) for name, claim in formulas)), published)

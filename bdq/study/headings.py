@@ -1,16 +1,19 @@
 """Column headings as people write them, such as L_S, μW_S or λ*/λ, turned into formulas of measures."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from functools import cache
 
-from bdq.core.errors import ModelError, nearest
+from bdq.core.errors import ModelError
 from bdq.core.expressions import symbol
 from bdq.core.measures import time_measures
+from bdq.core.parameters import accepted, is_unlimited
 from bdq.core.states import Variable
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
 from bdq.results.query import Query
-from bdq.study.sheets import plain
+from bdq.study.figures import is_number, plain
 
 _ALIASES = {
     "p0": "pi0 po pidle",
@@ -26,11 +29,47 @@ _ALIASES = {
     "loss": "pb pblock pblocking pl blocking lossprobability blockingprobability",
     "p_wait": "pw pdelay",
 }
+_SYNONYMS = {
+    "lam": "arrivalrate",
+    "mu": "servicerate",
+    "rho": "lam/mu (lam)/(mu) rho(lam/mu) trafficintensity offeredload",
+    "servers": "numberofservers no.ofservers",
+}
+_LETTER = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]")  # That of an exponent does not count.
+_ARGUMENTS = "nktzsq"  # As in p(n) and sf(t).
+_TIMES = {
+    "milliseconds": "ms|msec|millisecond",
+    "seconds": "s|sec|second",
+    "minutes": "min|minute",
+    "hours": "h|hr|hour",
+    "days": "d|day",
+    "weeks": "week",
+    "years": "yr|year",
+}
+_COUNTS = r"%|percent|-|customers?|jobs?|packets?|calls?|erlangs?|units?|time(?: units?)?|per unit time|exact"
 
 
 def _compact(text: str) -> str:
     text = re.sub(r"\blamb?da", "lam", canonical(plain(text).translate(str.maketrans("ΡΜ", "ρμ"))))
     return re.sub(r"[\s_]|\^(?=[*'+-])", "", text)
+
+
+def folded(text: str) -> str:
+    """One spelling for all letter cases: Λ, LAMBDA and λ are lam."""
+    return _compact(_compact(text).lower())
+
+
+def time_unit(unit: str) -> str | None:
+    """The unit of time in a unit such as min, 1/h or calls per day."""
+    pattern = r"(?i)(?:in |(?:\w*\s*/|(?:\w+ )?per)\s*)?(?:{})s?\.?(?:\^-?[12])?"
+    return next((name for name, x in _TIMES.items() if re.fullmatch(pattern.format(x), unit.strip("()[] "))), None)
+
+
+def without_unit(heading: str) -> tuple[str, str]:
+    """``("Ws", "min")`` for Ws (min). A single letter is a unit only after a space, since lst(s) has an argument."""
+    match = re.fullmatch(r"(.+?)(?:(?:\s+|(?=.[^])]{2}|.%))[(\[]([^()]+)[)\]]|(?:,\s*| in |\s+(?=%))(.+))", heading)
+    unit = (match[2] or match[3]) if match else ""
+    return (match[1], unit) if match and (time_unit(unit) or re.fullmatch(_COUNTS, unit, re.I)) else (heading, "")
 
 
 def _spellings(model: Model) -> dict[str, str]:
@@ -46,44 +85,147 @@ def _spellings(model: Model) -> dict[str, str]:
         for measure in (x for x in measures.values() if not x.of_state):
             call = prefix + measure.name + ("(#)" if measure.argument else "")
             found |= {_compact(x).lower(): call for x in (call, measure.latex, measure.latex.replace("(t)", ""))}
-    return found
+    definitions = [x.lower() for x in model._definitions]
+    return found | {_compact(x).lower(): x for x in model._definitions if definitions.count(x.lower()) == 1}
 
 
-def formula_of(heading: str, model: Model, parameters: Collection[str], *, measures: bool = True) -> str:
-    """The formula that a heading stands for. ``parameters`` are the names that have values."""
+def _one_of(heading: str, names: Collection[str]) -> str | None:
+    """The name that is spelt so, or else the only one that is in another letter case."""
+    for fold in (_compact, folded):
+        if len(found := [x for x in names if fold(x) == fold(heading)]) > 1:
+            raise ModelError(f"The heading '{heading}' may mean {' or '.join(found)}. Write it in the same letters.")
+        if found:
+            return found[0]
+    return None
+
+
+def _is_formula(text: str, model: Model, parameters: Collection[str], measures: bool) -> bool:
     try:
-        query = Query(heading, model, [symbol(x) for x in parameters])
-        means = (x.args[0] for x in query.parts.values() if x.measure.name in ("E", "Pr"))
-        is_known = {x.name for x in query.symbols} <= set(parameters) and (measures or not query.parts)
-        if is_known and all(x.has(Variable) for x in means):  # E(N) is Ls, even where N is a parameter.
-            return heading
+        query = Query(text, model, [symbol(x) for x in parameters])
     except ModelError:
-        pass
+        return False
+    means = (x.args[0] for x in query.parts.values() if x.measure.name in ("E", "Pr"))
+    is_known = {x.name for x in query.symbols} <= set(parameters) and (measures or not query.parts)
+    return is_known and all(x.has(Variable) for x in means)  # E(N) is Ls, even where N is a parameter.
+
+
+def _typeset(heading: str, model: Model, parameters: Collection[str], measures: bool) -> str | None:
+    """The formula for symbols that stand side by side, as in μW_S. The longest fits first, then the exact case."""
     patterns = [(re.escape(_compact(name)), name) for name in parameters]
+    argument = "|".join([r"\d+(?:\.\d+)?", *(x for x in parameters if x in _ARGUMENTS)])
     for spelling, formula in _spellings(model).items() if measures else ():
-        pattern = re.escape(spelling).replace(r"\#", r"(\d+(?:\.\d+)?)")
+        pattern = re.escape(spelling).replace(r"\#", f"({argument})")
         pattern += r"(?![\w(])" if spelling.endswith("*") else ""
         patterns.append((f"(?i:{pattern})", formula))
-    text, parts = _compact(heading), []
+    folds = [folded(x) for x in parameters]
+    patterns += [(f"(?i:{re.escape(folded(x))})", x) for x in parameters if folds.count(folded(x)) == 1]
+    text, after_measure, is_word = _compact(heading), False, heading.isascii() and heading.isalpha()
+    if not any("lambda" in x.lower() for x in parameters):
+        text = re.sub(r"(?i)lamb?da", "lam", text)
+    parts: list[str] = []
     while text:
         matches = [(match, formula) for pattern, formula in patterns if (match := re.match(pattern, text))]
         if matches:
             match, formula = max(matches, key=lambda pair: pair[0].end())
-            parts.append(f"({formula.replace('#', ''.join(match.groups()))})")
+            is_measure = formula not in parameters
+            is_plain = is_word and not (is_measure and (match.end() > 1 or heading[-2:].swapcase().istitle()))
+            if parts and (is_plain or (after_measure and is_measure)):  # muu is a slip, and UL is not U times L.
+                return None
+            parts.append(f"({formula.replace('#', ''.join(match.groups()).lower())})")
         elif match := re.match(r"\d+(\.\d+)?|[-+*/^()·×]", text):
             parts.append(match.group())
         else:
-            hint = nearest(heading, [*model._measures, *parameters])
-            known = ", ".join([*parameters, *model._headline])
-            raise ModelError(
-                f"The heading '{heading}' is no parameter or measure of this model.{hint} Some that are: {known}."
-            )
-        text = text[match.end() :]
+            return None
+        text, after_measure = text[match.end() :], bool(matches) and formula not in parameters
     return "".join(parts).replace(")(", ")*(")
 
 
-def parameter_of(heading: str, names: Collection[str]) -> str | None:
-    """The parameter that a heading names, also in the form ρ = λ/μ."""
-    text = _compact(heading.partition("=")[0])
-    text = "rho" if text in ("lam/mu", "(lam)/(mu)", "rho(lam/mu)") else text
-    return next((x for fold in (str, str.lower) for x in names if fold(_compact(x)) == fold(text)), None)
+def formula_of(heading: str, model: Model, parameters: Collection[str], *, measures: bool = True) -> str | None:
+    """The formula that a heading stands for, if any. ``parameters`` are the names that have values."""
+    if _is_formula(heading, model, parameters, measures):
+        return heading
+    if (text := _typeset(heading, model, parameters, measures)) and _is_formula(text, model, parameters, measures):
+        return text
+    vocabulary = getattr(model, "_vocabulary", None)
+    states = [name for x in vocabulary.coordinates for name in (x.symbol.name, *x.labels)] if vocabulary else []
+    names = {*parameters, *model._measures, *model._definitions, *states}
+    with suppress(ModelError):
+        text = re.sub(r"[^\W\d]\w*", lambda x: _one_of(x[0], names) or x[0].lower(), heading)
+        return text if _is_formula(text, model, parameters, measures) else None
+    return None
+
+
+class Headings:
+    """What words in a table mean for a model. ``given`` names the values that stand beside the table."""
+
+    def __init__(self, model: Model, given: Collection[str]) -> None:
+        self.model, self.given = model, given
+        self.symbols = list(dict.fromkeys([*sorted(x.name for x in accepted(model._symbols)), *given]))
+        self.parameters = list(dict.fromkeys([*self.symbols, *model._options]))
+        self.is_known = cache(self._is_known)
+
+    @staticmethod
+    def synonyms(name: str) -> list[str]:
+        return _SYNONYMS.get(name, "").split()
+
+    def parameter(self, heading: str, taken: Collection[str] = ()) -> str | None:
+        """The parameter that a heading names, also as ρ = λ/μ or as arrival rate (λ)."""
+        text, _, value = without_unit(heading)[0].partition("=")
+        if is_number(value.strip()):
+            return None
+        free = [x for x in self.parameters if x not in taken or _compact(x) == _compact(text)]
+        if name := _one_of(text, free):
+            return name
+        for name in free:
+            words = re.sub(rf"^{name}(?=.{{8}})|(?<=.{{8}})[,(]?{name}\)?$", "", folded(text))
+            if {folded(text), words.strip("(),")} & set(self.synonyms(name)):
+                return name
+        return None
+
+    def formula(self, heading: str, arguments: Collection[str] = ()) -> str | None:
+        """A heading may also give its symbol in brackets after words, as in Mean queue length (Lq)."""
+        text = without_unit(heading)[0]
+        worded = re.fullmatch(r"(?i)(?:mean|average|expected|probability) [a-z. ]+ \((.+)\)", text)
+        if len(text) > 200 or not _LETTER.search(text):
+            return None
+        return formula_of(worded[1] if worded else text, self.model, [*self.symbols, *arguments])
+
+    def _is_known(self, heading: str) -> bool:
+        with suppress(ModelError):
+            return bool(self.parameter(heading) or self.formula(heading, _ARGUMENTS if "(" in heading else ""))
+        return True  # It is one of two parameters.
+
+    def meanings(self, headings: list[str]) -> Iterator[tuple[str | None, str | None]]:
+        """Each heading's parameter or formula. Beside a parameter w, the heading W is the measure."""
+        exact = {_compact(without_unit(x)[0]) for x in headings}
+        taken = [x for x in self.parameters if _compact(x) in exact or x in self.given]
+        names = [self.parameter(x, taken) for x in headings]
+        rest = [x for x, name in zip(headings, names, strict=True) if not name and not self.formula(x)]
+        letters = {without_unit(x)[0] for x in rest} & set(_ARGUMENTS)
+        arguments = [x for x in letters if any(self.formula(y, [x]) for y in rest if without_unit(y)[0] != x)]
+        for heading, name in zip(headings, names, strict=True):
+            name = name or next((x for x in arguments if x == without_unit(heading)[0]), None)
+            formula = None if name else self.formula(heading, arguments)
+            if formula and formula.strip("()") in self.parameters:  # A parameter again, in another letter case.
+                name, formula = formula.strip("()"), None
+            yield name, formula
+
+    def settings(self, cell: str) -> dict[str, str]:
+        """The values in a cell that holds nothing but settings, such as c = 2, μ = 0.5."""
+        if "=" not in cell:
+            return {}
+        found = {}
+        for part in re.split(r"(?:[,;]| and)\s*(?=[^\W\d]\w*\s*=)", cell.strip("(),;: ")):
+            name, _, value = (x.strip() for x in part.partition("="))
+            if not (is_number(value) or is_unlimited(value)) or not (parameter := self.parameter(name)):
+                return {}
+            found[parameter] = value
+        return found
+
+    def settings_in(self, cells: list[str]) -> Iterator[tuple[int, str, str]]:
+        """The settings in a row, with their places. A name and its value may stand in neighbouring cells."""
+        for k, (cell, after, later) in enumerate(zip(cells, [*cells[1:], ""], [*cells[2:], "", ""], strict=False)):
+            if not is_number(after):
+                yield from ((k, name, value) for name, value in self.settings(cell).items())
+            elif not is_number(later) and (name := self.parameter(cell.rstrip(":= "))):
+                yield 0, name, after

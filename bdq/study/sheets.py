@@ -1,77 +1,30 @@
-"""Reading a published table from a file: CSV, TSV, Markdown, aligned text or a LaTeX tabular."""
+"""The ways to split a file into cells: CSV, TSV, Markdown, aligned text, a LaTeX tabular or a workbook."""
 
 import csv
 import io
+import os
 import re
-import unicodedata
-from decimal import Decimal
+from collections import Counter
 from typing import Any, NamedTuple
 
 from bdq.core.errors import ModelError
-from bdq.core.files import decoded, read_bytes
+from bdq.core.files import OLD_OFFICE, ZIP, decoded, located, read_bytes
+from bdq.study.figures import BRACED, is_number, plain
+from bdq.study.workbooks import sheets_of
 
 Row = tuple[int, list[str]]  # With the number of its line.
 
-_DASH = re.compile(r"[-–—―−]+|n/?a|\.\.\.?|…", re.IGNORECASE)
-_STYLES = "operatorname|boldsymbol|bm|bf|it|rm|emph|num|left|right|displaystyle|q?quad"
-_SIGNS = {"times": "×", "cdot": "·", "infty": "∞", "ast|star": "*", "prime": "'", "%": "%", "leq?": "≤", "geq?": "≥"}
-_NUMBER = re.compile(
-    r"""(?P<mantissa>[-+]?(?:\d{1,3}(?:[ ']\d{3})+|[1-9]\d{0,2}(?:,\d{3})+(?=\.\d)
-    |[1-9]\d{0,2}(?:\.\d{3})+(?=,\d)|\d*)(?:[.,]\d*)?)(?<=[\d.,])\s*
-    (?:(?:[eEdD]|[×x*·]\s*10\s*\^?|(?=\([-+]\d+\)))\s*\(?(?P<exponent>[-+]?\d{1,6})\)?)?\s*(?P<unit>(?![\d.,]).*)""",
-    re.VERBOSE,
-)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # Thousands or decimals: the other cells decide.
-_BRACED = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"
+# Among spaces, the parts of 1.2 × 10^-5, of 12 %, of c = 2 and of Ws (min) stay together.
+_WORD = re.compile(r'"[^"]*"|(?:\s?[×x·*]\s?(?=10)|\s?=\s?|\s(?=%|[(\[][^\d\s]|[(\[]1/)|\S)+')
+_PHRASE = re.compile(r"\S+(?:(?!(?<=\d)\s(?!\d{3}\b)\d)\s\S+)*")  # One space parts two numbers, but not 2 000.
 
 
-class Figure(NamedTuple):
-    """A number as printed, with all its digits, and the formula that follows it, as in 0.9498λ."""
+class Reading(NamedTuple):
+    """One way to split the file. Where spaces are the ``separator``, an empty cell leaves no trace."""
 
-    value: Decimal
-    unit: str
-
-
-def plain(cell: str) -> str:
-    """A cell without LaTeX's markup, and with ordinary letters and signs."""
-    cell = re.sub(rf"\\(?:[hv]?phantom|[hv]space\*?|cellcolor|color|textcolor|footnote|tnote){_BRACED}", "", cell)
-    cell = re.sub(rf"\\(?:multicolumn|multirow){_BRACED}{_BRACED}", "", cell)
-    cell = re.sub(rf"\\[dt]?frac\s*({_BRACED})\s*({_BRACED})", r"(\1)/(\2)", cell)
-    cell = re.sub(rf"\\(?:math|text)[a-z]*|\\(?:{_STYLES})(?![a-z])", "", cell)
-    for command, sign in _SIGNS.items():
-        cell = re.sub(rf"\\(?:{command})(?![a-z])", sign, cell)
-    cell = re.sub(r"\\[,;:! ()]|[${}]", "", re.sub(r"\\([a-zA-Z]+)", r" \1 ", cell)).replace("\\", "").replace("~", " ")
-    cell = re.sub(r"[⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺]+", r"^\g<0>", cell)
-    cell = "".join(x for x in unicodedata.normalize("NFKC", cell) if unicodedata.category(x) != "Cf")
-    return " ".join(cell.replace("−", "-").replace("∗", "*").split())
-
-
-def is_dash(cell: str) -> bool:
-    return bool(_DASH.fullmatch(cell))
-
-
-def printed(cell: str, decimal_comma: bool) -> Figure | None:
-    cell = re.sub(r"^\(\s*([\d.,]+)\s*\)(?=\s*\S)", r"\1", re.sub(r"^–(?=[\d.])", "-", cell))
-    match = _NUMBER.fullmatch(cell)
-    if match is None or not re.search(r"\d", match["mantissa"]):
-        return None
-    digits = re.sub(r"[ ']", "", match["mantissa"])
-    if decimal_comma and _GROUPED.fullmatch(digits):
-        digits = digits.replace(".", "")
-    is_point = "," in digits and ("." not in digits or digits.rindex(",") > digits.rindex("."))
-    if is_point and ("." in digits or decimal_comma or not _GROUPED.fullmatch(digits)):
-        digits = digits.replace(".", "").replace(",", ".")
-    digits, unit, exponent = digits.replace(",", ""), match["unit"], int(match["exponent"] or 0)
-    if digits.count(".") > 1:
-        return None
-    return Figure(Decimal(f"{digits}e{exponent - 2 * (unit == '%')}"), "" if unit == "%" else unit)
-
-
-def _text(path: Any) -> str:
-    data = read_bytes(path, "table")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"%PDF")):
-        raise ModelError(f"{path} is a workbook or a PDF. Save the table as CSV, and check that.")
-    return decoded(data, path)
+    rows: list[Row]
+    separator: str = ""
+    sheet: str = ""
 
 
 def _latex_rows(text: str) -> list[Row]:
@@ -80,7 +33,7 @@ def _latex_rows(text: str) -> list[Row]:
 
     text = re.sub(r"(?<!\\)%.*", "", text)
     starts = list(
-        re.finditer(rf"\\begin\{{(tabular[*x]?|longtable|array)\}}\s*(?:\[\w\])?(?:\s*{_BRACED}){{1,2}}", text)
+        re.finditer(rf"\\begin\{{(tabular[*x]?|longtable|array)\}}\s*(?:\[\w\])?(?:\s*{BRACED}){{1,2}}", text)
     )
     if len(starts) > 1:
         raise ModelError(f"The file holds {len(starts)} tables. Put the one to check in a file of its own.")
@@ -89,8 +42,10 @@ def _latex_rows(text: str) -> list[Row]:
         text = "\n" * text.count("\n", 0, starts[0].end()) + body
     rules = (
         rf"\\(?:hline|(?:top|mid|bottom)rule|addlinespace|end(?:first|last)?(?:head|"
-        rf"foot))(?:\[[^]]*\])?|\\(?:cline|cmidrule(?:\(\w*\))?|caption|label|noalign|rowcolor){_BRACED}"
+        rf"foot))(?:\[[^]]*\])?|\\(?:cline|cmidrule(?:\(\w*\))?|caption|label|noalign|rowcolor){BRACED}"
     )
+    text = re.sub(rf"\\multicolumn\{{(\d\d?)\}}{BRACED}({BRACED})", lambda x: "&".join([x[2]] * int(x[1])), text)
+    text = re.sub(r"(?s)\\begin\{cases\}.*?\\end\{cases\}", lambda x: re.sub(r"&|\\\\", " ", x[0]), text)
     rows, line = [], 1
     for row in re.split(r"\\\\(?:\[[^]]*\])?|\\tabularnewline", re.sub(rules, blank, text)):
         rows.append((line + row[: len(row) - len(row.lstrip())].count("\n"), re.split(r"(?<!\\)&", row)))
@@ -99,8 +54,8 @@ def _latex_rows(text: str) -> list[Row]:
 
 
 def _separated_rows(text: str, separator: str) -> list[Row]:
-    if separator == " ":
-        return [(k, re.split(r"\s+", x.strip())) for k, x in enumerate(text.split("\n"), 1)]
+    if separator in "\t|":  # A lone quotation mark repeats the cell above.
+        text = re.sub(rf'(?m)(?:^|(?<=[{separator}])) *" *(?=[{separator}])', "", text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         return [(reader.line_num, row) for row in reader]
@@ -108,55 +63,53 @@ def _separated_rows(text: str, separator: str) -> list[Row]:
         return []
 
 
-def _is_figure(cell: str) -> bool:
-    return is_dash(cell) or cell in ("∞", "inf") or printed(cell, False) is not None
+def _spaced_rows(text: str, cell: re.Pattern[str]) -> list[Row]:
+    """Where the full rows are aligned, a shorter one has its cells placed under theirs."""
+    lines = [list(cell.finditer(x)) for x in text.expandtabs().split("\n")]
+    body = [x for x in lines if any(is_number(plain(found[0])) for found in x)]
+    sizes = Counter(len(x) for x in body if 2 * sum(is_number(plain(found[0])) for found in x) > len(x))
+    full = [x for x in body if len(x) == max(sizes, default=0)]
+    spans = [(min(x.start() for x in column), max(x.end() for x in column)) for column in zip(*full, strict=True)]
+    rows = []
+    for line, found in enumerate(lines, 1):
+        if len(found) == len(spans) + 1 and found[0][0] == "#":  # numpy and gnuplot put headings in a comment.
+            del found[0]
+        cells = [x[0] for x in found]
+        if 0 < len(found) < len(spans) and "  " in found[0].string:
+            under = [[k for k, (start, end) in enumerate(spans) if x.start() < end and start < x.end()] for x in found]
+            placed = {places[0]: x for places, x in zip(under, cells, strict=True) if len(places) == 1}
+            cells = [placed.get(k, "") for k in range(len(spans))] if len(placed) == len(cells) else cells
+        rows.append((line, cells))
+    return rows
 
 
-def _table(rows: list[Row]) -> list[Row]:
-    """The headings and then the body, without titles, notes, rules and empty rows or columns."""
-    rows = [(line, [plain(cell) for cell in cells]) for line, cells in rows]
-    rows = [(line, cells) for line, cells in rows if not all(re.fullmatch(r":?(-{3,}|=+)?:?", x) for x in cells)]
-
-    def figures(cells: list[str]) -> int:
-        return sum(map(_is_figure, cells))
-
-    counts = ((figures(cells), sum(map(bool, cells)), len(cells)) for _, cells in rows)
-    body = [k for k, found in enumerate(counts) if found[0] >= 2 or found == (1, 2, 2)]
-    if not body:
-        return []
-    first_cells = [next(filter(None, rows[k][1])) for k in body]
-    is_turned = not any(map(_is_figure, first_cells)) and (not body[0] or sum(map(bool, rows[body[0] - 1][1])) < 2)
-    if not is_turned:
-        # A title such as "Table 2, 2006" may look like a row, but the body is as wide as its last row.
-        body = [k for k in body if k and 2 * figures(rows[k][1]) >= figures(rows[body[-1]][1])] or [0]
-    start = body[0] - (not is_turned)
-    if start < 0:
-        return []
-    head = rows[start]
-    kept = [head, *(x for x in rows[start + 1 :] if x[1] != head[1] and (sum(map(bool, x[1])) > 1 or figures(x[1])))]
-    width = max(len(cells) for _, cells in kept)
-    used = [k for k in range(width) if any(cells[k : k + 1] not in ([], [""]) for _, cells in kept)]
-    kept = [(line, [(cells + [""] * width)[k] for k in used]) for line, cells in kept]
-    if is_turned:
-        return [(k, list(cells)) for k, cells in enumerate(zip(*(cells for _, cells in kept), strict=True), 1)]
-    return kept
-
-
-def read_sheet(path: Any) -> tuple[list[str], list[Row], bool]:
-    """The headings, the rows, and whether a comma is the decimal mark."""
-    text = _text(path)
+def _text_readings(text: str) -> list[Reading]:
     if re.search(r"\\begin\{(tabular|longtable|array)|&.*\\\\", text):
-        readings = [_latex_rows(text)]
-    else:
-        text = re.sub(r'\A"?sep=."?', "", text)
-        readings = [_separated_rows(text, separator) for separator in "\t;|, "]
+        return [Reading(_latex_rows(text))]
+    text = re.sub(r'\A"?sep=."?', "", text).translate(str.maketrans("│┃║，；", "|||,;"))
+    readings = [Reading(_separated_rows(text, x), x) for x in "\t;|," if x in text]
+    return readings + [Reading(_spaced_rows(text, cell), " ") for cell in (_PHRASE, _WORD)]
 
-    tables = [table for table in map(_table, readings) if len(table) > 1]
-    if not tables:
-        raise ModelError(f"{path} holds no table. It needs a row of headings, and rows of numbers beneath.")
-    # The right separator gives every column a heading.
-    (_, headings), *rows = next((table for table in tables if all(table[0][1])), tables[0])
-    cells = [cell for _, row in rows for cell in row]
-    matches = (re.search(r"([.,])\d+(?![\d.,])", cell) for cell in cells if not _GROUPED.fullmatch(cell))
-    marks = {found[1] for found in matches if found}
-    return headings, rows, marks == {","} or (not marks and not any("." in cell for cell in cells))
+
+def read_file(path: Any) -> list[Reading]:
+    """Every reading of the file, in plain cells and without rules and empty rows. ``book.xlsx#name`` is one sheet."""
+    name = None
+    named = re.fullmatch(r"(?is)(.*\.xls[xm])#(.+)", os.fspath(path) if isinstance(path, os.PathLike) else str(path))
+    if named and not os.path.lexists(located(path)):
+        path, name = named.groups()
+    data = read_bytes(path, "table")
+    if data.startswith(ZIP):
+        sheets = sheets_of(data, path, name)
+        readings = [Reading(list(enumerate(rows, 1)), sheet=title) for title, rows in sheets.items()]
+    elif data.startswith(OLD_OFFICE):
+        raise ModelError(f"{path} is an old or a locked workbook or document. Save the table as .xlsx or CSV.")
+    elif re.match(r"(?i)\s*<(?:\?xml|!doctype|html|table)", text := decoded(data, path)):
+        raise ModelError(f"{path} is HTML or XML. Open it in a spreadsheet, and save the table as .xlsx or CSV.")
+    else:
+        readings = _text_readings(text)
+    for reading in readings:
+        rows = [(line, [plain(cell) for cell in cells]) for line, cells in reading.rows]
+        reading.rows[:] = [
+            x for x in rows if not all(re.fullmatch(r"[-=+:\u2500-\u257f]{3,}|:?-*:|:-+|", y) for y in x[1])
+        ]
+    return readings

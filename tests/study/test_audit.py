@@ -99,8 +99,8 @@ def test_a_queues_table_with_a_parameter_given_beside_it(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("rho,p0,Foo\n0.1,0.9,1\n", "'Foo'"),
-        ("rho,p0,\n0.1,0.9,1\n", "Column 3"),
+        ("rho,Foo\n0.1,1\n", "no column of a measure.*'Foo'"),
+        ("rho,p0\n0,1,0,9\n", "Row 2 has 4 cells under 2 headings"),
         ("rho,p0,Ls\n0.1,0.9,1\n0.2,oops,1\n", "row 3, column 'p0'"),
         ("rho,p0\n0.1,oops\n0.2,0.8\n", "oops"),
         ("p0,Ls\n0.9,0.1\n", "no value"),

@@ -1,0 +1,287 @@
+"""What each cell of a published table claims: a measure's value, at the parameters that its row and column give."""
+
+import difflib
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from bdq.core.errors import ModelError, nearest
+from bdq.core.expressions import symbol
+from bdq.core.parameters import is_unlimited, number
+from bdq.core.tokens import canonical
+from bdq.laws.system import ADMISSIONS
+from bdq.models.base import Model
+from bdq.study.figures import Figure, Stored, Unreadable, is_dash, is_number, printed, proven_marks
+from bdq.study.headings import Headings, folded, time_unit, without_unit
+from bdq.study.layout import at, find_table
+from bdq.study.sheets import Row
+
+_SERIAL = re.compile(r"(?i)(s[lr]?\.? ?|serial |row )?(n[or°]\.?|number)|#|serial|index|id|row|run|case|unnamed.*|")
+_TOTAL = re.compile(r"(?i)(sub|grand )?(totals?|sum|mean|average)\W*")
+_DITTO = ('"', "''", "〃", ",,", "do.", "-do-", "ditto")
+_LETTERS = {"servers": "c s m", "capacity": "k n cap", "buffer": "k n b", "mu": "m u"}  # As papers write them.
+_LOAD = {"lam", "mu", "rho"}
+
+
+@dataclass
+class Column:
+    """It holds a ``parameter``, or the ``formula`` of a measure, or neither. Its headings may fix other parameters."""
+
+    place: int
+    label: str
+    unit: str
+    parameter: str | None = None
+    formula: str | None = None
+    fixed: dict[str, str] = field(default_factory=dict)
+    marks: set[str] = field(default_factory=set)
+
+
+class Claim(NamedTuple):
+    """``at`` holds the parameters that the file gives. ``place`` begins a message about the cell."""
+
+    place: str
+    at: dict[str, Any]
+    column: Column
+    cell: str
+    figure: Figure | None
+
+
+def _is_value(cell: str) -> bool:
+    """A row that was typed with another separator counts too, so that it is refused and not passed over."""
+    is_formula = bool(re.match(r"√|sqrt\(|[\d.]+[,;| ]+[\d.]", cell))
+    return is_number(cell) or is_unlimited(cell) or cell in ADMISSIONS or is_formula
+
+
+class PublishedTable:
+    """A file's table, read against a model. ``params`` are the values that were given beside it."""
+
+    def __init__(self, model: Model, path: Any, params: dict[str, Any]) -> None:
+        self.model, self.params = model, {canonical(name): value for name, value in params.items()}
+        self.headings = Headings(model, self.params)
+        self.layout = layout = find_table(path, self.headings.is_known)
+        self.usual = "," if layout.reading.separator == ";" else "."
+        first = next((k for k, x in enumerate(layout.rows) if self._is_body(x[1])), 0)
+        self.body = layout.rows[first:]
+        self.columns = self._columns([cells for _, cells in layout.rows[:first]])
+        self.keys = [x for x in self.columns if x.parameter]
+        self.measures = [x for x in self.columns if x.formula]
+        self.used = [x.place for x in (*self.keys, *self.measures)]
+        self.unchecked_rows = [line for line, cells in layout.above if sum(map(is_number, cells)) > 1]
+        self.data = self._data()
+        filled = (x for x in self.columns if any(at(cells, x.place) for _, cells in self.data))
+        self.unchecked = [x for x in filled if x.place not in self.used]
+        self._decide_marks()
+        self._fix_from_above()
+        self._check_columns()
+        self._settle_load()
+
+    def _is_body(self, cells: list[str]) -> bool:
+        """Whether a row is past the headings. In a row of units, 1 may stand for no unit."""
+        words = [x for x in cells if x and not _is_value(x) and not is_dash(x)]
+        known = (k for k, x in enumerate(self.layout.headings) if self.headings.is_known(x))
+        if any(map(time_unit, words)) and all(at(cells, k) == "1" or not _is_value(at(cells, k)) for k in known):
+            return False
+        is_section = len(set(filter(None, cells))) == 1 and bool(self.headings.settings(max(cells)))
+        return is_section or any(_is_value(x) for x in cells)
+
+    def _columns(self, below: list[list[str]]) -> list[Column]:
+        """A column is named by its own heading. Failing that, it is named by one beneath, or by its group's."""
+        layout, headings, columns, names = self.layout, self.headings, [], []
+        groups = layout.above[-1][1] if layout.above else []
+        for k, own in enumerate(layout.headings):
+            under = [at(x, k) for x in below if at(x, k) and at(x, k) != own]
+            fixed = {name: x for text in (own, *under) for name, x in headings.settings(text).items()}
+            group = next(filter(None, reversed(groups[: k + 1])), "") if fixed else at(groups, k)
+            left = next(filter(None, reversed(layout.headings[:k])), "") if fixed and not own else ""
+            others = [*under, left, group] if not own or headings.settings(own) else []
+            name = next(filter(headings.is_known, others), own)
+            units = (x for x in under if x != name and not is_dash(x) and not headings.settings(x))
+            unit = without_unit(name)[1] or next(units, "").strip("()[] ")
+            parts = [name, *(x for x in (own, *under) if x != name and (not name or headings.settings(x)))]
+            if own and layout.headings.count(own) > 1 and not fixed:
+                parts += under or [x for x in [at(groups, k)] if not headings.settings(x)]
+            columns.append(Column(k, " ".join(filter(None, parts)), unit, fixed=fixed))
+            names.append(name)
+        for column, (parameter, formula) in zip(columns, headings.meanings(names), strict=True):
+            column.parameter, column.formula = parameter, formula
+        return columns
+
+    def _data(self) -> list[Row]:
+        """The rows that hold claims or fix parameters. Totals, and notes that look like rows, are left unchecked."""
+        rows: list[Row] = []
+        for line, cells in reversed(self.body):
+            words = list(dict.fromkeys(filter(None, cells)))
+            own = [at(cells, k) for k in sorted(self.used)] or cells
+            if all(map(self.headings.settings, words)):
+                rows.append((line, cells))
+            elif not any(map(_is_value, own)) and (self.keys or len(self.body) > 1):
+                if words == list(dict.fromkeys(filter(None, self.layout.headings))):
+                    continue
+                if sum(map(self.headings.is_known, words)) > max(1, len(words) / 2):
+                    raise ModelError(f"A second table begins in row {line}. Put each in a file of its own.")
+                self.unchecked_rows += [line] if len({x for x in own if x and not is_dash(x)}) > 1 else []
+            elif _TOTAL.fullmatch(words[0]) or (not rows and self._is_note(cells)):
+                self.unchecked_rows.append(line)
+            else:
+                rows.append((line, cells))
+        return rows[::-1]
+
+    def _is_note(self, cells: list[str]) -> bool:
+        """Whether a row begins with words where a number belongs."""
+        place, word = next((k, x) for k, x in enumerate(cells) if x)
+        is_numeric = any(x.place == place for x in self.keys)
+        is_wordy = bool(re.match(r"[*†(]|[^\W\d]{3}", word)) and not (_is_value(word) or word in _DITTO)
+        return is_numeric and (is_wordy or bool(re.match(r"\d[.)]? [^\W\d]+ [^\W\d]", word)))
+
+    def _decide_marks(self) -> None:
+        """A column's own cells decide its decimal mark; if they prove none, the rest of the table does."""
+        proven = [proven_marks(at(cells, x.place) for _, cells in self.data) for x in self.columns]
+        self.marks = set().union(*(proven[k] for k in self.used)) or set().union(*proven)
+        for column, marks in zip(self.columns, proven, strict=True):
+            column.marks = marks or self.marks
+
+    def _fix_from_above(self) -> None:
+        """A setting above the headings, such as c = 2, holds from its column up to the next one of that name."""
+        seen: set[str] = set()
+        for line, cells in self.layout.above:
+            found = list(self.headings.settings_in(cells))
+            for name in {name for _, name, _ in found}:
+                starts = [(k, value) for k, other, value in found if other == name]
+                is_unplaced = len(starts) > 1 and self.layout.reading.separator == " "
+                if name in seen or is_unplaced:
+                    raise ModelError(f"It is unclear where the '{name}' of row {line} holds. Give it a column.")
+                seen.add(name)
+                is_title = len(starts) == 1 and not any(x.place < starts[0][0] and x.formula for x in self.columns)
+                for column in self.measures:
+                    values = [value for k, value in starts if k <= column.place or is_title]
+                    column.fixed = ({name: values[-1]} if values else {}) | column.fixed
+        for column in self.measures:
+            column.fixed = {x: column.fixed[x] for x in column.fixed if all(x != y.parameter for y in self.keys)}
+
+    @property
+    def given(self) -> set[str]:
+        """The names of the parameters that have values, from anywhere."""
+        texts = (x for _, cells in self.data for x in cells)
+        sections = (name for x in texts for name in self.headings.settings(x))
+        fixed = (name for x in self.measures for name in x.fixed)
+        return {*self.params, *sections, *fixed, *(str(x.parameter) for x in self.keys)}
+
+    @property
+    def strangers(self) -> list[Column]:
+        """The unchecked columns that could be parameters: they hold numbers, and do not just count the rows."""
+
+        def is_numeric(column: Column) -> bool:
+            cells = [x for _, row in self.data if (x := at(row, column.place)) and not isinstance(x, Unreadable)]
+            return 2 * sum(map(_is_value, cells)) > len(cells)
+
+        return [x for x in self.unchecked if is_numeric(x) and not _SERIAL.fullmatch(x.label)]
+
+    @property
+    def assumed(self) -> str:
+        """The default that an unchecked column might have been meant to replace."""
+        return "mu = 1" if self.given & _LOAD == {"rho"} and self.strangers else ""
+
+    def hint(self) -> str:
+        """Sentences on the headings that were not understood, for an error that they may have caused."""
+        known = [*self.headings.parameters, *self.model._measures]
+        labels = [x.label for x in self.unchecked if x.label][:5]
+        if any(re.search("[?\ufffd]", x) for x in labels):
+            return " A heading has lost its Greek letters. Type them again, and save the file as CSV UTF-8."
+        return "".join(f" The heading '{x}' is no parameter or measure.{nearest(x, known)}" for x in labels)
+
+    def _check_columns(self) -> None:
+        if not self.measures:
+            some = ", ".join(self.model._headline)
+            raise ModelError(f"The table has no column of a measure, such as {some}.{self.hint()}")
+        names = [*(x.parameter for x in self.keys), *self.params]
+        if twice := [x for x in names if names.count(x) > 1]:
+            raise ModelError(f"The parameter '{twice[0]}' is given twice, by a column and by another one or a value.")
+        for column in self.measures:
+            if lacking := {name for x in self.measures for name in x.fixed} - column.fixed.keys():
+                raise ModelError(f"The headings give '{min(lacking)}' for some columns, and not for '{column.label}'.")
+            if re.search(r"10|e-?\d", column.unit):
+                raise ModelError(f"The scale '{column.unit}' of '{column.label}' can be read in two ways. Apply it.")
+        if len(units := {time_unit(self.columns[k].unit) for k in self.used} - {None}) > 1:
+            raise ModelError(f"The columns count time in {' and '.join(sorted(map(str, units)))}. Use one unit.")
+        given = self.given
+        defaults = [x for x in self.model._options if x not in given] + (["mu"] if self.assumed else [])
+        defaults += ["lam"] if self.assumed else []
+        for column, name in ((x, name) for x in self.strangers for name in defaults):
+            word = folded(without_unit(column.label)[0])
+            is_near = difflib.get_close_matches(word, [name, *self.headings.synonyms(name)], cutoff=0.75)
+            if is_near or word in _LETTERS.get(name, "").split() or re.fullmatch(rf"{name}.?|.*{name}", word):
+                raise ModelError(
+                    f"The heading '{column.label}' is no parameter or measure, and may mean '{name}', which would keep "
+                    f"its default. Head the column '{name}', or give {name}=... beside the table."
+                )
+
+    def _settle_load(self) -> None:
+        """Beside lam and mu, a column of rho that is not their exact ratio is a figure to check."""
+        column = next((x for x in self.keys if x.parameter == "rho"), None)
+        if column is None or not self.given >= _LOAD:
+            return
+        settings = (self.params | x.at for x in self.claims())
+        loads = ([number(x[name], name) for name in ("lam", "mu", "rho")] for x in settings if x.keys() >= _LOAD)
+        if any(lam != rho * mu for lam, mu, rho in loads):
+            column.parameter, column.formula, column.fixed = None, "lam/mu", self.measures[0].fixed
+            self.keys.remove(column)
+            self.measures.insert(0, column)
+
+    def _figure(self, cell: str, column: Column) -> Figure | None:
+        figure = printed(cell, column.marks, self.usual)
+        if figure and column.unit in ("%", "percent") and not cell.endswith("%"):
+            sign, digits, exponent = figure.value.as_tuple()
+            return figure._replace(value=Decimal((sign, digits, int(exponent) - 2)))
+        return figure
+
+    def _value(self, name: str, cell: str, column: Column) -> str:
+        """A parameter's value. In a workbook it is the number stored, from which the measures were worked out."""
+        figure = self._figure(cell, column)
+        if isinstance(cell, Stored):
+            is_scaled = column.unit in ("%", "percent") and not cell.endswith("%")
+            figure = Figure(cell.value / (100 if is_scaled else 1), "")
+        text = re.sub(r"(\.\d*[1-9])0+$|\.0+$", r"\1", f"{figure.value:f}") if figure and not figure.unit else cell
+        if is_unlimited(text) or text.lower() == "infinity":
+            if name not in self.model._options and symbol(name) not in self.model._sizes:
+                raise ModelError(f"The parameter '{name}' needs a finite value.")
+            return "inf"
+        if name != "admission":
+            number(text, f"the parameter '{name}'")
+        return text
+
+    def _settings(self, texts: dict[str, str]) -> dict[str, str]:
+        values = {x: self._value(x, text, Column(0, "", "", marks=self.marks)) for x, text in texts.items()}
+        for name in values.keys() & self.params.keys():
+            pair = [None if is_unlimited(x) else number(x, name) for x in (values[name], self.params[name])]
+            if pair[0] != pair[1]:
+                raise ModelError(f"The table has {name} = {texts[name]}, and it is given as {self.params[name]}.")
+        return values
+
+    def claims(self) -> Iterator[Claim]:
+        values: dict[str, str] = {}
+        for line, cells in self.data:
+            column = self.columns[0]
+            if not (is_section := all(self.headings.settings(x) for x in cells if x)):
+                self.layout.check_width((line, cells), self.used)
+            try:
+                if is_section:
+                    pairs = {(name, x) for _, name, x in self.headings.settings_in(cells)}
+                    if len(dict(pairs)) < len(pairs):
+                        raise ModelError("A second table begins here. Put each in a file of its own.")
+                    values |= self._settings(dict(sorted(pairs)))
+                    continue
+                for column in self.keys:
+                    name, cell = str(column.parameter), at(cells, column.place)
+                    if cell and cell not in _DITTO:
+                        values[name] = self._value(name, cell, column)
+                    elif name not in values:
+                        raise ModelError(f"The parameter '{name}' needs a value.")
+                for column in self.measures:
+                    if cell := at(cells, column.place):
+                        place = self.layout.place(line, column.place, column.label)
+                        given = self._settings(column.fixed) | values
+                        yield Claim(place, given, column, str(cell), self._figure(cell, column))
+            except ModelError as error:
+                raise ModelError(f"{self.layout.place(line, column.place, column.label)}: {error}") from None
