@@ -10,6 +10,8 @@ from bdq.arithmetic.arrays import Array, Numbers, ldexp
 from bdq.arithmetic.balls import Imprecise
 from bdq.markov import gth
 
+STEP_ERROR = 16  # The rounding errors that one factor R brings.
+
 
 class Diverges(Exception):
     """The powers of a matrix grow without bound."""
@@ -41,6 +43,33 @@ def rate_matrix(blocks: Array, exits: Array, numbers: Numbers) -> Array:
         lowest, lowest_exits = lowest + back, lowest_exits + lost
         down, local, up, exits = below @ down, local + back + below @ up, above @ up, exits + lost + below @ exits
     raise Imprecise
+
+
+class Powers:
+    """Products with powers of R, by its repeated squares."""
+
+    def __init__(self, R: Array) -> None:
+        self.R, self._squares = R, [R]
+
+    def advanced(self, vector: Array, steps: int) -> Array:
+        """vector · R^steps"""
+        for _ in range(steps if steps <= len(self.R) else 0):
+            vector, steps = vector @ self.R, steps - 1
+        for bit in range(steps.bit_length()):
+            if bit == len(self._squares):
+                self._squares.append(self._squares[-1] @ self._squares[-1])
+            vector = vector @ self._squares[bit] if steps >> bit & 1 else vector
+        return vector
+
+    def rows(self, vector: Array, first: int, count: int) -> Array:
+        """vector · R^k for so many k from the first on, one in each row."""
+        rows = [self.advanced(vector, first)[None]]
+        while len(rows) < min(count, 64):
+            rows.append(rows[-1] @ self.R)
+        found = np.concatenate(rows)
+        while len(found) < count:
+            found = np.concatenate([found, self.advanced(found, len(found))])
+        return found[:count]
 
 
 def geometric_sum(matrix: Array, numbers: Numbers) -> tuple[Array, int]:

@@ -6,7 +6,6 @@ the one before, times R. The chain watched up to that group is finite, and sums 
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import gmpy2
 import numpy as np
@@ -23,7 +22,7 @@ from bdq.core.rules import Terms
 from bdq.laws.jumps import Phase, Signs
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import Dissection
-from bdq.markov.quasi_birth_death import Diverges, geometric_sum, rate_matrix
+from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, Powers, geometric_sum, rate_matrix
 from bdq.markov.regeneration import Sparse, cycle
 from bdq.numeric.chain.envelope import Envelope, Profile
 from bdq.numeric.chain.moves import Spread
@@ -34,7 +33,6 @@ from bdq.symbols import n
 
 MAX_SECONDS = 600
 _SHORT = 256  # A piece of a formula over fewer groups is summed state by state.
-_STEP_ERROR = 16  # The rounding errors that one factor R brings.
 
 Polynomials = dict[sp.Expr, dict[Phase, sp.Expr]]  # For each base, by phase, the polynomial in n beside base^n.
 
@@ -91,6 +89,7 @@ class MatrixGeometricLaw:
         rates, self.unit = space.rates(numbers)
         self.blocks, self.resets, hubs = groups.blocks(rates, numbers)
         self.R = rate_matrix(self.blocks, self.resets.sum(axis=1), numbers)
+        self._powers = Powers(self.R)
         self._sums: dict[object, tuple[Array, Array, int]] = {}
         _, total, count = self._series(sp.S.One, 1, np.arange(len(last)))
         # An excursion above the last group ends by a step down or by a reset.
@@ -105,34 +104,16 @@ class MatrixGeometricLaw:
         self.underflow = found.underflow * max(scalar(total.max()), 1) ** 3 * count
         self.weights = Weights(space, found.weights, numbers, rounding_of(numbers, self.growth), self.underflow)
 
-    @cached_property
-    def _squares(self) -> list[Array]:
-        return [self.R]
-
-    def _advanced(self, vector: Array, steps: int) -> Array:
-        """vector · R^steps"""
-        for _ in range(steps if steps <= len(self.R) else 0):
-            vector, steps = vector @ self.R, steps - 1
-        for bit in range(steps.bit_length()):
-            if bit == len(self._squares):
-                self._squares.append(self._squares[-1] @ self._squares[-1])
-            vector = vector @ self._squares[bit] if steps >> bit & 1 else vector
-        return vector
-
     def _rows(self, first: int, count: int) -> Array:
         """The weights of so many groups, one in each row."""
-        rows = [self._advanced(self.weights.values[self.groups.last], first)[None]]
-        while len(rows) < min(count, 64):
-            rows.append(rows[-1] @ self.R)
-        found = np.concatenate(rows)
-        while len(found) < count:
-            found = np.concatenate([found, self._advanced(found, len(found))])
-        return found[:count]
+        return self._powers.rows(self.weights.values[self.groups.last], first, count)
 
     def _series(self, ratio: sp.Expr, steps: int, states: np.ndarray) -> tuple[Array, Array, int]:
         """M = ratio · R^steps on these states, with the sum of its powers and the number of terms."""
         if (key := (ratio, steps, states.tobytes())) not in self._sums:
-            matrix = self._advanced(self.R, steps - 1)[np.ix_(states, states)] * self.numbers.cast(value_of(ratio))
+            matrix = self._powers.advanced(self.R, steps - 1)[np.ix_(states, states)] * self.numbers.cast(
+                value_of(ratio)
+            )
             try:
                 self._sums[key] = matrix, *geometric_sum(matrix, self.numbers)
             except Diverges:
@@ -149,7 +130,7 @@ class MatrixGeometricLaw:
         if not spread.largest:
             return Ball(mpfr(0))
         signed, size = spread.total(self._rows(first, count).ravel(), self.numbers)
-        relative = rounding_of(self.numbers, self.growth + _STEP_ERROR * (first + count))
+        relative = rounding_of(self.numbers, self.growth + STEP_ERROR * (first + count))
         return Ball(signed, size * relative + self.underflow * spread.largest * (first + count) * count)
 
     def _differences(self, forms: dict[Phase, sp.Expr], base: sp.Expr, period: int, first: int, steps: int) -> Array:
@@ -195,7 +176,7 @@ class MatrixGeometricLaw:
                 vectors = vectors @ matrix @ total
             if not gmpy2.is_finite(size):
                 raise Imprecise
-            growth = self.growth + _STEP_ERROR * first + 2 * steps * count * columns.shape[2]
+            growth = self.growth + STEP_ERROR * first + 2 * steps * count * columns.shape[2]
             lost = self.underflow * (first + count) * (len(states) * scalar(total.max())) ** (columns.shape[2] + 1)
             found += Ball(signed, size * rounding_of(numbers, growth) + lost) * unit
         return found
@@ -243,7 +224,7 @@ class MatrixGeometricLaw:
         points = np.concatenate([groups.space.points, groups.points(1, count)])
         kept = points[:, groups.far.axis] <= level
         values = np.concatenate([self.weights.values, self._rows(1, count).ravel()])[kept]
-        least, relative = scalar(values.min()), rounding_of(self.numbers, self.growth + _STEP_ERROR * count)
+        least, relative = scalar(values.min()), rounding_of(self.numbers, self.growth + STEP_ERROR * count)
         return points[kept], values, Ball(least, least * relative + self.underflow * count)
 
 

@@ -2,12 +2,15 @@
 
 A function of the level is held at a few levels, and beyond the last it goes on as f(n + 1) = f(n) Z.
 With Z = G this gives first passages, and with a Jordan block the Taylor series of generating functions.
+An average is taken round by round or by `doubling`, in the kind of array that is the cheapest for its size.
 """
 
 import math
 from collections.abc import Iterator
-from itertools import accumulate, islice
-from typing import NamedTuple
+from functools import cache, cached_property, partial
+from itertools import accumulate, count, islice
+from operator import matmul
+from typing import Any, NamedTuple
 
 import gmpy2
 import numpy as np
@@ -15,31 +18,60 @@ from gmpy2 import mpfr
 
 from bdq.arithmetic.arrays import Array, Scalar, ldexp
 from bdq.arithmetic.exact import value_of
+from bdq.arithmetic.limbs import Limbs, largest
 from bdq.laws.distributions import Law
 from bdq.markov.uniformization import weighted_powers
-from bdq.numeric.queue.mixing import Operator, blocks_of_rounds, change
+from bdq.numeric.queue.doubling import Arithmetic, Doubling, Panels, Stage, Tick
+from bdq.numeric.queue.mixing import blocks_of_rounds, doubled, most_rounds
 from bdq.numeric.queue.poisson_weights import PoissonWeights
 from bdq.numeric.queue.pure_birth import PureBirth
 
 
-def stepper(births: PureBirth, low: int, high: int, onward: Array, cast: Operator) -> Operator:
-    """One uniformized step backward, on arrays indexed by (level from low to high, phase, columns)."""
-    powers = np.stack(list(accumulate([onward] * max(births.batch, 1), np.matmul)))
-    terms = [
-        (max(first, low) - low, min(end, high + 1) - low, step, cast(matrix))
-        for kind, (first, end) in enumerate(births.runs)
-        if first <= high and end > low
-        for step, matrix in births.steps(kind, births.rate).items()
-    ]
+class Window:
+    """The pure-birth chain's levels from low to high. A function on them is indexed by (level, phase, row of Z)."""
 
-    def move(values: Array) -> Array:
-        beyond = (values[-1].reshape(-1, len(onward)) @ powers).reshape(-1, *values.shape[1:])
-        extended, result = np.concatenate([values, beyond]), values * 0
-        for first, end, step, matrix in terms:
-            result[first:end] += matrix @ extended[first + step : end + step]
-        return result
+    def __init__(self, births: PureBirth, low: int, high: int) -> None:
+        self.births, self.levels, m = births, high - low + 1, births.phases
+        kinds, self._places = np.unique(births.kind_of[low : high + 1], return_inverse=True)
+        self.bands: dict[int, Array] = {}
+        for place, kind in enumerate(kinds):
+            for step, matrix in births.steps(kind, births.rate).items():
+                self.bands.setdefault(step, np.full((len(kinds), m, m), mpfr(0)))[place] = matrix
+        self._cast: dict[Arithmetic, dict[int, Array]] = {}
 
-    return move
+    @cached_property
+    def least(self) -> Scalar:
+        return min(x[x != 0].min(initial=mpfr(1)) for x in self.bands.values())
+
+    def tick(self, onward: Array, arithmetic: Arithmetic, *, stochastic: bool = True) -> Tick:
+        """One round backward. A stochastic Z with a row for each phase is G, which commutes with all that it meets.
+
+        So it may act on the phase instead, and the function needs no further index.
+        """
+        if arithmetic not in self._cast:
+            places = self._places if self._places.any() else slice(None)
+            self._cast[arithmetic] = {step: arithmetic.cast(x)[places] for step, x in self.bands.items()}
+        bands, levels, m, size = self._cast[arithmetic], self.levels, self.births.phases, len(onward)
+        commutes = stochastic and size == m
+        powers = np.stack(
+            list(accumulate([arithmetic.cast(onward if commutes else onward.T)] * max(1, *bands), matmul))
+        )
+
+        def move(columns: Array) -> Array:
+            values = columns.reshape(levels, m, -1)
+            beyond = powers @ values[-1] if commutes else powers[:, None] @ values[-1].reshape(m, size, -1)
+            extended = np.concatenate([values, beyond.reshape(-1, *values.shape[1:])])
+            moved: Array = sum(x @ extended[step : step + levels] for step, x in bands.items())
+            return moved.reshape(*columns.shape)
+
+        width = 1 if commutes else size
+        return Tick(move, levels * m * width, width=width if stochastic else None, terms=1 if stochastic else size)
+
+    def seconds(self, arithmetic: Arithmetic, entries: int, size: int) -> float:
+        """Of a round for a function with so many entries, and its share in the sums."""
+        m, product = self.births.phases, arithmetic.seconds
+        beyond = product(entries // (size * self.levels) * max(self.bands), size, size)
+        return len(self.bands) * product(entries // m, m, m) + beyond + product(2, 1, entries)
 
 
 def binomial(top: int, bottom: int) -> int:
@@ -57,145 +89,185 @@ class Block(NamedTuple):
 
 
 class TaskWeights:
-    """The counts of a law, at the present precision."""
+    """The counts and the panels of a law, at the present precision."""
 
     def __init__(self, law: Law, rate: Scalar) -> None:
         self.law, self.rate = law, rate
-        self._counts = PoissonWeights(law, rate, gmpy2.get_context().precision, deep=False)
-        self._blocks: dict[tuple[int, int], Block] = {}
-        self._moments: dict[int, Scalar] = {}
+        self.block = cache(partial(self._block, PoissonWeights(law, rate, gmpy2.get_context().precision, deep=False)))
+        self.panels, self.moment = cache(partial(Panels, law, rate)), cache(self._moment)
 
-    def block(self, low: int, high: int) -> Block:
-        if (low, high) not in self._blocks:
-            terms, tails = self._counts.block(low, high)
-            self._blocks[low, high] = Block(terms[:-1], tails[:-1], terms[-1], tails[-1])
-        return self._blocks[low, high]
+    @staticmethod
+    def _block(counts: PoissonWeights, low: int, high: int) -> Block:
+        terms, tails = counts.block(low, high)
+        return Block(terms[:-1], tails[:-1], terms[-1], tails[-1])
 
-    def moment(self, order: int) -> Scalar:
+    def _moment(self, order: int) -> Scalar:
         """E[C(count, order)]"""
-        if order not in self._moments:
-            moment = self.law._moment(order)
-            factor = self.rate**order / math.factorial(order)
-            self._moments[order] = value_of(moment) * factor if moment.is_finite else gmpy2.inf()
-        return self._moments[order]
+        moment = self.law._moment(order)
+        return value_of(moment) * self.rate**order / math.factorial(order) if moment.is_finite else gmpy2.inf()
 
-    def beyond(self, terms: list[Scalar], order: int, shift: int) -> Scalar:
+    def _beyond(self, terms: list[Scalar], order: int, shift: int) -> Scalar:
         """E[C(count - shift, order)] over the counts that come after these first terms."""
         whole = gmpy2.fsum([binomial(-shift, order - k) * self.moment(k) for k in range(order + 1)])
         return whole - gmpy2.fsum([x * binomial(r - shift, order) for r, x in enumerate(terms)])
 
+    def later(self, terms: list[Scalar], block: Block, order: int) -> Scalar:
+        return (block.rest, block.excess)[order] if order < 2 else self._beyond(terms, order, len(terms))
 
-def _blocks(start: Array) -> Iterator[tuple[int, int]]:
-    return blocks_of_rounds(3e-5 + start.size * start.shape[-1] * (5e-7 if start.dtype == object else 1e-9))
+    def weight(self, terms: list[Scalar], block: Block, order: int) -> Scalar:
+        """It is a difference, so what the law does not resolve is left out."""
+        if order < 2:
+            return block.rest * len(terms) + block.excess if order else block.rest
+        found = self._beyond(terms, order, 0) - self.moment(order) * self.law._error(order)
+        return max(found, block.rest * math.comb(len(terms), order))
 
 
-def _advanced(step: Operator, values: Array, *weights: Array) -> tuple[Array, Array]:
-    """For each list of weights their sum with the function's next rounds, and the function after these."""
-    sums, values = weighted_powers(step, values, np.array(weights))
-    return np.moveaxis(sums, -2, 0), values
+class _Progress(NamedTuple):
+    """A stage, with the tick and the arithmetic of its arrays."""
+
+    stage: Stage
+    tick: Tick
+    arithmetic: Arithmetic
+
+    def differences(self) -> Iterator[Array]:
+        """The values, and their differences of all orders from round to round."""
+        return accumulate(count(), lambda x, _: self.tick.move(x) - x, initial=self.stage.values)
+
+    def beyond_rounding(self, difference: Array, values: Array, order: int) -> Scalar:
+        """The size of a difference of these values, less what their rounding explains."""
+        size = largest(values) + (self.arithmetic.dtype is Limbs)
+        return max(largest(difference) - ldexp(16 * (self.tick.states + 4) * size, order - self.arithmetic.bits), 0)
 
 
-def expect_laws(
-    step: Operator, start: Array, clock: TaskWeights, tolerance: Scalar, cast: Operator
-) -> tuple[Array, list[Scalar]]:
-    """The mean, at the end of the time, of a function whose values are laws, and the weights of the rounds used.
+def _plain(values: Array) -> Array:
+    return values.scalars() if isinstance(values, Limbs) else values
+
+
+def _stages(
+    window: Window, onward: Array, start: Array, clock: TaskWeights, tolerance: Scalar, degree: int | None
+) -> Iterator[_Progress]:
+    """``degree`` is None for a stochastic Z, and otherwise that of the series. Floats stay floats."""
+    bits, mean = 8 - gmpy2.frexp(mpfr(tolerance))[0], clock.moment(1) or mpfr(1)
+    # With a fixed point, the rarest move must show, and so must the powers of the mean number of rounds.
+    extra = int((1 + (degree or 0)) * abs(gmpy2.log2(mean)) - gmpy2.log2(window.least)) + 16 + 10 * (degree or 0)
+    kinds = [Arithmetic(object, gmpy2.get_context().precision), Arithmetic(Limbs, bits + extra)]
+    if onward.dtype != object:
+        kinds = [Arithmetic(complex if np.iscomplexobj(onward) else float, 53)]
+    make = cache(partial(window.tick, onward, stochastic=degree is None))
+    own = min(kinds, key=lambda x: window.seconds(x, start.size, len(onward)))
+    tick, cost = make(own), window.seconds(own, start.size, len(onward))
+    start = tick.columns(start)
+    dense = min(kinds, key=lambda x: Doubling.seconds(tick, start.shape[1], x, bits))
+    most = most_rounds([clock.law], clock.rate, cost, Doubling.seconds(tick, start.shape[1], dense, bits) / 4)
+    values, sums, terms = own.cast(start), own.cast(np.zeros((2, *start.shape), int)), list[Scalar]()
+    if degree:  # The series of a single phase is a polynomial from the start.
+        yield _Progress(Stage(sums[0], sums[1], values, 0, clock.moment, clock.moment), tick, own)
+    for low, high in blocks_of_rounds(cost, most):
+        block = clock.block(low, high)
+        more, values = weighted_powers(tick, values.reshape(-1), own.cast([block.terms, block.tails]))
+        sums, values, terms = sums + more.reshape(*sums.shape), tick.columns(values), terms + block.terms
+        rests = (cache(partial(x, terms, block)) for x in (clock.later, clock.weight))
+        yield _Progress(Stage(sums[0], sums[1], values, high, *rests), tick, own)
+    power = 0 if degree is None else degree + 1
+    panels = clock.panels(bits, ldexp(min(mean, 1) ** power, -bits - 8), power)
+    while True:
+        for stage in doubled(make(dense), dense, panels, dense.cast(start)):
+            # A fixed point loses a faint density, which counts for as much as the time and the values have grown.
+            growth = gmpy2.frexp(stage.rounds * (1 + largest(stage.values)))[0] if dense.dtype is Limbs else 0
+            if growth and bits + growth > dense.bits:
+                dense = dense._replace(bits=bits + 2 * growth)
+                break
+            yield _Progress(stage, make(dense), dense)
+
+
+def expect_laws(window: Window, G: Array, start: Array, clock: TaskWeights, tolerance: Scalar) -> Array:
+    """The mean, at the end of the time, of a function whose values are laws.
 
     A step averages the laws and moves them by a stochastic matrix, so it never widens a total
     variation. Hence k steps move an entry by at most k times what the first does.
     """
-    bits = gmpy2.get_context().precision if start.dtype == object else 53
-    values, total = start, start * 0
-    weights: list[Scalar] = []
-    for low, high in _blocks(start):
-        block = clock.block(low, high)
-        (terms,), values = _advanced(step, values, cast(np.array(block.terms)))
-        total, weights = total + terms, weights + block.terms
-        if block.rest <= tolerance:
+    for found in _stages(window, G, start, clock, tolerance, None):
+        if (rest := found.stage.later(0)) <= tolerance:
             break
-        if block.excess * change(values, step(values), bits, start.shape[-1]).sum(axis=-1).max() <= tolerance:
+        values, change = islice(found.differences(), 2)
+        if found.stage.later(1) * len(G) * found.beyond_rounding(change, values, 1) <= tolerance:
             break
-    return total + values * cast(np.array([block.rest])), [*weights, block.rest]
+    ends, values = _plain(found.stage.ends), _plain(found.stage.values)
+    return (ends + values * (rest if G.dtype == object else float(rest))).reshape(start.shape)
 
 
-def expect_damped(step: Operator, start: Array, clock: TaskWeights, tolerance: Scalar) -> tuple[Array, Array]:
+def expect_damped(window: Window, z: Array, start: Array, clock: TaskWeights, tolerance: Scalar) -> tuple[Array, Array]:
     """The mean at the end of the time, and the integral over the time, of a function whose largest size only falls."""
-    values, ends, times = start, start * 0, start * 0
-    for low, high in _blocks(start):
-        block = clock.block(low, high)
-        sums, values = _advanced(step, values, block.terms, block.tails)
-        ends, times = ends + sums[0], times + sums[1]
-        if abs(values).max() * (block.rest + block.excess) <= tolerance:
+    for found in _stages(window, z, start, clock, tolerance, 0):
+        stage = found.stage
+        if found.beyond_rounding(stage.values, stage.values, 0) * (stage.later(0) + stage.later(1)) <= tolerance:
             break
-    return ends, times / clock.rate
+    return _plain(stage.ends), _plain(stage.times) / clock.rate
 
 
-def _mixing_rounds(births: PureBirth, top: int) -> Iterator[int | None]:
-    """For each round, the first so far at which any two starts have laws within 1/4 in total variation.
+def _mixing_rounds(window: Window) -> int | None:
+    """A number of rounds after which any two starts have laws within 1/4 in total variation.
 
-    The levels from ``top`` on count as one. The test is Doeblin's: what all the laws have in common.
+    The levels from the last on count as one. The test is Doeblin's: what all the laws have in common.
     """
-    step = stepper(births, 0, top, np.eye(births.phases), lambda x: x.astype(float))
-    laws, rounds = np.zeros((top + 1, births.phases, births.phases)), 1
-    laws[-1] = np.eye(births.phases)
-    while (laws := step(laws)).min(axis=(0, 1)).sum() < 0.76:
-        rounds += 1
-        yield None
-    while True:
-        yield rounds
+    tick = window.tick(np.eye(window.births.phases), Arithmetic(float, 53))
+    laws = tick.move(np.eye(tick.states))
+    for doublings in range(1100):
+        if laws.min(axis=0).sum() >= 0.76:
+            return 2**doublings
+        laws = tick.balanced(laws @ laws)
+    return None
 
 
-def _unsettled(values: Array, degree: int, mixing: int, batch: int) -> list[Scalar]:
-    """For each coefficient up to the degree, a bound on Σ_r |Δ^(degree+1) U^r f| over the rounds from these on.
+def _unsettled(sizes: list[Scalar], mixing: int, batch: int) -> Scalar:
+    """A bound on Σ_r |U^r y| for the last coefficient of a series y that dies out, from the sizes of its coefficients.
 
-    ``values`` is indexed by (round, level, phase, coefficient, phase). The differences y die out, and
-    coefficient t moves by y_t ↦ U y_t + Σ_j K_j y_(t-j), with |K_j| ≤ C(batch, j). Summing with the
+    Coefficient t moves by y_t ↦ U y_t + Σ_j K_j y_(t-j), with |K_j| ≤ C(batch, j). Summing with the
     weights 2^(r/mixing) gives S_t ≤ 20 mixing (|y_t| + Σ_j C(batch, j) S_(t-j)).
     """
-    values = values[: degree + 2]
-    rounding = ldexp(16 * (values.shape[2] + degree), degree - gmpy2.get_context().precision)
-    sizes = abs(np.diff(values, degree + 1, axis=0)[0]) - rounding * abs(values).max(axis=0)
     found: list[Scalar] = []
-    for t in range(degree + 1):
-        inherited = sum(math.comb(batch, t - k) * x for k, x in enumerate(found))
-        found.append(20 * mixing * (max(sizes[:, :, t].max(), 0) + inherited))
-    return found
+    for t, size in enumerate(sizes):
+        found.append(20 * mixing * (size + sum(math.comb(batch, t - k) * x for k, x in enumerate(found))))
+    return found[-1]
 
 
-def expect_series(
-    births: PureBirth, step: Operator, start: Array, clock: TaskWeights, tolerance: Scalar
-) -> tuple[Array, Array]:
+def expect_series(window: Window, Z: Array, start: Array, clock: TaskWeights, tolerance: Scalar) -> tuple[Array, Array]:
     """The mean at the end of the time, and the integral over it, of the Taylor series of z^level at z = 1.
 
     Coefficient t of U^r f tends to a polynomial in r of degree t, so the rest of the sum follows from
     the law's moments, however heavy its tail. The ends are right as far as the moments are finite,
-    and the integral to one degree less. The arrivals must not change beyond the last level of ``start``.
+    and the integral to one degree less. The arrivals must not change beyond the window.
     """
-    top, m, batch = len(start) - 1, births.phases, max(births.batch, 1)
-    degree = max(k for k in range(start.shape[-1] // m) if gmpy2.is_finite(clock.moment(k)))
-    values, ends, times, terms, tests = start, start * 0, start * 0, [], _mixing_rounds(births, top)
-    for low, high in _blocks(start):
-        block, mixing = clock.block(low, high), list(islice(tests, high - low))[-1]
-        sums, values = _advanced(step, values, block.terms, block.tails)
-        ends, times = ends + sums[0], times + sums[1]
-        terms += block.terms
-        allowed = tolerance * (1 + ends.reshape(-1, start.shape[-1] // m, m).max(axis=(0, 2)))
-        # E[C(count, degree)] over the rest. It is a difference, so what the law does not resolve is left out.
-        weight = clock.beyond(terms, degree, 0) - clock.moment(degree) * clock.law._error(degree)
-        weight = max(weight, block.rest * math.comb(high, degree))
+    m, batch, mixing = window.births.phases, max(window.births.batch, 1), cache(partial(_mixing_rounds, window))
+    degree = max(k for k in range(len(Z)) if gmpy2.is_finite(clock.moment(k)))
+
+    def by_term(values: Array) -> Any:
+        return values.reshape(-1, len(Z), m)
+
+    def is_settled(found: _Progress, errors: list[tuple[Scalar, Scalar]]) -> bool:
+        later = map(by_term, found.differences())
+        values = next(later)
+        for t, ((weight, allowed), change) in enumerate(zip(errors, later, strict=False)):
+            sizes = [found.beyond_rounding(change[:, k], values[:, : k + 1], t + 1) for k in range(t + 1)]
+            if weight * _unsettled(sizes, mixing() or 0, batch) > allowed:
+                return False
+        return True
+
+    for found in _stages(window, Z, start, clock, tolerance, max(degree, 1)):
+        stage, orders = found.stage, range(degree + 1)
+        weights = [stage.weight(t) + stage.weight(min(t + 1, degree)) for t in orders]
+        errors = [(x, tolerance * (1 + largest(by_term(stage.ends)[:, t]))) for t, x in enumerate(weights)]
         # After r rounds the level is at most top + batch r, and C(top + batch r, t) ≤ growth^t C(r, t).
-        growth = mpfr(top + batch * high) / max(high - degree, 1)
-        if high > 2 * degree and all(growth**t * weight <= allowed[t] for t in range(degree + 1)):
-            return ends + values * block.rest, (times + values * block.excess) / clock.rate
-        if mixing is not None:
-            later = np.stack(list(accumulate(range(degree + 1), lambda x, _: step(x), initial=values)))
-            shaped = later.reshape(degree + 2, top + 1, m, -1, m)
-            bounds = [_unsettled(shaped, k, mixing, batch) for k in (degree, degree - 1)]
-            if high > degree and all(weight * x <= allowed[t] for part in bounds for t, x in enumerate(part)):
-                break
-    rests = [block.rest, block.excess, *(clock.beyond(terms, k, high) for k in range(2, degree + 1))]
-    for k in range(degree + 1):
-        ends = ends + later[0] * rests[k]
+        growth = mpfr(window.levels + batch * stage.rounds) / max(stage.rounds - degree, 1)
+        if stage.rounds > 2 * degree and all(growth**t * x <= allowed for t, (x, allowed) in enumerate(errors)):
+            orders = range(1)
+            break
+        if window.levels <= max(stage.rounds, 1) and mixing() and is_settled(found, errors):
+            break
+    ends, times = by_term(_plain(stage.ends)).copy(), by_term(_plain(stage.times)).copy()
+    for k, difference in zip(orders, found.differences(), strict=False):
+        felt = by_term(_plain(difference))[:, k:]  # In lower coefficients it is rounding, and the weight may be huge.
+        ends[:, k:] += felt * stage.later(k)
         if k < degree:
-            times = times + later[0] * rests[k + 1]
-        later = np.diff(later, axis=0)
+            times[:, k:] += felt * stage.later(k + 1)
     return ends, times / clock.rate

@@ -36,9 +36,9 @@ def _moved(start: Array, births: Any, time: sp.Expr, numbers: Numbers) -> Array:
     size = start.sum()
     if not size:
         return start[-1]
-    move = births.mover(numbers, 0, len(start) - 1, forward=True)
+    tick = births.tick(numbers, 0, len(start) - 1, forward=True)
     drift = births.recurrent(numbers, 0, len(start) - 1).forward_drift
-    found = mix(lambda x: move(x.T).T, drift, start.reshape(1, -1) / size, [Deterministic(time)], births.rate, numbers)
+    found = mix(tick, drift, start.reshape(1, -1) / size, [Deterministic(time)], births.rate, numbers)
     return found[0, 0, -births.phases :] * size
 
 

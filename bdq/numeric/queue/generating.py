@@ -7,7 +7,7 @@ generating function X(z) of the starts solves X(z)(I - A(z)) = Σ_(n<h) x_n (φ_
 """
 
 from dataclasses import replace
-from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import gmpy2
@@ -16,7 +16,7 @@ import sympy as sp
 from gmpy2 import mpfr
 from sympy.functions.combinatorial.numbers import stirling
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar
+from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalar
 from bdq.arithmetic.exact import value_of, values_of
 from bdq.arithmetic.precision import real, working
 from bdq.core.shared import Shared
@@ -26,11 +26,11 @@ from bdq.laws.occupancy import Occupancy
 from bdq.laws.system import System
 from bdq.markov.g_matrix import g_matrix
 from bdq.markov.gth import fundamental_matrix, stationary
-from bdq.markov.uniformization import weighted_powers
-from bdq.numeric.queue.averages import TaskWeights, binomial, expect_damped, expect_laws, expect_series, stepper
+from bdq.numeric.queue.averages import TaskWeights, Window, binomial, expect_damped, expect_laws, expect_series
+from bdq.numeric.queue.doubling import Arithmetic
 from bdq.numeric.queue.embedded import EmbeddedChain
 from bdq.numeric.queue.measures import FiniteMeasures, Weights
-from bdq.numeric.queue.mixing import Operator, mix_at_end
+from bdq.numeric.queue.mixing import mix_at_end
 from bdq.numeric.queue.pure_birth import PureBirth
 
 
@@ -41,35 +41,21 @@ def layout_to(system: System, level: int) -> Levels:
 
 
 def targets(changes: Array, phases: int) -> Array:
-    """By (phase, mode in which a task ends), the law of the next (mode, phase)."""
-    return np.kron(changes, np.eye(phases, dtype=int)).reshape(len(changes), phases, -1).transpose(1, 0, 2)
+    """By the phase, the law of the next (mode, phase), in a column for each mode in which a task ends."""
+    return np.kron(changes, np.eye(phases, dtype=int)).reshape(len(changes), phases, -1).transpose(1, 2, 0)
 
 
-def first_passages(births: PureBirth, level: int, changes: Array, tasks: list[TaskWeights], tolerance: Scalar) -> Array:
+def first_passages(window: Window, changes: Array, tasks: list[TaskWeights], tolerance: Scalar, guess: Array) -> Array:
     """G by (mode, phase), at a level from which nothing changes. The tasks are a service and perhaps a vacation."""
-    m, onto = births.phases, targets(changes, births.phases)
-    starts = [x.reshape(1, m, -1) for x in ([onto] if len(tasks) == 1 else [onto[:, :-1], onto[:, -1:]])]
+    onto = targets(changes, window.births.phases)
+    starts = [onto] if len(tasks) == 1 else [onto[..., :-1], onto[..., -1:]]
 
-    def assembled(parts: list[Array], G: Array) -> Array:
-        rows = [x.reshape(m, -1, len(G)).transpose(1, 0, 2).reshape(-1, len(G)) for x in parts]
-        return np.concatenate([rows[0], *(x @ G for x in rows[1:])])  # A vacation takes nobody away.
+    def image(G: Array, allowed: Scalar) -> Array:
+        found = (expect_laws(window, G, x, task, allowed) for x, task in zip(starts, tasks, strict=True))
+        served, *rested = (x.transpose(2, 0, 1).reshape(-1, len(G)) for x in found)
+        return np.concatenate([served, *(x @ G for x in rested)])  # A vacation takes nobody away.
 
-    def image(G: Array, allowed: Scalar) -> tuple[Array, Operator]:
-        cast = partial(np.asarray, dtype=G.dtype)
-        step = stepper(births, level, level, G, cast)
-        found = [expect_laws(step, cast(x), task, allowed, cast) for x, task in zip(starts, tasks, strict=True)]
-
-        def series(near: Array) -> Array:
-            move, parts = stepper(births, level, level, near, partial(np.asarray, dtype=float)), []
-            for start, (_, terms) in zip(starts, found, strict=True):
-                weights = np.array(terms, dtype=float)
-                felt = weights[None, : np.count_nonzero(weights[::-1].cumsum() > 1e-17)]
-                parts.append(weighted_powers(move, start.astype(complex), felt)[0][..., 0, :])
-            return assembled(parts, near)
-
-        return assembled([ends for ends, _ in found], G), series
-
-    return g_matrix(onto.shape[-1], image, tolerance)
+    return g_matrix(onto.shape[1], image, tolerance, guess)
 
 
 def censored(layout: Levels, G: Array, last: int, numbers: Numbers) -> tuple[EmbeddedChain, Occupancy]:
@@ -79,21 +65,14 @@ def censored(layout: Levels, G: Array, last: int, numbers: Numbers) -> tuple[Emb
 
     def returning(top: int, rows: Array, laws: list[Law]) -> Array:
         """By law and start: the state in which the chain is back at ``last``, if the task ends at ``top`` or above."""
-        start = numbers.zeros(top + 1, m, rows[0].size)
-        start[-1] = rows.reshape(m, -1)
-        step = stepper(chain.births, 0, top, G, numbers.array)
-        if laws:
+        start = numbers.zeros(top + 1, *rows.shape)
+        start[-1] = rows
+        tick = Window(chain.births, 0, top).tick(G, Arithmetic.of(numbers))
+        found = mix_at_end(tick, start.reshape(1, -1), size, laws, chain.births.rate, numbers) if laws else tick(start)
+        return found.reshape(-1, *start.shape).transpose(0, 1, 4, 2, 3)
 
-            def flat_step(row: Array) -> Array:
-                return step(row.reshape(start.shape)).reshape(1, -1)
-
-            found = mix_at_end(flat_step, start.reshape(1, -1), size, laws, chain.births.rate, numbers)
-        else:
-            found = step(start)
-        return found.reshape(-1, top + 1, m, rows.shape[1], size).transpose(0, 1, 3, 2, 4)
-
-    served = returning(last + 1, onto[:, : max(layout.modes - 1, 1)], layout.service.parts)
-    rested = returning(last, onto[:, -1:], layout.vacation.parts if layout.vacation else [])
+    served = returning(last + 1, onto[..., : max(layout.modes - 1, 1)], layout.service.parts)
+    rested = returning(last, onto[..., -1:], layout.vacation.parts if layout.vacation else [])
 
     def row_at(level: int) -> Array:
         width, row = (last - level + 1) * size, chain.row(level)
@@ -121,41 +100,55 @@ def _product(factor: Array, series: Array) -> Array:
 class Generating(FiniteMeasures):
     """The measures, at the present precision. The occupancy lumps all levels from the threshold on."""
 
-    def __init__(self, system: System, threshold: int, tolerance: Scalar) -> None:
-        layout = self.layout = layout_to(system, threshold + 1)
+    def __init__(self, system: System, threshold: int, tolerance: Scalar, guess: Array | None = None) -> None:
+        """``guess`` is G at a lower precision."""
+        layout = self.layout = layout_to(system, threshold)
         self.threshold, self.tolerance = threshold, tolerance
         self.births, self.changes = PureBirth(layout, layout.capacity), values_of(layout.mode_changes())
         self.clocks = {law: TaskWeights(law, self.births.rate) for law in layout.laws}
+        # From this level on the arrivals stay the same, so a higher start only adds a power of z.
+        self.window = Window(self.births, 0, self.births.runs[self.births.kind_of[threshold]][0])
         final = [layout.service, layout.vacation if layout.is_limited else None]
         clocks = [self.clocks[laws[threshold]] for laws in final if laws]
-        self.G = first_passages(self.births, threshold, self.changes, clocks, tolerance)
-        chain, found = censored(layout, self.G, threshold + 1, Numbers(object, gmpy2.get_context().precision))
-        self.head = chain.weights[:threshold]
+        self.G = first_passages(Window(self.births, threshold, threshold), self.changes, clocks, tolerance, guess)
+        self.head, lowest = self._lowest_level() if threshold == 1 else self._lowest_levels()
         self._known: dict[int, tuple[Array, ...]] = {}
-        busy, off, served, rested = (x[0] for x in self._taylor(0))
+        lumps = (np.vstack([x, total[0] - x.sum(axis=0)]) for x, total in zip(lowest, self._taylor(0), strict=True))
+        super().__init__(layout, Occupancy(*(Weights(x, mpfr(1)) for x in lumps)))
 
-        def lumped(weights: Any, total: Array) -> Weights:
-            values = weights.values[: threshold + 1] * weights.scale
-            values[-1] = total - values[:-1].sum(axis=0)
-            return Weights(values, mpfr(1))
+    def _lowest_levels(self) -> tuple[Array, list[Array]]:
+        """Below the threshold: the starts, and the four weights of an `Occupancy`."""
+        top = self.threshold
+        chain, found = censored(self.layout, self.G, top, Numbers(object, gmpy2.get_context().precision))
+        parts: Any = found.busy, found.off, found.departures, found.returns
+        return chain.weights[:top], [x.values[:top] * x.scale for x in parts]
 
-        times = lumped(found.busy, busy), lumped(found.off, off)
-        super().__init__(layout, Occupancy(*times, lumped(found.departures, served), lumped(found.returns, rested)))
+    def _lowest_level(self) -> tuple[Array, list[Array]]:
+        """The same if only the empty system is special. Whoever comes while the server is off is worked off by G."""
+        vacation, m, onto = self.layout.vacation, self.layout.phases, targets(self.changes, self.layout.phases)
+        start = np.stack(list(accumulate([self.G] * (self.window.levels - 1), np.matmul, initial=onto[..., -1])))
+        if vacation is None:
+            back = self.window.tick(self.G, Arithmetic.of(SCALARS))(start)[0]
+        else:
+            back = expect_laws(self.window, self.G, start, self.clocks[vacation[0]], self.tolerance)[0]
+        back = np.maximum(back, back * 0)
+        phases = stationary(back.reshape(m, -1, m).sum(axis=1))
+        phases = phases / phases.sum()
+        returns, off = (phases @ x for x in self._averages(vacation, mpfr(0), 1)[0])
+        return (phases @ back)[None], [off * 0, off, phases - returns, returns]
 
     def _averages(self, laws: Staircase[Law] | None, centre: Scalar, terms: int) -> list[tuple[Array, Array]]:
         """From each level up to the threshold, the series of E[z^level] at the end of a task and over its time."""
-        # From this level on the arrivals stay the same, so a higher start only adds a power of z.
-        m, top = self.layout.phases, self.births.runs[self.births.kind_of[self.threshold]][0]
-        eye = np.eye(m, dtype=int)
-        onward = np.kron(np.eye(terms, dtype=int) * centre + np.eye(terms, k=1, dtype=int), eye)
-        step = stepper(self.births, 0, top, onward, lambda x: x)
-        start = np.stack([np.kron(_powers(centre, level, terms)[None], eye) for level in range(top + 1)])
+        window, m, top = self.window, self.layout.phases, self.window.levels - 1
+        onward = np.eye(terms, dtype=int).astype(object) * centre + np.eye(terms, k=1, dtype=int)
+        start = np.stack(
+            [np.kron(_powers(centre, level, terms)[None], np.eye(m, dtype=int)) for level in range(top + 1)]
+        )
         if laws is None:
-            found = [(step(start), start / self.births.rate)]
-        elif terms == 1:
-            found = [expect_damped(step, start, self.clocks[law], self.tolerance) for law in laws.parts]
+            found = [(window.tick(onward, Arithmetic.of(SCALARS), stochastic=False)(start), start / self.births.rate)]
         else:
-            found = [expect_series(self.births, step, start, self.clocks[law], self.tolerance) for law in laws.parts]
+            expect = expect_damped if terms == 1 else expect_series
+            found = [expect(window, onward, start, self.clocks[law], self.tolerance) for law in laws.parts]
         shaped = [[x.reshape(top + 1, m, terms, m).transpose(0, 2, 1, 3) for x in pair] for pair in found]
         averages = []
         for level in range(self.threshold + 1):
@@ -190,6 +183,7 @@ class Generating(FiniteMeasures):
 
     def _taylor(self, order: int) -> tuple[Array, ...]:
         if not any(k >= order for k in self._known):
+            order = max(order, 1)  # The means cost little more than the totals.
             self._known[order] = self._series(mpfr(1), order + 2)
         return self._known[max(self._known)]
 

@@ -82,16 +82,12 @@ class Kernel:
         """Follow a few starts together, each with its own law."""
         high, m, numbers = self._chunk_end(low, min(3 * low + 4, 32)), self.phases, self.numbers
         starts, levels = high - low, self.births.top - low + 1
-        move = self.births.mover(numbers, low, self.births.top, forward=True)
+        tick = self.births.tick(numbers, low, self.births.top, forward=True)
         start = numbers.zeros(starts * m, levels * m)
         np.fill_diagonal(start, numbers.cast(1))
         laws = [self.laws[level] for level in range(low, high)]
-
-        def step(rows: Array) -> Array:
-            return move(rows.reshape(starts * m, -1).T).T.reshape(starts, -1)
-
         drift = self.births.recurrent(numbers, low, self.births.top).forward_drift
-        found = mix(step, drift, start.reshape(starts, -1), laws, self.births.uniformization_rate(low), numbers)
+        found = mix(tick, drift, start.reshape(starts, -1), laws, self.births.uniformization_rate(low), numbers)
         found = found.reshape(starts, 2, m, levels, m)
         rows = [_trimmed(found[k, :, :, k:]) for k in range(starts)]
         return high, lambda level: rows[level - low], found.size
@@ -140,15 +136,12 @@ class Kernel:
         """From each of the highest ``levels`` levels to each of the highest ``width``."""
         m, numbers = self.phases, self.numbers
         births = self.births.highest(levels)
-        move = births.mover(numbers, 0, levels - 1, forward=False)
+        tick = births.tick(numbers, 0, levels - 1, forward=False)
         targets = births.recurrent(numbers, levels - width, levels - 1)
         # One more column follows the probability of not yet being in a closed class.
         start = numbers.zeros(levels * m, width * m + 1)
         start[-width * m :, :-1] = numbers.eye(width * m)
         start[births.recurrent(numbers, 0, levels - 1).transient.ravel(), -1] = numbers.cast(1)
-
-        def step(flat: Array) -> Array:
-            return move(flat.reshape(start.shape)).reshape(1, -1)
 
         def drift(flat: Array) -> Array:
             columns = flat.reshape(start.shape)
@@ -156,7 +149,7 @@ class Kernel:
             bound = targets.drift(columns[:, :-1].reshape(-1, width, m), moving)
             return np.hstack([bound.reshape(levels * m, -1), numbers.zeros(levels * m, 1)]).reshape(1, -1)
 
-        found = mix(step, drift, start.reshape(1, -1), laws, births.rate, numbers)
+        found = mix(tick, drift, start.reshape(1, -1), laws, births.rate, numbers)
         return found.reshape(len(laws), 2, *start.shape)[..., :-1].reshape(len(laws), 2, levels, m, width, m)
 
     def _by_stages(self, low: int) -> tuple[int, Rows, int]:

@@ -3,10 +3,12 @@
 The time spent, ∫ exp(At) (1 - H(t)) dt, has the weights P(count > r)/Λ instead. Once U^r has settled,
 all later weights are lumped, so a heavy tail costs no more than a light one. A sum stops only when
 the weight of the rest, times a bound on how far U^r can still move, is negligible in every entry.
+Where the rounds would cost more than `doubling` the time, that takes over.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,28 +16,49 @@ import numpy as np
 from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp
 from bdq.arithmetic.exact import value_of
 from bdq.core.errors import PrecisionError
-from bdq.laws.distributions import Law
+from bdq.laws.distributions import Law, LogNormal, Weibull
 from bdq.markov.uniformization import weighted_powers
+from bdq.numeric.queue.doubling import Arithmetic, Doubling, Operator, Panels, Stage, Tick
+from bdq.numeric.queue.panels import has_panels
 from bdq.numeric.queue.poisson_weights import PoissonWeights
 
 MAX_SECONDS = 900
 MAX_ROUNDS = 1_000_000
+_MAX_STAGES = 20_000
 
-Operator = Callable[[Array], Array]
+
+def _too_long(rounds: float) -> PrecisionError:
+    return PrecisionError(
+        f"One service or vacation spans more than {rounds:,.0f} events of the arrival process that matter, which is "
+        "beyond the limit on work. Bring the fastest rates of the arrivals nearer to those of the server, use fewer "
+        "phases, or give each time as an Exponential, an Erlang or a PhaseType law."
+    )
 
 
-def blocks_of_rounds(cost: float) -> Iterator[tuple[int, int]]:
-    """Ever longer spans of rounds, each of which takes ``cost`` seconds, as far as the limits allow."""
+def blocks_of_rounds(cost: float, most: float = math.inf) -> Iterator[tuple[int, int]]:
+    """Ever longer spans of rounds of ``cost`` seconds each, up to ``most`` or as far as the limits allow."""
     low = 0
     for _ in count():
-        high = low + max(16, low // 3)
+        if (high := low + max(16, low // 3)) > most:
+            return
         if high > MAX_ROUNDS or high * cost > MAX_SECONDS:
-            raise PrecisionError(
-                f"One service or vacation spans more than {low:,} events of the arrival process that matter, "
-                "which is beyond the limit on work. Lower the buffer, or use a phase-type law."
-            )
+            raise _too_long(low)
         yield low, high
         low = high
+
+
+def most_rounds(laws: list[Law], rate: Scalar, cost: float, doubling: float) -> float:
+    """How many rounds to try before doubling, from the seconds of one round and of all the doubling."""
+    rounds = doubling / (cost + sum(3e-4 if isinstance(x, LogNormal | Weibull) else 1e-5 for x in laws))
+    if doubling > MAX_SECONDS or not all(map(has_panels, laws)):
+        return math.inf
+    return 0 if max(value_of(x._moment(1)) for x in laws) * rate > rounds else min(rounds, MAX_ROUNDS // 2)
+
+
+def doubled(tick: Tick, arithmetic: Arithmetic, panels: Panels, start: Array) -> Iterator[Stage]:
+    for stage in islice(Doubling(tick, arithmetic, panels).stages(start), _MAX_STAGES):
+        yield stage
+    raise _too_long(stage.rounds)
 
 
 class _Lumped(NamedTuple):
@@ -51,13 +74,18 @@ class _Lumped(NamedTuple):
     allowed: Array
 
 
-def _lumped(step: Operator, start: Array, laws: list[Law], rate: Scalar, numbers: Numbers) -> Iterator[_Lumped]:
+def _by_rounds(step: Operator, start: Array, laws: list[Law], rate: Scalar, numbers: Numbers) -> Iterator[_Lumped]:
+    """It ends where doubling is the cheaper way."""
     places = {law: k for k, law in enumerate(dict.fromkeys(laws))}
     order = [places[law] for law in laws]
     counts = [PoissonWeights(law, rate, numbers.bits, deep=numbers.is_big) for law in places]
     means = [value_of(law._moment(1)) * rate or 1 for law in places]
     totals, vector = numbers.zeros(len(laws), 2, start.shape[1]), start
-    for low, high in blocks_of_rounds(2e-5 + numbers.seconds * (6 * start.size + totals.size)):
+    cost, most = 2e-5 + numbers.seconds * (6 * start.size + totals.size), math.inf
+    if isinstance(step, Tick):
+        each = Doubling.seconds(step, start.shape[1] // step.states, Arithmetic.of(numbers), numbers.bits)
+        most = most_rounds(list(places), rate, cost, each * len(laws))
+    for low, high in blocks_of_rounds(cost, most):
         blocks = [x.block(low, high) for x in counts]
         weights = numbers.array(
             [[ends, [x / mean for x in times]] for (ends, times), mean in zip(blocks, means, strict=True)]
@@ -70,6 +98,27 @@ def _lumped(step: Operator, start: Array, laws: list[Law], rate: Scalar, numbers
         tolerance = numbers.cast(ldexp(max(256 if numbers.is_big else 8, high // 8), -numbers.bits))
         excess = numbers.array([[times[-1]] for _, times in blocks])[order]
         yield _Lumped(sums, vector, rest, excess, tolerance * sums + numbers.tiny)
+
+
+def _by_doubling(tick: Tick, start: Array, law: Law, rate: Scalar, numbers: Numbers) -> Iterator[_Lumped]:
+    panels = Panels(law, rate, numbers.bits, ldexp(numbers.tiny, -16), moves=4 * tick.states)
+    mean, tolerance = value_of(law._moment(1)) * rate, numbers.cast(ldexp(256, -numbers.bits))
+    for stage in doubled(tick, Arithmetic.of(numbers), panels, tick.columns(start)):
+        ends, times, vector = (tick.shaped(x, start) for x in stage[:3])
+        rest = numbers.array([[[stage.later(0)], [stage.later(1) / mean]]])
+        sums = np.stack([ends, times / numbers.cast(mean)], axis=1) + rest * vector[:, None]
+        sums, vector = np.maximum(numbers.flushed(sums), sums * 0), numbers.flushed(vector)
+        yield _Lumped(sums, vector, rest, numbers.array([[stage.later(1)]]), tolerance * sums + numbers.tiny)
+
+
+def _mixed(
+    step: Operator, start: Array, laws: list[Law], rate: Scalar, numbers: Numbers, is_done: Callable[[_Lumped], bool]
+) -> Array:
+    if (found := next(filter(is_done, _by_rounds(step, start, laws, rate, numbers)), None)) is not None:
+        return numbers.flushed(found.sums)
+    assert isinstance(step, Tick)
+    each = (_by_doubling(step, start[[k % len(start)]], law, rate, numbers) for k, law in enumerate(laws))
+    return np.concatenate([next(filter(is_done, x)).sums for x in each])
 
 
 def _is_negligible(found: _Lumped, error: Array, allowed: Array, step: Operator, numbers: Numbers) -> bool:
@@ -94,11 +143,11 @@ def mix(step: Operator, drift: Operator, start: Array, laws: list[Law], rate: Sc
     entry, how far any number of steps can move a vector. The result is indexed by law, then by 0
     for the end and 1 for the average, then like a row.
     """
-    for found in _lumped(step, start, laws, rate, numbers):
-        error = found.rest * drift(found.vector)[:, None]
-        if _is_negligible(found, error, found.allowed, step, numbers):
-            break
-    return numbers.flushed(found.sums)
+
+    def is_done(found: _Lumped) -> bool:
+        return _is_negligible(found, found.rest * drift(found.vector)[:, None], found.allowed, step, numbers)
+
+    return _mixed(step, start, laws, rate, numbers, is_done)
 
 
 def mix_at_end(step: Operator, start: Array, width: int, laws: list[Law], rate: Scalar, numbers: Numbers) -> Array:
@@ -107,15 +156,16 @@ def mix_at_end(step: Operator, start: Array, width: int, laws: list[Law], rate: 
     No step may widen the largest total variation between the laws of two such rows. Then k steps
     move an entry by at most k times what the first does, and the mean of k is known.
     """
-    for found in _lumped(step, start, laws, rate, numbers):
-        speed = change(found.vector, step(found.vector), numbers.bits, width).reshape(-1, width).sum(axis=1).max()
+
+    def is_done(found: _Lumped) -> bool:
+        speed = _change(found.vector, step(found.vector), numbers.bits, width).max() * width
         error = np.minimum(found.rest[:, 0], found.excess * speed)[:, None]
-        if _is_negligible(found, error, found.allowed[:, :1], step, numbers):
-            break
-    return numbers.flushed(found.sums[:, 0])
+        return _is_negligible(found, error, found.allowed[:, :1], step, numbers)
+
+    return _mixed(step, start, laws, rate, numbers, is_done)[:, 0]
 
 
-def change(before: Array, after: Array, bits: int, terms: int) -> Array:
+def _change(before: Array, after: Array, bits: int, terms: int) -> Array:
     """By entry, the size of a change beyond the rounding error of a step that adds so many terms."""
     rounding = ldexp(4 * terms + 16, -bits)
     size = abs(after - before) - abs(after) * (rounding if after.dtype == object else float(rounding))

@@ -1,6 +1,5 @@
 """The pure-birth chain of (level, phase) while one service or vacation lasts."""
 
-from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from bdq.arithmetic.exact import values_of
 from bdq.laws.admission import Admitting
 from bdq.laws.levels import Levels
 from bdq.markov.gth import closed_classes, fundamental_matrix, stationary
+from bdq.numeric.queue.doubling import Tick
 
 
 class PureBirth(Admitting):
@@ -64,8 +64,8 @@ class PureBirth(Admitting):
         np.fill_diagonal(steps[0], 1 - sum(x.sum(axis=1) for x in steps.values()))
         return steps
 
-    def mover(self, numbers: Numbers, low: int, high: int, *, forward: bool) -> Callable[[Array], Array]:
-        """One tick of the uniformization among the levels from low to high, on columns indexed by (level, phase)."""
+    def tick(self, numbers: Numbers, low: int, high: int, *, forward: bool) -> Tick:
+        """Among the levels from low to high, whose states are indexed by (level, phase)."""
         rate = self.uniformization_rate(low)
         sources, targets, values = [], [], []
         for index in range(self.kind_of[low], self.kind_of[high] + 1):
@@ -77,7 +77,8 @@ class PureBirth(Admitting):
                 targets.append(((levels + step) * self.phases + columns).ravel())
                 values.append(np.tile(numbers.array(matrix[rows, columns]), len(levels)))
         ends = np.concatenate(sources), np.concatenate(targets)
-        return numbers.sparse(ends[not forward], ends[forward], np.concatenate(values))
+        move = numbers.sparse(ends[not forward], ends[forward], np.concatenate(values))
+        return Tick(move, (high - low + 1) * self.phases, forward, 1 if high == self.top else None)
 
     @cached_property
     def _classes(self) -> list[list[tuple[np.ndarray, Array]]]:

@@ -11,8 +11,15 @@ from bdq.arithmetic.underflow import FAINT
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import Occupancy
 from bdq.markov.cyclic_reduction import Blocks, cyclic_reduction
+from bdq.numeric.queue.kernels import stages
 from bdq.numeric.queue.measures import Weights
 from bdq.numeric.queue.phase_type import OFF, PhaseTypeChain, Task
+
+
+def task_count(layout: Levels) -> int:
+    """Of a queue whose laws are all phase-type."""
+    orders, count = [stages(law) or 0 for law in layout.laws], len(layout.service.parts)
+    return sum(orders[:count]) * max(layout.modes - 1, 1) + sum(orders[count:])
 
 
 def group_codes(layout: Levels) -> np.ndarray:
@@ -27,7 +34,7 @@ def group_codes(layout: Levels) -> np.ndarray:
     return np.cumsum(changes)
 
 
-def _blocks(markov: PhaseTypeChain, tasks: list[Task], group: int) -> Blocks:
+def blocks_of(markov: PhaseTypeChain, tasks: list[Task], group: int) -> Blocks:
     layout, width, m = markov.layout, max(markov.layout.batch, 1), markov.layout.phases
     # The idle server has no task of its own, and takes the first one's place at level 0.
     place = {Task(OFF, 0, 0): 0} | {task: k for k, task in enumerate(tasks)}
@@ -51,14 +58,18 @@ def by_task(markov: PhaseTypeChain, numbers: Numbers) -> Weights:
     """The stationary weights by (level, task, phase). An idle server is in the first task's place."""
     layout, tasks = markov.layout, markov.tasks()
     codes = group_codes(layout)
-    blocks = {int(codes[low]): _blocks(markov, tasks, low) for low, _ in runs_of(codes)}
+    blocks = {int(codes[low]): blocks_of(markov, tasks, low) for low, _ in runs_of(codes)}
     weights, scale = cyclic_reduction(codes, blocks, numbers)
     return Weights(weights.reshape(-1, len(tasks), layout.phases)[: layout.top + 1], scale)
 
 
 def reduce(layout: Levels, numbers: Numbers) -> Occupancy:
     markov = PhaseTypeChain(layout)
-    tasks, weights = markov.tasks(), by_task(markov, numbers)
+    return occupancy(markov, by_task(markov, numbers), numbers)
+
+
+def occupancy(markov: PhaseTypeChain, weights: Weights, numbers: Numbers) -> Occupancy:
+    tasks = markov.tasks()
 
     def summed(factors: list[mpfr]) -> Weights:
         unit = max(factors) or mpfr(1)

@@ -12,7 +12,7 @@ from bdq.laws.occupancy import Occupancy
 from bdq.numeric.queue.embedded import EmbeddedChain, OutOfRange
 from bdq.numeric.queue.kernels import stages
 from bdq.numeric.queue.mixing import MAX_SECONDS
-from bdq.numeric.queue.reduction import group_codes, reduce
+from bdq.numeric.queue.reduction import group_codes, reduce, task_count
 
 _EXTREME = 1e40
 MAX_BYTES = 8 * 2**30
@@ -33,11 +33,9 @@ def _entry_bytes(numbers: Numbers) -> int:
 
 def _reduction_cost(layout: Levels, numbers: Numbers) -> tuple[float, float]:
     """Bytes and seconds."""
-    orders = [stages(law) for law in layout.laws]
-    if None in orders:
+    if not all(map(stages, layout.laws)):
         return math.inf, math.inf
-    count = len(layout.service.parts)
-    tasks = sum(filter(None, orders[:count])) * max(layout.modes - 1, 1) + sum(filter(None, orders[count:]))
+    tasks = task_count(layout)
     size, big = tasks * layout.phases * max(layout.batch, 1), Numbers(object, numbers.precision)
     distinct = int(group_codes(layout)[-1]) + 3 * math.log2(layout.top + 2)
     states = (layout.top + 1) * tasks * layout.phases

@@ -1,9 +1,12 @@
 """The solver of a queue without a buffer limit.
 
-Its formulas subtract, so each value is worked out at rising precisions until two of them agree.
+With phase-type laws it is `Geometric`. The formulas for other laws subtract, so each of their values is worked out at
+rising precisions until two of them agree.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import gmpy2
@@ -12,12 +15,14 @@ import sympy as sp
 from gmpy2 import mpfr
 
 from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, ldexp, scalars
+from bdq.arithmetic.balls import DOUBLES, Ball, refined
 from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.precision import ZERO_BITS, Real, real, until_accurate
+from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS, Real, real, until_accurate
 from bdq.arithmetic.underflow import FLUSHED, SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, PrecisionError, UnstableError
 from bdq.core.parameters import show
+from bdq.core.shared import Shared
 from bdq.laws.levels import MAX_LEVELS, Levels, arrival_runs, settling_level
 from bdq.laws.occupancy import EPOCHS
 from bdq.laws.system import System, at_level
@@ -25,11 +30,14 @@ from bdq.markov.gth import stationary
 from bdq.numeric.queue.elapsed import elapsed_density
 from bdq.numeric.queue.embedded import OutOfRange
 from bdq.numeric.queue.generating import Generating, censored, layout_to
+from bdq.numeric.queue.geometric import Geometric, geometric_seconds
 from bdq.numeric.queue.measures import FiniteMeasures
+from bdq.numeric.queue.mixing import MAX_SECONDS
 from bdq.numeric.queue.pure_birth import PureBirth
 from bdq.numeric.queue.routes import afford, check_bits, embedded_cost
 
 MAX_ORDER = 20
+MAX_PAIRS = 200
 MAX_STATE = 1_000_000
 
 
@@ -51,7 +59,7 @@ def threshold_of(system: System) -> int:
     parts: list[tuple[Any, int, str]] = [(system.arrivals, 0, "arrival process"), (system.service, 1, "service time")]
     if not system.limit._is_exhaustive:
         parts.append((system.vacation, 0, "vacation"))
-    levels = [2]
+    levels = [1]
     for part, first, what in parts:
         if (level := settling_level(part, first, what)) is None or level > 1000:
             raise ModelError(
@@ -65,20 +73,31 @@ def threshold_of(system: System) -> int:
 def _spare_bits(layout: Levels, level: int, load: sp.Expr) -> int:
     """The bits that G must have beyond those wanted.
 
-    A load near 1 and slow phases magnify what its iteration leaves. And that is an absolute error,
+    A load near 1, slow phases and fast ones magnify what its iteration leaves. And that is an absolute error,
     which must be small even beside the rarest phase and mode.
     """
     with scalars(256):
         births = PureBirth(layout, layout.capacity)
         factor = births.stiffness(level) / value_of(1 - load)
+        factor *= max(1, births.rate * max(value_of(law._moment(1)) for law in layout.laws))
         for rates in (births.phase_rates(level), values_of(layout.mode_changes())):
             weights = stationary(rates)
             factor *= weights.max() / min(x for x in weights if x)
         return int(gmpy2.log2(factor))
 
 
+def _checked(level: Any) -> int:
+    if level > MAX_STATE:
+        raise ModelError(f"The value of n is {int(level):,}; for an unlimited queue it must be at most {MAX_STATE:,}.")
+    return int(level)
+
+
 def _raised(accuracy: int) -> int:
-    return (accuracy * 4 // 3 + 31) // 32 * 32
+    return (accuracy * 5 // 4 + 15) // 16 * 16
+
+
+class _Dear(Exception):
+    """The blocks of phase-type laws are so large that the route for any laws is the cheaper one."""
 
 
 class _Head(NamedTuple):
@@ -105,17 +124,49 @@ class Unlimited(Solver):
                     f"There is no steady state: the load{forced} is {float(self.load):.8g}, "
                     "and it must be below 1. Lower the arrival rate, or give a buffer."
                 )
-        if self.layout.modes * self.layout.phases > 200:
-            raise PrecisionError("An unlimited queue can have at most 200 pairs of a phase and a number served so far.")
-        self._spare = _spare_bits(self.layout, self.threshold, self.load)
         self._exact: dict[tuple[int, int], Generating] = {}
         self._heads: _Head | None = None
+        self._geometric = Shared()
+        if geometric_seconds(self.layout, self.threshold, DOUBLES) > self._patience:
+            self._check_size()
+
+    def _check_size(self) -> None:
+        if self.layout.modes * self.layout.phases > MAX_PAIRS:
+            raise PrecisionError(
+                f"This unlimited queue has {self.layout.modes * self.layout.phases:,} pairs of a phase and a number "
+                f"served so far, and bdq can take {MAX_PAIRS}. Give it a buffer, or use fewer phases or a lower limit."
+            )
+
+    @cached_property
+    def _spare(self) -> int:
+        self._check_size()
+        return _spare_bits(self.layout, self.threshold, self.load)
+
+    @property
+    def _patience(self) -> float:
+        """The seconds that the blocks may take: about what the route for any laws would."""
+        pairs = self.layout.modes * self.layout.phases
+        return (
+            MAX_SECONDS if pairs > MAX_PAIRS else 0.3 + 1e-5 * self.threshold * pairs**3 + 5e-3 * self.layout.phases**2
+        )
+
+    def _by_blocks(self, read: Callable[[Geometric], Ball], bits: int) -> Scalar:
+        def reading(numbers: Numbers, _: int) -> Ball:
+            if geometric_seconds(self.layout, self.threshold, numbers) > self._patience:
+                raise _Dear
+            return read(self._geometric.get_or_make(numbers, lambda: make(numbers)))
+
+        def make(numbers: Numbers) -> Geometric:
+            return Geometric(layout_to(self.system, self.threshold + 3 * self.layout.batch), self.threshold, numbers)
+
+        return refined(reading, bits)
 
     def _at(self, accuracy: int, read: Callable[[Generating], Any], order: int = 2) -> Any:
         precision = accuracy + 32 + 16 * max(order, 2)  # The moment of an order cancels like rounds^(order + 1).
         with scalars(precision):
             if (accuracy, precision) not in self._exact:
-                self._exact[accuracy, precision] = Generating(self.system, self.threshold, ldexp(1, -accuracy))
+                guess = self._exact[max(self._exact)].G if self._exact else None
+                self._exact[accuracy, precision] = Generating(self.system, self.threshold, ldexp(1, -accuracy), guess)
             return read(self._exact[accuracy, precision])
 
     def exact(self, bits: int) -> Generating:
@@ -123,7 +174,7 @@ class Unlimited(Solver):
         return self._at(self._first_accuracy(bits), lambda found: found)
 
     def _first_accuracy(self, bits: int) -> int:
-        return (bits + self._spare + 47) // 32 * 32
+        return (bits + self._spare + 27) // 16 * 16
 
     def _settled(self, read: Callable[[Generating], Scalar], bits: int, order: int = 2) -> Scalar:
         accuracy = first = self._first_accuracy(bits)
@@ -146,8 +197,6 @@ class Unlimited(Solver):
 
     def _head(self, level: int, bits: int) -> tuple[FiniteMeasures, int]:
         """Measures that are right, up to a factor, as far as this level, and their precision."""
-        if level > MAX_STATE:
-            raise ModelError(f"The value of n is {level:,}; for an unlimited queue it must be at most {MAX_STATE:,}.")
         head = self._heads
         if head is None or head.last <= level or head.bits < bits:
             last = max(level + 1, self.threshold + 1, 16, head.last * 3 // 2 if head and head.last <= level else 0)
@@ -171,12 +220,23 @@ class Unlimited(Solver):
             return read(head, precision) * (share / head.empty())
 
     def joint(self, epoch: str, last: int, bits: int) -> list[Array]:
+        found: list[Array] = []
+
+        def least(blocks: Geometric) -> Ball:
+            found[:] = rows = blocks.joint(epoch, 0, last + 1)
+            return blocks.chance(rows[rows != 0].min(initial=mpfr(1)) if blocks.numbers.is_big else rows.min(), last)
+
+        with suppress(_Dear):
+            self._by_blocks(least, max(bits, FLOAT_BITS + 1))
+            return found
         return list(
             self._scaled(epoch, last, bits, lambda x, _: np.stack([x.weights_at(epoch, k) for k in range(last + 1)]))
         )
 
     def elapsed_density(self, level: int, time: sp.Expr, bits: int) -> list[Scalar]:
-        return list(self._scaled("arbitrary", level, bits, lambda x, p: elapsed_density(x, level, time, p) * x.time()))
+        return list(
+            self._scaled("arbitrary", _checked(level), bits, lambda x, p: elapsed_density(x, level, time, p) * x.time())
+        )
 
     def _between(self, low: int, end: int, bits: int) -> Scalar:
         """The probability of the levels from ``low`` to before ``end``."""
@@ -241,12 +301,8 @@ class Unlimited(Solver):
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         if name.startswith("loss") or name == "p_abandon" or (name == "Lq_vacation" and self.system.vacation is None):
             return real(0)
-        if name in EPOCHS:
-            epoch, level = EPOCHS[name], int(args[0])
-            value = self._scaled(epoch, level, bits, lambda head, _: head.weights_at(epoch, level).sum())
-            return real(value * 0 if bits <= MACHINE_BITS and value < SMALLEST else value)
-        if name == "tail":
-            return self._tail(int(args[0]), bits)
+        if name in EPOCHS or name == "tail":
+            _checked(args[0])
         if name == "moment" and args[0] > MAX_ORDER:
             raise ModelError(f"For an unlimited queue, the order of a moment must be at most {MAX_ORDER}.")
         if name == "pgf":
@@ -254,6 +310,14 @@ class Unlimited(Solver):
                 raise ModelError(f"The value of z is {show(args[0])}; for an unlimited queue it must be from -1 to 1.")
             if args[0] in (0, 1):
                 name, args = ("moment", (sp.S.Zero,)) if args[0] else ("p0", ())
+        with suppress(_Dear):
+            return real(self._by_blocks(lambda blocks: blocks.measure(name, args), bits))
+        if name in EPOCHS:
+            epoch, level = EPOCHS[name], int(args[0])
+            value = self._scaled(epoch, level, bits, lambda head, _: head.weights_at(epoch, level).sum())
+            return real(value * 0 if bits <= MACHINE_BITS and value < SMALLEST else value)
+        if name == "tail":
+            return self._tail(int(args[0]), bits)
         return real(
             self._settled(lambda exact: getattr(exact, name)(*args), bits, int(args[0]) if name == "moment" else 2)
         )
