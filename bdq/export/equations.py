@@ -80,10 +80,15 @@ class _Fitter:
         self.stem = next((x for x in "ACDFHJ" if not any(name.startswith(x) for name in taken)), r"\mathcal{A}")
         self.pending: list[Equation] = []
         self.parts = parts
+        self._printed: dict[sp.Basic, str] = {}
         self.left_break = ""  # Where the left sides are wide, all rows start flush left, and this may follow one.
 
     def latex(self, expression: sp.Basic) -> str:
-        return to_latex(expression, self.names)
+        if isinstance(expression, sp.MatrixBase):
+            return to_latex(expression, self.names)
+        if expression not in self._printed:
+            self._printed[expression] = to_latex(expression, self.names)
+        return self._printed[expression]
 
     def width(self, expression: sp.Basic) -> float:
         return width(self.latex(expression))

@@ -25,7 +25,7 @@ class TooLong(Exception):
 class Budget:
     """Counts products of two terms, which take about a microsecond each, so that a refusal is repeatable."""
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, most: float) -> None:
         self.left = most
 
     def spend(self, work: int) -> None:
@@ -76,13 +76,18 @@ def _is_plainly_irreducible(polynomial: PolyElement) -> bool:
 
 
 class Field:
-    """``vanishes`` may name further polynomials that count as 0."""
+    """``vanishes`` may name further polynomials that count as 0. One with more terms than ``longest`` stays whole."""
 
     def __init__(
-        self, symbols: Iterable[sp.Symbol], budget: Budget, vanishes: Callable[[PolyElement], bool] | None = None
+        self,
+        symbols: Iterable[sp.Symbol],
+        budget: Budget,
+        vanishes: Callable[[PolyElement], bool] | None = None,
+        *,
+        longest: int = FACTORED_UP_TO,
     ) -> None:
         self.symbols = tuple(sorted(symbols, key=sp.default_sort_key)) or (sp.Dummy(),)
-        self.ring, self.budget, self.vanishes = _ring(self.symbols), budget, vanishes
+        self.ring, self.budget, self.vanishes, self.longest = _ring(self.symbols), budget, vanishes, longest
         draw = random.Random(0)
         self._point = [draw.randrange(10**6, 10**7) for _ in self.symbols]
         self._divisors: dict[PolyElement, int] = {}  # With their values at that point.
@@ -155,7 +160,7 @@ class Field:
         for base, times in known.factors.items():
             pairs = [(base, 1)]
             if not (
-                base in self._divisors or len(base) > FACTORED_UP_TO or len(base) == 1 or _is_plainly_irreducible(base)
+                base in self._divisors or len(base) > self.longest or len(base) == 1 or _is_plainly_irreducible(base)
             ):
                 self.budget.spend(4000 + 8 * len(base) ** 2 * sum(map(bool, base.degrees())))
                 pairs = [(x if x.LC > 0 else -x, k) for x, k in _factor_list(base)]

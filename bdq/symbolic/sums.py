@@ -30,6 +30,10 @@ class Notes:
         self.signed: dict[sp.Expr, bool] = {}  # Whether the case in which a divisor stands keeps it from 0.
         self.decay: dict[sp.Expr, int] = {}  # Terms like n^key were summed with weights up to n^value.
 
+    def take(self, other: "Notes") -> None:
+        self.nonzero |= other.nonzero
+        self.decay |= {key: max(degree, self.decay.get(key, 0)) for key, degree in other.decay.items()}
+
 
 class Sums:
     """The sums of one term over low ≤ n < end. ``end`` may be ``oo``.
@@ -43,6 +47,7 @@ class Sums:
         self.term, self.low, self.end, self.closed = term, term.low, end, closed
         self.length = sp.expand(end - self.low)
         self._basics: dict[int, sp.Expr] = {}
+        self._known: dict[sp.Expr, tuple[sp.Expr, Notes]] = {}
 
     @cached_property
     def last(self) -> sp.Expr:
@@ -51,6 +56,14 @@ class Sums:
 
     def of(self, weight: sp.Expr, notes: Notes) -> sp.Expr:
         """Σ weight(n) u(n)"""
+        if weight not in self._known:
+            own = Notes()
+            self._known[weight] = self._summed(weight, own), own
+        total, own = self._known[weight]
+        notes.take(own)
+        return total
+
+    def _summed(self, weight: sp.Expr, notes: Notes) -> sp.Expr:
         if weight == 0 or self.length == 0:
             return sp.S.Zero
         if self.length.is_Integer and (self.length <= _SHORT or weight.has(Listed) or self.term.rest.has(Listed)):

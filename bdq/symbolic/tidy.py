@@ -1,28 +1,23 @@
 """Writing a quotient of sums as an author would.
 
-An expression is held as a *combination*: a dict from products of special functions (the keys) to
-rational functions of the parameters. Only those coefficients are ever factored. A few ways to
-write the quotient are built, and the shortest wins.
+A few ways to write the quotient of two combinations are built, and the shortest wins.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache, reduce
 from itertools import product
-from typing import Any
 
 import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.core.errors import Error
+from bdq.symbolic.combinations import Combination, combination, factored, normal, summed
 from bdq.symbolic.regions import plain_sign
-from bdq.symbolic.terms import WRITTEN_OUT
 from bdq.symbols import lam, mu, rho
 
-Combination = dict[sp.Expr, sp.Expr]
 ONE = sp.S.One
 LONG = 14  # A normalising sum above this size keeps one form, so that a listing can call it 1/p0.
-_FACTORED_UP_TO = 150  # Factoring a polynomial with more terms can take minutes.
 
 
 READABLE = 30  # The `size` up to which a formula is taken in at a glance.
@@ -53,117 +48,24 @@ def shortest(candidates: Iterable[sp.Expr]) -> sp.Expr:
 
 
 @lru_cache(maxsize=20_000)
-def _is_plain(expression: sp.Expr) -> bool:
-    """Whether this is a rational function of the parameters, of modest degree."""
-    if expression.is_Pow:
-        return expression.exp.is_Integer and abs(expression.exp) <= 2 * WRITTEN_OUT and _is_plain(expression.base)
-    if expression.is_Add or expression.is_Mul:
-        return all(map(_is_plain, expression.args))
-    return bool(expression.is_Rational or expression.is_Symbol)
-
-
-def _split(factor: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """A factor as a rational part and a key, so that rho^(c+1) and rho^c, or (c+1)! and c!, share a key."""
-    if _is_plain(factor):
-        return factor, ONE
-    base, exponent = factor.as_base_exp()
-    if factor.is_Pow and _is_plain(base):
-        whole = sp.floor(exponent.as_coeff_Add()[0])
-        whole -= (whole + 16) // 64 * 64  # Large exponents that lie close together share a key too.
-        if base.is_Rational and not exponent.is_Rational and abs(exponent.as_coeff_Add()[0]) > WRITTEN_OUT:
-            return ONE, factor
-        if exponent.is_Integer:
-            return ONE, factor
-        return base**whole, base ** (exponent - whole)
-    if isinstance(base, sp.factorial) and exponent.is_Integer:
-        shift, rest = base.args[0].as_coeff_Add()
-        if rest != 0 and _is_plain(rest) and rest.is_nonnegative and shift.is_Integer and 0 < shift <= 4:
-            return sp.rf(rest + 1, shift) ** exponent, sp.factorial(rest) ** exponent
-    return ONE, factor
+def _expanded(coefficient: sp.Expr) -> sp.Expr:
+    """Each kind of expansion that sympy tries is a pass over the whole, and a rational function needs only two."""
+    return sp.expand(coefficient, power_base=False, power_exp=False, log=False, basic=False)
 
 
 @lru_cache(maxsize=20_000)
-def _normal(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    special = [x for x in sp.Mul.make_args(expression) if not _is_plain(x)]
-    plain = sp.Mul(*(x for x in sp.Mul.make_args(expression) if _is_plain(x)))
-    merged = sp.powsimp(sp.Mul(*special), combine="exp") if len(special) > 1 else sp.Mul(*special)
-    pairs = [_split(x) for x in sp.Mul.make_args(merged)]
-    return plain * sp.Mul(*(x for x, _ in pairs)), sp.Mul(*(key for _, key in pairs))
-
-
-def _terms(expression: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The expression multiplied out, as (coefficient, key) pairs."""
-    if _is_plain(expression):
-        return [(expression, ONE)]
-    if expression.is_Add:
-        return [term for arg in expression.args for term in _terms(arg)]
-    factors = expression.args if expression.is_Mul else ()
-    if expression.is_Pow and expression.base.is_Add and expression.exp.is_Integer and 1 < expression.exp < 5:
-        factors = (expression.base,) * int(expression.exp)
-    if not factors:
-        return [_normal(expression)]
-    terms = []
-    for choice in product(*(_collected(_terms(factor)) for factor in factors)):
-        plain, key = _normal(sp.Mul(*(key for _, key in choice)))
-        terms.append((plain * sp.Mul(*(coefficient for coefficient, _ in choice)), key))
-    return terms
-
-
-def _collected(terms: list[tuple[sp.Expr, sp.Expr]]) -> list[tuple[sp.Expr, sp.Expr]]:
-    parts = defaultdict(list)
-    for coefficient, key in terms:
-        parts[key].append(coefficient)
-    return [(sp.Add(*coefficients), key) for key, coefficients in parts.items()]
-
-
-@lru_cache(maxsize=256)
-def _field(symbols: frozenset[sp.Symbol]) -> Any:
-    return sp.ZZ.frac_field(*sorted(symbols, key=sp.default_sort_key)).field
-
-
-@lru_cache(maxsize=20_000)
-def _factors(polynomial: Any) -> tuple[sp.Expr, sp.Expr]:
-    number, factors = polynomial.factor_list() if len(polynomial) <= _FACTORED_UP_TO else (1, [(polynomial, 1)])
-    return sp.Integer(int(number)), sp.Mul(*(factor.as_expr() ** times for factor, times in factors))
-
-
-@lru_cache(maxsize=20_000)
-def _factored(coefficient: sp.Expr) -> sp.Expr:
-    """``sympy.factor`` for a rational function, several times faster for staying in sparse polynomials."""
-    if not coefficient.has(sp.Add):
-        return coefficient
-    fraction = _field(frozenset(coefficient.free_symbols)).from_expr(coefficient)
-    (above, top), (below, bottom) = _factors(fraction.numer), _factors(fraction.denom)
-    number, rest = above / below, top / bottom
-    return sp.Mul(number, rest, evaluate=False) if rest.is_Add and number != 1 else number * rest
-
-
-@lru_cache(maxsize=2000)
-def combination(expression: sp.Expr) -> Combination:
-    pairs = ((key, _factored(coefficient)) for coefficient, key in _collected(_terms(expression)))
-    return dict(sorted(((key, value) for key, value in pairs if value != 0), key=sp.default_sort_key))
-
-
-def _sum(parts: Combination) -> sp.Expr:
-    return sp.Add(*(coefficient * key for key, coefficient in parts.items()))
-
-
-def flat(expression: sp.Expr) -> sp.Expr:
-    """Multiplied out as far as its special functions go."""
-    return _sum(combination(expression))
-
-
 def _compact(coefficient: sp.Expr) -> sp.Expr:
     """A factored coefficient, with its brackets multiplied out where that is shorter."""
 
     def side(part: sp.Expr) -> sp.Expr:
         brackets = sp.Mul(*(x for x in sp.Mul.make_args(part) if x.is_Add))
-        return shortest([part, part / brackets * sp.expand(brackets)]) if brackets.is_Mul else part
+        return shortest([part, part / brackets * _expanded(brackets)]) if brackets.is_Mul else part
 
     top, bottom = sp.fraction(coefficient)
     return shortest([coefficient, side(top) / side(bottom)])
 
 
+@lru_cache(maxsize=2000)
 def _content(parts: Combination) -> sp.Expr:
     """The factor common to all terms, with all their denominators."""
     tables: list[dict[sp.Expr, sp.Expr]] = []
@@ -180,26 +82,29 @@ def _content(parts: Combination) -> sp.Expr:
     return reduce(sp.gcd, numbers) * sp.Mul(*(base ** min(table[base] for table in tables) for base in bases))
 
 
+@lru_cache(maxsize=2000)
 def _written(parts: Combination) -> sp.Expr:
     """A sum of terms, each bracket kept or multiplied out."""
     terms = []
     for key, coefficient in parts.items():
-        opened = sp.expand(coefficient) if size(coefficient) < 40 else coefficient
+        opened = _expanded(coefficient) if size(coefficient) < 40 else coefficient
         terms.append(shortest([_compact(coefficient) * key, sp.Add(*(x * key for x in sp.Add.make_args(opened)))]))
     return sp.Add(*terms)
 
 
+@lru_cache(maxsize=2000)
 def _forms(parts: Combination) -> list[tuple[sp.Expr, sp.Expr]]:
     """Ways to write a combination as a factor times a sum."""
     if len(parts) < 2:
-        return [(_sum(parts), ONE)]
+        return [(summed(parts), ONE)]
     content = _content(parts)
     top = sp.numer(content)
     factors = dict.fromkeys([content, top, top / sp.denom(content).as_independent(mu, as_Add=False)[1], ONE])
-    factors |= {content * key: None for key in combination(_sum(parts) / content) if isinstance(key, sp.exp)}
-    return [(factor, _written(combination(_sum(parts) / factor))) for factor in factors]
+    factors |= {content * key: None for key in combination(summed(parts) / content) if isinstance(key, sp.exp)}
+    return [(factor, _written(combination(summed(parts) / factor))) for factor in factors]
 
 
+@lru_cache(maxsize=2000)
 def _zeros(coefficient: sp.Expr) -> set[sp.Expr]:
     """The brackets of a factored coefficient that may make it 0, up to their signs."""
     powers = (x.as_base_exp() for x in sp.Mul.make_args(coefficient))
@@ -207,12 +112,13 @@ def _zeros(coefficient: sp.Expr) -> set[sp.Expr]:
     return {-x if x.could_extract_minus_sign() else x for x in brackets}
 
 
+@lru_cache(maxsize=2000)
 def _divisors(parts: Combination) -> list[tuple[sp.Expr, sp.Expr]]:
     """Like `_forms`, but a long sum has only one form, the same for all its multiples."""
     content = _content(parts)
     divisors = {key: x for key, x in parts.items() if _zeros(x) <= _zeros(content)}  # The others would add a pole.
     factors = [content, *divisors.values()]
-    forms = [(factor, _written(combination(_sum(parts) / factor))) for factor in factors]
+    forms = [(factor, _written(combination(summed(parts) / factor))) for factor in factors]
     if min(size(total) for _, total in forms) <= LONG:
         return _forms(parts) + forms
     leading = [form for form, key in zip(forms[1:], divisors, strict=True) if isinstance(key, sp.Sum)]
@@ -220,13 +126,13 @@ def _divisors(parts: Combination) -> list[tuple[sp.Expr, sp.Expr]]:
 
 
 def _product(*factors: sp.Expr) -> sp.Expr:
-    plain, key = _normal(sp.Mul(*factors))
-    return _compact(_factored(plain)) * key
+    plain, key = normal(sp.Mul(*factors))
+    return _compact(factored(plain)) * key
 
 
 def _fractions(top: Combination, bottom: Combination, times: int) -> Iterator[sp.Expr]:
     if len(bottom) == 1:
-        for factor, total in _forms(combination(_sum(top) / _sum(bottom) ** times)):
+        for factor, total in _forms(combination(summed(top) / summed(bottom) ** times)):
             yield sp.Mul(_product(factor), total)
     for (factor, total), (other, divisor) in product(_forms(top), _divisors(bottom)):
         yield sp.Mul(_product(factor, other**-times), total, divisor**-times)
@@ -236,11 +142,12 @@ def _divisions(top: Combination, bottom: Combination) -> Iterator[tuple[sp.Expr,
     """top = quotient · bottom + remainder, for each key that cancels."""
     poles = set().union(*(_zeros(1 / x) for x in (*top.values(), *bottom.values())))
     for key in (key for key in bottom if key in top):
-        whole = _factored(top[key] / bottom[key])
+        whole = factored(top[key] / bottom[key])
         if _zeros(1 / whole) <= poles:
-            yield whole, combination(_sum(top) - whole * _sum(bottom))
+            yield whole, combination(summed(top) - whole * summed(bottom))
 
 
+@lru_cache(maxsize=2000)
 def _quotient(top: Combination, bottom: Combination) -> sp.Expr:
     if not top:
         return sp.S.Zero
@@ -254,7 +161,7 @@ def _quotient(top: Combination, bottom: Combination) -> sp.Expr:
 def _plain_quotient(top: Combination, bottom: Combination) -> sp.Expr:
     if top.keys() == bottom.keys() and len(ratios := {_product(top[key] / bottom[key]) for key in top}) == 1:
         return ratios.pop()
-    return _sum(top) / _sum(bottom)
+    return summed(top) / summed(bottom)
 
 
 class Tidy:
@@ -279,10 +186,10 @@ class Tidy:
             return self.quotient(second, total) - self.quotient(first, total) ** 2
         candidates = [_quotient(S2, Z) - _quotient(S1, Z) ** 2]
         if len(Z) < 4:
-            whole = combination(_sum(S2) * _sum(Z) - _sum(S1) ** 2)
+            whole = combination(summed(S2) * summed(Z) - summed(S1) ** 2)
             candidates += _fractions(whole, Z, 2) if whole else [sp.S.Zero]
         for shift, rest in _divisions(S1, Z):  # The variance of N - shift.
-            centred = combination(_sum(S2) - 2 * shift * _sum(S1) + shift**2 * _sum(Z))
+            centred = combination(summed(S2) - 2 * shift * summed(S1) + shift**2 * summed(Z))
             candidates.append(_quotient(centred, Z) - _quotient(rest, Z) ** 2)
         return self.finish(shortest(candidates))
 

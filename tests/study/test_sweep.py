@@ -25,7 +25,7 @@ from bdq.study.points import Study, grid
 from bdq.symbols import n
 
 a = symbol("a")
-MODULES = [{"Mod": lambda x, y: x % y, "Min": min, "Max": max}, "mpmath"]
+MODULES = [{"remainder": lambda x, y: x % y, "Min": min, "Max": max}, "mpmath"]
 
 
 def points_of(model, measures, **params):
@@ -33,7 +33,9 @@ def points_of(model, measures, **params):
 
 
 def function_of(text, *names):
-    return sp.lambdify([symbol(x) for x in names], formula(text, "a formula"), MODULES)
+    """lambdify would print -2(n % 3) as -2*n % 3."""
+    expression = formula(text, "a formula").replace(sp.Mod, sp.Function("remainder"))
+    return sp.lambdify([symbol(x) for x in names], expression, MODULES)
 
 
 def decimal(value):
@@ -145,6 +147,11 @@ def test_a_rate_that_cancels_goes_row_by_row():
     rows = sweep.swept(points_of(BirthDeath("(exp(a) - 1)/a/sqrt(n+1)", 1), "p0", a=[1e-12] + [0.5] * 99))
     assert rows[0] is None
     assert rows[1] is not None
+
+
+def test_a_single_solution_knows_that_1_minus_tanh_is_positive():
+    true = plain_sums(lambda k: 4 / (1 + mpmath.exp(k / 5)), lambda k: 1, 1, None, 0)[MEASURES.index("Ls")]
+    assert_close(BirthDeath("2(1 - tanh(n/10))", 1).solve().Ls, true)
 
 
 def test_a_rate_that_turns_negative_far_out_is_still_refused():

@@ -15,9 +15,9 @@ from bdq.core.expressions import fresh_index
 from bdq.symbolic.birth_death.steady import ONE, ZERO
 from bdq.symbolic.birth_death.step_moments import coefficient
 from bdq.symbolic.birth_death.waiting import WaitingFormulas
+from bdq.symbolic.combinations import combination
 from bdq.symbolic.inversion import S
 from bdq.symbolic.terms import WRITTEN_OUT
-from bdq.symbolic.tidy import combination
 
 _W = sp.Dummy("w", positive=True)  # 1 - exp(-θt)
 

@@ -26,10 +26,10 @@ from bdq.symbolic.birth_death.step_moments import StepMoments
 from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed, step_back
 from bdq.symbolic.birth_death.waiting import TIME, TimeFormulas
 from bdq.symbolic.birth_death.walks import Reflected
+from bdq.symbolic.combinations import flat
 from bdq.symbolic.inversion import S, inverse_laplace
 from bdq.symbolic.regions import Region
 from bdq.symbolic.terms import WRITTEN_OUT, Term
-from bdq.symbolic.tidy import flat
 from bdq.symbols import lam, mu, n, rho, t
 
 

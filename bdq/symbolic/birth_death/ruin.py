@@ -17,7 +17,8 @@ from bdq.symbolic.birth_death.recurrence import Recurrence
 from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady
 from bdq.symbolic.birth_death.transforms import in_each_case
 from bdq.symbolic.birth_death.waiting import TimeFormulas
-from bdq.symbolic.tidy import flat, size
+from bdq.symbolic.combinations import flat
+from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 

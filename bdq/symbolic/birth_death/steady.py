@@ -11,10 +11,11 @@ from bdq.core.definitions import SteadyState
 from bdq.core.expressions import fresh_index
 from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.layout import Layout, Piece
+from bdq.symbolic.combinations import combination
 from bdq.symbolic.poles import can_vanish, denominators
 from bdq.symbolic.sums import Notes, Sums
 from bdq.symbolic.terms import WRITTEN_OUT, Term, is_polynomial, polynomial_factors, sides
-from bdq.symbolic.tidy import Tidy, combination
+from bdq.symbolic.tidy import Tidy
 from bdq.symbols import n, z
 
 ONE, ZERO = sp.S.One, sp.S.Zero

@@ -18,8 +18,9 @@ from bdq.core.expressions import fresh_index, fresh_name
 from bdq.symbolic.birth_death.recurrence import Recurrence, Undecided
 from bdq.symbolic.birth_death.steady import ONE, ZERO
 from bdq.symbolic.birth_death.transforms import Side, is_listed
+from bdq.symbolic.combinations import flat
 from bdq.symbolic.inversion import S
-from bdq.symbolic.tidy import flat, size
+from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 MAX_ORDER = 8

@@ -16,11 +16,12 @@ from bdq.core.expressions import fresh_index, fresh_name
 from bdq.symbolic.birth_death.layout import Piece
 from bdq.symbolic.birth_death.recurrence import Recurrence, Solution, Undecided
 from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
+from bdq.symbolic.combinations import flat
 from bdq.symbolic.inversion import S
 from bdq.symbolic.poles import can_vanish, denominators
 from bdq.symbolic.regions import plain_sign
 from bdq.symbolic.terms import WRITTEN_OUT, below
-from bdq.symbolic.tidy import flat, size
+from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 _LONGEST = 6000

@@ -13,8 +13,9 @@ import sympy as sp
 from bdq.core.definitions import no_variation
 from bdq.core.errors import NoClosedForm
 from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady, WeightSums
+from bdq.symbolic.combinations import combination
 from bdq.symbolic.poles import can_vanish
-from bdq.symbolic.tidy import combination, shortest
+from bdq.symbolic.tidy import shortest
 from bdq.symbols import n
 
 TIME = sp.Dummy("t", positive=True)
