@@ -207,9 +207,11 @@ def to_latex(expression: sp.Basic, names: Names = None) -> str:
 
 def value_latex(value: sp.Expr) -> str:
     """The value of a parameter: a decimal where there is a short one."""
-    if not value.is_Rational or "/" in show(value):
-        return to_latex(value)
-    mantissa, _, exponent = show(value).partition("e")
+    return to_latex(value) if not value.is_Rational or "/" in (text := show(value)) else decimal_latex(text)
+
+
+def decimal_latex(text: str) -> str:
+    mantissa, _, exponent = text.partition("e")
     if not exponent:
         return mantissa
     return ("" if mantissa == "1" else rf"{mantissa} \times ") + f"10^{{{int(exponent)}}}"
