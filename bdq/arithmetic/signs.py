@@ -65,9 +65,8 @@ def _has_one_sign(expression: sp.Expr) -> bool:
     """sympy is slow to say so, and is asked only where intervals fail far out, as they do for 1 - tanh(n)."""
     if abs(scaled_enclosure(expression, FARTHEST, None).factor).low > 0:
         return False
-    forms = [expression]
-    if expression.has(sp.tanh):
-        forms.append(sp.together(expression.replace(sp.tanh, lambda x: 1 - 2 / (1 + sp.exp(2 * x)))))
+    below_one = {x: 1 - sp.Dummy(positive=True) for x in expression.atoms(sp.tanh, sp.erf) if x.is_real}
+    forms = {expression, sp.expand_mul(expression.xreplace(below_one)) if below_one else expression}
     return any(x.is_positive or x.is_negative for x in forms)
 
 

@@ -143,15 +143,22 @@ def test_a_second_mode_far_out_is_not_missed():
         assert_close(found[row][0], mpmath.fdot(range(701), weights) / mpmath.fsum(weights))
 
 
+def test_a_long_sum_keeps_its_bound():
+    loads = [sp.Rational(999, 1000)] + [sp.Rational(1, 2)] * 99
+    (block,) = sweep._blocks(points_of(bdq.catalog["MM1"], "Ls", rho=loads))
+    assert abs(block.values[0, 0] - 999) <= block.errors[0, 0] < 1e-8
+
+
 def test_a_rate_that_cancels_goes_row_by_row():
     rows = sweep.swept(points_of(BirthDeath("(exp(a) - 1)/a/sqrt(n+1)", 1), "p0", a=[1e-12] + [0.5] * 99))
     assert rows[0] is None
     assert rows[1] is not None
 
 
-def test_a_single_solution_knows_that_1_minus_tanh_is_positive():
-    true = plain_sums(lambda k: 4 / (1 + mpmath.exp(k / 5)), lambda k: 1, 1, None, 0)[MEASURES.index("Ls")]
-    assert_close(BirthDeath("2(1 - tanh(n/10))", 1).solve().Ls, true)
+@pytest.mark.parametrize(("name", "rest"), [("tanh", lambda x: 2 / (1 + mpmath.exp(2 * x))), ("erf", mpmath.erfc)])
+def test_a_single_solution_knows_that_a_function_stays_below_1(name, rest):
+    true = plain_sums(lambda k: 2 * rest(k / 10), lambda k: 1, 1, None, 0)[MEASURES.index("Ls")]
+    assert_close(BirthDeath(f"2(1 - {name}(n/10))", 1).solve().Ls, true)
 
 
 def test_a_rate_that_turns_negative_far_out_is_still_refused():

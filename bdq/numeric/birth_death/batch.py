@@ -23,7 +23,8 @@ from bdq.symbols import n
 
 Request = tuple[str, tuple[int, ...]]  # A measure, and its arguments.
 
-_LENGTHS = [length << k for k in range(11) for length in (8, 12)]
+_LENGTHS = [length << k for k in range(16) for length in (4, 6)]
+_RUN = 256  # A longer sum is added in runs of this length, so that each term meets few roundings.
 _CELLS = 30_000  # Small enough to stay in the processor's cache.
 _PEAK = 600  # The largest weight is about 2 to this power, so that one which underflows is far below any result.
 _FLOOR = 2.0**-560  # The least error of a weight that is not exactly 0. Times a rate, it is still no 0.
@@ -94,7 +95,8 @@ class _Totals(SteadyState):
         weights, mode = _weights(np.where(serves[:, 1:] & self.is_sound, ratios, 1))
         self.weights = weights * self.reached
         # Every measure is a quotient of totals, so only the steps between a state and the mode count.
-        drift = (abs(drift - np.take_along_axis(drift, mode, axis=1)) + (length + 4) * EPS) / (1 - 2 * worst)
+        drift = abs(drift - np.take_along_axis(drift, mode, axis=1)) + length * EPS * worst
+        drift = (drift + (_additions(length) + 4) * EPS) / (1 - 2 * worst)
         self.errors = self.weights * drift + _FLOOR * self.reached
         self.ratio = np.where(np.isinf(self.top), ratio, 0)
         self.is_enough = self.ratio < 1
@@ -212,7 +214,13 @@ def _relative(rate: Bounded) -> Array:
     )
 
 
+def _additions(length: int) -> int:
+    return length if length % _RUN else _RUN + length // _RUN
+
+
 def _dot(rows: Array, factors: Array) -> Array:
+    if not rows.shape[1] % _RUN:
+        return (rows * factors).reshape(len(rows), -1, _RUN).sum(axis=2).sum(axis=1, keepdims=True)
     return (rows @ factors.astype(float) if factors.ndim == 1 else np.einsum("ij,ij->i", rows, factors))[:, None]
 
 
@@ -244,7 +252,7 @@ class Batch:
             grows = (ratio.low >= 1) & np.isinf(capacity)
             may_end = ~(bounded(self.rates.birth, {**own, n: Bounded.rounded(np.float64(length - 1))}).value > 0)
             ready = np.flatnonzero((ratio.high**length < 2.0**-30) | grows | may_end | (capacity < length))
-            for rows in np.array_split(ready, len(ready) * length // _CELLS + 1) if len(ready) else ():
+            for rows in np.array_split(ready, min(len(ready), len(ready) * length // _CELLS + 1)) if len(ready) else ():
                 totals = _Totals(self.rates, chosen(own, rows), ratio.high[rows], length)
                 found = [getattr(totals, name)(*args) for name, args in requests]
                 is_known = totals.is_sound & totals.is_enough
