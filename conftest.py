@@ -3,9 +3,19 @@
 from collections.abc import Iterator
 
 import matplotlib
+import numpy as np
 import pytest
 
 matplotlib.use("agg")
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--no-long-doubles", action="store_true", help="Compute as on Windows and on Apple silicon.")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if config.getoption("--no-long-doubles"):
+        np.longdouble = np.float64
 
 
 @pytest.fixture(autouse=True)

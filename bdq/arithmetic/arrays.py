@@ -1,11 +1,11 @@
 """Arrays of floats or of big numbers, behind one interface, so that each algorithm is written once.
 
 Scalars are always gmpy2's ``mpfr``, whose exponents do not overflow. Arrays hold the cheapest type
-that leaves the wanted bits: doubles, the platform's long doubles, or ``mpfr`` objects.
+that leaves the wanted bits: doubles, long doubles where the platform has them, or ``mpfr`` objects.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -116,7 +116,19 @@ class Numbers:
 
     def flushed(self, values: Array) -> Array:
         """The array without what has underflowed, which is slow and has few digits."""
-        return values if self.is_big else np.where(abs(values) < self.tiny, 0, values)
+        return values if self.is_big else self.kept(values, ~(abs(np.asarray(values)) < self.tiny))
+
+    def kept(self, values: Array, where: np.ndarray) -> Array:
+        """The array with 0 in all other places."""
+        return np.where(where, values, mpfr(0) if self.is_big else 0)
+
+    def joined(self, parts: Sequence[Array]) -> Array:
+        """Along the last axis."""
+        return np.concatenate(parts, axis=-1)
+
+    def dot(self, left: Array, right: Array) -> Array:
+        """The scalar product of each column with its fellow."""
+        return (left * right).sum(axis=0) if self.is_big else np.einsum("mp,mp->p", left, right)
 
     def cast(self, value: Any) -> Any:
         """One number as an entry of an array."""
@@ -125,6 +137,8 @@ class Numbers:
 
     def array(self, values: Any) -> Array:
         entries = np.array(values, dtype=object)
+        if self.dtype is np.float64 and set(map(type, entries.flat)) == {mpfr}:
+            return entries.astype(float)
         return np.array([self.cast(x) for x in entries.flat], dtype=self.dtype).reshape(entries.shape)
 
     def zeros(self, *shape: int) -> Array:
@@ -136,12 +150,14 @@ class Numbers:
         return matrix
 
     def sparse(self, sources: Array, targets: Array, values: Array) -> Callable[[Array], Array]:
-        """The map from columns v to the columns Σ v[source] value, by target. Every target must occur."""
+        """The map from columns v to the columns Σ v[source] value, by target.
+
+        Every target must occur, and so must the last source.
+        """
         if not self.is_big:
             from scipy.sparse import csr_array
 
-            shape = targets.max() + 1, max(targets.max(), sources.max()) + 1
-            return csr_array((values, (targets, sources)), shape=shape).__matmul__
+            return csr_array((values, (targets, sources))).__matmul__
         order = np.argsort(targets, kind="stable")
         sources, values, starts = sources[order], values[order], np.unique(targets[order], return_index=True)[1]
         return lambda v: np.add.reduceat((v[sources].T * values).T, starts)

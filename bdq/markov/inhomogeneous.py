@@ -19,6 +19,7 @@ import sympy as sp
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.compensated import for_steps
 from bdq.arithmetic.taylor import GUARD, Polynomial, Singular, expanded, size_of
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError
@@ -67,28 +68,31 @@ class _Generator:
         self.varies = np.array([bool(x.free_symbols) for x in self.functions])[self.which]
         keys, self.pairs = np.unique((self.which * size + self.sources)[self.varies], return_inverse=True)
         self.pair_functions, self.pair_sources = np.divmod(keys, size)
-        self.pair_outflows = numbers.zeros(len(keys))
-        np.add.at(self.pair_outflows, self.pairs, self.rates[self.varies])
-
-    def outflows(self, factors: Array) -> Array:
-        found = self.numbers.zeros(self.size)
-        np.add.at(found, self.sources, self.rates * factors[self.which])
-        return found
+        pair_outflows = SCALARS.zeros(len(keys))
+        np.add.at(pair_outflows, self.pairs, rates[self.varies])
+        self.pair_outflows = numbers.array(pair_outflows)
+        self.outflows = numbers.sparse(  # From the value of each function.
+            np.append(self.which, np.zeros(size, int)),
+            np.append(self.sources, np.arange(size)),
+            numbers.joined([self.rates, numbers.zeros(size)]),
+        )
 
     def recurrence(self, firsts: Array) -> tuple[Callable[[Array], Array], Scalar]:
         """Λ, after the map from q_k, r_k and their pairs' sums over earlier terms to (k + 1) times the next terms."""
         size, outflows, states = self.size, self.outflows(firsts), np.arange(self.size)
-        own, pairs = np.arange(len(self.pair_sources)), self.pairs
+        own, pairs, rate = np.arange(len(self.pair_sources)), self.pairs, outflows[[outflows.argmax()]]
         entries = []
         for half, sign in enumerate((-1, 1)):
             first, later = half * size, 2 * size + half * len(own)
             entries += [
                 (first + self.sources, first + self.targets, self.rates * firsts[self.which]),
-                (first + states, first + states, outflows.max() - outflows),
+                (first + states, first + states, rate - outflows),
                 (later + pairs, first + self.targets[self.varies], self.rates[self.varies]),
-                (later + own, first + self.pair_sources, sign * self.pair_outflows),
+                (later + own, first + self.pair_sources, self.pair_outflows * sign),
             ]
-        return self.numbers.sparse(*map(np.concatenate, zip(*entries, strict=True))), scalar(outflows.max())
+        sources, targets, values = zip(*entries, strict=True)
+        step = self.numbers.sparse(np.concatenate(sources), np.concatenate(targets), self.numbers.joined(values))
+        return step, scalar(rate.tolist()[0])
 
     def seconds(self, order: int) -> float:
         """Roughly what one term costs."""
@@ -98,31 +102,30 @@ class _Generator:
     def advance(self, law: Array, table: Array) -> tuple[Array, float, int]:
         """The law after a step, the factor by which terms cancelled, and their number. ``table[m, j]`` is h g_j,m."""
         numbers, size, depth = self.numbers, self.size, len(table) - 1
-        step, rate = self.recurrence(numbers.flushed(np.maximum(table[0], 0 * table[0])))
+        step, rate = self.recurrence(numbers.kept(table[0], np.asarray(table[0]) > numbers.tiny))
         weights = table[1:, self.pair_functions]
-        weights = np.concatenate([weights, abs(weights)], axis=1)
+        weights = numbers.joined([weights, abs(weights)])
         taps = np.concatenate([self.pair_sources, self.pair_sources + size])
         history, small = numbers.zeros(2 * depth, len(taps)), numbers.cast(ldexp(1, -self.bits))
         floor = numbers.cast(ldexp(gmpy2.exp(rate), SCALE - NEGLIGIBLE_BITS - 40) if self.underflows else 0)
-        term = np.concatenate([law, law])
+        term = numbers.joined([law, law])
         total, recent, sums = term * 0, term, numbers.zeros(len(taps))
         for k in count(1):
             if depth:  # The history is a ring, written twice, so that a slice holds the latest terms first.
                 place = -k % depth
-                window = history[place + 1 : place + 1 + depth]
-                sums = (weights * window).sum(axis=0) if numbers.is_big else np.einsum("mp,mp->p", weights, window)
+                sums = numbers.dot(weights, history[place + 1 : place + 1 + depth])
                 history[place] = history[place + depth] = term[taps]
-            term = step(np.concatenate([term, sums])) / k
+            term = step(numbers.joined([term, sums])) / k
             recent = recent + term
             if k % max(depth + 1, 8) == 0:
                 total, term = total + recent, numbers.flushed(term)
-                if k > rate and np.all(recent[size:] <= (total[size:] + floor) * small):
+                if k > rate and np.all(np.asarray(recent[size:]) <= np.asarray(total[size:] + floor) * small):
                     break
                 recent = recent * 0
-        signed, bound = total[:size], total[size:]
+        signed, bound = np.asarray(total[:size]), np.asarray(total[size:])
         is_seen = bound > floor
         loss = (bound[is_seen] / np.maximum(signed[is_seen] + floor, bound[is_seen] * small)).max()
-        law = np.where(signed > floor * small, signed, 0 * bound) * numbers.cast(gmpy2.exp(-rate))
+        law = numbers.kept(total[:size], signed > floor * small) * numbers.array([gmpy2.exp(-rate)])
         return law, float(loss), k
 
 
@@ -164,7 +167,7 @@ class VaryingEvolution:
             for (low, high), own in zip(pairwise(cuts), active, strict=False):
                 for time, later in self._steps(own, low, high, now, end) if own else ():
                     now = later
-                    if now.law[-1] > _HOPELESS:
+                    if np.asarray(now.law[-1]) > _HOPELESS:
                         now = now._replace(law=self.begin(len(now.law), len(now.law) - 1)[mpq(0)].law)
                         return
                     while shown < _TICKS * (time - start) / (end - start):
@@ -173,12 +176,12 @@ class VaryingEvolution:
 
         for _ in progress(ticks(), _TICKS, "step"):
             pass
-        return now._replace(law=np.array([scalar(x) for x in now.law], object))
+        return now._replace(law=np.array([scalar(x) for x in now.law.tolist()], object))
 
     def _numbers(self, error: Scalar) -> Numbers:
         """The cheapest type in which one more step leaves the error within its bound."""
         left = 1 - float(ldexp(error, self.bits))
-        return Numbers.for_bits(self.bits, _DEAREST / max(left, 2**-8) if self.is_machine else 2 ** (_SPARE - 9))
+        return for_steps(self.bits, _DEAREST / max(left, 2**-8) if self.is_machine else 2 ** (_SPARE - 9))
 
     def _steps(
         self, summands: list[Summand], low: mpq, high: mpq, now: Snapshot, end: mpq
@@ -189,7 +192,7 @@ class VaryingEvolution:
             numbers = self._numbers(error)
             if generator is None or generator.numbers != numbers:
                 with scalars(numbers.precision):
-                    generator, law = _Generator(summands, len(law), numbers, self.bits), numbers.array(law)
+                    generator, law = _Generator(summands, len(law), numbers, self.bits), numbers.array(law.tolist())
             step = min(step, high - time)
             if step < min(ldexp(time or min(mpfr(high), 1), -100), high - time):
                 raise Singular(float(time))
@@ -223,7 +226,7 @@ def _table(generator: _Generator, series: list[Polynomial], step: Scalar) -> tup
     numbers = generator.numbers
     firsts, changes = ([step * size_of(x[part]) for x in series] for part in (slice(1), slice(1, None)))
     with np.errstate(over="ignore", invalid="ignore"):
-        events, change = (float(generator.outflows(numbers.array(x)).max()) for x in (firsts, changes))
+        events, change = (float(np.max(np.asarray(generator.outflows(numbers.array(x))))) for x in (firsts, changes))
     room = min(_LONGEST / (events or 1e-9), math.sqrt((4 if numbers.is_big else 1) / (change or 1e-9)))
     table = numbers.zeros(max(map(len, series)), len(series))
     for column, own in enumerate(series):

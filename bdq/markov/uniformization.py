@@ -15,6 +15,7 @@ import numpy as np
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.compensated import Compensated, for_steps
 from bdq.core.errors import PrecisionError
 from bdq.core.progress import progress
 from bdq.markov.finite_chain import FiniteChain
@@ -64,7 +65,7 @@ class Uniformized:
     def _leap(self) -> Callable[[Array], Array] | None:
         """`_STRIDE` steps at once, for a chain so narrow that this is cheaper."""
         sources, targets, values = self._entries
-        if self.numbers.is_big or (abs(sources - targets) > 1)[targets > 1].any():
+        if self.numbers.is_big or self.numbers == Compensated() or (abs(sources - targets) > 1)[targets > 1].any():
             return None
         from scipy.sparse import csr_array, linalg
 
@@ -87,13 +88,13 @@ class Uniformized:
         for count in progress(itertools.count(0, stride * rounds), peak // (stride * rounds), "step"):
             factors = []
             for k in range(count + 1, count + stride * rounds + 1):
-                factors.append(cast(weight))
+                factors.append(weight)
                 weight = weight * mean / k
-            terms, law = weighted_powers(step, law, np.array(factors).reshape(rounds, stride).T)
+            terms, law = weighted_powers(step, law, np.asarray(self.numbers.array(factors)).reshape(rounds, stride).T)
             totals = totals + terms
-            if count > peak and np.all(terms <= totals * small):
+            if count > peak and np.all(terms <= np.asarray(totals) * small):
                 break
-        total, *earlier = np.moveaxis(totals, -2, 0)[::-1]
+        total, *earlier = (totals[..., k, :] for k in reversed(range(stride)))
         for part in earlier:
             total = self.step(total) + part
         return total * cast(ldexp(mpfr(1), -SCALE))
@@ -124,7 +125,7 @@ class Evolution:
         if self.settles and mean > 2000 + len(self.chain) and (law := self._settled(time)):
             return law
         size = len(self.chain)
-        stepping = Numbers.for_bits(self.bits, 2 * mean + 40 * math.sqrt(mean) + 200)
+        stepping = for_steps(self.bits, 2 * mean + 40 * math.sqrt(mean) + 200)
         squaring = Numbers.for_bits(self.bits, 2 * size + 2000 + (mean if stepping.bits > 64 < self.bits else 0))
         known = self._steppers[stepping][1] if stepping in self._steppers else {}
         ahead = float(min(self.rate * (time - max((x for x in known if x <= time), default=0)), 1e300))
@@ -153,8 +154,7 @@ class Evolution:
                 known[time] = method(known[before], stepper.rate * (time - before))
                 if len(known) > _SNAPSHOTS:
                     del known[list(known)[1]]
-            entries = known[time].tolist() if numbers.bits == 53 else known[time]
-            law = [ldexp(scalar(x), -SCALE) for x in entries]
+            law = [ldexp(scalar(x), -SCALE) for x in known[time].tolist()]
             if numbers.is_big and time:  # Each state of a chain can be reached.
                 law[2:] = [x or ldexp(1, -FAINTEST) for x in law[2:]]
             return law
