@@ -15,7 +15,7 @@ from bdq.core.expressions import Callback, Called
 from bdq.core.parameters import Values, require
 from bdq.laws.described import Names, call
 from bdq.laws.distributions import Law, Samples
-from bdq.laws.masses import Long, Masses, Points, Unknown, joined, masses_of
+from bdq.laws.masses import SCALE, WHOLE, Long, Masses, Points, Unknown, joined, masses_of
 from bdq.symbols import n
 
 _PROBED = 64
@@ -73,35 +73,28 @@ class Scipy(Law):
         """The factor on every time. Mass that is missing, or too much, could lie anywhere."""
         return 1 - Long(self._parts[1]) * (_ROUNDING + max(abs(x.total() - 1) for _, x in self._masses))
 
-    def _tail_moment(self, masses: Masses, order: int) -> tuple[Any, float]:
-        try:
-            return masses.tail.moment(order) if masses.tail else (0, 0)
-        except Unknown as reason:
-            raise self._refusal(f"the moment of order {order}", reason) from None
-
     def _raw_points(self, cuts: np.ndarray, order: int) -> Points:
         """Each tail becomes one point, which has its mass and its moment of this order."""
         parts = []
         for weight, masses in self._masses:
-            points = masses.points(cuts)
-            if masses.tail:
-                (mass, doubt), (moment, more) = self._tail_moment(masses, 0), self._tail_moment(masses, order)
-                time = (moment / mass) ** (1 / Long(order)) if order else 2 * masses.tail.start
-                points = joined([points, Points(np.array([time]), np.array([mass]), np.array([max(doubt, more)]))])
+            try:
+                points = joined([masses.points(cuts), masses.tail.point(order)]) if masses.tail else masses.points(cuts)
+            except Unknown as reason:
+                raise self._refusal(f"the moment of order {order}", reason) from None
             parts.append(points._replace(masses=points.masses * weight))
         return joined(parts)
 
     @cached_property
     def _centre(self) -> Any:
         times, masses, _ = self._raw_points(_NO_CUTS, 1)
-        return times @ masses
+        return times @ (masses / WHOLE)
 
     def _points(self, cuts: np.ndarray = _NO_CUTS, order: int = 1) -> Points:
-        """The law as masses on points. A function that is smooth between the ``cuts`` can be averaged over them."""
+        """Masses on points, which add up to `WHOLE`. They average any function that is smooth between the ``cuts``."""
         times, masses, doubts = self._raw_points((cuts / self._stretch).astype(float), order)
         if self._parts[1]:
             masses = masses * (1 + doubts) ** np.where(times > self._centre, -1, 1)
-        return Points(times * self._stretch, masses / masses.sum(), doubts)
+        return Points(times * self._stretch, masses / (masses.sum() / WHOLE), doubts)
 
     def _integral(self, order: int) -> tuple[sp.Expr, float]:
         """A moment and its relative error."""
@@ -111,12 +104,14 @@ class Scipy(Law):
             if any(x.tail and x.tail.diverges(order) for _, x in self._masses):
                 return sp.oo, 0
             times, masses, doubts = self._points(order=order)
-            # The root keeps a high power of a far time in range.
-            terms = (times * masses ** (1 / Long(order))) ** order if order > 8 else times**order * masses
-        total, error = terms.sum(), terms @ doubts
+            fractions, exponents = np.frexp(times)  # A high power of a far time would leave the range on its own.
+            shift = int((exponents * order + np.frexp(masses)[1])[masses > 0].max())
+            terms = np.ldexp(masses, exponents * order - shift) * fractions**order
+            total, error = terms.sum(), terms @ doubts
         if not (np.isfinite(total) and error <= 1e-10 * total):
             raise self._refusal(f"the moment of order {order}", "scipy does not give its density well enough")
-        return sp.Rational(*total.as_integer_ratio()), _ROUNDING * order + float(error / (total or 1))
+        moment = sp.Rational(*total.as_integer_ratio()) * sp.Integer(2) ** (shift - SCALE)
+        return moment, _ROUNDING * order + float(error / (total or 1))
 
     def _moment(self, order: int) -> sp.Expr:
         return _integral(self, int(order))[0]
@@ -131,14 +126,14 @@ class Scipy(Law):
     def _check_known(self, time: float) -> None:
         """Refuse if the density is not known as far as this time, unless what is left underflows."""
         for _, masses in self._masses:
-            if masses.tail and masses.tail.start < time and self._tail_moment(masses, 0)[0] > 1e-300:
+            if masses.tail and masses.tail.start < time and masses.tail.mass > 1e-300 * WHOLE:
                 raise self._refusal("the tail", f"scipy gives its density only up to {masses.tail.start:.3g}")
 
     def _survival(self, time: sp.Expr) -> sp.Expr:
         self._check_known(float(time))
         cut = np.array([float(time)])
         times, masses, _ = self._points(cut)
-        return sp.Rational(*masses[times.astype(float) > cut].sum().as_integer_ratio())
+        return sp.Rational(*masses[times.astype(float) > cut].sum().as_integer_ratio()) / 2**SCALE
 
     def _draw(self, rng: np.random.Generator, size: int) -> Samples:
         source = self._parts[0]

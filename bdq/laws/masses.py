@@ -16,15 +16,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from bdq.arithmetic.arrays import SCALARS, Numbers, scalars
+
 Array = np.ndarray
 Density = Callable[[Array], Array]
 Long = np.longdouble
+LONG = Numbers(Long, 128)
+SCALE = 300  # Masses and densities are held times 2^SCALE, so that doubles reach below their own underflow.
+WHOLE = 2.0**SCALE
 
 _EPS = 2.0**-52
 _NODES = 20
 _OCTAVES_DOWN, _OCTAVES_UP = 100, 400  # How far from the median the density is followed.
-_NORMAL = 1e-305  # Below this, a float is about to lose digits.
-_DEEPEST = max(Long(10) ** -1000 if np.finfo(Long).minexp < -4000 else 0, np.finfo(Long).tiny * 1000)
+_NORMAL = 1e-305 * WHOLE  # Below this, a float from scipy is about to lose digits.
+_DEEPEST = max(Long(10) ** -1000 * WHOLE if np.finfo(Long).minexp < -4000 else 0, np.finfo(Long).tiny * 1000)
 _MAX_ROUGH = 128  # So many rough panels within one first panel mean noise, which halving does not cure.
 _MIN_ATOMS, _MAX_ATOMS = 2**17, 2**21
 _FAILURES = (ArithmeticError, ValueError, RuntimeError)
@@ -81,12 +86,17 @@ class Tail(NamedTuple):
         noise = 3e-14 if abs(self.bend) < 1e-12 else -100 * abs(self.bend)
         return abs(self.bend) < 1e-6 and self.slope <= order + noise
 
-    def moment(self, order: int) -> tuple[Any, float]:
-        """Its part of a finite moment, and the relative doubt of that."""
-        if self.slope + 16 * min(self.bend, 0) <= order:
+    @property
+    def mass(self) -> Any:
+        return self.point(0).masses[0]
+
+    def point(self, order: int) -> Points:
+        """One point that has its mass, and its part of a finite moment of this order."""
+        if (room := self.slope + 16 * min(self.bend, 0) - order) <= 0:
             raise Unknown("its tail does not show whether that is finite")
-        doubt = (16 * abs(self.bend) + 1e-15) / (self.slope + 16 * min(self.bend, 0) - order)
-        return self.height * Long(self.start) ** order / (self.slope - order), min(doubt, 1) if self.bend > 0 else doubt
+        doubt = (16 * abs(self.bend) + 1e-15) / room
+        time = self.start * ((Long(self.slope) / (self.slope - order)) ** (1 / Long(order)) if order else 2)
+        return Points(*np.array([[time], [self.height / self.slope], [min(doubt, 1) if self.bend > 0 else doubt]]))
 
 
 @dataclass(frozen=True)
@@ -121,7 +131,8 @@ class Masses:
         return joined([self.atoms, panels.where(~is_cut).points(), pieces.points()])
 
     def total(self) -> Any:
-        return self.points(np.zeros(0)).masses.sum() + (self.tail.moment(0)[0] if self.tail else 0)
+        """The probability of all of it."""
+        return (self.points(np.zeros(0)).masses.sum() + (self.tail.mass if self.tail else 0)) / WHOLE
 
 
 @contextmanager
@@ -132,24 +143,31 @@ def _quiet() -> Iterator[None]:
         yield
 
 
+def _polished(series: Array, roots: Array) -> Array:
+    """Roots of a Legendre series as scalars, after one step of Newton's method."""
+    roots = SCALARS.array(roots)
+    return roots - legendre.legval(roots, series) / legendre.legval(roots, legendre.legder(series))
+
+
 @cache
 def _gauss() -> tuple[Array, Array]:
     """Nodes and weights on [0, 1]. numpy's own weights are right to about 1e-14 only."""
-    series = np.array([0] * _NODES + [1], dtype=Long)
-    slope, nodes = legendre.legder(series), legendre.leggauss(_NODES)[0].astype(Long)
-    nodes -= legendre.legval(nodes, series) / legendre.legval(nodes, slope)
-    return (nodes + 1) / 2, 1 / ((1 - nodes**2) * legendre.legval(nodes, slope) ** 2)
+    with scalars(128):
+        series = SCALARS.array([0] * _NODES + [1])
+        nodes = _polished(series, legendre.leggauss(_NODES)[0])
+        weights = 1 / ((1 - nodes**2) * legendre.legval(nodes, legendre.legder(series)) ** 2)
+        return LONG.array((nodes + 1) / 2), LONG.array(weights)
 
 
 @cache
 def _lobatto() -> tuple[Array, Array]:
     """It includes the ends, so a jump cannot hide beside one."""
-    series = np.array([0] * (_NODES - 2) + [1], dtype=Long)
-    slope = legendre.legder(series)
-    inner = legendre.legroots(slope.astype(float)).astype(Long)
-    inner -= legendre.legval(inner, slope) / legendre.legval(inner, legendre.legder(slope))
-    nodes = np.concatenate([[-1], inner, [1]])
-    return (nodes + 1) / 2, 1 / ((_NODES - 1) * (_NODES - 2) * legendre.legval(nodes, series) ** 2)
+    with scalars(128):
+        series = SCALARS.array([0] * (_NODES - 2) + [1])
+        slope = legendre.legder(series)
+        nodes = SCALARS.array([-1, *_polished(slope, legendre.legroots(slope.astype(float))), 1])
+        weights = 1 / ((_NODES - 1) * (_NODES - 2) * legendre.legval(nodes, series) ** 2)
+        return LONG.array((nodes + 1) / 2), LONG.array(weights)
 
 
 def _nodes(left: Array, right: Array, nodes: Array) -> Array:
@@ -179,12 +197,12 @@ def _values(function: Any, points: Array) -> Array:
 
 
 def _extended(function: Any, logarithm: Any, points: Array) -> Array:
-    """A density or a probability, through its logarithm where floats underflow."""
-    values = _values(function, points).astype(Long)
-    faint = ~(values >= _NORMAL)
-    if faint.any():
-        with np.errstate(all="ignore"):
-            values[faint] = np.exp(_values(logarithm, points[faint]).astype(Long))
+    """A density or a probability in the scale of masses, through its logarithm where floats underflow."""
+    with np.errstate(all="ignore"):
+        values = _values(function, points).astype(Long) * WHOLE
+        if (faint := ~(values >= _NORMAL)).any():
+            roots = np.exp(_values(logarithm, points[faint]).astype(Long) / 2)
+            values[faint] = roots * WHOLE * roots
     return values
 
 
@@ -200,7 +218,7 @@ def _integrated(density: Density, edges: Array, cdf: Any = None) -> Panels:
         error = np.where(is_finite, abs(mass - _finite(check).sum(axis=1)), mass)
         # A density is off by its slope times the rounding of t, and a small one by the rounding of its logarithm.
         noise = 2 * _EPS * right / width * np.ptp(heights, axis=1)
-        noise += mass * (tolerance + _EPS * abs(np.log(np.maximum(mass, _DEEPEST)))) + _DEEPEST
+        noise += mass * (tolerance + _EPS * abs(np.log(np.maximum(mass, _DEEPEST)) - math.log(WHOLE))) + _DEEPEST
         rough = (error > noise) & (width > 16 * _EPS * right)
         rough &= np.bincount(roots[rough], minlength=len(edges))[roots] <= _MAX_ROUGH
         done.append(Panels(left, right, masses, error).where(~rough & (mass > 0)))
@@ -214,10 +232,11 @@ def _integrated(density: Density, edges: Array, cdf: Any = None) -> Panels:
         # for a whole run of narrow panels, within which its own errors cancel.
         share = (right - left) / right
         runs = np.cumsum(share >= 1e-3)
-        coarse = (share < 1e-3) & np.isin(runs, runs[(share < 1e-12) & (errors > 16 * _EPS)])
+        coarse = (share < 1e-3) & np.isin(runs, runs[(share < 1e-12) & (errors > 16 * _EPS * WHOLE)])
         if coarse.any():
-            true = np.maximum(_values(cdf, right[coarse]) - _values(cdf, left[coarse]), _DEEPEST)
-            errors[coarse] = _EPS / 4 + 100 * share[coarse] * (errors[coarse] + abs(true - masses[coarse].sum(axis=1)))
+            true = np.maximum((_values(cdf, right[coarse]) - _values(cdf, left[coarse])) * WHOLE, _DEEPEST)
+            gaps = errors[coarse] + abs(true - masses[coarse].sum(axis=1))
+            errors[coarse] = _EPS / 4 * WHOLE + 100 * share[coarse] * gaps
             masses[coarse] *= (true / masses[coarse].sum(axis=1))[:, None]
     return Panels(left, right, masses, np.minimum(errors / masses.sum(axis=1), 1))
 
@@ -242,10 +261,10 @@ def _last_above(density: Density, start: float, floor: Any) -> float:
 def _tail(density: Density, start: float) -> Tail:
     """Where the density ceases to be known, and how it falls on the way there."""
     end = _last_above(density, start, _DEEPEST)
-    if Long(_NORMAL) * 1e-25 < density(np.array([end]))[0] < _NORMAL and not density(np.array([1.01 * end]))[0] > 0:
+    if _NORMAL * 1e-25 < density(np.array([end]))[0] < _NORMAL and not density(np.array([1.01 * end]))[0] > 0:
         end = _last_above(density, start, _NORMAL)  # Its logarithm underflows with it.
     tail = _tail_at(density, start, end)
-    for floor in (1e-100, 1e-40):
+    for floor in (1e-100 * WHOLE, 1e-40 * WHOLE):
         # Some densities end in noise, which shows as a slope that falls back.
         if tail.bend < -0.01 and (sooner := _tail_at(density, start, _last_above(density, start, floor))).bend > -0.01:
             return sooner
@@ -257,7 +276,8 @@ def _tail_at(density: Density, start: float, end: float) -> Tail:
         times = end * (start / end) ** (np.array([0.25, 0.125, 0]) * share)
         heights = density(times) * times
         if end > start and np.isfinite(heights).all() and (heights > 0).all():
-            earlier, slope = np.log(heights[:-1] / heights[1:]) / np.log(times[1:].astype(Long) / times[:-1])
+            roots = np.sqrt(heights)  # The ratio of two heights can overflow.
+            earlier, slope = 2 * np.log(roots[:-1] / roots[1:]) / np.log(times[1:].astype(Long) / times[:-1])
             return Tail(end, heights[-1], float(slope), float(slope - earlier))
     raise Unknown("its density ends before its support does")
 
@@ -286,7 +306,8 @@ def _continuous(distribution: Any, levels: Array) -> Masses:
         marks = bins if (low, high) == (bins[0], bins[-1]) else np.interp(bins, bins[[0, -1]], [low, high])
     first, atoms = max(low, median * 2.0**-_OCTAVES_DOWN), _NO_POINTS
     if first > low:
-        atoms = Points(np.array([first / 2]), _finite(_values(distribution.cdf, np.array([first]))), np.array([_EPS]))
+        below = _finite(_values(distribution.cdf, np.array([first])))
+        atoms = Points(np.array([first / 2]), below * WHOLE, np.array([_EPS]))
     tail = _tail(density, median) if high == math.inf else None
     panels = _integrated(density, _octaves(first, tail.start if tail else high, marks), distribution.cdf)
     return Masses(joined([atoms]), density, panels, tail)
@@ -307,17 +328,17 @@ def _discrete(distribution: Any) -> Masses:
         named, given = dict(distribution.kwds), distribution.args
         shift = float(named.pop("loc", given[family.numargs] if len(given) > family.numargs else 0))
         if hasattr(family, "xk"):
-            return Masses(joined([Points(family.xk + shift, family.pk, 0 * family.pk)]))
+            return Masses(joined([Points(family.xk + shift, family.pk * WHOLE, 0 * family.pk)]))
         distribution = family(*given[: family.numargs], **named)
     low, high = map(float, distribution.support())
     probability = partial(_extended, distribution.pmf, distribution.logpmf)
     masses, is_over = np.zeros(0, Long), False
-    while not is_over and (len(masses) < _MIN_ATOMS or masses.sum() < 0.999 or high - low < _MAX_ATOMS):
+    while not is_over and (len(masses) < _MIN_ATOMS or masses.sum() < 0.999 * WHOLE or high - low < _MAX_ATOMS):
         if len(masses) >= _MAX_ATOMS:
             raise Unknown(f"it is spread over more than {_MAX_ATOMS:,} values")
         more = _finite(probability(low + np.arange(len(masses), min(max(2 * len(masses), 256), high - low + 1))))
         masses = np.concatenate([masses, more])
-        is_over = len(masses) > high - low or (masses.sum() > 1 - 1e-9 and more.max() <= _DEEPEST)
+        is_over = len(masses) > high - low or (masses.sum() > (1 - 1e-9) * WHOLE and more.max() <= _DEEPEST)
     kept = np.flatnonzero(masses > 0)
     atoms = joined([Points(Long(shift) + low + kept, masses[kept], np.full(len(kept), 4 * _EPS))])
     if is_over:
@@ -345,7 +366,7 @@ def _attempts(distribution: Any) -> Iterator[Masses]:
 
 
 def masses_of(distribution: Any) -> list[tuple[float, Masses]]:
-    """The parts of a mixture with their weights, or else the one law. The masses of each add up to 1."""
+    """The parts of a mixture with their weights, or else the one law. Each has the total 1."""
     if hasattr(distribution, "components"):
         parts = zip(distribution.weights, distribution.components, strict=True)
         return [(weight * share, found) for weight, part in parts if weight for share, found in masses_of(part)]

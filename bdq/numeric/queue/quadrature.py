@@ -9,14 +9,14 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar, scalars
+from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar, scalars
 from bdq.core.errors import PrecisionError
 from bdq.laws.foreign import Scipy
-from bdq.laws.masses import Long
+from bdq.laws.masses import LONG, SCALE, Long
 
 _MAX_NODES = 2_000_000
 _UNDERFLOW = 800  # A Poisson probability below e to minus this is not followed.
-_RESTART = 256  # Terms per run of the recurrence, so that none starts from an underflow.
+_RESTART = 32  # Terms per run of the recurrence, so that none starts from an underflow.
 
 
 def _edge(inside: Callable[[Scalar], bool], start: Scalar, step: Scalar) -> Scalar:
@@ -90,10 +90,6 @@ def weibull(power: Scalar, centre: Scalar) -> Iterator[Scalar]:
     return _trapezoid(density, shape, centre, mpfr(0.9) / max(power, 1))
 
 
-def _long(value: Scalar) -> Any:
-    return Numbers(Long, 128).cast(value)
-
-
 def _cuts(low: int, high: int) -> Array:
     """Means between which the logarithm of a Poisson probability of low to high events changes by at most 16."""
     found = [float(high)]
@@ -106,20 +102,19 @@ def _cuts(low: int, high: int) -> Array:
     return np.sort(found)
 
 
-def _poisson(r: int, means: Array) -> Array:
-    """The probability of r events, with its exponent taken about the mode, where it does not cancel."""
-    if not r:
-        return np.exp(-means)
+def _poisson(r: int, means: Array, masses: Array) -> Array:
+    """Each mass times the probability of r events, whose exponent is taken about the mode, where it does not cancel."""
     with scalars(128):
-        height = _long(gmpy2.exp(r * gmpy2.log(r) - r - gmpy2.lngamma(r + 1)))
-    logs = np.where(2 * means > r, np.log1p((means - r) / r), np.log(means / r))
-    return height * np.exp(r * logs - (means - r))
+        height = LONG.cast(gmpy2.exp(r * gmpy2.log(r) - r - gmpy2.lngamma(r + 1)) if r else 1)
+    logs = np.where(2 * means > r, np.log1p((means - r) / r), np.log(means / r)) if r else 0
+    roots = np.exp((r * logs - (means - r)) / 2)  # The probability alone could underflow.
+    return height * masses * roots * roots
 
 
 def _beyond(high: int, means: Array, masses: Array) -> tuple[Any, Any]:
     """P(count ≥ high) and E[(count - high)+] for a mixture of Poisson counts, each summed from its smaller side."""
     steps = 12 * math.isqrt(high) + 60  # Over so many, the terms fall by e^-50 or more.
-    above, first = means >= high, _poisson(high, means) * masses
+    above, first = means >= high, _poisson(high, means, masses)
     tail, excess = masses[above].sum(), masses[above] @ (means[above] - high)
     matters = first > 1e-25 * max(first.max(), min(tail, excess))
     x, term = means[matters & ~above], first[matters & ~above]
@@ -143,7 +138,7 @@ def _foreign(law: Scipy, rate: Any, low: int, high: int) -> Array:
         for first in range(low, high, _RESTART):
             last = min(first + _RESTART, high)
             near = (means >= first - 45 * math.sqrt(first)) & (means < last + 45 * math.sqrt(last) + 2 * _UNDERFLOW)
-            x, term = means[near], _poisson(first, means[near]) * masses[near]
+            x, term = means[near], _poisson(first, means[near], masses[near])
             # Later terms only favour the greater means, so what is negligible below the peak stays so.
             if len(x):
                 matters = (term > 1e-25 * term.max()) | (x >= x[term.argmax()])
@@ -156,5 +151,5 @@ def _foreign(law: Scipy, rate: Any, low: int, high: int) -> Array:
 
 def foreign(law: Scipy, rate: Scalar, low: int, high: int) -> tuple[list[Scalar], Scalar, Scalar]:
     """γ_r for low ≤ r < high, P(count ≥ high) and E[(count - high)+], as sums over the masses of a scipy law."""
-    *terms, tail, excess = map(scalar, _foreign(law, _long(rate), low, high))
+    *terms, tail, excess = (ldexp(scalar(x), -SCALE) for x in _foreign(law, LONG.cast(rate), low, high))
     return terms, tail, excess
