@@ -15,6 +15,8 @@ from bdq.arithmetic.underflow import SMALLEST
 from bdq.markov.finite_chain import MAX_STATES, FiniteChain, too_many_states
 from bdq.markov.uniformization import FAINTEST, Evolution
 
+_SHORT = 2000  # Up to this level, setting a truncation up costs about as much as following it.
+
 
 class Process(Protocol):
     """``top`` is a level from which on nothing is cut off, or None."""
@@ -62,22 +64,25 @@ class Truncations:
         self.process, self.evolve = process, evolve
         self._known: dict[int, list[Truncation]] = {}
 
-    def read(self, reading: Reading, bits: int, time: mpq, least: int = 0) -> Scalar:
-        """The value with ``bits`` correct bits. ``least`` is the lowest level that can tell."""
+    def read(self, reading: Reading, bits: int, time: mpq, least: int = 0, guess: int | None = None) -> Scalar:
+        """The value with ``bits`` correct bits.
+
+        ``least`` is the lowest level that can tell, and ``guess`` one to try in place of the process's own.
+        """
         wanted = FLOAT_BITS + 4 if bits <= FLOAT_BITS + 4 else (bits + 31) // 32 * 32
         with scalars(wanted + 96):
             try:
-                value = self._converged(reading, bits, wanted, time, least)
+                value = self._converged(reading, bits, wanted, time, least, guess)
             except Underflowed:
-                return self.read(reading, MACHINE_BITS + 1, time, least)
+                return self.read(reading, MACHINE_BITS + 1, time, least, guess)
             if wanted > MACHINE_BITS or abs(value) > SMALLEST:
                 return value
-        return value * 0 if bits <= FLOAT_BITS else self.read(reading, MACHINE_BITS + 1, time, least)
+        return value * 0 if bits <= FLOAT_BITS else self.read(reading, MACHINE_BITS + 1, time, least, guess)
 
-    def _converged(self, reading: Reading, bits: int, wanted: int, time: mpq, least: int) -> Scalar:
+    def _converged(self, reading: Reading, bits: int, wanted: int, time: mpq, least: int, guess: int | None) -> Scalar:
         known = self._known.setdefault(wanted, [])
         floor = ldexp(SMALLEST, -FLOAT_BITS - 2) if wanted <= MACHINE_BITS else 0
-        level = self.process.level(wanted, time)
+        level = guess or self.process.level(wanted, time)
         if known:  # Later questions tend to need the levels that earlier ones did.
             level = max(level, known[-1].level)
         while True:
@@ -96,7 +101,7 @@ class Truncations:
             if cut.level >= level:
                 return cut
         if known and level != top:  # A table over t asks for a little more each time.
-            level = max(level, known[-1].level * 3 // 2)
+            level = max(level, known[-1].level * 3 // 2, min(known[-1].level * 2, _SHORT))
             level = level if top is None else min(level, top)
         if level > MAX_STATES:
             raise too_many_states()

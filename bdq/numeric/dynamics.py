@@ -61,6 +61,10 @@ class Trajectory:
     def level(self, bits: int, time: mpq) -> int:
         return self.top or 0
 
+    def point_of_no_return(self, number: int, bits: int, time: mpq) -> int | None:
+        """A level from above which few paths come back to this number in time, where `level` would be slow."""
+        return None
+
     def ending_with(self, test: sp.Basic) -> Self:
         """The same, where an end counts only if its number n meets a condition."""
         other = copy(self)
@@ -88,7 +92,10 @@ class Dynamics:
 
     def in_time(self, start: int) -> Callable[[sp.Expr], Solver]:
         """The solver for each time. They share their work."""
-        return partial(TransientSolver, Truncations(self.trajectory(start), partial(Evolution, settles=True)))
+        return self._transient(Truncations(self.trajectory(start), partial(Evolution, settles=True)))
+
+    def _transient(self, truncations: Truncations) -> Callable[[sp.Expr], Solver]:
+        return partial(TransientSolver, truncations)
 
     def at_exponential_time(self, start: int, mean: sp.Expr) -> Solver:
         """The law after an exponential time with this mean."""

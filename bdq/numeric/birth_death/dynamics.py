@@ -1,6 +1,7 @@
 """A birth-death queue in time."""
 
 from collections.abc import Callable
+from functools import partial
 
 import sympy as sp
 
@@ -9,7 +10,9 @@ from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import ModelError
 from bdq.core.rates import Rates
 from bdq.markov.absorption import AbsorptionTime
+from bdq.markov.truncation import Truncations
 from bdq.numeric.birth_death.laplace import KilledLaw, KilledWalk
+from bdq.numeric.birth_death.linear import LinearTransient, linear_rates
 from bdq.numeric.birth_death.passage import passage
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import ReachableStates
@@ -32,6 +35,10 @@ class BirthDeathDynamics(Dynamics):
 
     def trajectory(self, start: int, ends: Ends = ENDLESS) -> Walk:
         return Walk(self._reachable(start), start, ends)
+
+    def _transient(self, truncations: Truncations) -> Callable[[sp.Expr], Solver]:
+        rates = linear_rates(truncations.process.reachable)
+        return super()._transient(truncations) if rates is None else partial(LinearTransient, rates, truncations)
 
     def at_exponential_time(self, start: int, mean: sp.Expr) -> Solver:
         return KilledLaw(KilledWalk(self._reachable(start), start), mean)

@@ -54,10 +54,6 @@ class KilledLaw(TransientSolver):
     def __init__(self, walk: KilledWalk, mean: sp.Expr) -> None:
         super().__init__(Truncations(walk, AtExponentialTime), mean)
 
-    def _damped(self, base: mpq, lost: Scalar, level: int, time: mpq) -> Scalar:
-        chances = [*self.process.chances(level, time), 1]
-        return lost * max(scalar(base) ** k * chance for k, chance in enumerate(chances))
-
     def pgf(self, z: sp.Expr, bits: int) -> Scalar:
         return mpfr(1) if z == 1 else super().pgf(z, bits)
 
@@ -68,8 +64,8 @@ class KilledLaw(TransientSolver):
 
         def reading(cut: Truncation) -> tuple[Scalar, Scalar]:
             law, lost = self._law(cut, time)
-            back = self.process.chances(cut.level, time)[first - 1] if lost and first <= cut.level else 1
-            return gmpy2.fsum([lost, *(x for k, x in law.items() if k >= first)]), lost * back
+            total = gmpy2.fsum([lost, *(x for k, x in law.items() if k >= first)])
+            return total, lost and self._returning(first - 1, lost, cut.level, time)
 
         return self.truncations.read(reading, bits, time, first + 8)
 

@@ -8,7 +8,7 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, scalars
+from bdq.arithmetic.arrays import MACHINE_BITS, Scalar, ldexp, scalars
 from bdq.arithmetic.evaluate import Sequence
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import cuts_of, smooth, supremum
@@ -18,10 +18,13 @@ from bdq.arithmetic.series import Series, shifted
 from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import Error, ModelError, PrecisionError
 from bdq.core.expressions import Called
+from bdq.core.shared import Shared
 from bdq.markov.finite_chain import MAX_STATES, State
 from bdq.numeric.birth_death.reachable import RateTable, ReachableStates
 from bdq.numeric.dynamics import Trajectory
 from bdq.symbols import n
+
+_QUICK = 2e7  # So many states times steps take a tenth of a second, and then serve every later question.
 
 
 class Far:
@@ -67,7 +70,8 @@ class Far:
                     back = Sequence(shifted(self.death) / self.birth)(state)
                     tries = min(state, 1 / (1 - back)) if back < 1 else state
                     times.append(ctx.log(state * tries / Sequence(self.birth)(state)))
-            explodes = times[1] < times[0] - 0.02 and self.escapes
+            # Deaths only delay, so the births must explode on their own.
+            explodes = times[1] < times[0] - 0.02 and self.escapes and self._converges(self.birth / shifted(self.birth))
         except Error:
             explodes = False  # The rates cannot be followed that far; the limit on work will tell.
         if explodes:
@@ -100,15 +104,12 @@ class Walk(Trajectory):
     def __init__(self, reachable: ReachableStates, start: int, ends: Ends = ENDLESS, top: int | None = None) -> None:
         top = reachable.top if top is None else top
         super().__init__(partial(UnitMoves, reachable, top), start, ends, top)
-        self.reachable = reachable
-        self._levels: dict[tuple[int, mpq], int] = {}
+        self.reachable, self._known = reachable, Shared()
 
     def level(self, bits: int, time: mpq) -> int:
-        if (bits, time) not in self._levels:
-            with scalars(53):
-                self._levels[bits, time] = self._level(bits, time)
-        return self._levels[bits, time]
+        return self._known.get_or_make(("level", bits, time), lambda: self._level(bits, time))
 
+    @scalars(53)
     def _level(self, bits: int, time: mpq) -> int:
         """Climb while the drift can, within the time, and then until the odds against going on are long."""
         if self.top is not None and (self.top == self.ends.high or self.top - self.start < 50):
@@ -127,6 +128,27 @@ class Walk(Trajectory):
                 slope = max(abs(slope), 0.3)
             state, odds = state + stride, odds + stride * max(slope, 0)
         return min(state, last)
+
+    def _worthwhile(self, bits: int, time: mpq) -> int:
+        """The highest level that is much quicker than the one which holds nearly all the probability."""
+        if (whole := self.level(bits, time)) < self.start + 64:
+            return 0
+        with scalars(64):
+            births, deaths = RateTable(self.reachable.birth), RateTable(self.reachable.death)
+            high, middle = whole - 1, (whole + 3 * self.start) // 4
+            if self.top is None and births[high] - deaths[high] > 2 * (births[middle] - deaths[middle]) > 0:
+                return 4 * whole  # Where the drift grows, the law has a long tail, which `level` falls far short of.
+            work = whole * (births[high] + deaths[high]) * time * (1 if bits <= MACHINE_BITS else 100)
+            return whole // 3 if work > _QUICK else 0
+
+    def point_of_no_return(self, number: int, bits: int, time: mpq) -> int | None:
+        most = self._known.get_or_make(("worthwhile", bits, time), lambda: self._worthwhile(bits, time))
+        gap = max(self.start - number, 0) + 32
+        while self.reachable.bottom <= number <= most - gap:
+            if self.chances(number + gap, time)[number] < ldexp(1, -bits - 16):
+                return number + gap
+            gap += gap // 2
+        return None
 
     def chances(self, level: int, time: mpq) -> list[Scalar]:
         """For each state up to the level, a bound on the chance of getting there within the time from just above it.

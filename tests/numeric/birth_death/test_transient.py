@@ -5,7 +5,7 @@ import mpmath
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import assert_close, rows, value_of
+from helpers import assert_close, rows, sparingly, value_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
@@ -109,3 +109,41 @@ def test_bad_questions_name_their_cause():
 def test_questions_and_their_results_can_be_pickled():
     result = catalog["I"].transient(2).solve(rho=2, t=1)
     assert result.p(1) == pickle.loads(pickle.dumps(result)).p(1)
+
+
+@sparingly(3)
+@given(st.sampled_from([-1, 0, 1]), rates, rates, rates, st.integers(0, 3), rates)
+def test_linear_moments_agree_with_a_truncation(sign, a, b, c, start, time):
+    birth = sp.sympify(a / 4 * (4 - n) if sign < 0 else sign * a / 8 * n + b)
+    own = BirthDeath(birth, c * n).transient(start).solve(t=time / 4)
+    other = BirthDeath(birth, c * sp.Min(n, 10**4)).transient(start).solve(t=time / 4)
+    for measure in ("Ls", "var", "moment(6)"):
+        assert_close(own[measure], other[measure])
+
+
+@pytest.mark.parametrize(("birth", "death"), [("n + 1", 10**11), ("n*log(n+2)", 0)])
+def test_births_whose_times_add_up_to_infinity_do_not_explode(birth, death):
+    assert BirthDeath(birth, death).transient(1).solve(t=0).Ls == 1
+
+
+def test_a_population_that_runs_away_has_kendalls_law():
+    result = BirthDeath("2n", "n").transient(1).solve(t=20)
+    growth = sp.exp(20)
+    empty = (growth - 1) / (2 * growth - 1)
+    ratio, z = 2 * empty, sp.Rational(1, 2)
+    assert_close(result.p0, empty)
+    assert_close(result.p(7), (1 - empty) * (1 - ratio) * ratio**6)
+    assert_close(result.Pr("n > 4"), (1 - empty) * ratio**4)
+    assert_close(result.pgf(z), empty + (1 - empty) * (1 - ratio) * z / (1 - ratio * z))
+    assert_close(result.Ls, growth)
+    assert_close(result.var, 3 * growth * (growth - 1))
+    assert_close(BirthDeath(0, "n").transient(5).solve(t=1e-30).var, 5e-30)
+
+
+def test_probabilities_that_are_read_one_by_one_keep_their_digits():
+    result = BirthDeath(200, "n").transient().solve(t=1)
+    with mpmath.workdps(30):
+        mean = 200 * (1 - mpmath.exp(-1))
+        for k in range(900):
+            true = mpmath.exp(-mean) * mean**k / mpmath.factorial(k)
+            assert_close(result.p(k), true if true > 2.0**-1022 else 0)
