@@ -15,6 +15,7 @@ import gmpy2
 import mpmath
 from mpmath import libmp
 
+from bdq.arithmetic.portable import portable
 from bdq.core.errors import ModelError, PrecisionError, warn
 
 Real = Any  # An mpf. mpmath has no types to name.
@@ -72,11 +73,6 @@ def real(value: Any) -> Real:
     return ctx.make_mpf(libmp.from_rational(int(value.numerator), int(value.denominator), ctx.prec, "n"))
 
 
-def portable(value: Real) -> mpmath.mpf:
-    """The same number, unrounded, as the ``mpf`` that users know. It can be pickled."""
-    return mpmath.mp.make_mpf(value._mpf_)
-
-
 def deliver(value: Real, digits: int | None) -> float | mpmath.mpf:
     """What the user gets: a float, or with ``digits`` an mpf."""
     if digits is None:
@@ -87,7 +83,7 @@ def deliver(value: Real, digits: int | None) -> float | mpmath.mpf:
             shown = libmp.to_str(value._mpf_, 6)
             warn(f"The value {shown} is finite, but beyond the range of floats, and reads as inf. Give digits=15.")
         return rounded
-    return portable(real(value))
+    return portable(real(value), digits)
 
 
 def until_accurate(compute: Callable[[int], tuple[Real, float]], bits: int, most: int = MAX_BITS) -> Real:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from bdq.arithmetic.arrays import MACHINE_BITS
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.arithmetic.means import mean_from
 from bdq.arithmetic.precision import ZERO_BITS, CancellationError, Real, bits_for, context, deliver, portable, real
 from bdq.core.definitions import Solver
-from bdq.core.errors import UndefinedError, warn
+from bdq.core.errors import PrecisionError, UndefinedError, warn
 from bdq.core.expressions import substitute
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
@@ -118,15 +119,23 @@ class Solution(PointResult[float]):
         except CancellationError:
             return portable(context().zero)
 
+    def _delivered(self, compute: Callable[[int], Real], bits: int) -> Any:
+        """A value prints its digits, so the last of them is decided by further bits where it is in doubt."""
+        value = compute(bits)
+        if bits > MACHINE_BITS and self.digits and Rounding(significant=self.digits).certain(value, bits) is None:
+            with suppress(PrecisionError):
+                value = compute(bits + 64)
+        return deliver(value, self.digits)
+
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> Any:
-        return deliver(self._part(Part(self.model, measure, args), self._values, self._bits), self.digits)
+        return self._delivered(partial(self._part, Part(self.model, measure, args), self._values), self._bits)
 
     def _array(self, values: Any) -> np.ndarray:
         entries = np.frompyfunc(lambda x: deliver(real(x), self.digits), 1, 1)(np.array(values, dtype=object))
         return entries if self.digits else entries.astype(float)
 
     def __getitem__(self, text: str) -> Any:
-        return deliver(self._query(self._asked(text), max(self._bits, self.model._cheap_bits - 8)), self.digits)
+        return self._delivered(partial(self._query, self._asked(text)), max(self._bits, self.model._cheap_bits - 8))
 
     @busy("working out the measures")
     def to_dict(self) -> dict[str, float | None]:

@@ -1,4 +1,7 @@
-"""The type of number allows for the growth of rounding errors."""
+"""The type of number allows for the growth of rounding errors, and what is delivered keeps its digits."""
+
+import pickle
+from concurrent.futures import ProcessPoolExecutor
 
 import mpmath
 import pytest
@@ -30,3 +33,25 @@ def test_solvers_allow_for_an_error_at_each_step(monkeypatch, read, steps):
     monkeypatch.setattr(Numbers, "for_bits", lambda bits, growth=1: asked.append(growth) or honest(bits, growth))
     read()
     assert max(asked) >= steps
+
+
+def test_a_value_shows_the_digits_that_were_asked_for():
+    value = bdq.BirthDeath(1, 7).solve(digits=40).Ls
+    sixth = "0.1" + "6" * 38 + "7"
+    assert isinstance(value, mpmath.mpf)
+    assert (repr(value), str(value), f"{value}", f"{value:>44}") == (f"mpf('{sixth}')", sixth, sixth, "  " + sixth)
+    assert (f"{value:.30f}", f"{value:.3e}", f"{value:.1%}") == ("0.1" + "6" * 28 + "7", "1.667e-1", "16.7%")
+    assert type(value * 6) is mpmath.mpf
+    assert f"{bdq.BirthDeath(1, 2).solve(digits=20).p(10**9):.3e}" == "1.084e-301029996"  # 2^-(10^9 + 1)
+
+
+def test_numbers_cross_between_processes_exactly(monkeypatch):
+    # This is how mpmath 1.4 pickles.
+    monkeypatch.setattr(mpmath.mpf, "__reduce__", lambda self: (mpmath.mpf, (self._mpf_,)), raising=False)
+    model = bdq.BirthDeath("lam", "mu")
+    with ProcessPoolExecutor(1) as pool:
+        found = bdq.table(model, "Ls", rho=[0.25], digits=30, executor=pool)
+    assert "0." + "3" * 30 in found.to_csv(decimals=30)
+    result = model.solve(rho=0.25, digits=30)
+    copies = pickle.loads(pickle.dumps((result.Ls, result, found)))
+    assert str(copies[0]) == str(copies[1].Ls) == str(copies[2]["Ls"][0]) == "0." + "3" * 30

@@ -1,0 +1,48 @@
+"""The mpf that leaves a solver."""
+
+import re
+from decimal import Decimal
+from typing import Any
+
+import mpmath
+from mpmath import libmp
+
+
+class Portable(mpmath.mpf):
+    """An mpf that is pickled exactly and prints its ``digits``, whatever ``mpmath.mp.dps`` is.
+
+    Arithmetic on it gives a plain mpf, at mpmath's own precision.
+    """
+
+    digits: int | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """mpmath 1.4 would round to the global precision."""
+        return from_parts, (tuple(map(int, self._mpf_)), self.digits)
+
+    def __str__(self) -> str:
+        return libmp.to_str(self._mpf_, self.digits or mpmath.mp.dps)
+
+    def __repr__(self) -> str:
+        return str(self) if mpmath.mp.pretty else f"mpf('{self}')"
+
+    def __format__(self, spec: str) -> str:
+        """As for a float. Without a precision, all the digits are shown."""
+        if not spec:
+            return str(self)
+        if not self._mpf_[1]:
+            return format(float(self), spec)
+        is_cut = re.search(r"\.\d", spec)  # Then the held value is rounded, and not its rounded digits once more.
+        return format(Decimal(libmp.to_str(self._mpf_, self._mpf_[3] + 20) if is_cut else str(self)), spec)
+
+
+def from_parts(parts: tuple[int, ...], digits: int | None = None) -> Portable:
+    """From the sign, the mantissa, the exponent and the length in bits."""
+    value = object.__new__(Portable)
+    value._mpf_, value.digits = (parts[0], libmp.MPZ(parts[1]), *parts[2:]), digits
+    return value
+
+
+def portable(value: Any, digits: int | None = None) -> Portable:
+    """The same number, unrounded."""
+    return from_parts(value._mpf_, digits)
