@@ -2,9 +2,15 @@
 
 from typing import Any, NoReturn
 
+from bdq.core.threads import exclusive_class
+
 
 class Frozen:
     """Attributes are set once, through ``_set``. ``functools.cached_property`` still works."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        exclusive_class(cls)
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)

@@ -11,6 +11,7 @@ import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.core.errors import Error, NoClosedForm
+from bdq.core.progress import busy
 from bdq.results.formulas import Formulas
 from bdq.results.solution import Solution
 from bdq.results.verify import BITS, agree
@@ -38,6 +39,7 @@ class ChainSolution(Solution):
     """A `Solution` that also has ``blocks`` and ``R``."""
 
     @property
+    @busy("working out the matrix")
     def blocks(self) -> Blocks[np.ndarray]:
         """The repeating blocks, where the level moves by one and the rates end up constant.
 
@@ -53,6 +55,7 @@ class ChainSolution(Solution):
         return Blocks(self._array(up), self._array(local), self._array(down), phases)
 
     @property
+    @busy("working out the matrix")
     def R(self) -> np.ndarray:
         """Neuts's matrix: at high levels, the probabilities of one level times R are those of the next.
 
@@ -90,6 +93,7 @@ class ChainFormulas(Formulas):
         raise NoClosedForm(f"No values were found at which to check {name}. Use solve().")
 
     @cached_property
+    @busy("working out the matrix")
     def blocks(self) -> Blocks[sp.MatrixBase]:
         """The repeating blocks, where the level moves by one and the rates end up constant.
 
@@ -106,6 +110,7 @@ class ChainFormulas(Formulas):
         return Blocks(up, local, down, tuple(tuple(int(x) if x.is_Integer else x.name for x in own) for own in states))
 
     @cached_property
+    @busy("working out the matrix")
     def R(self) -> sp.MatrixBase:
         """Neuts's matrix: at high levels, the probabilities of one level times R are those of the next.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from bdq.core.errors import ModelError, nearest
 from bdq.core.parameters import check_whole, number, show
+from bdq.core.progress import busy
 from bdq.results.solution import Solution
 
 EPOCHS = ("arbitrary", "arrival", "departure", "vacation")
@@ -14,6 +15,7 @@ EPOCHS = ("arbitrary", "arrival", "departure", "vacation")
 class QueueSolution(Solution):
     """A `Solution` that also has the laws by arrival phase."""
 
+    @busy("working out the matrix")
     def joint(self, epoch: str = "arbitrary", last: int | None = None) -> np.ndarray:
         """The joint law of the number in the system (rows, from 0) and the arrival phase (columns).
 
@@ -41,6 +43,7 @@ class QueueSolution(Solution):
             raise ModelError(f"The value of last is {rows}; it must be at most 1000000.")
         return self._array(solver.joint(epoch, rows, self._bits))
 
+    @busy("working out the matrix")
     def elapsed_density(self, n: Any, x: Any) -> np.ndarray:
         """By phase, the joint density of n in the system and of x, the time since the service began.
 

@@ -12,6 +12,7 @@ from bdq.core.frozen import Frozen
 from bdq.core.measures import OTHER_NAMES, Measure, Measures
 from bdq.core.parameters import Values, at
 from bdq.core.progress import busy
+from bdq.core.threads import exclusive
 from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.grid import Words
 from bdq.results.pictures import chart_of
@@ -31,29 +32,34 @@ class Result(Frozen, Measures[V]):
     def __getitem__(self, text: str) -> Any:
         raise NotImplementedError
 
-    @busy("{self._doing} {name}")
+    @busy("{self._doing} {measure.name}")
+    @exclusive
+    def _call(self, measure: Measure, args: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        """A measure with its arguments as the user gives them, which may be lists."""
+        if measure.argument is None:
+            return self._read(measure, ())
+        if named.keys() - {measure.argument}:
+            check_arguments(measure, ())
+        args += tuple(named.values())
+        if measure.of_state:
+            if len(args) != 1 or not self.model._are_several(measure.name, args[0]):
+                return self._read(measure, self.model._state_arguments(measure.name, args))
+        elif len(args) != 1 or not (isinstance(args[0], list | tuple | range | np.ndarray) and np.ndim(args[0])):
+            return self._read(measure, check_arguments(measure, args))
+        elif measure.argument == "n" and len(args[0]):
+            self._call(measure, (args[0][-1],), {})  # The work for the highest state serves all below it.
+        values = [self._call(measure, (x,), {}) for x in args[0]]
+        return np.array(values) if isinstance(args[0], np.ndarray) else values
+
     def _attribute(self, name: str) -> Any:
         if name in self.model._definitions and name not in self.model._measures:
             return self[name]
         measure = find_measure(self.model, name)
         if measure.argument is None:
-            return self._read(measure, ())
+            return self._call(measure, (), {})
 
-        @busy(f"{self._doing} {measure.name}")
         def method(*args: Any, **named: Any) -> Any:
-            if named.keys() - {measure.argument}:
-                check_arguments(measure, ())
-            args += tuple(named.values())
-            if measure.of_state and len(args) == 1 and self.model._are_several(name, args[0]):
-                return (np.array if isinstance(args[0], np.ndarray) else list)(list(map(method, args[0])))
-            if measure.of_state:
-                return self._read(measure, self.model._state_arguments(name, args))
-            if len(args) == 1 and isinstance(args[0], list | tuple | range | np.ndarray) and np.ndim(args[0]):
-                if measure.argument == "n" and len(args[0]):
-                    method(args[0][-1])  # The work for the highest state serves all below it.
-                values = [method(x) for x in args[0]]
-                return np.array(values) if isinstance(args[0], np.ndarray) else values
-            return self._read(measure, check_arguments(measure, args))
+            return self._call(measure, args, named)
 
         method.__name__, method.__doc__ = name, measure.definition
         return method

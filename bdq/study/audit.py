@@ -17,7 +17,9 @@ from bdq.core.expressions import symbol
 from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES
 from bdq.core.parameters import LOAD, accepted, formula, number, show
+from bdq.core.progress import busy
 from bdq.core.shared import Shared
+from bdq.core.threads import exclusive
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
 from bdq.export.printing import Names, to_text
@@ -238,6 +240,8 @@ def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Fin
     return Finding({}, measure, claim, None, RIGHT)
 
 
+@busy("checking")
+@exclusive
 def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
     """Audit a published table, or printed formulas, against the model.
 

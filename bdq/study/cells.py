@@ -8,6 +8,7 @@ from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parameters import accepted
 from bdq.core.progress import progress
 from bdq.core.shared import Shared
+from bdq.core.threads import exclusive, waiting
 from bdq.results.solution import Solution
 from bdq.study.points import Point
 from bdq.study.sweep import swept
@@ -42,6 +43,7 @@ def rows(points: list[Point], bits: int) -> Iterator[Row]:
         yield row
 
 
+@exclusive
 def _chunk(points: list[Point], bits: int) -> list[Row]:
     return list(rows(points, bits))
 
@@ -61,9 +63,10 @@ def _one_by_one(points: list[Point], bits: int, executor: Executor | None) -> li
     if executor is None:
         return list(progress(rows(points, bits), len(points), "row"))
     size = -(-len(points) // _CHUNKS)
-    futures = [executor.submit(_chunk, points[start : start + size], bits) for start in range(0, len(points), size)]
-    try:
-        return list(progress((row for future in futures for row in future.result()), len(points), "row"))
-    finally:
-        for future in futures:
-            future.cancel()
+    with waiting():
+        futures = [executor.submit(_chunk, points[first : first + size], bits) for first in range(0, len(points), size)]
+        try:
+            return list(progress((row for future in futures for row in future.result()), len(points), "row"))
+        finally:
+            for future in futures:
+                future.cancel()

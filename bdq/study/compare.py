@@ -12,6 +12,7 @@ from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, Uns
 from bdq.core.parameters import Values
 from bdq.core.progress import busy, progress
 from bdq.core.shared import Shared
+from bdq.core.threads import exclusive
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Printed, Rounding
 from bdq.export.printing import Names
@@ -23,7 +24,8 @@ from bdq.results.simulation import Estimate, Simulation, generator
 from bdq.results.solution import Solution
 from bdq.study.cells import solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
-from bdq.study.table import builtin, is_formula, label_of, parameter_heading
+from bdq.study.ranges import builtin
+from bdq.study.table import is_formula, label_of, parameter_heading
 
 Row = tuple[Point, str, Query, dict[str, Any]]  # A measure at a point, with its entry for each route.
 _NO_ANSWER = (UnstableError, UndefinedError, NoClosedForm)
@@ -120,6 +122,7 @@ class Comparison(Tabular):
 
 
 @busy("comparing")
+@exclusive
 def compare(
     models: Models,
     measures: Measures = None,

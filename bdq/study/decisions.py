@@ -12,19 +12,21 @@ from bdq.core.errors import ModelError, PrecisionError, UnstableError, warn
 from bdq.core.parameters import constant, is_unlimited, number, show
 from bdq.core.progress import busy
 from bdq.core.shared import Shared
+from bdq.core.threads import exclusive
 from bdq.export.printing import to_text
 from bdq.study.cells import compute, solution_at
 from bdq.study.continuous import best_of, scanned
 from bdq.study.optimum import Optimum, Search
 from bdq.study.points import Models, Point, Study, grid
 from bdq.study.problem import Constraint, Problem, formulas, is_feasible, read_constraints, row_at
-from bdq.study.ranges import Between
-from bdq.study.table import Costs, Table, builtin, label_of
+from bdq.study.ranges import Between, builtin
+from bdq.study.table import Costs, Table, label_of
 
 _TIE_BITS = (128, 512)
 
 
 @busy("optimising {cost}")
+@exclusive
 def optimize(
     model: Models,
     cost: str,

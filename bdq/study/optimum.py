@@ -11,6 +11,7 @@ from bdq.arithmetic.precision import FLOAT_BITS, real
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.parameters import is_unlimited, number
 from bdq.core.progress import busy
+from bdq.core.threads import exclusive_class
 from bdq.export import document
 from bdq.export.charts import Chart, Curve
 from bdq.export.grid import Words
@@ -18,8 +19,9 @@ from bdq.export.numbers import Rounding
 from bdq.export.printing import Names
 from bdq.study.points import Point
 from bdq.study.problem import Constraint, Place, Problem, is_feasible
+from bdq.study.ranges import builtin
 from bdq.study.scan import axis
-from bdq.study.table import Table, builtin, label_of
+from bdq.study.table import Table, label_of
 
 _RELATIONS = {"<=": r"\le", ">=": r"\ge"}
 
@@ -35,6 +37,7 @@ class Search:
     rivals: tuple[Problem, ...] = ()  # With continuous parameters: the best few settings of the grid, in order.
 
 
+@exclusive_class
 @dataclass(frozen=True)
 class Optimum:
     """The result of `optimize`.

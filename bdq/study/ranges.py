@@ -5,15 +5,25 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from bdq.core.errors import ModelError
 from bdq.core.parameters import number, show
+from bdq.core.threads import exclusive_class
 from bdq.core.tokens import plain_relations, tokenize
 
 _RELATION = re.compile(r"<=|>=|==|[<>=≤≥]")
 
 
+def builtin(value: Any) -> Any:
+    """Python's own number or string for one of numpy's. A float32 stands for the decimal that it prints as."""
+    if isinstance(value, np.generic | np.ndarray) and not value.shape:
+        return float(str(value)) if value.dtype.kind == "f" else value.item()
+    return value
+
+
+@exclusive_class
 @dataclass(frozen=True, repr=False)
 class Between:
     """Every value from ``low`` to ``high``, both included: a range for `optimize` and `find` to search.
@@ -34,6 +44,8 @@ class Between:
     high: Any
 
     def __post_init__(self) -> None:
+        for name in ("low", "high"):
+            object.__setattr__(self, name, builtin(getattr(self, name)))
         low, high = self._ends()
         if low >= high:
             raise ModelError(f"The range runs from {show(low)} to {show(high)}; it must rise.")

@@ -14,6 +14,7 @@ from bdq.core.measures import notation
 from bdq.core.parameters import LOAD, Values
 from bdq.core.progress import busy
 from bdq.core.shared import Shared
+from bdq.core.threads import exclusive
 from bdq.core.tokens import canonical
 from bdq.export import document
 from bdq.export.grid import Grid
@@ -134,6 +135,7 @@ def _numbers(results: Table, dense: Table, names: Names, decimals: int | None, l
 
 
 @busy("writing the report")
+@exclusive
 def report(
     model: Model,
     path: PathLike | None = None,

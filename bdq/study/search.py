@@ -13,6 +13,7 @@ from bdq.core.expressions import symbol
 from bdq.core.parameters import number, show
 from bdq.core.progress import busy
 from bdq.core.shared import Shared
+from bdq.core.threads import exclusive
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
 from bdq.study.cells import solution_at
@@ -98,6 +99,7 @@ def _narrowed(
 
 
 @busy("finding where {condition}")
+@exclusive
 def find(model: Model | Callable[..., Model], condition: str, *, digits: int | None = None, **params: Any) -> Any:
     """The value of one parameter at which a condition on the measures starts or ceases to hold.
 

@@ -4,14 +4,13 @@ from concurrent.futures import Executor
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real
 from bdq.core.errors import Error, ModelError
 from bdq.core.expressions import symbol
 from bdq.core.parameters import is_unlimited, number, show
 from bdq.core.progress import busy
 from bdq.core.shared import Shared
+from bdq.core.threads import exclusive
 from bdq.core.tokens import canonical
 from bdq.export.charts import Chart, Curve
 from bdq.export.grid import Cell, Grid, Words
@@ -22,9 +21,11 @@ from bdq.export.text import Latex
 from bdq.results.query import Query
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
+from bdq.study.ranges import builtin
 
 
 @busy("working out the table")
+@exclusive
 def table(
     models: Models,
     measures: Measures = None,
@@ -197,13 +198,6 @@ class Costs(Table):
     """The cost at each point that `optimize` has tried."""
 
     _dash = "a point that has no cost or misses a constraint"
-
-
-def builtin(value: Any) -> Any:
-    """Python's own number or string for one of numpy's. A float32 stands for the decimal that it prints as."""
-    if isinstance(value, np.generic | np.ndarray) and not value.shape:
-        return float(str(value)) if value.dtype.kind == "f" else value.item()
-    return value
 
 
 def parameter_heading(name: str, points: list[Point], names: Names) -> Words:

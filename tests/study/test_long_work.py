@@ -1,9 +1,12 @@
 """Executors, sweeps in one pass, and interruptions."""
 
+import math
 import multiprocessing
 import pathlib
 import subprocess
 import sys
+import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from fractions import Fraction
 
@@ -120,3 +123,30 @@ def test_every_public_name_loads_without_the_extras():
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "set()\n"
     )
+
+
+def test_threads_leave_the_global_precision_alone():
+    """sympy sets it whenever it asks for the sign of log(2 + k)."""
+    model, interval = bdq.Queue(bdq.Poisson(0.5), bdq.Exponential("log(2+k)"), capacity=3), sys.getswitchinterval()
+    inside, crowds = set(), []
+
+    def watch(frame, event, _):
+        if event == "call" and type(frame.f_locals.get("self")).__name__ == "PrecisionManager":
+            {"__enter__": inside.add, "__exit__": inside.discard}.get(frame.f_code.co_name, id)(threading.get_ident())
+            crowds.append(len(inside))
+            time.sleep(1e-4)
+
+    def own(k):
+        return bdq.Queue(bdq.Poisson(0.5), bdq.Exponential(f"log({k})"), capacity=1).solve().loss
+
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4, initializer=sys.settrace, initargs=(watch,)) as pool:
+            others = pool.map(own, range(5000, 5008))
+            found = bdq.table(model, "p0", k=range(4000, 4008), executor=pool)["p0"]
+            assert list(others) == pytest.approx([0.5 / (0.5 + math.log(k)) for k in range(5000, 5008)], rel=1e-10)
+    finally:
+        sys.setswitchinterval(interval)
+    loads = [0.5 / math.log(2 + k) for k in range(4000, 4008)]
+    assert list(found) == pytest.approx([(1 - x) / (1 - x**4) for x in loads], rel=1e-10)
+    assert (max(crowds), mpmath.mp.dps) == (1, 15)
