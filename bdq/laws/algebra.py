@@ -28,4 +28,4 @@ def added(*matrices: Matrix) -> Matrix:
 
 
 def times(factor: sp.Expr, matrix: Matrix) -> Matrix:
-    return tuple(tuple(factor * x for x in row) for row in matrix)
+    return tuple(tuple(x if x is sp.S.Zero else factor * x for x in row) for row in matrix)

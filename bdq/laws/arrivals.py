@@ -272,7 +272,12 @@ class Renewal(Arrivals):
                 return [(law._parts[0], ())]
             raise _Open(f"{self!r} has no matrices, since its law is not phase-type.")
         alpha, S, exits = stage_parts(law)
-        return (0, S), (1, tuple(tuple(rate * share for share in alpha) for rate in exits))
+        return (0, S), (1, tuple(times(rate, (alpha,))[0] for rate in exits))
+
+    @cached_property
+    def _rate(self) -> sp.Expr:
+        (law,) = self._parts
+        return super()._rate if law._symbols else 1 / law._moment(1)
 
 
 class General(NamedTuple):

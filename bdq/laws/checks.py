@@ -70,7 +70,7 @@ def checked_weights(pairs: Weights, noun: str) -> Weights:
 def reachable(*matrices: Matrix) -> list[set[int]]:
     """For each state, the states that it leads to, itself included."""
     order = range(len(matrices[0]))
-    reach = [{i} | {j for matrix in matrices for j in order if matrix[i][j] != 0} for i in order]
+    reach = [{i} | {j for matrix in matrices for j in order if matrix[i][j] is not sp.S.Zero} for i in order]
     for k in order:
         for row in reach:
             if k in row:

@@ -20,6 +20,7 @@ def fundamental_matrix(rates: Array, exits: Array) -> Array:
     Further axes, after those of the states, hold independent problems.
     """
     size = len(rates)
+    skips = size > 8 and rates.ndim == 2 and rates.dtype == object  # A product of big numbers is dear even if it is 0.
     work = np.concatenate([rates, exits[:, None], rates * 0], axis=1)
     for k in range(size):
         work[k, size + 1 + k] += 1
@@ -28,7 +29,11 @@ def fundamental_matrix(rates: Array, exits: Array) -> Array:
         if not (pivot if rates.ndim == 2 else pivot.all()):
             raise Closed(k)
         row = row / pivot
-        work[:, k + 1 : size + 2 + k] += work[:, k, None] * row
+        if skips:
+            sources, targets = np.flatnonzero(work[:, k]), np.flatnonzero(row)
+            work[sources[:, None], targets + k + 1] += work[sources, k, None] * row[targets]
+        else:
+            work[:, k + 1 : size + 2 + k] += work[:, k, None] * row
         work[k, k + 1 : size + 2 + k] = row
     return work[:, size + 1 :]
 
@@ -60,6 +65,8 @@ def closed_classes(rates: Array, leaves: np.ndarray) -> list[np.ndarray]:
 def fundamental_matrices(rates: Array, exits: Array) -> Array:
     """`fundamental_matrix` for a stack of problems along the first axis, by halves, so that products do the work."""
     size = rates.shape[-1]
+    if len(rates) == 1 and size <= 24:
+        return fundamental_matrix(rates[0], exits[0])[None]
     if size <= 8:
         return np.moveaxis(fundamental_matrix(np.moveaxis(rates, 0, -1).copy(), exits.T.copy()), -1, 0).copy()
     half = size // 2

@@ -92,7 +92,7 @@ class TaskWeights:
     """The counts and the panels of a law, at the present precision."""
 
     def __init__(self, law: Law, rate: Scalar) -> None:
-        self.law, self.rate = law, rate
+        self.law, self.rate, self.spanned = law, rate, 0  # The last average took so many rounds.
         self.block = cache(partial(self._block, PoissonWeights(law, rate, gmpy2.get_context().precision, deep=False)))
         self.panels, self.moment = cache(partial(Panels, law, rate)), cache(self._moment)
 
@@ -159,24 +159,27 @@ def _stages(
     start = tick.columns(start)
     dense = min(kinds, key=lambda x: Doubling.seconds(tick, start.shape[1], x, bits))
     most = most_rounds([clock.law], clock.rate, cost, Doubling.seconds(tick, start.shape[1], dense, bits) / 4)
+    most = most if clock.spanned <= most else 0
     values, sums, terms = own.cast(start), own.cast(np.zeros((2, *start.shape), int)), list[Scalar]()
     if degree:  # The series of a single phase is a polynomial from the start.
         yield _Progress(Stage(sums[0], sums[1], values, 0, clock.moment, clock.moment), tick, own)
-    for low, high in blocks_of_rounds(cost, most):
+    for low, high in blocks_of_rounds(cost, [clock.law], most):
         block = clock.block(low, high)
         more, values = weighted_powers(tick, values.reshape(-1), own.cast([block.terms, block.tails]))
         sums, values, terms = sums + more.reshape(*sums.shape), tick.columns(values), terms + block.terms
+        clock.spanned = high
         rests = (cache(partial(x, terms, block)) for x in (clock.later, clock.weight))
         yield _Progress(Stage(sums[0], sums[1], values, high, *rests), tick, own)
     power = 0 if degree is None else degree + 1
     panels = clock.panels(bits, ldexp(min(mean, 1) ** power, -bits - 8), power)
     while True:
         for stage in doubled(make(dense), dense, panels, dense.cast(start)):
-            # A fixed point loses a faint density, which counts for as much as the time and the values have grown.
+            # A fixed point loses a faint weight, which counts for as much as the time and the values have grown.
             growth = gmpy2.frexp(stage.rounds * (1 + largest(stage.values)))[0] if dense.dtype is Limbs else 0
             if growth and bits + growth > dense.bits:
                 dense = dense._replace(bits=bits + 2 * growth)
                 break
+            clock.spanned = stage.rounds
             yield _Progress(stage, make(dense), dense)
 
 
@@ -190,7 +193,10 @@ def expect_laws(window: Window, G: Array, start: Array, clock: TaskWeights, tole
         if (rest := found.stage.later(0)) <= tolerance:
             break
         values, change = islice(found.differences(), 2)
-        if found.stage.later(1) * len(G) * found.beyond_rounding(change, values, 1) <= tolerance:
+        speed = found.beyond_rounding(change, values, 1)
+        if G.dtype == complex and (step := largest(G.imag)):  # The imaginary part is a derivative, and must settle too.
+            speed = max(speed, found.beyond_rounding(change.imag / float(step), values, 1))
+        if found.stage.later(1) * len(G) * speed <= tolerance:
             break
     ends, values = _plain(found.stage.ends), _plain(found.stage.values)
     return (ends + values * (rest if G.dtype == object else float(rest))).reshape(start.shape)
@@ -259,7 +265,8 @@ def expect_series(window: Window, Z: Array, start: Array, clock: TaskWeights, to
         errors = [(x, tolerance * (1 + largest(by_term(stage.ends)[:, t]))) for t, x in enumerate(weights)]
         # After r rounds the level is at most top + batch r, and C(top + batch r, t) ≤ growth^t C(r, t).
         growth = mpfr(window.levels + batch * stage.rounds) / max(stage.rounds - degree, 1)
-        if stage.rounds > 2 * degree and all(growth**t * x <= allowed for t, (x, allowed) in enumerate(errors)):
+        is_negligible = all(growth**t * x <= allowed for t, (x, allowed) in enumerate(errors))
+        if not weights[0] or (stage.rounds > 2 * degree and is_negligible):
             orders = range(1)
             break
         if window.levels <= max(stage.rounds, 1) and mixing() and is_settled(found, errors):

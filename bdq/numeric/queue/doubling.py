@@ -1,13 +1,14 @@
 """Averages of exp(At) over a random time, in a number of matrix products that grows like the logarithm of that time.
 
 Uniformization takes a round for each event, which is hopeless if some rates are very fast or the tail is long. Here the
-law is a polynomial on each of its `panels`, so a panel needs only the integrals of exp(At) against the powers of its
+law is a polynomial on each of its `panels`, so a panel needs only the means of exp(At) times the powers of its
 variable. Those for twice the width follow from those for one half and the other. No term exceeds the first, which is
 non-negative, so small entries keep their digits.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import accumulate, count
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from bdq.numeric.queue.panels import Stretch, panelled, terms_for
 
 Operator = Callable[[Array], Array]
 
-_KEPT = 6  # Widths whose integrals are kept.
+_KEPT = 6  # Widths whose means are kept.
 _MOST_BYTES = 2**31
 
 
@@ -55,7 +56,8 @@ class Arithmetic(NamedTuple):
         )
 
 
-class Tick(NamedTuple):
+@dataclass(frozen=True)
+class Tick:
     """One round of uniformization: ``move`` maps any number of columns, each with an entry for each of the states.
 
     A ``forward`` tick moves laws, and arrays hold these as rows. Otherwise it moves functions, and if it has a
@@ -151,13 +153,20 @@ def _moments(terms: int, powers: int) -> Array:
     return found
 
 
+def _joined(first: Array, second: Array) -> Array:
+    """From the means with the powers of y on two halves, that on the whole, where y is (y - 1)/2 or (y + 1)/2."""
+    rows = []
+    for order in range(len(first)):  # Pascal's triangle.
+        rows.append((first[0] + second[0]) * ldexp(1, -order - 1))
+        first, second = first[1:] - first[:-1], second[1:] + second[:-1]
+    return np.stack(rows)
+
+
 @lru_cache(maxsize=16)
-def _halves(terms: int, arithmetic: Arithmetic) -> Array:
-    """The powers of (y - 1)/2 and of (y + 1)/2 in those of y, side by side."""
-    places = [(side, k) for side in (-1, 1) for k in range(terms)]
+def _joining(terms: int, arithmetic: Arithmetic) -> Array:
+    """`_joined` as a matrix, which is quicker where products are."""
     with scalars(terms + 64):
-        rows = [[mpfr(math.comb(j, k) * side ** ((j - k) % 2)) / 2**j for side, k in places] for j in range(terms)]
-        return arithmetic.cast(rows)
+        return arithmetic.cast(_joined(*np.eye(2 * terms, dtype=int).astype(object).reshape(2, terms, -1)))
 
 
 class Doubling:
@@ -183,7 +192,8 @@ class Doubling:
         size, held, terms, product = tick.states, tick.states // tick.terms, terms_for(bits), arithmetic.seconds
         if 12 * terms * size * held * (8 if arithmetic.bits == 53 else arithmetic.bits // 2) > _MOST_BYTES:
             return math.inf
-        scale = product(terms * size, size, held) + product(terms, 2 * terms, size * held)
+        joining = product(terms, 2 * terms, size * held) / (5 if arithmetic.dtype is object else 1)
+        scale = product(terms * size, size, held) + joining
         return 20 * scale + 100 * (product(2, terms, size * held) + 3 * product(size, size, columns) + 1e-5 * terms)
 
     def _matrices(self, flat: Array) -> Array:
@@ -192,8 +202,8 @@ class Doubling:
             flat = np.concatenate([flat, self._zeros[: flat.shape[0]]], axis=1)[:, self._places]
         return flat.reshape(-1, self.tick.states)
 
-    def _integrals(self, width: Scalar, terms: int) -> tuple[Array, Array]:
-        """exp(A width), and as flat rows the integrals of exp(At) against the powers of the panel's variable."""
+    def _means(self, width: Scalar, terms: int) -> tuple[Array, Array]:
+        """exp(A width), and as flat rows the means of exp(At) times the powers of the panel's variable."""
         tick, halvings = self.tick, 0
         while (width, terms) not in self._known and width > self.panels.base:
             width, halvings = ldexp(width, -1), halvings + 1
@@ -202,7 +212,7 @@ class Doubling:
         else:
             factors = np.cumprod([mpfr(1), *[width] * (self.count - 1)])
             series = factors / [math.factorial(k) for k in range(self.count)]
-            found = self.arithmetic.cast([series, *_moments(terms, self.count) * (factors * width)]) @ self.powers
+            found = self.arithmetic.cast([series, *_moments(terms, self.count) * factors]) @ self.powers
             whole, parts = tick.balanced(self._matrices(found[:1])), found[1:]
         for left in range(halvings, -1, -1):
             self._known[width, terms] = whole, parts
@@ -210,7 +220,10 @@ class Doubling:
                 del self._known[next(iter(self._known))]
             if left:
                 second = (whole @ parts.reshape(terms, tick.states, -1)).reshape(terms, -1)
-                parts = _halves(terms, self.arithmetic) @ np.concatenate([parts, second])
+                if self.arithmetic.dtype is object:
+                    parts = _joined(parts, second)
+                else:
+                    parts = _joining(terms, self.arithmetic) @ np.concatenate([parts, second])
                 whole, width = tick.balanced(whole @ whole), 2 * width
         return whole, parts
 
@@ -221,12 +234,12 @@ class Doubling:
         sums = cast(np.zeros((2 * size, values.shape[1]), int))
         if time:
             sums = self._matrices(cast(panels.first(self.count)) @ self.powers) @ values
-            values = self._integrals(time, terms_for(panels.bits))[0] @ values
+            values = self._means(time, terms_for(panels.bits))[0] @ values
         while True:
             stretch = panels.stretch(time)
             for width, weights, atom in stretch.panels:
-                whole, parts = self._integrals(width, weights.shape[1])
-                sums = sums + self._matrices(cast(weights) @ parts) @ values
+                whole, parts = self._means(width, weights.shape[1])
+                sums = sums + self._matrices(cast(weights * width) @ parts) @ values
                 values = whole @ values
                 if atom:
                     sums = sums + (cast([[atom], [0]]) @ values.reshape(1, -1)).reshape(2 * size, -1)

@@ -6,6 +6,7 @@ generating function X(z) of the starts solves X(z)(I - A(z)) = Σ_(n<h) x_n (φ_
 φ_n is the generating function of the next level. Its Taylor series at z = 1 gives the moments.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any
@@ -29,9 +30,16 @@ from bdq.markov.gth import fundamental_matrix, stationary
 from bdq.numeric.queue.averages import TaskWeights, Window, binomial, expect_damped, expect_laws, expect_series
 from bdq.numeric.queue.doubling import Arithmetic
 from bdq.numeric.queue.embedded import EmbeddedChain
+from bdq.numeric.queue.kernels import Kernel
 from bdq.numeric.queue.measures import FiniteMeasures, Weights
 from bdq.numeric.queue.mixing import mix_at_end
 from bdq.numeric.queue.pure_birth import PureBirth
+from bdq.numeric.queue.routes import check_bits
+
+_UNLIKELY = 2.0**-40
+
+Expectation = Callable[[Window, Array, Law, Scalar], Array]
+"""The mean of a function on a window at the end of a law's time, with errors that are small beside a chance."""
 
 
 def layout_to(system: System, level: int) -> Levels:
@@ -58,21 +66,30 @@ def first_passages(window: Window, changes: Array, tasks: list[TaskWeights], tol
     return g_matrix(onto.shape[1], image, tolerance, guess)
 
 
-def censored(layout: Levels, G: Array, last: int, numbers: Numbers) -> tuple[EmbeddedChain, Occupancy]:
-    """Right for the levels below ``last``."""
+def censored(
+    layout: Levels, G: Array, last: int, numbers: Numbers, expect: Expectation | None = None
+) -> tuple[EmbeddedChain, Occupancy]:
+    """Right for the levels below ``last``. ``expect`` is a quicker mean, whose error is absolute."""
     chain, m, size = EmbeddedChain(layout, numbers, Shared()), layout.phases, len(G)
     onto, G = numbers.array(targets(values_of(layout.mode_changes()), m)), numbers.array(G)
 
-    def returning(top: int, rows: Array, laws: list[Law]) -> Array:
+    def returning(top: int, rows: Array, laws: list[Law], kernel: Kernel | None, first: int) -> Array:
         """By law and start: the state in which the chain is back at ``last``, if the task ends at ``top`` or above."""
-        start = numbers.zeros(top + 1, *rows.shape)
+        start, window = numbers.zeros(top + 1, *rows.shape), Window(chain.births, 0, top)
         start[-1] = rows
-        tick = Window(chain.births, 0, top).tick(G, Arithmetic.of(numbers))
-        found = mix_at_end(tick, start.reshape(1, -1), size, laws, chain.births.rate, numbers) if laws else tick(start)
+        levels = range(first, min(last, kernel.last) + 1) if kernel and expect else ()
+        chances = (kernel.row(k)[0, :, top - k :].sum(axis=(1, 2)).min() for k in levels if kernel)
+        if expect and (least := min(chances, default=0)) > _UNLIKELY:
+            found = np.stack([np.maximum(expect(window, start, law, least), start * 0) for law in laws])
+        elif laws:
+            tick = window.tick(G, Arithmetic.of(numbers))
+            found = mix_at_end(tick, start.reshape(1, -1), size, laws, chain.births.rate, numbers)
+        else:
+            found = window.tick(G, Arithmetic.of(numbers))(start)
         return found.reshape(-1, *start.shape).transpose(0, 1, 4, 2, 3)
 
-    served = returning(last + 1, onto[..., : max(layout.modes - 1, 1)], layout.service.parts)
-    rested = returning(last, onto[..., -1:], layout.vacation.parts if layout.vacation else [])
+    served = returning(last + 1, onto[..., : max(layout.modes - 1, 1)], layout.service.parts, chain.service, 1)
+    rested = returning(last, onto[..., -1:], layout.vacation.parts if layout.vacation else [], chain.vacation, 0)
 
     def row_at(level: int) -> Array:
         width, row = (last - level + 1) * size, chain.row(level)
@@ -113,13 +130,18 @@ class Generating(FiniteMeasures):
         self.G = first_passages(Window(self.births, threshold, threshold), self.changes, clocks, tolerance, guess)
         self.head, lowest = self._lowest_level() if threshold == 1 else self._lowest_levels()
         self._known: dict[int, tuple[Array, ...]] = {}
-        lumps = (np.vstack([x, total[0] - x.sum(axis=0)]) for x, total in zip(lowest, self._taylor(0), strict=True))
-        super().__init__(layout, Occupancy(*(Weights(x, mpfr(1)) for x in lumps)))
+        pairs = zip(lowest, self._taylor(0), strict=True)
+        lumped: Any = [Weights(np.vstack([x, total[0] - x.sum(axis=0)]), mpfr(1)) for x, total in pairs]
+        super().__init__(layout, Occupancy(*lumped))
 
     def _lowest_levels(self) -> tuple[Array, list[Array]]:
         """Below the threshold: the starts, and the four weights of an `Occupancy`."""
-        top = self.threshold
-        chain, found = censored(self.layout, self.G, top, Numbers(object, gmpy2.get_context().precision))
+
+        def expect(window: Window, start: Array, law: Law, chance: Scalar) -> Array:
+            return expect_laws(window, self.G, start, self.clocks[law], self.tolerance * chance)
+
+        top, numbers = self.threshold, Numbers(object, gmpy2.get_context().precision)
+        chain, found = censored(self.layout, self.G, top, numbers, expect)
         parts: Any = found.busy, found.off, found.departures, found.returns
         return chain.weights[:top], [x.values[:top] * x.scale for x in parts]
 
@@ -183,7 +205,8 @@ class Generating(FiniteMeasures):
 
     def _taylor(self, order: int) -> tuple[Array, ...]:
         if not any(k >= order for k in self._known):
-            order = max(order, 1)  # The means cost little more than the totals.
+            # The means cost little more than the totals. But a law from scipy may not tell the moment that they need.
+            order = order if check_bits(self.layout, 0) else max(order, 1)
             self._known[order] = self._series(mpfr(1), order + 2)
         return self._known[max(self._known)]
 

@@ -57,7 +57,8 @@ class Geometric(FiniteMeasures):
         rates = np.array([blocks_of(self.markov, self.tasks, low) for low, _ in runs_of(codes)])
         used = np.nonzero(rates)
         blocks = numbers.zeros(*rates.shape)
-        blocks[used] = numbers.array(rates[used] / rates[used].max())
+        self.fastest, self.slowest = rates[used].max(), rates[used].min()
+        blocks[used] = numbers.array(rates[used] / self.fastest)
         if not numbers.is_big:
             _check_range(blocks[used], math.sqrt(FAINT))
         size, places = blocks.shape[-1], np.unique(codes, return_inverse=True)[1]
@@ -160,16 +161,18 @@ class Geometric(FiniteMeasures):
         growth = 2 * self.growth + 2 * self.terms * (degree + 2) + STEP_ERROR * (level // self.width)
         return Ball(value, value * rounding_of(self.numbers, growth))
 
-    def chance(self, value: Scalar, level: int) -> Ball:
-        """Far levels may have underflowed."""
-        lost = underflow_of(self.numbers) * (level + self.terms) * (len(self.R) * scalar(self.sum.max())) ** 3
-        return self.ball(value, 0, level) + Ball(mpfr(0), lost and lost / FAINT**1.5)
+    def chance(self, value: Scalar, epoch: str, level: int) -> Ball:
+        """Far levels may have underflowed. What a rate loses so counts for as long as the chain can stay."""
+        lost = underflow_of(self.numbers) * (level + self.terms) * (self.fastest / self.slowest) ** 2
+        lost *= (len(self.R) * scalar(self.sum.max())) ** 3 * (1 if epoch == "arbitrary" else self.fastest)
+        return self.ball(value, 0, level) + Ball(mpfr(0), lost / self.divisor(epoch))
 
     def measure(self, name: str, args: tuple[Any, ...]) -> Ball:
         if name in EPOCHS:
-            return self.chance(self.joint(EPOCHS[name], level := int(args[0]), level + 1).sum(), level)
+            epoch, level = EPOCHS[name], int(args[0])
+            return self.chance(self.joint(epoch, level, level + 1).sum(), epoch, level)
         if name == "tail":
-            return self.chance(self.tail(args[0]), int(args[0]))
+            return self.chance(self.tail(args[0]), "arbitrary", int(args[0]))
         if name == "var":
             mean = self.ball(self.Ls(), 1)
             return self.ball(self.moment(2), 2) - mean * mean

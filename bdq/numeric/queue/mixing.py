@@ -7,7 +7,7 @@ Where the rounds would cost more than `doubling` the time, that takes over.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count, islice
 from typing import NamedTuple
 
@@ -17,9 +17,10 @@ from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp
 from bdq.arithmetic.exact import value_of
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Law, LogNormal, Weibull
+from bdq.laws.phases import order_of
 from bdq.markov.uniformization import weighted_powers
 from bdq.numeric.queue.doubling import Arithmetic, Doubling, Operator, Panels, Stage, Tick
-from bdq.numeric.queue.panels import has_panels
+from bdq.numeric.queue.panels import narrowness
 from bdq.numeric.queue.poisson_weights import PoissonWeights
 
 MAX_SECONDS = 900
@@ -27,22 +28,23 @@ MAX_ROUNDS = 1_000_000
 _MAX_STAGES = 20_000
 
 
-def _too_long(rounds: float) -> PrecisionError:
+def _too_long(rounds: float, laws: Sequence[Law]) -> PrecisionError:
+    other = next((x for x in laws if not order_of(x)), None)
     return PrecisionError(
         f"One service or vacation spans more than {rounds:,.0f} events of the arrival process that matter, which is "
-        "beyond the limit on work. Bring the fastest rates of the arrivals nearer to those of the server, use fewer "
-        "phases, or give each time as an Exponential, an Erlang or a PhaseType law."
+        "beyond the limit on work. Bring the fastest and the slowest rates of the arrivals nearer to the server's"
+        + (f", or use phase-type laws only, which {other!r} is not." if other else ".")
     )
 
 
-def blocks_of_rounds(cost: float, most: float = math.inf) -> Iterator[tuple[int, int]]:
+def blocks_of_rounds(cost: float, laws: Sequence[Law] = (), most: float = math.inf) -> Iterator[tuple[int, int]]:
     """Ever longer spans of rounds of ``cost`` seconds each, up to ``most`` or as far as the limits allow."""
     low = 0
     for _ in count():
         if (high := low + max(16, low // 3)) > most:
             return
         if high > MAX_ROUNDS or high * cost > MAX_SECONDS:
-            raise _too_long(low)
+            raise _too_long(low, laws)
         yield low, high
         low = high
 
@@ -50,15 +52,17 @@ def blocks_of_rounds(cost: float, most: float = math.inf) -> Iterator[tuple[int,
 def most_rounds(laws: list[Law], rate: Scalar, cost: float, doubling: float) -> float:
     """How many rounds to try before doubling, from the seconds of one round and of all the doubling."""
     rounds = doubling / (cost + sum(3e-4 if isinstance(x, LogNormal | Weibull) else 1e-5 for x in laws))
-    if doubling > MAX_SECONDS or not all(map(has_panels, laws)):
+    if doubling > MAX_SECONDS or math.inf in map(narrowness, laws):
         return math.inf
-    return 0 if max(value_of(x._moment(1)) for x in laws) * rate > rounds else min(rounds, MAX_ROUNDS // 2)
+    if max(value_of(x._moment(1)) for x in laws) * rate > rounds:  # Only powers that settle could end them in time.
+        rounds /= 8
+    return min(rounds, MAX_ROUNDS // 2)
 
 
 def doubled(tick: Tick, arithmetic: Arithmetic, panels: Panels, start: Array) -> Iterator[Stage]:
     for stage in islice(Doubling(tick, arithmetic, panels).stages(start), _MAX_STAGES):
         yield stage
-    raise _too_long(stage.rounds)
+    raise _too_long(float(stage.rounds), ())
 
 
 class _Lumped(NamedTuple):
@@ -83,9 +87,11 @@ def _by_rounds(step: Operator, start: Array, laws: list[Law], rate: Scalar, numb
     totals, vector = numbers.zeros(len(laws), 2, start.shape[1]), start
     cost, most = 2e-5 + numbers.seconds * (6 * start.size + totals.size), math.inf
     if isinstance(step, Tick):
-        each = Doubling.seconds(step, start.shape[1] // step.states, Arithmetic.of(numbers), numbers.bits)
-        most = most_rounds(list(places), rate, cost, each * len(laws))
-    for low, high in blocks_of_rounds(cost, most):
+        each = Doubling.seconds(step, start.size // step.states, Arithmetic.of(numbers), numbers.bits)
+        # The smallest entries need more panels, and only underflow ends those far below a narrow law's mean.
+        more = sum(4 + min(2 * narrowness(law), math.inf if numbers.is_big else 8) for law in places)
+        most = most_rounds(list(places), rate, cost, each * more)
+    for low, high in blocks_of_rounds(cost, laws, most):
         blocks = [x.block(low, high) for x in counts]
         weights = numbers.array(
             [[ends, [x / mean for x in times]] for (ends, times), mean in zip(blocks, means, strict=True)]
@@ -117,8 +123,12 @@ def _mixed(
     if (found := next(filter(is_done, _by_rounds(step, start, laws, rate, numbers)), None)) is not None:
         return numbers.flushed(found.sums)
     assert isinstance(step, Tick)
-    each = (_by_doubling(step, start[[k % len(start)]], law, rate, numbers) for k, law in enumerate(laws))
-    return np.concatenate([next(filter(is_done, x)).sums for x in each])
+    sums = numbers.zeros(len(laws), 2, start.shape[1])
+    for law in dict.fromkeys(laws):
+        rows = [k for k, x in enumerate(laws) if x == law]
+        own = start[rows] if len(start) > 1 else start
+        sums[rows] = next(filter(is_done, _by_doubling(step, own, law, rate, numbers))).sums
+    return sums
 
 
 def _is_negligible(found: _Lumped, error: Array, allowed: Array, step: Operator, numbers: Numbers) -> bool:

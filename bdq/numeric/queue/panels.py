@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import gmpy2
 import numpy as np
+import sympy as sp
 from gmpy2 import mpfr
 
 from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar, scalars
@@ -21,7 +22,7 @@ from bdq.arithmetic.precision import real, working
 from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 
 _AT_ONCE = 8  # Panels between two looks at whether the rest matters.
-_NARROWEST = 2000  # Of the mean squared over the variance. A narrower density would need too many panels.
+_NARROWEST = 2000  # A narrower density would need too many panels.
 
 Floor = Callable[[Scalar], Scalar]
 
@@ -185,15 +186,22 @@ class Smooth:
 
 
 @lru_cache(maxsize=256)
-def has_panels(law: Law) -> bool:
-    if isinstance(law, Gamma | LogNormal | Weibull | Pareto) and law._moment(2).is_finite:
-        ratio = law._moment(2) / law._moment(1) ** 2
-        return ratio == 1 or value_of(ratio) > 1 + 1 / _NARROWEST
-    return isinstance(law, Deterministic | Empirical | Uniform | Pareto) and not law._is_instant
+def narrowness(law: Law) -> float:
+    """Of a smooth density, the mean squared over the variance. It is infinite for a law that has no panels."""
+    if (
+        not isinstance(law, Deterministic | Empirical | Uniform | Gamma | LogNormal | Weibull | Pareto)
+        or law._is_instant
+    ):
+        return math.inf
+    ratio = law._moment(2) / law._moment(1) ** 2
+    if ratio in (1, sp.oo) or isinstance(law, Empirical | Uniform):
+        return 0
+    found = float(1 / value_of(ratio - 1))
+    return found if found <= _NARROWEST else math.inf
 
 
 def panelled(law: Law, rate: Scalar, bits: int, start: Scalar, floor: Floor) -> Atoms | Flat | Smooth:
-    """A law that `has_panels`, at the present precision."""
+    """A law of finite `narrowness`, at the present precision."""
     if isinstance(law, Empirical):
         return Atoms(values_of(law._parts[0]) * rate, values_of(law._parts[1]))
     if law._moment(2) == law._moment(1) ** 2:

@@ -1,14 +1,14 @@
 """The pure-birth chain of (level, phase) while one service or vacation lasts."""
 
 from copy import copy
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 from gmpy2 import mpfr
 
 from bdq.arithmetic.arrays import Array, Numbers, Scalar
-from bdq.arithmetic.exact import values_of
+from bdq.arithmetic.exact import value_of
 from bdq.laws.admission import Admitting
 from bdq.laws.levels import Levels
 from bdq.markov.gth import closed_classes, fundamental_matrix, stationary
@@ -19,7 +19,8 @@ class PureBirth(Admitting):
     """The chain, with scalars of the present precision."""
 
     def __init__(self, layout: Levels, places: int) -> None:
-        super().__init__(layout, places, values_of)
+        convert = np.frompyfunc(cache(value_of), 1, 1)  # Most entries repeat.
+        super().__init__(layout, places, lambda rows: convert(np.array(rows, object)))
 
     def highest(self, levels: int) -> "PureBirth":
         """The highest levels alone, numbered from 0. The lowest kind of level goes on as far down as needed."""

@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, ldexp, scalars
+from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalars
 from bdq.arithmetic.balls import DOUBLES, Ball, refined
 from bdq.arithmetic.exact import value_of, values_of
 from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS, Real, real, until_accurate
@@ -24,7 +24,7 @@ from bdq.core.errors import ModelError, PrecisionError, UnstableError
 from bdq.core.parameters import show
 from bdq.core.shared import Shared
 from bdq.laws.levels import MAX_LEVELS, Levels, arrival_runs, settling_level
-from bdq.laws.occupancy import EPOCHS
+from bdq.laws.occupancy import EPOCHS, Occupancy
 from bdq.laws.system import System, at_level
 from bdq.markov.gth import stationary
 from bdq.numeric.queue.elapsed import elapsed_density
@@ -93,7 +93,7 @@ def _checked(level: Any) -> int:
 
 
 def _raised(accuracy: int) -> int:
-    return (accuracy * 5 // 4 + 15) // 16 * 16
+    return max(accuracy + 16, (accuracy - 16) * 3 // 2 // 16 * 16)
 
 
 class _Dear(Exception):
@@ -152,7 +152,8 @@ class Unlimited(Solver):
 
     def _by_blocks(self, read: Callable[[Geometric], Ball], bits: int) -> Scalar:
         def reading(numbers: Numbers, _: int) -> Ball:
-            if geometric_seconds(self.layout, self.threshold, numbers) > self._patience:
+            # Both routes slow down alike with more digits.
+            if geometric_seconds(self.layout, self.threshold, SCALARS if numbers.is_big else numbers) > self._patience:
                 raise _Dear
             return read(self._geometric.get_or_make(numbers, lambda: make(numbers)))
 
@@ -172,6 +173,23 @@ class Unlimited(Solver):
     def exact(self, bits: int) -> Generating:
         """G and the first levels, with this many correct bits."""
         return self._at(self._first_accuracy(bits), lambda found: found)
+
+    def boundary(self, bits: int) -> Array:
+        """By phase and up to a factor: the time idle, or with vacations the flow of their starts."""
+        best: list[Occupancy] = []
+
+        def read(blocks: Geometric) -> Ball:
+            best[:] = [blocks.found]
+            return blocks.ball(mpfr(1))
+
+        try:
+            self._by_blocks(read, bits)
+        except _Dear:
+            best[:] = [self.exact(bits).found]
+        (found,) = best
+        if self.system.vacation is None:
+            return found.off.between(0, 1)
+        return found.departures.between(0, 1) + found.returns.between(0, 1)
 
     def _first_accuracy(self, bits: int) -> int:
         return (bits + self._spare + 27) // 16 * 16
@@ -199,7 +217,8 @@ class Unlimited(Solver):
         """Measures that are right, up to a factor, as far as this level, and their precision."""
         head = self._heads
         if head is None or head.last <= level or head.bits < bits:
-            last = max(level + 1, self.threshold + 1, 16, head.last * 3 // 2 if head and head.last <= level else 0)
+            least = 16 if bits <= MACHINE_BITS else 4
+            last = max(level + 1, self.threshold + 1, least, head.last * 3 // 2 if head and head.last <= level else 0)
             numbers = Numbers.for_bits(bits, 8 * last + 512)
             G = self._at(_raised(self._first_accuracy(bits)), lambda exact: exact.G)
             with scalars(numbers.precision):
@@ -224,7 +243,8 @@ class Unlimited(Solver):
 
         def least(blocks: Geometric) -> Ball:
             found[:] = rows = blocks.joint(epoch, 0, last + 1)
-            return blocks.chance(rows[rows != 0].min(initial=mpfr(1)) if blocks.numbers.is_big else rows.min(), last)
+            counted = rows[rows != 0] if blocks.numbers.is_big else rows  # In floats, a 0 may have underflowed.
+            return blocks.chance(counted.min(initial=mpfr(1)), epoch, last)
 
         with suppress(_Dear):
             self._by_blocks(least, max(bits, FLOAT_BITS + 1))
@@ -286,7 +306,7 @@ class Unlimited(Solver):
                 return real(value), precision + gmpy2.frexp(value)[0] - 2
 
         if bits <= MACHINE_BITS:  # Machine numbers do for a large tail, and for one that falls off fast.
-            value, correct = by_difference(MACHINE_BITS)
+            value, correct = by_difference(max(bits, MACHINE_BITS - 1))  # Doubles still have so many.
             if correct >= bits:
                 return value
             for more in (64 + level // 8, 512 + level // 4, 4096) if self._has_moment(4) else ():

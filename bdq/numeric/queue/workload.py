@@ -45,14 +45,7 @@ class Workload:
     def boundary(self, accuracy: int) -> Array:
         """Without a limit: y, or with vacations e."""
         steady: Any = self.steady
-        weights = np.array([mpfr(1)])
-        if self.layout.phases > 1:
-            found = steady.exact(accuracy).found
-            weights = (
-                found.departures.between(0, 1) + found.returns.between(0, 1)
-                if self.vacation
-                else found.off.between(0, 1)
-            )
+        weights = steady.boundary(accuracy) if self.layout.phases > 1 else np.array([mpfr(1)])
         spare = (1 - steady.load) / (self.vacation._moment(1) if self.vacation else 1)
         return weights * (value_of(spare) / weights.sum())
 
