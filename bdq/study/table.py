@@ -1,5 +1,6 @@
 """Tables of measures over a grid of parameters."""
 
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import cached_property, partial
 from typing import Any
@@ -14,14 +15,15 @@ from bdq.core.threads import exclusive
 from bdq.core.tokens import canonical
 from bdq.export.charts import Chart, Curve
 from bdq.export.grid import Cell, Grid, Words
-from bdq.export.numbers import Rounding
-from bdq.export.printing import Names, to_latex, value_latex
+from bdq.export.numbers import Printed, Rounding
+from bdq.export.printing import Names, decimal_latex, to_latex, value_latex
 from bdq.export.tabular import MOST_REASONS, Tabular, dash_note
 from bdq.export.text import Latex
 from bdq.results.query import Query
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
 from bdq.study.ranges import builtin
+from bdq.study.sweep import printed
 
 
 @busy("working out the table")
@@ -129,12 +131,15 @@ class Table(Tabular):
 
     def _cells(self, rounding: Rounding, names: Names, most: int | None) -> Grid:
         bits = bits_for(self.digits)
-        rows = []
-        for point, row in list(zip(self._points, self._rows, strict=True))[:most]:
+        points, rows = self._points[:most], []
+        proven: Iterable[list[Printed | None]] = ([None] * len(x.queries) for x in points)
+        if any(type(x) is float for row in self._rows[:most] for x in row):
+            proven = printed(points, rounding)
+        for point, row, known in zip(points, self._rows[:most], proven, strict=True):
             keys = [
                 label_of(point.given[key]) if key in point.given else Words(_text(point.name)) for key in self._keys
             ]
-            rows.append([*keys, *_rounded(point, row, rounding, row_bits(point, bits))])
+            rows.append([*keys, *_rounded(point, row, known, rounding, bits)])
         return Grid([self._heading(name, names) for name in self.columns], rows)
 
     def _chart(self, measures: Any = None, x: str | None = None, log: bool | None = None, names: Names = None) -> Chart:
@@ -218,6 +223,8 @@ def label_of(value: Any) -> Words:
     """The value of a parameter, as it was given."""
     if is_unlimited(value):
         return Words("inf", r"\infty")
+    if isinstance(value, float) and abs(value) > 1e-300 and value % 1 > 0:  # It is the decimal that it prints as.
+        return Words(text := repr(float(value)), decimal_latex(text))
     try:
         exact = number(value, "a parameter")
     except ModelError:
@@ -225,13 +232,16 @@ def label_of(value: Any) -> Words:
     return Words(show(exact), value_latex(exact))
 
 
-def _rounded(point: Point, row: Row, rounding: Rounding, bits: int) -> list[Cell]:
+def _rounded(point: Point, row: Row, known: list[Printed | None], rounding: Rounding, bits: int) -> list[Cell]:
+    """The cells of a row, of which some may be ``known`` from a sweep."""
     cells: list[Cell] = []
     solution = None
-    for query, value in zip(point.queries, row, strict=True):
-        cell = None if value is None else rounding.certain(real(value), FLOAT_BITS if type(value) is float else bits)
+    for query, value, cell in zip(point.queries, row, known, strict=True):
         if cell is None and value is not None:
-            solution = solution or solution_at(point, Shared())
-            cell = rounding.correctly(partial(solution._query, query, extra=point.values), bits)
-        cells.append(cell)
+            own = row_bits(point, bits)
+            cell = rounding.certain(real(value), FLOAT_BITS if type(value) is float else own)
+            if cell is None:
+                solution = solution or solution_at(point, Shared())
+                cell = rounding.correctly(partial(solution._query, query, extra=point.values), own)
+        cells.append(None if value is None else cell)
     return cells

@@ -188,3 +188,14 @@ def test_the_digits_of_a_sweep_are_those_of_exact_fractions(rounding):
     for load, row in zip(loads, cells, strict=True):
         for cell, true in zip(row, (1 - load, (1 - load) * load**9), strict=True):
             assert cell in (None, rounding.exactly(mpq(true.p, true.q)))
+
+
+def test_a_swept_table_exports_as_one_solved_row_by_row(monkeypatch):
+    def exports():
+        table = bdq.table(BirthDeath("lam/(n+1)^a", 1, capacity=4), ["loss", "Ls"], lam=loads, a=[0, 0.5])
+        return table.to_csv(), table.to_latex(), table.to_text(decimals=0)
+
+    loads = np.geomspace(1e-7, 30, 50)
+    swept = exports()
+    monkeypatch.setattr(sweep, "LEAST", 1000)
+    assert swept == exports()
