@@ -16,12 +16,12 @@ import numpy as np
 from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp
 from bdq.arithmetic.exact import value_of
 from bdq.core.errors import PrecisionError
-from bdq.laws.distributions import Law, LogNormal, Weibull
+from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of
 from bdq.markov.uniformization import weighted_powers
 from bdq.numeric.queue.doubling import Arithmetic, Doubling, Operator, Panels, Stage, Tick
 from bdq.numeric.queue.panels import narrowness
-from bdq.numeric.queue.poisson_weights import PoissonWeights
+from bdq.numeric.queue.poisson_weights import PoissonWeights, seconds_per_weight
 
 MAX_SECONDS = 900
 MAX_ROUNDS = 1_000_000
@@ -51,7 +51,7 @@ def blocks_of_rounds(cost: float, laws: Sequence[Law] = (), most: float = math.i
 
 def most_rounds(laws: list[Law], rate: Scalar, cost: float, doubling: float) -> float:
     """How many rounds to try before doubling, from the seconds of one round and of all the doubling."""
-    rounds = doubling / (cost + sum(3e-4 if isinstance(x, LogNormal | Weibull) else 1e-5 for x in laws))
+    rounds = doubling / (cost + sum(map(seconds_per_weight, laws)))
     if doubling > MAX_SECONDS or math.inf in map(narrowness, laws):
         return math.inf
     if max(value_of(x._moment(1)) for x in laws) * rate > rounds:  # Only powers that settle could end them in time.

@@ -86,6 +86,14 @@ def _terms(law: Law, rate: Scalar) -> Iterator[Scalar]:
     return quadrature.weibull(first, gmpy2.log(second * rate))
 
 
+def seconds_per_weight(law: Law) -> float:
+    """Roughly, at the present precision. An integral needs ever more nodes, and more yet for a steep Weibull law."""
+    if not isinstance(law, LogNormal | Weibull):
+        return 1e-5
+    steepness = max(float(law._parts[0]), 2) if isinstance(law, Weibull) else 1
+    return 3e-4 * steepness * (gmpy2.get_context().precision / 128) ** 2
+
+
 def _guard(law: Law, rate: Scalar) -> int:
     """The bits that the terms lose to cancellation."""
     if isinstance(law, Uniform) and (width := value_of(law._parts[1] - law._parts[0])):
