@@ -161,7 +161,10 @@ def report_command(
 @click.option("--all", "everything", is_flag=True, help="List the right cells too.")
 @click.argument("file")
 def check_command(model: Model, assignments: Texts, everything: bool, file: str) -> None:
-    """Audit a published table: CSV, TSV or a LaTeX tabular. The status is 1 if a cell is wrong."""
+    """Audit a published table. The status is 1 if a cell is wrong.
+
+    FILE may be CSV, TSV, Markdown, LaTeX or an .xlsx workbook. Write book.xlsx#Sheet for one sheet.
+    """
     params: dict[str, Any] = {name: x if len(x) > 1 else x[0] for name, x in settings(assignments).items()}
     audit = check(model, table=file, **params)
     emit((audit.to_text() + audit._summary() if everything else str(audit)) + "\n", None)

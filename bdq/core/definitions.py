@@ -81,6 +81,10 @@ def nobody_enters() -> UndefinedError:
     return UndefinedError("No customer ever enters the queue, so this measure has no value.")
 
 
+def above_capacity(what: str, state: Any, capacity: Any) -> ModelError:
+    return ModelError(f"The {what}, {state}, is above the capacity, {capacity}.")
+
+
 def no_blocks() -> ModelError:
     return ModelError(
         "This chain has no repeating blocks. They need an unlimited level that moves by one, or is reset, "

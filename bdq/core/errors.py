@@ -5,6 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_QUOTED = 60  # The most characters of a bad value in a message.
 
 
 class Error(Exception):
@@ -49,6 +54,27 @@ class UnknownMeasureError(ModelError, AttributeError):
     """A result was asked for a measure that it does not have."""
 
 
+class UnknownKeyError(ModelError, KeyError):
+    """The catalog has no such model, or a table no such column."""
+
+    __str__ = ModelError.__str__  # KeyError would put the message in quotes.
+
+
+def builtin(value: Any) -> Any:
+    """Python's own number or string for one of numpy's. A float32 stands for the decimal that it prints as."""
+    if isinstance(value, np.generic | np.ndarray) and not value.shape:
+        return float(str(value)) if value.dtype.kind == "f" else value.item()
+    return value
+
+
+def quoted(value: Any) -> str:
+    """A bad value for a message: short, and as the user would type it."""
+    if type(value) in (list, tuple):
+        value = type(value)(map(builtin, value[:_QUOTED]))
+    text = repr(builtin(value))
+    return text if len(text) <= _QUOTED else text[: _QUOTED - 3] + "..."
+
+
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that suggests the known name closest to ``name``, or nothing."""
 
@@ -59,6 +85,12 @@ def nearest(name: str, known: Iterable[str]) -> str:
 
     best = max(sorted(known), key=likeness, default=None)
     return f" Did you mean '{best}'?" if best is not None and likeness(best) else ""
+
+
+def check_choice(value: Any, what: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listing = ", ".join(map(repr, choices))
+        raise ModelError(f"There is no {what} {quoted(value)}.{nearest(str(value), choices)} Choose from {listing}.")
 
 
 def warn(message: str) -> None:

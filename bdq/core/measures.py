@@ -10,7 +10,7 @@ from typing import Any, Generic, Protocol, TypeVar, overload
 
 import numpy as np
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, quoted
 from bdq.core.tokens import canonical
 
 V = TypeVar("V")
@@ -269,6 +269,17 @@ CHAIN_TRANSIENT = TRANSIENT | _family("chain")
 OF_ANY_TIME = ("lst", "pdf", "cdf", "sf", "p_finite", "p_end")  # These have a value also where the mean is infinite.
 
 
+def home_of(name: str) -> str | None:
+    """Where a measure of this name is found, in words."""
+    if (declared := _DECLARED.get(name)) is None:
+        return None
+    tables = {"a BirthDeath": STEADY, "a Chain": CHAIN, "a Queue": QUEUE}
+    if models := [x for x in tables if declared.measure.name in tables[x]]:
+        return f"the steady state of {' or '.join(models) if len(models) < len(tables) else 'a model'}"
+    times = {"wait": "model.waiting()", "end": "model.first_passage(start, target)"}
+    return f"a time, such as {times.get(declared.family, 'model.busy_period()')}"
+
+
 def transformed(measures: Mapping[str, Measure]) -> dict[str, Measure]:
     """The Laplace transforms of those measures of a transient that are linear in its law."""
     own = {"p": "p^{*}_{#}(s)", "p0": "p^{*}_{0}(s)", "pgf": "G^{*}(#, s)", "Ls": "L^{*}_s(s)"}
@@ -290,7 +301,7 @@ def notation(measures: Mapping[str, Measure], names: Mapping[str, str] | None = 
     """The LaTeX of each measure, with the user's ``names`` put in, and those of the parameters."""
     names = names or {}
     if not isinstance(names, Mapping) or not all(isinstance(x, str) for pair in names.items() for x in pair):
-        raise ModelError(f"Give symbols as a dict from names to LaTeX, such as {{'rho': 'a'}}, not {names!r:.40}.")
+        raise ModelError(f"Give symbols as a dict from names to LaTeX, such as {{'rho': 'a'}}, not {quoted(names)}.")
     given = {canonical(name): latex for name, latex in names.items()}
     found = dict(given)
     for name, measure in measures.items():

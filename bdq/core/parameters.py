@@ -1,14 +1,16 @@
 """Turning what users give into exact expressions, and matching parameter names to symbols."""
 
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
 import mpmath
+import numpy as np
 import sympy as sp
 
-from bdq.core.errors import ModelError, nearest
+from bdq.core.errors import ModelError, UnstableError, nearest, quoted
 from bdq.core.expressions import Callback, Called, from_decimal, symbol
 from bdq.core.parser import Parser
 from bdq.core.tokens import canonical
@@ -57,20 +59,25 @@ def formula(value: Any, what: str, *, functions: bool = False) -> sp.Expr:
         return _exact(value, what)
     if functions and callable(value):
         return Called(Callback(value), n)
-    raise ModelError(f"Cannot read {what}: {value!r:.60} is neither a real number nor a formula.")
+    raise ModelError(f"Cannot read {what}: {quoted(value)} is neither a real number nor a formula.")
 
 
 def is_unlimited(value: Any) -> bool:
     if isinstance(value, str):
         return value.strip().lower() in ("inf", "oo", "∞", "none", r"\infty", r"$\infty$")
-    return value is None or value is sp.oo or (isinstance(value, float) and value == float("inf"))
+    return value is None or value is sp.oo or (isinstance(value, float | np.floating) and bool(value == np.inf))
+
+
+def is_list(value: Any) -> bool:
+    """Whether several values are given in a row, as in a list, a range or an array."""
+    return isinstance(value, list | tuple | range | sp.Tuple) or np.ndim(value) > 0
 
 
 def number(value: Any, what: str) -> sp.Expr:
     """An exact real number: a rational, or a constant such as ``sqrt(2)``."""
     result = formula(value, what)
     if result.free_symbols or result.is_extended_real is False:
-        raise ModelError(f"The value of {what} is {value!r}; it must be a real number.")
+        raise ModelError(f"The value of {what} is {quoted(value)}; it must be a real number.")
     return result
 
 
@@ -112,9 +119,24 @@ def at(values: Mapping[sp.Symbol, sp.Expr], word: str = "at") -> str:
     return f" {word} {describe(values)}" if values else ""
 
 
+@contextmanager
+def unstable_at(values: Values) -> Iterator[None]:
+    """Add the values to the refusal of a solver that knows only the load."""
+    try:
+        yield
+    except UnstableError as error:
+        raise UnstableError(str(error).replace("steady state:", f"steady state{at(values)}:", 1)) from None
+
+
 def accepted(parameters: Collection[sp.Symbol]) -> set[sp.Symbol]:
     """The parameters that may be given: any of lam, mu and rho brings the other two."""
     return set(parameters) | (LOAD if LOAD & set(parameters) else set())
+
+
+def parameter_hint(name: str, known: Collection[Any]) -> str:
+    """Sentences that follow the refusal of a name that is no parameter."""
+    names = sorted(map(str, known))
+    return nearest(name, names) + (f" The parameters are {', '.join(names)}." if names else " The model has none.")
 
 
 def read_values(given: Mapping[str, Any], parameters: Collection[sp.Symbol], *, numeric: bool = True) -> Values:
@@ -123,9 +145,7 @@ def read_values(given: Mapping[str, Any], parameters: Collection[sp.Symbol], *, 
     for name, value in given.items():
         key = symbol(canonical(name))
         if key not in known:
-            names = sorted(map(str, known))
-            listing = f"The parameters are {', '.join(names)}." if names else "The model has none."
-            raise ModelError(f"There is no parameter '{name}'.{nearest(name, names)} {listing}")
+            raise ModelError(f"There is no parameter '{name}'.{parameter_hint(name, known)}")
         if key in values:
             raise ModelError(f"The parameter '{key}' is given twice, once as '{name}'.")
         values[key] = (number if numeric else constant)(value, f"the parameter '{name}'")

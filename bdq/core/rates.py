@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from bdq.core.definitions import above_capacity
 from bdq.core.errors import ModelError
 from bdq.core.expressions import substitute
 from bdq.core.parameters import check_whole, show
@@ -48,7 +49,7 @@ class Rates:
     def as_rules(self, start: sp.Expr) -> Rules:
         """The same queue as a table of transitions. The rules are named for their rates, and stand on no line."""
         if start.is_number and self.capacity.is_number and start > self.capacity:
-            raise ModelError(f"The start, {start}, is above the capacity, {self.capacity}.")
+            raise above_capacity("start", start, self.capacity)
         x = NUMBER.level.symbol
         moves = ("birth", 1, self.birth), ("death", -1, self.death)
         rules = (

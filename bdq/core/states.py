@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import sympy as sp
 
-from bdq.core.errors import ModelError, nearest
+from bdq.core.errors import ModelError, nearest, quoted
 from bdq.core.expressions import substitute, symbol
-from bdq.core.parameters import Values, formula
+from bdq.core.parameters import Values, formula, is_list
 from bdq.core.parser import Parser, indicator
 from bdq.core.tokens import Token, canonical, underline
 from bdq.symbols import n
@@ -40,6 +39,11 @@ def variable(name: str) -> Variable:
 
 def label(name: str) -> Label:
     return Label(name, real=True)
+
+
+def is_test(value: Any) -> bool:
+    """Whether this is a sympy condition. A symbol is none, although sympy counts it as one."""
+    return isinstance(value, sp.logic.boolalg.Boolean) and not isinstance(value, sp.Expr)
 
 
 def parameters_in(*formulas: sp.Basic) -> frozenset[sp.Symbol]:
@@ -123,10 +127,9 @@ class Vocabulary:
     def formula(self, value: Any, what: str, *, condition: bool = False) -> sp.Basic:
         """A formula of the state, or a condition on it, from text or from sympy."""
         if not isinstance(value, str):
-            is_test = isinstance(value, sp.logic.boolalg.Boolean) and not isinstance(value, sp.Expr)
-            if condition and not is_test:
-                raise ModelError(f"Give {what} as a condition in quotes, such as 'n > 3', not as {value!r:.40}.")
-            found = formula(indicator(value) if is_test else value, what)
+            if condition and not is_test(value):
+                raise ModelError(f"Give {what} as a condition in quotes, such as 'n > 3', not as {quoted(value)}.")
+            found = formula(indicator(value) if is_test(value) else value, what)
             found = found.xreplace({x: self.formula(x.name, what) for x in found.free_symbols})
             return sp.Eq(found, 1) if condition and not found.is_Piecewise else found.args[0][1] if condition else found
         try:
@@ -145,7 +148,7 @@ class Vocabulary:
         In a state that ``is_asked`` about, the level's own name stands for any level, as a symbol of a formula.
         """
         coordinates = self.coordinates if coordinates is None else coordinates
-        entries = value if isinstance(value, tuple | list | sp.Tuple) or np.ndim(value) else [value]
+        entries = value if is_list(value) else [value]
         if is_asked:  # The symbol n is the level, also where another coordinate has that name.
             entries = [
                 x.xreplace({n: symbol(self.level.symbol.name)}) if isinstance(x, sp.Expr) else x for x in entries

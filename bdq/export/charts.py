@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
-from bdq.core.errors import Error
+from bdq.core.errors import Error, ModelError, quoted
 from bdq.export.grid import Words
 from bdq.export.mathtext import mathtext
 
@@ -79,6 +79,8 @@ class Chart:
                 ax = pyplot.subplots(figsize=(5.6, 3.6), layout="constrained")[1]
         except ImportError:
             raise Error("plot needs matplotlib. Install it with: pip install matplotlib") from None
+        if not hasattr(ax, "twinx"):
+            raise ModelError(f"The first argument of plot is one set of matplotlib axes, not {quoted(ax)}.")
         right = ax.twinx() if len({curve.log for curve in self.curves}) > 1 else ax
         for k, curve in enumerate(self.curves, sum(x.get_gid() == "curve" for x in ax.lines)):
             own, colour = right if curve.log else ax, _COLOURS[k % 5]

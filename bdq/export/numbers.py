@@ -8,7 +8,7 @@ from typing import Any
 import gmpy2
 import mpmath
 
-from bdq.core.errors import ModelError, PrecisionError
+from bdq.core.errors import ModelError, PrecisionError, quoted
 
 MAX_PRINTED = 10_000
 _NO_UNDERFLOW = 48  # With fewer bits a solver may work in floats, and its 0 may stand for a tiny value.
@@ -43,7 +43,7 @@ class Rounding:
         name, least = ("significant", 1) if self.decimals is None else ("decimals", 0)
         count = getattr(self, name)
         if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not least <= int(count) <= MAX_PRINTED:
-            raise ModelError(f"{name} is {count!r:.40}; give a whole number from {least} to {MAX_PRINTED}.")
+            raise ModelError(f"{name} is {quoted(count)}; give a whole number from {least} to {MAX_PRINTED}.")
 
     @property
     def places(self) -> int:

@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from bdq.core.errors import Error, ModelError, nearest
+from bdq.core.errors import Error, UnknownKeyError, nearest, quoted
 from bdq.core.frozen import Frozen
 from bdq.core.progress import busy
 from bdq.core.tokens import GREEK
@@ -15,10 +15,6 @@ from bdq.export.text import PathLike, deliver_text, one_line
 
 _SHOWN_ROWS = 30
 MOST_REASONS = 4
-
-
-class UnknownColumnError(ModelError, KeyError):
-    __str__ = ModelError.__str__  # KeyError would put the message in quotes.
 
 
 def dash_note(meaning: str, reasons: Iterable[tuple[object, Error]]) -> list[str]:
@@ -62,7 +58,7 @@ class Tabular(Frozen):
     def __getitem__(self, name: str) -> list[Any]:
         if (column := self._column(name)) is None:
             hint = nearest(str(name), map(str, self.columns))
-            raise UnknownColumnError(f"There is no column {name!r}.{hint} The columns are {self.columns}.")
+            raise UnknownKeyError(f"There is no column {quoted(name)}.{hint} The columns are {self.columns}.")
         return column
 
     @busy("rounding the table")

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, quoted
 from bdq.export.letters import latex_letters
 from bdq.export.writing import PathLike, write
 
@@ -42,7 +42,7 @@ def latex_text(text: str) -> str:
 
 def latex_label(label: str) -> str:
     if not re.fullmatch(r"[\w:./+ -]+", str(label), re.ASCII):
-        raise ModelError(f"The label {label!r} cannot stand in LaTeX. Use letters, digits and : . _ - only.")
+        raise ModelError(f"The label {quoted(label)} cannot stand in LaTeX. Use letters, digits and : . _ - only.")
     return label
 
 

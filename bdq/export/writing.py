@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, quoted
 
 PathLike = str | os.PathLike[str]
 _MOST_LINKS = 40
@@ -18,7 +18,7 @@ _MOST_LINKS = 40
 def target_of(path: PathLike) -> Path:
     """The path, with a home folder put in for ``~/`` or ``~user/``. A name such as ``~draft.csv`` stays."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise ModelError(f"Give the name of the file to write; {path!r:.40} is no path.")
+        raise ModelError(f"Give the name of the file to write; {quoted(path)} is no path.")
     given = Path(path)
     if os.fspath(path).startswith("~") and given.parts[1:]:
         home = os.path.expanduser(given.parts[0])

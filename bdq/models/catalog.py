@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bdq.core.errors import ModelError, nearest
+from bdq.core.errors import UnknownKeyError, nearest, quoted
 from bdq.models.birth_death import BirthDeath
 from bdq.models.chain import Chain
 from bdq.models.chain_catalog import CHAINS
@@ -44,10 +44,6 @@ _ENTRIES: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
-class UnknownModelError(ModelError, KeyError):
-    __str__ = ModelError.__str__  # KeyError would put the message in quotes.
-
-
 class Catalog(Mapping[str, Any]):
     """A read-only mapping from names to models: each is a `BirthDeath` or a `Chain`.
 
@@ -63,7 +59,7 @@ class Catalog(Mapping[str, Any]):
             return Chain(CHAINS[name])
         if name not in _ENTRIES:
             hint = nearest(str(name), self) or f" It holds {'; '.join(self)}."
-            raise UnknownModelError(f"The catalog has no model {name!r}.{hint}")
+            raise UnknownKeyError(f"The catalog has no model {quoted(name)}.{hint}")
         birth, death, options = _ENTRIES[name]
         return BirthDeath(birth, death, **options)
 

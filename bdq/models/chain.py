@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 from numpy.random import Generator
 
-from bdq.core.errors import Error, ModelError, NoClosedForm, UnstableError, warn
+from bdq.core.errors import Error, ModelError, NoClosedForm, UnstableError, quoted, warn
 from bdq.core.expressions import symbol
 from bdq.core.files import LINE_END, decoded, read_bytes
 from bdq.core.language import Source, on_line, parameters_of, read
@@ -81,7 +81,7 @@ class Chain(QueueModel):
         if isinstance(text, os.PathLike):
             text = decoded(read_bytes(text, "chain"), text)
         elif not isinstance(text, str):
-            raise ModelError(f"A Chain takes its text, or a pathlib.Path to a file of it, not {text!r:.40}.")
+            raise ModelError(f"A Chain takes its text, or a pathlib.Path to a file of it, not {quoted(text)}.")
         elif re.fullmatch(r"[^\n>]*\.(chain|txt)", text.strip(), re.IGNORECASE):
             raise ModelError(f"This is the name of a file. Write bdq.Chain(pathlib.Path({text.strip()!r})).")
         source = read(text, [x.name for x in CHAIN.values() if x.argument], _PLAIN)
@@ -260,8 +260,7 @@ class Chain(QueueModel):
         return [Route("closed form", self, sizes), Route(self._method, self)]
 
     def _walker(self, values: Values) -> Walker:
-        with suppress(*self._unsolved):
-            self._solver(values, Shared())
+        self._check_run(self, values)
         return Walker(self._at(values))
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:

@@ -21,7 +21,7 @@ from bdq.export.printing import to_text
 from bdq.models.descriptions import Asked
 from bdq.models.question import Question
 from bdq.models.targets import condition_of, symbolic_ends
-from bdq.models.times import ToTarget
+from bdq.models.times import BusyPeriod, ToTarget
 from bdq.models.transients import AtTimes, refuse_time, time_of, timeless
 from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Passage
 from bdq.numeric.chain.reach import Reach
@@ -49,7 +49,6 @@ def _shown(state: tuple[sp.Expr, ...]) -> sp.Basic:
 
 
 class _FromState(Question):
-    queue: Any  # A Chain, which imports this file.
     start: tuple[sp.Expr, ...]
 
     def _start_at(self, queue: Any, start: Any) -> None:
@@ -132,7 +131,7 @@ class ChainTransient(_FromState, AtTimes):
         return AsBirthDeath(self.queue._general(values), inner)
 
     def _derivation(self, values: Values) -> Derivation:
-        return self._derived(timeless(values), "transient", time=values.get(t, t))
+        return self._derived(timeless(values), "transient", time=time_of(values))
 
     def _transform(self, values: Values, rate: sp.Expr) -> Derivation:
         return self._derived(values, "laplace", rate=rate)
@@ -143,7 +142,7 @@ class ChainTransient(_FromState, AtTimes):
         return Asked(self.queue._description(), words, start, more=[Equation("X(0)", start)])
 
     def __repr__(self) -> str:
-        return f"{self.queue!r}.transient({_argument(self.start)})"
+        return f"{self.queue!r}.transient(start={_argument(self.start)})"
 
 
 class ChainPassage(_FromState, ToTarget):
@@ -163,7 +162,7 @@ class ChainPassage(_FromState, ToTarget):
         return FirstPassage(self._rules(values), self.queue._rules.formula(self.target, values))
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
-        self._refuse_endless_runs(values)
+        self.queue._check_run(self, values)
         target = self.queue._rules.formula(self.target, values)
         return Run(chain.passages(chain.Walker(self._rules(values)), rng, target, count), None)
 
@@ -185,16 +184,8 @@ class ChainPassage(_FromState, ToTarget):
         return f"{self.queue!r}.first_passage({_argument(self.start)}, {to_text(self.target)!r})"
 
 
-class ChainBusyPeriod(Question):
+class ChainBusyPeriod(BusyPeriod):
     """See `Chain.busy_period`."""
-
-    queue: Any
-
-    def __init__(self, queue: Any) -> None:
-        self._ask(queue, time_measures("B", "passage"))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"queue": self.queue}
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
         return Passage(BusyPaths(self.queue._solver(values, shared)))
@@ -211,9 +202,3 @@ class ChainBusyPeriod(Question):
                 "This busy period has no formulas beyond its mean, the measure busy_period. Use solve()."
             )
         return self.queue._time_derivations(values).passage(sp.S.One, Ends(sp.S.Zero))
-
-    def _description(self) -> Description:
-        return Asked(self.queue._description(), "We study the busy period.", draws_law=False)
-
-    def __repr__(self) -> str:
-        return f"{self.queue!r}.busy_period()"

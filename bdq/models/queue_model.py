@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import sympy as sp
 from numpy.random import Generator
 
-from bdq.core.errors import PrecisionError
+from bdq.core.errors import PrecisionError, UnstableError
 from bdq.core.parameters import Values
 from bdq.core.rules import Rules
 from bdq.core.shared import Shared
 from bdq.models.base import Model
 from bdq.models.question import Question
-from bdq.models.times import CustomerTime, Passage
+from bdq.models.times import CustomerTime, Passage, ToTarget
 from bdq.models.transients import Transient, refuse_time
 from bdq.numeric.dynamics import Dynamics
 from bdq.simulation.sample import Run
@@ -27,8 +27,7 @@ class QueueModel(Model):
 
     _questions = ("transient", "sojourn", "waiting", "busy_period", "first_passage")
     _verbatim: ClassVar[tuple[str, ...]] = ("first_passage",)
-    # A simulation is refused as the solver would refuse it, except by these, which only limit the solver.
-    _unsolved: tuple[type[Exception], ...] = (PrecisionError,)
+    _unsolved: tuple[type[Exception], ...] = (PrecisionError,)  # These limit the solver, and no simulation.
     _refusals: Mapping[str, str] = {}  # The disciplines that make no sense here, each with the reason.
 
     def transient(self, start: Any = 0) -> Transient:
@@ -115,10 +114,15 @@ class QueueModel(Model):
     def _time_derivations(self, values: Values) -> TimeDerivations:
         return TimeDerivations(type(self).__name__)
 
+    def _check_run(self, model: Model, values: Values) -> None:
+        """Refuse to simulate what the solver refuses. ``model`` is this queue, or a question about it."""
+        with suppress(*self._unsolved):
+            if not model._solver(values, Shared()).is_stable and isinstance(model, ToTarget):
+                raise UnstableError("This passage has an infinite mean, so a simulation would not end. Use solve().")
+
     def _steady_trace(self, values: Values) -> Trace:
         trace = self._trace(values)
-        with suppress(*self._unsolved):
-            self._solver(values, Shared())
+        self._check_run(self, values)
         return trace
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:

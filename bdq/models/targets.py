@@ -3,23 +3,22 @@
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from bdq.arithmetic.pieces import first_not_positive
 from bdq.core.branches import as_piecewise
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, NoClosedForm
+from bdq.core.parameters import is_list
 from bdq.core.parser import indicator
-from bdq.core.states import Vocabulary
+from bdq.core.states import Vocabulary, is_test
 from bdq.core.tokens import plain_relations, split_outside
 from bdq.symbolic.regions import Region
 from bdq.symbols import n
 
 
 def is_condition(target: Any) -> bool:
-    is_test = isinstance(target, sp.logic.boolalg.Boolean) and not isinstance(target, sp.Expr)
-    return is_test or (isinstance(target, str) and any(x in plain_relations(target) for x in "<>=≤≥≠"))
+    return is_test(target) or (isinstance(target, str) and any(x in plain_relations(target) for x in "<>=≤≥≠"))
 
 
 def entries(target: Any) -> list[Any] | None:
@@ -30,7 +29,7 @@ def entries(target: Any) -> list[Any] | None:
         is_one_bracket = len(text) > 2 and all(depths[:-1]) and not depths[-1]
         parts = split_outside(text[1:-1], ",") if is_one_bracket else []
         return [x.strip() for x in parts] if len(parts) > 1 or (parts and text[0] != "(") else None
-    if not isinstance(target, list | tuple | set | frozenset | range | sp.Tuple) and not np.ndim(target):
+    if not (is_list(target) or isinstance(target, set | frozenset)):
         return None
     if not len(target):
         raise ModelError("The list of targets is empty. Give at least one state.")

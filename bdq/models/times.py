@@ -1,17 +1,15 @@
 """The random times of a queue: of a customer, of a passage and of a busy period."""
 
-from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import sympy as sp
 from numpy.random import Generator
 
-from bdq.core.definitions import Solver
+from bdq.core.definitions import Solver, above_capacity
 from bdq.core.ends import Ends
-from bdq.core.errors import ModelError, UnstableError, nearest
+from bdq.core.errors import ModelError, check_choice
 from bdq.core.measures import time_measures
-from bdq.core.parameters import Values
+from bdq.core.parameters import Values, is_list, unstable_at
 from bdq.core.shared import Shared
 from bdq.core.states import parameters_in
 from bdq.export.printing import to_latex, to_text
@@ -35,10 +33,7 @@ class CustomerTime(Question):
     def __init__(self, queue: Any, discipline: Any, with_service: bool) -> None:
         name = str(discipline).lower()
         name = {"fifo": "fcfs", "lifo": "lcfs", "random": "siro"}.get(name, name)
-        if name not in DISCIPLINES:
-            listing = ", ".join(map(repr, DISCIPLINES))
-            hint = nearest(name, DISCIPLINES)
-            raise ModelError(f"There is no discipline {discipline!r}.{hint} Choose from {listing}.")
+        check_choice(name if isinstance(discipline, str) else discipline, "discipline", DISCIPLINES)
         if name == "ps" and not with_service and name not in queue._refusals:
             raise ModelError("Under processor sharing ('ps') nobody waits. Ask for sojourn('ps') instead.")
         if name in queue._refusals:
@@ -51,7 +46,8 @@ class CustomerTime(Question):
         return {"queue": self.queue, "discipline": self.discipline, "with_service": self.with_service}
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
-        return self.queue._dynamics(values).customer(self.discipline, self.with_service)
+        with unstable_at(values):
+            return self.queue._dynamics(values).customer(self.discipline, self.with_service)
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace = self.queue._steady_trace(values)
@@ -75,34 +71,29 @@ class CustomerTime(Question):
 class ToTarget(Question):
     """A first passage. The argument of ``p_end`` is held as a condition on the state."""
 
+    _shown = Question._shown[0], (*Question._shown[1], "p_finite")
+
     def _are_several(self, name: str, argument: Any) -> bool:
-        is_list = isinstance(argument, list | tuple | range) or np.ndim(argument) > 0
-        return is_list and not is_one_state(self._vocabulary, argument)
+        return is_list(argument) and not is_one_state(self._vocabulary, argument)
 
     def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
         if not args:
             raise ModelError("Write this measure as p_end(state).")
         return (condition_of(self._vocabulary, args[0] if len(args) == 1 else args, "the state in p_end"),)
 
-    def _refuse_endless_runs(self, values: Values) -> None:
-        with suppress(*self.queue._unsolved):
-            if not self._solver(values, Shared()).is_stable:
-                raise UnstableError("This passage has an infinite mean, so a simulation would not end. Use solve().")
-
 
 class Passage(ToTarget):
     """See `QueueModel.first_passage` and `QueueModel.busy_period`. ``target`` is a number, a tuple or a condition."""
 
-    _shown = Question._shown[0], (*Question._shown[1], "p_finite")
     start: sp.Expr
     target: sp.Basic
 
     def __init__(self, queue: Any, start: Any, target: Any) -> None:
-        start, listed = whole(start, "start"), None if is_condition(target) else entries(target)
+        start, listed = whole(start, "the start"), None if is_condition(target) else entries(target)
         if is_condition(target) or any(map(is_condition, listed or ())):
             target = condition_of(self._vocabulary, target)
         else:
-            own = list(dict.fromkeys(whole(x, "target") for x in listed or [target]))
+            own = list(dict.fromkeys(whole(x, "the target") for x in listed or [target]))
             target = own[0] if len(own) == 1 else sp.Tuple(*own)
         way = rf"T_{{{to_latex(start)} \to {to_latex(target)}}}" if isinstance(target, sp.Expr) else "T"
         self._set(start=start, target=target)
@@ -117,10 +108,10 @@ class Passage(ToTarget):
 
     def _at(self, values: Values) -> tuple[sp.Expr, sp.Basic]:
         """The start, and a tuple of numbers or a condition on n."""
-        start = whole(self.start, "start", values)
+        start = whole(self.start, "the start", values)
         if is_condition(self.target):
             return start, self._state_values("Pr", (self.target,), values)[0]
-        return start, sp.Tuple(*(whole(x, "target", values) for x in entries(self.target) or [self.target]))
+        return start, sp.Tuple(*(whole(x, "the target", values) for x in entries(self.target) or [self.target]))
 
     def _ends(self, values: Values) -> tuple[int, Ends]:
         start, target = self._at(values)
@@ -133,7 +124,9 @@ class Passage(ToTarget):
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace, (start, ends) = self.queue._trace(values), self._ends(values)
-        self._refuse_endless_runs(values)
+        self.queue._check_run(self, values)
+        if ends.low is None and ends.high > trace.top:
+            raise above_capacity("target", ends.high, int(trace.top))
         return Run(runs.passages(lambda: trace.events(rng, start), start, ends, count), trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
@@ -166,7 +159,8 @@ class BusyPeriod(Question):
         return {"queue": self.queue}
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
-        return self.queue._dynamics(values).busy_period()
+        with unstable_at(values):
+            return self.queue._dynamics(values).busy_period()
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace = self.queue._steady_trace(values)

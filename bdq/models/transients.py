@@ -1,7 +1,6 @@
 """A queue at a time t, and the Laplace transform of that."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
@@ -30,9 +29,10 @@ from bdq.symbols import s, t
 
 
 def time_of(values: Values) -> sp.Expr:
-    if values[t] < 0:
-        raise ModelError(f"The value of t is {show(values[t])}; a time must be 0 or more.")
-    return values[t]
+    """A derivation may leave it a symbol."""
+    if (time := values.get(t, t)).is_number and time < 0:
+        raise ModelError(f"The value of t is {show(time)}; a time must be 0 or more.")
+    return time
 
 
 def refuse_time(symbols: Collection[sp.Symbol], where: str) -> None:
@@ -93,8 +93,7 @@ class AtTimes(Question):
         return self._at_time(values, shared, key)
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
-        with suppress(*self.queue._unsolved):
-            self._solver(values, Shared())
+        self.queue._check_run(self, values)
         if self._varies:
             return Run(thinned_sample(self._rules(timeless(values)), rng, time_of(values), count), None)
         return self._sample(values, rng, partial(float, time_of(values).evalf()), count)
@@ -107,7 +106,7 @@ class Transient(AtTimes):
     start: sp.Expr
 
     def __init__(self, queue: Any, start: Any) -> None:
-        self._set(start=whole(start, "start"))
+        self._set(start=whole(start, "the start"))
         refuse_time(self.start.free_symbols, "the start")
         queue._check_time()
         self._ask(queue, TRANSIENT, self.start, t)
@@ -116,7 +115,7 @@ class Transient(AtTimes):
         return {"queue": self.queue, "start": self.start}
 
     def _first(self, values: Values) -> sp.Expr:
-        return whole(self.start, "start", values)
+        return whole(self.start, "the start", values)
 
     def _rules(self, values: Values) -> Rules:
         return self.queue._as_rules(values, self._first(values))
@@ -133,7 +132,7 @@ class Transient(AtTimes):
         return Run(runs.numbers_at(lambda: trace.events(rng, start), start, times, count), trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
-        return self.queue._time_derivations(timeless(values)).transient(self._first(values), values.get(t, t))
+        return self.queue._time_derivations(timeless(values)).transient(self._first(values), time_of(values))
 
     def _transform(self, values: Values, rate: sp.Expr) -> Derivation:
         return self.queue._time_derivations(values).laplace(self._first(values), rate)
@@ -196,8 +195,7 @@ class Laplace(Question):
         return Transformed(self.transient._at_exponential_time(values, mean), mean)
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
-        with suppress(*self.queue._unsolved):
-            self._solver(values, Shared())
+        self.queue._check_run(self, values)
         mean = float(1 / self._rate(values))
         sample, needs = self.transient._sample(values, rng, stream(lambda size: rng.exponential(mean, size)), count)
         return Run(runs.Scaled(sample, mean), needs)

@@ -13,7 +13,7 @@ import sympy as sp
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.arithmetic.precision import real, working
 from bdq.arithmetic.roots import Radical, Root
-from bdq.core.errors import Error, ModelError, NoClosedForm
+from bdq.core.errors import Error, ModelError, NoClosedForm, quoted
 from bdq.core.expressions import substitute
 from bdq.core.parameters import LOAD, Values, complete_load
 from bdq.results.query import Query
@@ -87,7 +87,7 @@ def expansion(
     verifier: Verifier, derivation: Derivation, query: Query, order: int, derive: Callable[[Query], sp.Expr]
 ) -> sp.Expr:
     if isinstance(order, bool) or not isinstance(order, numbers.Integral) or not 1 <= order <= MAX_ORDER:
-        raise ModelError(f"order is {order!r}; give a whole number from 1 to {MAX_ORDER}.")
+        raise ModelError(f"order is {quoted(order)}; give a whole number from 1 to {MAX_ORDER}.")
     model, fixed, order = verifier.model, verifier.fixed, int(order)
     if not model._symbols & {lam, rho} or fixed.keys() & {lam, rho}:
         raise ModelError("An expansion for small rho needs a model in which lam or rho is still a parameter.")

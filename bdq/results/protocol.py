@@ -180,7 +180,7 @@ class Solvable(Frozen):
         try:
             return getattr(self, name)(*args)
         except TypeError as error:
-            raise ModelError(f"Wrong arguments for {name}: {error}.") from None
+            raise ModelError(f"Wrong arguments for {name}: {str(error).rpartition('() ')[2]}.") from None
 
     def __eq__(self, other: object) -> bool:
         return self is other or (type(other) is type(self) and self._arguments() == other._arguments())

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, UnknownMeasureError, nearest
+from bdq.core.errors import ModelError, UnknownMeasureError, nearest, quoted
 from bdq.core.expressions import substitute
 from bdq.core.latex_names import respelled
-from bdq.core.measures import OTHER_NAMES, Measure, notation
-from bdq.core.parameters import Values, accepted, check_whole, formula, is_unlimited, show
+from bdq.core.measures import OTHER_NAMES, Measure, home_of, notation
+from bdq.core.parameters import Values, accepted, check_whole, formula, is_unlimited, parameter_hint, show
 from bdq.core.parser import Access, Parser
 from bdq.core.states import parameters_in
 from bdq.export.printing import Names, to_latex
@@ -20,14 +20,20 @@ MAX_MOMENT = 100
 MAX_DIFFS = 4  # One inside another. Each takes five times the solves, with twice the digits.
 
 
+def _measure_hint(model: Solvable, name: str, known: Collection[str]) -> str:
+    """A measure that another model has is no misspelling."""
+    listing = f" The measures are {', '.join(model._measures)}."
+    if name in model._questions:
+        return f" Ask the model instead, as in model.{name}().solve(...), or name '{name}.mean' in a table."
+    if home := home_of(name):
+        return f" That measure belongs to {home}.{listing}"
+    return nearest(name, known) or listing
+
+
 def find_measure(model: Solvable, name: str) -> Measure:
     name = OTHER_NAMES[name] if OTHER_NAMES.get(name) in model._measures else name
     if name not in model._measures:
-        hint = (
-            nearest(name, [*model._measures, *model._definitions]) or f" The measures are {', '.join(model._measures)}."
-        )
-        if name in model._questions:
-            hint = f" Ask the model instead, as in model.{name}().solve(...), or name '{name}.mean' in a table."
+        hint = _measure_hint(model, name, [*model._measures, *model._definitions])
         raise UnknownMeasureError(f"There is no measure '{name}'.{hint}")
     return model._measures[name]
 
@@ -127,7 +133,7 @@ class Query:
 
     def __init__(self, text: str, model: Solvable, given: Collection[sp.Symbol] = (), depth: int = 0) -> None:
         if not isinstance(text, str):
-            raise ModelError(f"Name a measure by a string, such as 'Ls' or 'mu*Ws', not by {text!r:.40}.")
+            raise ModelError(f"Name a measure by a string, such as 'Ls' or 'mu*Ws', not by {quoted(text)}.")
         own = model._measures.values()
         taken = {x.name for x in (*model._symbols, *given)}  # A parameter wins over a measure of the state.
         verbatim = [x.name for x in own if x.of_state and x.name not in taken]
@@ -188,11 +194,9 @@ class Query:
         known = set(self.model._symbols).union(*inner, () if query.parts else query.symbols)
         known |= {lam, mu} if rho in known else {rho} if lam in known else set()
         if by not in known:
-            names = sorted(map(str, known))
-            listing = f"The parameters are {', '.join(names)}." if names else "It has none."
             raise ModelError(
                 f"There is no derivative by '{texts[1]}', which is no parameter of the model."
-                f"{nearest(texts[1], names)} {listing}"
+                f"{parameter_hint(texts[1], known)}"
             )
         return Slope(query, by)
 
@@ -214,8 +218,7 @@ class Query:
             known = [*self.model._measures, *self.model._definitions, *map(str, accepted(self.model._symbols))]
             if key.name in known or any(key in part.model._symbols for part in self.parts.values()):
                 raise ModelError(f"'{self.text}' needs a value for the parameter '{key}'.")
-            hint = nearest(key.name, known) or f" The measures are {', '.join(self.model._measures)}."
-            raise ModelError(f"There is no measure or parameter '{key}'.{hint}")
+            raise ModelError(f"There is no measure or parameter '{key}'.{_measure_hint(self.model, key.name, known)}")
 
     def latex(self, names: Names = None) -> str:
         if (name := self.text.strip()) in self.model._definitions:

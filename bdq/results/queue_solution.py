@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bdq.core.errors import ModelError, nearest
-from bdq.core.parameters import check_whole, number, show
+from bdq.core.errors import ModelError, check_choice
+from bdq.core.parameters import check_whole, is_list, number, show
 from bdq.core.progress import busy
 from bdq.results.solution import Solution
 
@@ -33,8 +33,7 @@ class QueueSolution(Solution):
         array([[0.75],
                [0.25]])
         """
-        if not isinstance(epoch, str) or epoch not in EPOCHS:
-            raise ModelError(f"There is no epoch {epoch!r:.40}.{nearest(str(epoch), EPOCHS)} Choose from {EPOCHS}.")
+        check_choice(epoch, "epoch", EPOCHS)
         solver: Any = self._solver(self.model)
         if last is None and solver.top is None:
             raise ModelError("An unlimited queue has no last row. Say where to stop, as in joint('arrival', last=50).")
@@ -56,7 +55,7 @@ class QueueSolution(Solution):
         >>> bdq.Queue(bdq.Poisson(1), bdq.Deterministic(1), buffer=0).solve().elapsed_density(1, 0.3)
         array([0.5])
         """
-        if np.ndim(x):
+        if is_list(x):
             return np.array([self.elapsed_density(n, one) for one in x])
         level, time = int(check_whole(number(n, "n"), "n")), number(x, "x")
         if time < 0:

@@ -10,7 +10,7 @@ import sympy as sp
 from bdq.core.errors import Error, UndefinedError
 from bdq.core.frozen import Frozen
 from bdq.core.measures import OTHER_NAMES, Measure, Measures
-from bdq.core.parameters import Values, at
+from bdq.core.parameters import Values, at, is_list
 from bdq.core.progress import busy
 from bdq.core.threads import exclusive
 from bdq.export.equations import Equation, Verbatim, display
@@ -44,10 +44,10 @@ class Result(Frozen, Measures[V]):
         if measure.of_state:
             if len(args) != 1 or not self.model._are_several(measure.name, args[0]):
                 return self._read(measure, self.model._state_arguments(measure.name, args))
-        elif len(args) != 1 or not (isinstance(args[0], list | tuple | range | np.ndarray) and np.ndim(args[0])):
+        elif len(args) != 1 or not is_list(args[0]):
             return self._read(measure, check_arguments(measure, args))
         elif measure.argument == "n" and len(args[0]):
-            self._call(measure, (args[0][-1],), {})  # The work for the highest state serves all below it.
+            self._call(measure, (list(args[0])[-1],), {})  # The work for the highest state serves all below it.
         values = [self._call(measure, (x,), {}) for x in args[0]]
         return np.array(values) if isinstance(args[0], np.ndarray) else values
 
@@ -110,7 +110,7 @@ class PointResult(Result[V]):
             shown = ", ".join(f"{x.text}={text}" for x, text, _ in self._shown(self.model._headline[: self._few], True))
         except Error as error:
             shown = str(error)
-        return f"<{type(self).__name__}{at(self._values)}: {shown}>"
+        return f"<{type(self).__name__}{at(self._values)}: {shown or 'no measure has a value'}>"
 
     def _repr_latex_(self) -> str:
         return display(self._equations(), notebook=True)

@@ -11,7 +11,7 @@ import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, leaves
 from bdq.arithmetic.precision import real
-from bdq.core.errors import ModelError, PrecisionError, UndefinedError, warn
+from bdq.core.errors import ModelError, PrecisionError, UndefinedError, quoted, warn
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
 from bdq.core.progress import busy
@@ -115,7 +115,7 @@ def _argument(part: Part, values: Values) -> Any:
 def _count(value: Any, what: str, least: int) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not least <= float(value) <= MAX_CUSTOMERS or value % 1:
-        raise ModelError(f"The value of {what} is {value!r:.40}; give a whole number from {least} to 10**10.")
+        raise ModelError(f"The value of {what} is {quoted(value)}; give a whole number from {least} to 10**10.")
     return int(float(value))
 
 
@@ -123,7 +123,9 @@ def generator(rng: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise ModelError(f"The value of rng is {rng!r:.40}; give a seed of 0 or more, or a numpy Generator.") from None
+        raise ModelError(
+            f"The value of rng is {quoted(rng)}; give a seed of 0 or more, or a numpy Generator."
+        ) from None
 
 
 class Simulation(PointResult[Estimate]):

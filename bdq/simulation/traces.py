@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from bdq.core.errors import ModelError
+from bdq.core.definitions import above_capacity
 from bdq.laws.arrivals import Arrivals, General, renewal_of
 from bdq.laws.distributions import Law
 from bdq.laws.system import System, at_level
@@ -33,12 +33,14 @@ class Trace(NamedTuple):
     """``events(rng, n)`` is one run from n in the system.
 
     After a departure, ``leaver`` says how many of those in service had started before the one who left.
+    No run has more than ``top`` in the system.
     """
 
     events: Callable[[Generator, int], Events]
     servers: float = 1
     needs: Needs | None = None
     leaver: Callable[[], int] | None = None
+    top: float = math.inf
 
 
 class _Lazy(dict[Any, Any]):
@@ -66,7 +68,7 @@ def birth_death_trace(
 
     def trace(rng: Generator, level: int) -> Events:
         if level > capacity:
-            raise ModelError(f"The start, {level}, is above the capacity, {capacity:.0f}.")
+            raise above_capacity("start", level, int(capacity))
         (exponential, uniform), time = sources[rng], 0.0
         while True:
             birth, served, total = known[level]
@@ -80,7 +82,7 @@ def birth_death_trace(
                 level, what = level - 1, DEPARTURE if choice < served else ABANDONMENT
             yield time, level, level if level < servers else int(servers), what
 
-    return Trace(trace, servers)
+    return Trace(trace, servers, top=capacity)
 
 
 def _table(process: Arrivals) -> Moves:
@@ -131,7 +133,7 @@ def queue_trace(system: System) -> Trace:
 
     def trace(rng: Generator, level: int) -> Events:
         if level > capacity:
-            raise ModelError(f"The start, {level}, is above the capacity, {capacity:.0f}.")
+            raise above_capacity("start", level, int(capacity))
         gap, uniform, limit, service, vacation = known[rng]
         table, time, left = arrivals[level], 0.0, 0.0
         phase = bisect(first_phases[level], uniform())
@@ -179,4 +181,5 @@ def queue_trace(system: System) -> Trace:
                 event = time + gap() * table[phase][0]
             yield time, level, len(ends), what
 
-    return Trace(trace, servers, partial(needs, system), None if servers == 1 else lambda: latest[0])
+    top = math.inf if admission == "complete" else capacity
+    return Trace(trace, servers, partial(needs, system), None if servers == 1 else lambda: latest[0], top)

@@ -12,7 +12,7 @@ from itertools import islice
 from typing import Any
 
 from bdq.arithmetic.precision import FLOAT_BITS, real, working
-from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
+from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError, quoted
 from bdq.core.expressions import symbol
 from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES
@@ -268,7 +268,7 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
     2 checked: 1 right, 1 wrong.
     """
     if not isinstance(model, Model):
-        raise ModelError(f"The first argument of check is a model, not {model!r:.40}.")
+        raise ModelError(f"The first argument of check is a model, not {quoted(model)}.")
     measures = {name: OTHER_NAMES.get(name, name) for name in claims if symbol(name) not in model._symbols}
     known = {*model._definitions, *(x.name for x in model._measures.values() if not x.of_state)}
     measures = {name: x for name, x in measures.items() if x in known or "(" in x}

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 
 from bdq.arithmetic.precision import FLOAT_BITS, Real
-from bdq.core.errors import ModelError, UndefinedError, UnstableError
+from bdq.core.errors import ModelError, UndefinedError, UnstableError, quoted
 from bdq.core.parameters import accepted
 from bdq.core.progress import progress
 from bdq.core.shared import Shared
@@ -50,7 +50,7 @@ def _chunk(points: list[Point], bits: int) -> list[Row]:
 
 def compute(points: list[Point], bits: int, executor: Executor | None) -> list[Row]:
     if executor is not None and not hasattr(executor, "submit"):
-        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r:.40}.")
+        raise ModelError(f"executor must be a concurrent.futures.Executor, not {quoted(executor)}.")
     known = swept(points) if bits <= FLOAT_BITS and executor is None else [None] * len(points)
     left = [point for point, row in zip(points, known, strict=True) if row is None]
     for point in left:

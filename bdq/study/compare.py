@@ -8,7 +8,7 @@ from typing import Any
 
 from bdq.arithmetic.precision import Real, bits_for, deliver, real, working
 from bdq.arithmetic.underflow import SAFE
-from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError
+from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError, builtin
 from bdq.core.parameters import Values
 from bdq.core.progress import busy, progress
 from bdq.core.shared import Shared
@@ -24,7 +24,6 @@ from bdq.results.simulation import Estimate, Simulation, generator
 from bdq.results.solution import Solution
 from bdq.study.cells import solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
-from bdq.study.ranges import builtin
 from bdq.study.table import is_formula, label_of, parameter_heading
 
 Row = tuple[Point, str, Query, dict[str, Any]]  # A measure at a point, with its entry for each route.

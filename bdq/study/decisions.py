@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real, working
-from bdq.core.errors import ModelError, PrecisionError, UnstableError, warn
+from bdq.core.errors import ModelError, PrecisionError, UnstableError, builtin, quoted, warn
 from bdq.core.parameters import constant, is_unlimited, number, show
 from bdq.core.progress import busy
 from bdq.core.shared import Shared
@@ -19,7 +19,7 @@ from bdq.study.continuous import best_of, scanned
 from bdq.study.optimum import Optimum, Search
 from bdq.study.points import Models, Point, Study, grid
 from bdq.study.problem import Constraint, Problem, formulas, is_feasible, read_constraints, row_at
-from bdq.study.ranges import Between, builtin
+from bdq.study.ranges import Between
 from bdq.study.table import Costs, Table, label_of
 
 _TIE_BITS = (128, 512)
@@ -72,7 +72,7 @@ def optimize(
     <Optimum at mu=3, c=1: cost 3.5, on the boundary c >= 1 and Ws <= 0.5>
     """
     if not isinstance(cost, str):
-        raise ModelError(f"Give the cost as a formula of measures, such as '2*Ls + 50*loss', not {cost!r:.40}.")
+        raise ModelError(f"Give the cost as a formula of measures, such as '2*Ls + 50*loss', not {quoted(cost)}.")
     bits, constraints = bits_for(digits), read_constraints(subject_to)
     for name, value in params.items():
         if isinstance(value, tuple) and len(value) == 2 and all(label_of(x).math for x in value):

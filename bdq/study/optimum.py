@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 from bdq.arithmetic.precision import FLOAT_BITS, real
-from bdq.core.errors import ModelError, PrecisionError
+from bdq.core.errors import ModelError, PrecisionError, builtin
 from bdq.core.parameters import is_unlimited, number
 from bdq.core.progress import busy
 from bdq.core.threads import exclusive_class
@@ -19,7 +19,6 @@ from bdq.export.numbers import Rounding
 from bdq.export.printing import Names
 from bdq.study.points import Point
 from bdq.study.problem import Constraint, Place, Problem, is_feasible
-from bdq.study.ranges import builtin
 from bdq.study.scan import axis
 from bdq.study.table import Table, label_of
 

@@ -5,22 +5,14 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, builtin, quoted
 from bdq.core.parameters import number, show
 from bdq.core.threads import exclusive_class
 from bdq.core.tokens import plain_relations, tokenize
 
 _RELATION = re.compile(r"<=|>=|==|[<>=≤≥]")
-
-
-def builtin(value: Any) -> Any:
-    """Python's own number or string for one of numpy's. A float32 stands for the decimal that it prints as."""
-    if isinstance(value, np.generic | np.ndarray) and not value.shape:
-        return float(str(value)) if value.dtype.kind == "f" else value.item()
-    return value
 
 
 @exclusive_class
@@ -68,6 +60,8 @@ def sides(condition: Any) -> tuple[str, str, str]:
     depths = [0, *accumulate((x in "({") - (x in ")}") for x in text)]
     found = [x for x in _RELATION.finditer(text) if not depths[x.start()]]
     if len(found) != 1:
-        raise ModelError(f"Give one comparison, such as 'loss <= 1e-9' or 'utilization = 0.5', not {condition!r:.60}.")
+        raise ModelError(
+            f"Give one comparison, such as 'loss <= 1e-9' or 'utilization = 0.5', not {quoted(condition)}."
+        )
     relation = {"≤": "<=", "≥": ">=", "==": "="}.get(found[0].group(), found[0].group())
     return mark + text[: found[0].start()], relation, mark + text[found[0].end() :]

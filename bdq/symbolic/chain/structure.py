@@ -87,7 +87,8 @@ class Structure:
                     return point, survey(point)
                 except Error as error:
                     failure = failure or error
-        if isinstance(failure, ModelError) and not self.rules.parameters:
+        is_certain = not self.rules.parameters or any(rule.rate.is_negative for rule in self.rules.rules)
+        if isinstance(failure, ModelError) and is_certain:
             raise failure
         raise NoClosedForm(f"bdq finds no values at which to list the states of this chain. {failure or ''}".strip())
 
