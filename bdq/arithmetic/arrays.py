@@ -23,6 +23,7 @@ Array = Any  # A numpy array of one of the three types.
 Scalar = Any  # An mpfr.
 
 MACHINE_BITS = FLOAT_BITS + 8  # Above this many wanted bits, nothing may underflow either.
+LONG_BITS = 64  # Of long doubles. What stands in for them is counted on for as many, so as to have the same limits.
 
 
 @contextmanager
@@ -82,18 +83,24 @@ def _long(value: Scalar) -> np.longdouble:
 
 @dataclass(frozen=True)
 class Numbers:
-    """A type for arrays. ``precision`` is that of the scalars that go with it."""
+    """A type for arrays. ``precision`` is that of the scalars that go with it.
+
+    ``shallow`` big numbers stand in for long doubles. They drop what would underflow, which keeps arrays short.
+    """
 
     dtype: Any
     precision: int
+    shallow: bool = False
 
     @staticmethod
-    def for_bits(bits: int, growth: float = 1) -> "Numbers":
+    def for_bits(bits: int, growth: float = 1, *, shallow: bool = False) -> "Numbers":
         """The cheapest type that keeps ``bits`` when rounding errors grow by this factor."""
         needed = bits + math.log2(max(growth, 1))
         for dtype in (np.float64, np.longdouble) if bits <= MACHINE_BITS else ():
             if needed <= np.finfo(dtype).nmant + 1:
                 return Numbers(dtype, 128)
+        if shallow and bits <= MACHINE_BITS and needed <= LONG_BITS:
+            return Numbers(object, 128, shallow=True)
         return Numbers(object, (int(needed) + 8) // 64 * 64 + 64)
 
     @property
@@ -101,8 +108,13 @@ class Numbers:
         return self.dtype is object
 
     @property
+    def is_deep(self) -> bool:
+        """Whether nothing underflows."""
+        return self.is_big and not self.shallow
+
+    @property
     def bits(self) -> int:
-        return self.precision if self.is_big else int(np.finfo(self.dtype).nmant) + 1
+        return LONG_BITS if self.shallow else self.precision if self.is_big else int(np.finfo(self.dtype).nmant) + 1
 
     @property
     def seconds(self) -> float:
@@ -112,15 +124,22 @@ class Numbers:
     @property
     def tiny(self) -> Any:
         """The size below which an entry counts as 0."""
-        return 0 if self.is_big else FLUSHED
+        return 0 if self.is_deep else FLUSHED
 
     def flushed(self, values: Array) -> Array:
         """The array without what has underflowed, which is slow and has few digits."""
-        return values if self.is_big else self.kept(values, ~(abs(np.asarray(values)) < self.tiny))
+        return values if self.is_deep else self.kept(values, ~(abs(np.asarray(values)) < self.tiny))
 
     def kept(self, values: Array, where: np.ndarray) -> Array:
         """The array with 0 in all other places."""
         return np.where(where, values, mpfr(0) if self.is_big else 0)
+
+    def scaled(self, values: Array, exponents: Any) -> Array:
+        """Times 2 to these powers."""
+        return (np.frompyfunc(ldexp, 2, 1) if self.is_big else np.ldexp)(values, exponents)
+
+    def exponents(self, values: Array) -> np.ndarray:
+        return np.array([gmpy2.frexp(x)[0] for x in values]) if self.is_big else np.frexp(values)[1]
 
     def joined(self, parts: Sequence[Array]) -> Array:
         """Along the last axis."""

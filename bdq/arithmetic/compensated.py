@@ -5,16 +5,14 @@ such products once they are rounded to a common grid (Rump, Ogita and Oishi, 200
 so its rounding does not show. The pairs can do what a recurrence in time needs, and no more.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, scalar
+from bdq.arithmetic.arrays import LONG_BITS, Array, Numbers, Scalar, scalar
 
-_BITS = 64  # They are counted on for as many bits as long doubles, so that both have the same limits.
 _SPLITTER = 2.0**27 + 1
 
 
@@ -102,7 +100,7 @@ class Compensated(Numbers):
 
     @property
     def bits(self) -> int:
-        return _BITS
+        return LONG_BITS
 
     def array(self, values: Any) -> Pairs:
         entries = np.frompyfunc(scalar, 1, 1)(np.array(values, dtype=object))
@@ -146,5 +144,5 @@ class Compensated(Numbers):
 
 def for_steps(bits: int, growth: float) -> Numbers:
     """As `Numbers.for_bits`, for work that needs no more than `Pairs` can do."""
-    numbers = Numbers.for_bits(bits, growth)
-    return Compensated() if numbers.is_big and bits <= MACHINE_BITS and bits + math.log2(growth) <= _BITS else numbers
+    numbers = Numbers.for_bits(bits, growth, shallow=True)
+    return Compensated() if numbers.shallow else numbers

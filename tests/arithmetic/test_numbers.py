@@ -30,7 +30,12 @@ def test_a_rounded_ratio_keeps_ten_digits_over_many_steps(steps):
 )
 def test_solvers_allow_for_an_error_at_each_step(monkeypatch, read, steps):
     asked, honest = [], Numbers.for_bits
-    monkeypatch.setattr(Numbers, "for_bits", lambda bits, growth=1: asked.append(growth) or honest(bits, growth))
+
+    def noted(bits, growth=1, **options):
+        asked.append(growth)
+        return honest(bits, growth, **options)
+
+    monkeypatch.setattr(Numbers, "for_bits", noted)
     read()
     assert max(asked) >= steps
 

@@ -37,7 +37,7 @@ class Arithmetic(NamedTuple):
 
     @staticmethod
     def of(numbers: Numbers) -> "Arithmetic":
-        return Arithmetic(object if numbers.is_big else float, numbers.bits)
+        return Arithmetic(numbers.dtype, numbers.bits)
 
     def cast(self, values: Any) -> Array:
         if self.dtype is Limbs:

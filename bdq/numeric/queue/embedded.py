@@ -73,7 +73,7 @@ class EmbeddedChain:
     def row(self, level: int) -> Array:
         served = self.service.row(level)[0] if level else None
         rested = self._off_row(level)[0] if self.layout.is_limited or not level else None
-        if served is not None and not self.numbers.is_big and served[:, 0].max() < SAFE:
+        if served is not None and not self.numbers.is_deep and served[:, 0].max() < SAFE:
             self.faint = True
         return _assembled(served, rested, self.changes, self.numbers.zeros)
 
@@ -83,9 +83,9 @@ class EmbeddedChain:
         (vector, links), exponent = by_levels(row_at, last, size, numbers.zeros), 0
         weights, exponents = numbers.zeros(len(links) + 1, size), np.zeros(len(links) + 1, np.int64)
         for level in range(len(links), -1, -1):
-            if not numbers.is_big:
+            if not numbers.is_deep:
                 shift = math.frexp(vector.max())[1]
-                vector, exponent = np.ldexp(vector, -shift), exponent + shift
+                vector, exponent = numbers.scaled(vector, -shift), exponent + shift
             weights[level], exponents[level] = vector, exponent
             vector = vector @ links[level - 1] if level else vector
         return weights, exponents
@@ -95,10 +95,10 @@ class EmbeddedChain:
         layout, numbers = self.layout, self.numbers
         with np.errstate(over="ignore", invalid="ignore"):
             weights, exponents = self._starts(row_at or self.row, layout.last if last is None else last)
-        if not numbers.is_big:
+        if not numbers.is_deep:
             dip = np.maximum.accumulate(exponents) - exponents > SAFE_BITS
             rise = np.maximum.accumulate(exponents[::-1])[::-1] - exponents > 30
-            if not np.isfinite(weights).all() or (not layout.is_homogeneous and (self.faint or (dip & rise).any())):
+            if not weights.max() < math.inf or (not layout.is_homogeneous and (self.faint or (dip & rise).any())):
                 raise OutOfRange
         self.weights, self.span = weights, int((exponents > exponents.max() - NEGLIGIBLE_BITS).sum())
         by_mode = weights.reshape(len(weights), layout.modes, -1)
@@ -114,16 +114,16 @@ class EmbeddedChain:
 
     def _common(self, values: Array, exponents: np.ndarray) -> Weights:
         """The weights under one scale."""
-        if self.numbers.is_big or not values.any():
+        if self.numbers.is_deep or not values.any():
             return Weights(values, mpfr(1))
-        top = int((exponents + np.frexp(values.max(axis=1))[1])[values.any(axis=1)].max())
+        top = int((exponents + self.numbers.exponents(values.max(axis=1)))[(values != 0).any(axis=1)].max())
         shifts = np.clip(exponents - top, -20_000, 20_000).astype(np.int32)
-        return Weights(self.numbers.flushed(np.ldexp(values, shifts[:, None])), ldexp(1, top))
+        return Weights(self.numbers.flushed(self.numbers.scaled(values, shifts[:, None])), ldexp(1, top))
 
     def _means(self, laws: Staircase[Law]) -> Weights:
         means = [value_of(law._moment(1)) for law in laws.parts]
         unit = min((x for x in means if x), default=mpfr(1))
-        if not self.numbers.is_big and gmpy2.log2(max(means) / unit + 1) > 200:
+        if not self.numbers.is_deep and gmpy2.log2(max(means) / unit + 1) > 200:
             raise OutOfRange
         return Weights(self.numbers.array([x / unit for x in means])[laws.index], unit)
 

@@ -124,7 +124,7 @@ class Kernel:
         """`_columns` for at least ``needed`` levels, or for all from which machine numbers are not yet 0."""
         births = self.births
         key = births.processes[0], births.admission, width, *laws, self.numbers
-        least = needed if self.numbers.is_big else min(needed, 1024 + 4 * births.batch)
+        least = needed if self.numbers.is_deep else min(needed, 1024 + 4 * births.batch)
         columns = self.shared.get_or_make(key, lambda: self._columns(least, width, laws))
         while columns.shape[2] < needed and columns[:, :, : births.batch].any():
             # A sweep over the buffer gets ever more in advance.

@@ -82,14 +82,14 @@ def _by_rounds(step: Operator, start: Array, laws: list[Law], rate: Scalar, numb
     """It ends where doubling is the cheaper way."""
     places = {law: k for k, law in enumerate(dict.fromkeys(laws))}
     order = [places[law] for law in laws]
-    counts = [PoissonWeights(law, rate, numbers.bits, deep=numbers.is_big) for law in places]
+    counts = [PoissonWeights(law, rate, numbers.bits, deep=numbers.is_deep) for law in places]
     means = [value_of(law._moment(1)) * rate or 1 for law in places]
     totals, vector = numbers.zeros(len(laws), 2, start.shape[1]), start
     cost, most = 2e-5 + numbers.seconds * (6 * start.size + totals.size), math.inf
     if isinstance(step, Tick):
         each = Doubling.seconds(step, start.size // step.states, Arithmetic.of(numbers), numbers.bits)
         # The smallest entries need more panels, and only underflow ends those far below a narrow law's mean.
-        more = sum(4 + min(2 * narrowness(law), math.inf if numbers.is_big else 8) for law in places)
+        more = sum(4 + min(2 * narrowness(law), math.inf if numbers.is_deep else 8) for law in places)
         most = most_rounds(list(places), rate, cost, each * more)
     for low, high in blocks_of_rounds(cost, laws, most):
         blocks = [x.block(low, high) for x in counts]
@@ -101,7 +101,7 @@ def _by_rounds(step: Operator, start: Array, laws: list[Law], rate: Scalar, numb
         rest = weights[:, :, -1:]
         sums = totals + rest * vector[:, None]
         # The rounds themselves round, so no bound on the vector can fall below their number.
-        tolerance = numbers.cast(ldexp(max(256 if numbers.is_big else 8, high // 8), -numbers.bits))
+        tolerance = numbers.cast(ldexp(max(256 if numbers.is_deep else 8, high // 8), -numbers.bits))
         excess = numbers.array([[times[-1]] for _, times in blocks])[order]
         yield _Lumped(sums, vector, rest, excess, tolerance * sums + numbers.tiny)
 

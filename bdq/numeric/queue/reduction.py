@@ -82,4 +82,4 @@ def occupancy(markov: PhaseTypeChain, weights: Weights, numbers: Numbers) -> Occ
         off.values[0] = busy.values[0]
     busy.values[0] = ends.values[0] = busy.values[0] * 0
     departures = Weights(np.roll(ends.values, -1, axis=0), ends.scale)
-    return Occupancy(busy, off, departures, returns, faint=not numbers.is_big and off.values.max() < FAINT)
+    return Occupancy(busy, off, departures, returns, faint=not numbers.is_deep and off.values.max() < FAINT)

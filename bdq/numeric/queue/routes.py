@@ -45,7 +45,7 @@ def _reduction_cost(layout: Levels, numbers: Numbers) -> tuple[float, float]:
 
 def embedded_cost(layout: Levels, numbers: Numbers) -> tuple[float, float]:
     levels, m, size = layout.top + 1, layout.phases, layout.modes * layout.phases
-    reach = levels / 2 if numbers.is_big else min(levels / 2, 700 * max(layout.batch, 1))
+    reach = levels / 2 if numbers.is_deep else min(levels / 2, 700 * max(layout.batch, 1))
     width = min(2 * layout.batch + 1, levels)
     kernels = (300 + 2 * reach) * levels * m**3 * width * (len(layout.laws) if not layout.is_homogeneous else 2)
     speed = numbers.seconds if numbers.is_big or size < 8 else numbers.seconds / 8
@@ -94,7 +94,7 @@ def solve(layout: Levels, bits: int, shared: Shared, *, starts: bool = False) ->
             if reduces(layout, numbers, starts=starts):
                 return reduce(layout, numbers), _correct(numbers, 512)
             try:
-                if not numbers.is_big and _is_extreme(layout):
+                if not numbers.is_deep and _is_extreme(layout):
                     raise OutOfRange
                 chain = EmbeddedChain(layout, numbers, shared)
                 found = chain.solve()
@@ -105,9 +105,9 @@ def solve(layout: Levels, bits: int, shared: Shared, *, starts: bool = False) ->
         correct = _correct(numbers, growth := 8 * chain.span + 512)
         if correct >= bits:
             return found, min(correct, MACHINE_BITS) if foreign else correct
-        numbers = Numbers.for_bits(bits, growth)
+        numbers = Numbers.for_bits(bits, growth, shallow=True)
 
 
 def _correct(numbers: Numbers, growth: int) -> int:
     bits = numbers.bits - math.ceil(math.log2(growth))
-    return bits - 8 if numbers.is_big else min(bits, MACHINE_BITS)
+    return bits - 8 if numbers.is_deep else min(bits, MACHINE_BITS)

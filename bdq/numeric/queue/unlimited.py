@@ -219,7 +219,7 @@ class Unlimited(Solver):
         if head is None or head.last <= level or head.bits < bits:
             least = 16 if bits <= MACHINE_BITS else 4
             last = max(level + 1, self.threshold + 1, least, head.last * 3 // 2 if head and head.last <= level else 0)
-            numbers = Numbers.for_bits(bits, 8 * last + 512)
+            numbers = Numbers.for_bits(bits, 8 * last + 512, shallow=True)
             G = self._at(_raised(self._first_accuracy(bits)), lambda exact: exact.G)
             with scalars(numbers.precision):
                 layout = layout_to(self.system, last)
