@@ -9,7 +9,16 @@ from typing import Any
 
 import click
 
-from bdq.cli.options import emit, measure_list, measures_option, output_option, set_option, settings, with_model
+from bdq.cli.options import (
+    decimals_option,
+    emit,
+    measure_list,
+    measures_option,
+    output_option,
+    set_option,
+    settings,
+    with_model,
+)
 from bdq.core.errors import Error, ModelError
 from bdq.core.progress import busy
 from bdq.core.tokens import canonical
@@ -112,7 +121,7 @@ def _derived(model: Model, params: dict[str, Any], chosen: list[str] | None, ste
     type=click.Choice(["text", "latex", "csv", "markdown"]),
     help="By default text, or what the file's ending says.",
 )
-@click.option("--decimals", type=int, metavar="N", help="Digits after the point (4 by default).")
+@decimals_option
 @click.option("--significant", type=int, metavar="N", help="Significant digits, in place of --decimals.")
 @click.option("--caption", help="The caption of a LaTeX table.")
 @click.option("--label", help="The label of a LaTeX table.")
@@ -138,7 +147,7 @@ def table_command(
 @measures_option
 @click.option("--title", help="The heading of the section.")
 @click.option("--symbol", "symbols", multiple=True, metavar="NAME=LATEX", help=r"Your own notation, as in rho=a.")
-@click.option("--decimals", type=int, metavar="N", help="Digits after the point (4 by default).")
+@decimals_option
 @click.option("--fragment", is_flag=True, help=r"Leave the preamble out, for \input.")
 @click.option("--pdf", is_flag=True, help="Also write a PDF beside the file. It needs pdflatex.")
 @output_option

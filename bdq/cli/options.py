@@ -99,4 +99,5 @@ set_option = click.option("--set", "assignments", multiple=True, metavar="NAME=V
 measures_option = click.option(
     "--measures", "-m", multiple=True, metavar="LIST", help='Measures or formulas of them: "p0,Ls,mu*Ws".'
 )
+decimals_option = click.option("--decimals", type=int, metavar="N", help="Digits after the point (4 by default).")
 output_option = click.option("--output", "-o", metavar="FILE", help="Write to this file.")

@@ -29,7 +29,7 @@ SPECIAL = ("customers", "serving", "servers")
 _ENDLESS = ("inf", "oo", "infinity")
 
 
-class Line(NamedTuple):
+class SourceLine(NamedTuple):
     number: int
     text: str
     tokens: list[Token]
@@ -48,8 +48,8 @@ class Source(NamedTuple):
     """``constants`` and ``measures`` are the user's definitions that hold no coordinate, by name."""
 
     rules: Rules
-    constants: dict[str, Line]
-    measures: dict[str, Line]
+    constants: dict[str, SourceLine]
+    measures: dict[str, SourceLine]
     formulas: dict[str, sp.Expr]
 
 
@@ -171,7 +171,7 @@ def _bare(line: str) -> str:
     return line
 
 
-def _lines(text: str) -> Iterator[Line]:
+def _lines(text: str) -> Iterator[SourceLine]:
     texts = LINE_END.split(text)
     if len(texts) > MAX_LINES:
         raise ModelError(f"A chain may have {MAX_LINES} lines; this one has {len(texts)}.")
@@ -184,18 +184,18 @@ def _lines(text: str) -> Iterator[Line]:
                     message = "LaTeX may stand in a rate, a condition or the right side of a definition."
                     raise underline(line, 0, len(line), f"{message} Put it between dollar signs, and the rest as text.")
                 respelled(line, ())  # A fault in the LaTeX shows here, with its line.
-                yield Line(number, line, tokens)
+                yield SourceLine(number, line, tokens)
 
 
-def _with_one_spelling(lines: list[Line]) -> Iterator[Line]:
+def _with_one_spelling(lines: list[SourceLine]) -> Iterator[SourceLine]:
     """A LaTeX symbol with a subscript is the name that the plain text has for it."""
     names = {x.text for line in lines for x in line.tokens if x.kind == "name"}
     for line in lines:
         text = respelled(line.text, names) if "$" in line.text else line.text
-        yield line if text == line.text else Line(line.number, text, tokenize(text))
+        yield line if text == line.text else SourceLine(line.number, text, tokenize(text))
 
 
-def _kind(line: Line) -> str:
+def _kind(line: SourceLine) -> str:
     words = line.words
     if "->" in words:
         return "rule"
@@ -208,7 +208,7 @@ def _kind(line: Line) -> str:
         raise underline(line.text, 0, len(line.text), message)
 
 
-def _coordinates(lines: list[Line], definitions: dict[str, str]) -> tuple[Coordinate, ...]:
+def _coordinates(lines: list[SourceLine], definitions: dict[str, str]) -> tuple[Coordinate, ...]:
     if not lines:
         raise ModelError(
             "A chain needs a line that declares its state, such as: state n in 0.., server in {idle, busy}"
@@ -233,8 +233,8 @@ def _coordinates(lines: list[Line], definitions: dict[str, str]) -> tuple[Coordi
     return tuple(found)
 
 
-def _definitions(lines: list[Line], taken: Collection[str]) -> dict[str, Line]:
-    found: dict[str, Line] = {}
+def _definitions(lines: list[SourceLine], taken: Collection[str]) -> dict[str, SourceLine]:
+    found: dict[str, SourceLine] = {}
     for line in lines:
         name, first = line.words[0], line.tokens[0]
         with on_line(line.number):
@@ -247,7 +247,7 @@ def _definitions(lines: list[Line], taken: Collection[str]) -> dict[str, Line]:
 
 
 def _measures_among(
-    lines: dict[str, Line], rules: list[Line], calls: Collection[str], plain: Collection[str]
+    lines: dict[str, SourceLine], rules: list[SourceLine], calls: Collection[str], plain: Collection[str]
 ) -> set[str]:
     """The definitions that name a measure. What the rules and the special definitions use is a formula of the state."""
     used = {word for line in rules for word in line.words[2 * (line.words[1] == ":") :]} | set(SPECIAL)
@@ -262,7 +262,7 @@ def _measures_among(
     return found
 
 
-def _check_capitals(defined: dict[str, Line], lines: list[Line]) -> None:
+def _check_capitals(defined: dict[str, SourceLine], lines: list[SourceLine]) -> None:
     """A word processor turns ``serving`` into ``Serving``, and the default would then hold in silence."""
     for name, line in defined.items():
         is_used = any(name in x.words for x in lines if x is not line)
@@ -272,7 +272,7 @@ def _check_capitals(defined: dict[str, Line], lines: list[Line]) -> None:
                 raise underline(line.text, 0, len(name), message)
 
 
-def _definition(line: Line, vocabulary: Vocabulary, indices: Collection[str]) -> sp.Expr:
+def _definition(line: SourceLine, vocabulary: Vocabulary, indices: Collection[str]) -> sp.Expr:
     with on_line(line.number):
         parser = _LineParser(line.text, vocabulary, indices)
         parser.position, parser.within = 2, (line.words[0],)
@@ -281,7 +281,7 @@ def _definition(line: Line, vocabulary: Vocabulary, indices: Collection[str]) ->
     return value
 
 
-def _start(lines: list[Line], vocabulary: Vocabulary) -> tuple[sp.Expr, ...]:
+def _start(lines: list[SourceLine], vocabulary: Vocabulary) -> tuple[sp.Expr, ...]:
     start = tuple(label(x.labels[0]) if x.labels else x.low for x in vocabulary.coordinates)
     for line in lines:
         with on_line(line.number):
@@ -294,13 +294,13 @@ def _start(lines: list[Line], vocabulary: Vocabulary) -> tuple[sp.Expr, ...]:
     return start
 
 
-def _index_of(line: Line) -> list[str]:
+def _index_of(line: SourceLine) -> list[str]:
     return [name for word, name in pairwise(line.words) if word == "for"][:1]
 
 
 def read(text: str, calls: Collection[str], plain: Collection[str]) -> Source:
     """``calls`` and ``plain`` are the names of the measures with and without arguments."""
-    lines: dict[str, list[Line]] = {kind: [] for kind in ("state", "start", "definition", "rule")}
+    lines: dict[str, list[SourceLine]] = {kind: [] for kind in ("state", "start", "definition", "rule")}
     for line in _with_one_spelling(list(_lines(text))):
         lines[_kind(line)].append(line)
     texts = {line.words[0]: line.formula for line in lines["definition"]}

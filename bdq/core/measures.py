@@ -69,7 +69,7 @@ def _of_state(family: str, latex: str, **kind: Any) -> Callable[[Callable[..., V
     return partial(Declared, family, latex, **kind)
 
 
-class Measures(Generic[V]):
+class Measured(Generic[V]):
     """Every measure, as a value of the type V. A result has those of its model's family."""
 
     @_called("number", "p_{#}", is_probability=True)
@@ -247,7 +247,7 @@ class Measures(Generic[V]):
     L, W = Ls, Ws
 
 
-_DECLARED = {name: x for name, x in vars(Measures).items() if isinstance(x, Declared)}
+_DECLARED = {name: x for name, x in vars(Measured).items() if isinstance(x, Declared)}
 OTHER_NAMES = {name: x.measure.name for name, x in _DECLARED.items() if name != x.measure.name}
 
 

@@ -21,7 +21,7 @@ class Arrow(NamedTuple):
     rate: str
 
 
-class Box(NamedTuple):
+class Rectangle(NamedTuple):
     """A centre, and half the width and the height, each as a complex number."""
 
     centre: complex
@@ -31,7 +31,7 @@ class Box(NamedTuple):
         gaps, reach = points - self.centre, self.half + margin
         return (abs(gaps.real) < reach.real) & (abs(gaps.imag) < reach.imag)
 
-    def meets(self, other: "Box") -> bool:
+    def meets(self, other: "Rectangle") -> bool:
         return bool(self.covers(np.array(other.centre), other.half))
 
     def border(self, towards: complex) -> complex:
@@ -46,7 +46,7 @@ def _half(latex: str) -> complex:
     return complex(width(latex) * _DIGIT / 2 + 0.04, 0.25 if r"\frac" in latex else 0.19 if "^" in latex else 0.16)
 
 
-class Curve(NamedTuple):
+class Bezier(NamedTuple):
     """A quadratic Bézier curve."""
 
     start: complex
@@ -61,11 +61,11 @@ class Curve(NamedTuple):
         """1 for the left, and -1 for the right."""
         return -1 if ((self.control - self.start) / (self.end - self.start)).imag < -1e-9 else 1
 
-    def beside(self, t: float, side: int, half: complex) -> Box:
+    def beside(self, t: float, side: int, half: complex) -> Rectangle:
         way = (1 - t) * (self.control - self.start) + t * (self.end - self.control)
         normal = side * 1j * way / abs(way)
         clearance = abs(normal.real) * half.real + abs(normal.imag) * half.imag + 0.03
-        return Box(complex(self.at(np.array(t))) + normal * clearance, half)
+        return Rectangle(complex(self.at(np.array(t))) + normal * clearance, half)
 
 
 class Drawing:
@@ -73,14 +73,16 @@ class Drawing:
 
     def __init__(self, states: Mapping[Cell, str], arrows: Sequence[Arrow], pitch: complex) -> None:
         self.nodes = {
-            (column, row): Box(complex(column * pitch.real, -row * pitch.imag), complex(max(_half(x).real, 0.34), 0.34))
+            (column, row): Rectangle(
+                complex(column * pitch.real, -row * pitch.imag), complex(max(_half(x).real, 0.34), 0.34)
+            )
             for (column, row), x in states.items()
         }
         self.arrows = sorted(arrows, key=lambda x: (math.dist(x.source, x.target), x))
-        self.curves: list[Curve] = []
-        self.labels: list[Box] = []
+        self.curves: list[Bezier] = []
+        self.labels: list[Rectangle] = []
         self.flaws, self._traces = 0, np.empty((0, len(_TIMES)), complex)
-        self._wished: list[Box] = []  # The best place for each rate, which later arrows avoid.
+        self._wished: list[Rectangle] = []  # The best place for each rate, which later arrows avoid.
         for arrow in self.arrows:
             self.curves.append(min((self._curve(arrow, x) for x in _BENDS), key=lambda pair: pair[0])[1])
             self._traces = np.vstack([self._traces, self.curves[-1].at(_TIMES)])
@@ -92,12 +94,12 @@ class Drawing:
             self.labels.append(box := min(boxes, key=lambda x: (self._flaws(x), self._flaws(x, 0.12 + 0.12j))))
             self.flaws += self._flaws(box, count=len(self.labels) - 1)
 
-    def _curve(self, arrow: Arrow, bend: float) -> tuple[float, Curve]:
+    def _curve(self, arrow: Arrow, bend: float) -> tuple[float, Bezier]:
         """With what speaks against it."""
         source, target = self.nodes[arrow.source], self.nodes[arrow.target]
         way = target.centre - source.centre
         control = source.centre + way / 2 + 1j * bend * way / abs(way)
-        curve = Curve(source.border(control), control, target.border(control))
+        curve = Bezier(source.border(control), control, target.border(control))
         points = curve.at(_TIMES)
         others = (box for cell, box in self.nodes.items() if cell not in arrow[:2])
         hits = sum(box.covers(points, 0.1 + 0.1j).any() for box in others)
@@ -106,7 +108,7 @@ class Drawing:
         is_mutual = any(x[:2] == (arrow.target, arrow.source) for x in self.arrows)
         return 1000 * hits + near + 2 * abs(bend) + (bend < 0) / 2 + 50 * (is_mutual and bend <= 0), curve
 
-    def _flaws(self, box: Box, margin: complex = 0j, count: int | None = None) -> int:
+    def _flaws(self, box: Rectangle, margin: complex = 0j, count: int | None = None) -> int:
         own = len(self.labels) if count is None else count
         covered = sum(map(box._replace(half=box.half + margin).meets, (*self.nodes.values(), *self.labels[:own])))
         return 1000 * covered + int(np.delete(box.covers(self._traces, margin).any(axis=1), own).sum())

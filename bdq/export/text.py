@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from bdq.core.errors import ModelError, quoted
 from bdq.export.letters import latex_letters
@@ -34,6 +35,12 @@ def one_line(text: str) -> str:
     """Each run of spaces, line breaks and control characters becomes one space."""
     seen = re.sub(r"[\ud800-\udfff]", "\ufffd", _UNSEEN.sub("", text))
     return re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", seen)
+
+
+def in_words(items: Iterable[str]) -> str:
+    """``"a, b and c"``"""
+    *first, last = [*items] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def latex_text(text: str) -> str:

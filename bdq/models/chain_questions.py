@@ -148,15 +148,10 @@ class ChainTransient(_FromState, AtTimes):
 class ChainPassage(_FromState, ToTarget):
     """See `Chain.first_passage`."""
 
-    target: sp.Basic
-
     def __init__(self, queue: Any, start: Any, target: Any) -> None:
         self._start_at(queue, start)
         self._set(target=condition_of(queue._vocabulary, target))
         self._ask(queue, time_measures("T", "passage", "end"), *parameters_in(*self.start, self.target))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"queue": self.queue, "start": self.start, "target": self.target}
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
         return FirstPassage(self._rules(values), self.queue._rules.formula(self.target, values))

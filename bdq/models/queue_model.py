@@ -13,7 +13,7 @@ from bdq.core.rules import Rules
 from bdq.core.shared import Shared
 from bdq.models.base import Model
 from bdq.models.question import Question
-from bdq.models.times import CustomerTime, Passage, ToTarget
+from bdq.models.times import CustomerTime, NumberPassage, ToTarget
 from bdq.models.transients import Transient, refuse_time
 from bdq.numeric.dynamics import Dynamics
 from bdq.simulation.sample import Run
@@ -80,9 +80,9 @@ class QueueModel(Model):
         >>> bdq.BirthDeath("lam", "mu").busy_period().derive().var
         (rho + 1)/(mu**2*(1 - rho)**3)
         """
-        return Passage(self, 1, 0)
+        return NumberPassage(self, 1, 0)
 
-    def first_passage(self, start: Any, target: Any) -> Passage:
+    def first_passage(self, start: Any, target: Any) -> NumberPassage:
         """The time from ``start`` customers until there are ``target`` for the first time.
 
         ``target`` may also be a list of numbers, or a condition such as ``"n == 0 or n >= K"``.
@@ -95,7 +95,7 @@ class QueueModel(Model):
         >>> bdq.BirthDeath(1, 1).first_passage(1, [0, 4]).solve().p_end(4)
         0.25
         """
-        return Passage(self, start, target)
+        return NumberPassage(self, start, target)
 
     def _trace(self, values: Values) -> Trace:
         raise NotImplementedError

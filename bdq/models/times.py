@@ -72,6 +72,11 @@ class ToTarget(Question):
     """A first passage. The argument of ``p_end`` is held as a condition on the state."""
 
     _shown = Question._shown[0], (*Question._shown[1], "p_finite")
+    start: Any
+    target: sp.Basic
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"queue": self.queue, "start": self.start, "target": self.target}
 
     def _are_several(self, name: str, argument: Any) -> bool:
         return is_list(argument) and not is_one_state(self._vocabulary, argument)
@@ -82,11 +87,10 @@ class ToTarget(Question):
         return (condition_of(self._vocabulary, args[0] if len(args) == 1 else args, "the state in p_end"),)
 
 
-class Passage(ToTarget):
+class NumberPassage(ToTarget):
     """See `QueueModel.first_passage` and `QueueModel.busy_period`. ``target`` is a number, a tuple or a condition."""
 
     start: sp.Expr
-    target: sp.Basic
 
     def __init__(self, queue: Any, start: Any, target: Any) -> None:
         start, listed = whole(start, "the start"), None if is_condition(target) else entries(target)
@@ -99,9 +103,6 @@ class Passage(ToTarget):
         self._set(start=start, target=target)
         measures = time_measures("B" if (start, target) == (1, 0) else way, "passage", "end")
         self._ask(queue, measures, *parameters_in(start, target))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"queue": self.queue, "start": self.start, "target": self.target}
 
     def _wholes(self) -> set[sp.Symbol]:
         return self.queue._wholes() | parameters_in(self.start, self.target)

@@ -198,7 +198,7 @@ class Laplace(Question):
         self.queue._check_run(self, values)
         mean = float(1 / self._rate(values))
         sample, needs = self.transient._sample(values, rng, stream(lambda size: rng.exponential(mean, size)), count)
-        return Run(runs.Scaled(sample, mean), needs)
+        return Run(runs.ScaledSample(sample, mean), needs)
 
     def _derivation(self, values: Values) -> Derivation:
         return self.transient._transform(values, self._rate(values))

@@ -9,7 +9,7 @@ import sympy as sp
 
 from bdq.core.errors import Error, UndefinedError
 from bdq.core.frozen import Frozen
-from bdq.core.measures import OTHER_NAMES, Measure, Measures
+from bdq.core.measures import OTHER_NAMES, Measure, Measured
 from bdq.core.parameters import Values, at, is_list
 from bdq.core.progress import busy
 from bdq.core.threads import exclusive
@@ -22,7 +22,7 @@ from bdq.results.query import Query, check_arguments, find_measure
 V = TypeVar("V")
 
 
-class Result(Frozen, Measures[V]):
+class Result(Frozen, Measured[V]):
     model: Solvable
     _doing = "deriving"  # What the line of progress says.
 
@@ -72,7 +72,7 @@ class Result(Frozen, Measures[V]):
             return self._attribute(OTHER_NAMES.get(name, name))
 
     def __dir__(self) -> Iterable[str]:
-        foreign = {x for x in vars(Measures) if x[0] != "_" and OTHER_NAMES.get(x, x) not in self.model._measures}
+        foreign = {x for x in vars(Measured) if x[0] != "_" and OTHER_NAMES.get(x, x) not in self.model._measures}
         return set(super().__dir__()) - foreign | self.model._definitions.keys()
 
     __iter__ = None  # Indexing takes a formula of measures; a result is no sequence.

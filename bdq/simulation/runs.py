@@ -103,7 +103,7 @@ def bounded(events: Iterator[T]) -> Iterator[T]:
         raise PrecisionError(f"One run took more than {MAX_QUIET:,} events. Use solve().")
 
 
-class Scaled:
+class ScaledSample:
     """A sample whose estimates are all multiplied by a factor."""
 
     def __init__(self, sample: Sample, factor: float) -> None:

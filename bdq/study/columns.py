@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 
 from bdq.core.errors import ModelError, nearest
 from bdq.core.expressions import symbol
-from bdq.core.parameters import is_unlimited, number
+from bdq.core.parameters import LOAD, is_unlimited, number
 from bdq.core.tokens import canonical
 from bdq.laws.system import ADMISSIONS
 from bdq.models.base import Model
-from bdq.study.figures import Figure, Stored, Unreadable, is_dash, is_number, printed, proven_marks
+from bdq.study.figures import Figure, Stored, Unreadable, figure_of, is_dash, is_number, proven_marks
 from bdq.study.headings import Headings, folded, time_unit, without_unit
-from bdq.study.layout import at, find_table
+from bdq.study.layout import cell_at, find_table
 from bdq.study.sheets import Row
 
 _SERIAL = re.compile(r"(?i)(s[lr]?\.? ?|serial |row )?(n[or°]\.?|number)|#|serial|index|id|row|run|case|unnamed.*|")
 _TOTAL = re.compile(r"(?i)(sub|grand )?(totals?|sum|mean|average)\W*")
 _DITTO = ('"', "''", "〃", ",,", "do.", "-do-", "ditto")
 _LETTERS = {"servers": "c s m", "capacity": "k n cap", "buffer": "k n b", "mu": "m u"}  # As papers write them.
-_LOAD = {"lam", "mu", "rho"}
+_LOAD = {x.name for x in LOAD}
 
 
 @dataclass
@@ -70,7 +70,7 @@ class PublishedTable:
         self.used = [x.place for x in (*self.keys, *self.measures)]
         self.unchecked_rows = [line for line, cells in layout.above if sum(map(is_number, cells)) > 1]
         self.data = self._data()
-        filled = (x for x in self.columns if any(at(cells, x.place) for _, cells in self.data))
+        filled = (x for x in self.columns if any(cell_at(cells, x.place) for _, cells in self.data))
         self.unchecked = [x for x in filled if x.place not in self.used]
         self._decide_marks()
         self._fix_from_above()
@@ -81,7 +81,9 @@ class PublishedTable:
         """Whether a row is past the headings. In a row of units, 1 may stand for no unit."""
         words = [x for x in cells if x and not _is_value(x) and not is_dash(x)]
         known = (k for k, x in enumerate(self.layout.headings) if self.headings.is_known(x))
-        if any(map(time_unit, words)) and all(at(cells, k) == "1" or not _is_value(at(cells, k)) for k in known):
+        if any(map(time_unit, words)) and all(
+            cell_at(cells, k) == "1" or not _is_value(cell_at(cells, k)) for k in known
+        ):
             return False
         is_section = len(set(filter(None, cells))) == 1 and bool(self.headings.settings(max(cells)))
         return is_section or any(_is_value(x) for x in cells)
@@ -91,9 +93,9 @@ class PublishedTable:
         layout, headings, columns, names = self.layout, self.headings, [], []
         groups = layout.above[-1][1] if layout.above else []
         for k, own in enumerate(layout.headings):
-            under = [at(x, k) for x in below if at(x, k) and at(x, k) != own]
+            under = [cell_at(x, k) for x in below if cell_at(x, k) and cell_at(x, k) != own]
             fixed = {name: x for text in (own, *under) for name, x in headings.settings(text).items()}
-            group = next(filter(None, reversed(groups[: k + 1])), "") if fixed else at(groups, k)
+            group = next(filter(None, reversed(groups[: k + 1])), "") if fixed else cell_at(groups, k)
             left = next(filter(None, reversed(layout.headings[:k])), "") if fixed and not own else ""
             others = [*under, left, group] if not own or headings.settings(own) else []
             name = next(filter(headings.is_known, others), own)
@@ -101,7 +103,7 @@ class PublishedTable:
             unit = without_unit(name)[1] or next(units, "").strip("()[] ")
             parts = [name, *(x for x in (own, *under) if x != name and (not name or headings.settings(x)))]
             if own and layout.headings.count(own) > 1 and not fixed:
-                parts += under or [x for x in [at(groups, k)] if not headings.settings(x)]
+                parts += under or [x for x in [cell_at(groups, k)] if not headings.settings(x)]
             columns.append(Column(k, " ".join(filter(None, parts)), unit, fixed=fixed))
             names.append(name)
         for column, (parameter, formula) in zip(columns, headings.meanings(names), strict=True):
@@ -113,7 +115,7 @@ class PublishedTable:
         rows: list[Row] = []
         for line, cells in reversed(self.body):
             words = list(dict.fromkeys(filter(None, cells)))
-            own = [at(cells, k) for k in sorted(self.used)] or cells
+            own = [cell_at(cells, k) for k in sorted(self.used)] or cells
             if all(map(self.headings.settings, words)):
                 rows.append((line, cells))
             elif not any(map(_is_value, own)) and (self.keys or len(self.body) > 1):
@@ -137,7 +139,7 @@ class PublishedTable:
 
     def _decide_marks(self) -> None:
         """A column's own cells decide its decimal mark; if they prove none, the rest of the table does."""
-        proven = [proven_marks(at(cells, x.place) for _, cells in self.data) for x in self.columns]
+        proven = [proven_marks(cell_at(cells, x.place) for _, cells in self.data) for x in self.columns]
         self.marks = set().union(*(proven[k] for k in self.used)) or set().union(*proven)
         for column, marks in zip(self.columns, proven, strict=True):
             column.marks = marks or self.marks
@@ -173,7 +175,7 @@ class PublishedTable:
         """The unchecked columns that could be parameters: they hold numbers, and do not just count the rows."""
 
         def is_numeric(column: Column) -> bool:
-            cells = [x for _, row in self.data if (x := at(row, column.place)) and not isinstance(x, Unreadable)]
+            cells = [x for _, row in self.data if (x := cell_at(row, column.place)) and not isinstance(x, Unreadable)]
             return 2 * sum(map(_is_value, cells)) > len(cells)
 
         return [x for x in self.unchecked if is_numeric(x) and not _SERIAL.fullmatch(x.label)]
@@ -230,7 +232,7 @@ class PublishedTable:
             self.measures.insert(0, column)
 
     def _figure(self, cell: str, column: Column) -> Figure | None:
-        figure = printed(cell, column.marks, self.usual)
+        figure = figure_of(cell, column.marks, self.usual)
         if figure and column.unit in ("%", "percent") and not cell.endswith("%"):
             sign, digits, exponent = figure.value.as_tuple()
             return figure._replace(value=Decimal((sign, digits, int(exponent) - 2)))
@@ -273,13 +275,13 @@ class PublishedTable:
                     values |= self._settings(dict(sorted(pairs)))
                     continue
                 for column in self.keys:
-                    name, cell = str(column.parameter), at(cells, column.place)
+                    name, cell = str(column.parameter), cell_at(cells, column.place)
                     if cell and cell not in _DITTO:
                         values[name] = self._value(name, cell, column)
                     elif name not in values:
                         raise ModelError(f"The parameter '{name}' needs a value.")
                 for column in self.measures:
-                    if cell := at(cells, column.place):
+                    if cell := cell_at(cells, column.place):
                         place = self.layout.place(line, column.place, column.label)
                         given = self._settings(column.fixed) | values
                         yield Claim(place, given, column, str(cell), self._figure(cell, column))

@@ -97,7 +97,7 @@ def proven_marks(cells: Iterable[str]) -> set[str]:
     return found
 
 
-def printed(cell: str, marks: set[str], usual: str = ".") -> Figure | None:
+def figure_of(cell: str, marks: set[str], usual: str = ".") -> Figure | None:
     """``marks`` are those proven for the cell's column. If there is none, only the ``usual`` one is taken on trust."""
     if isinstance(cell, Unreadable):
         raise ModelError(cell)

@@ -12,7 +12,7 @@ _SEARCHED = 200  # Headings are sought in this many rows and columns.
 _BENEATH = 6  # A heading has a number or a dash within this many rows.
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """A table with its parameters running down. If it was turned to that end, ``lines`` has each column's line."""
 
     above: list[Row]
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
             raise ModelError(f"Row {line} has {len(cells)} cells under {width} headings. {cure}")
 
 
-def at(cells: list[str], column: int) -> str:
+def cell_at(cells: list[str], column: int) -> str:
     return cells[column] if column < len(cells) else ""
 
 
@@ -53,7 +53,7 @@ def _headings(rows: list[Row], is_known: Callable[[str], bool]) -> tuple[tuple[f
         words = {
             cell
             for column, cell in enumerate(cells[:_SEARCHED])
-            if cell and any(is_number(at(x, column)) or is_dash(at(x, column)) for x in beneath)
+            if cell and any(is_number(cell_at(x, column)) or is_dash(cell_at(x, column)) for x in beneath)
         }
         words = {x for x in words if not is_dash(x) and (not is_number(x) or (not has_body and is_known(x)))}
         known = sum(map(is_known, words))
@@ -68,21 +68,21 @@ def _headings(rows: list[Row], is_known: Callable[[str], bool]) -> tuple[tuple[f
     return best, place
 
 
-def _layouts(reading: Reading, is_known: Callable[[str], bool]) -> Iterator[tuple[tuple[float, int], Layout]]:
+def _layouts(reading: Reading, is_known: Callable[[str], bool]) -> Iterator[tuple[tuple[float, int], TableLayout]]:
     rows = reading.rows
     merit, k = _headings(rows, is_known)
     if merit[1]:
-        yield merit, Layout(rows[:k], rows[k][1], rows[k + 1 :], reading, [])
+        yield merit, TableLayout(rows[:k], rows[k][1], rows[k + 1 :], reading, [])
     notes = [x for x in rows if len(set(filter(None, x[1]))) < 2]
     rows = [x for x in rows if len(set(filter(None, x[1]))) > 1]
     columns = [(k, list(x)) for k, x in enumerate(zip_longest(*(x for _, x in rows), fillvalue=""), 1) if any(x)]
     merit, k = _headings(columns, is_known)
     if merit[0]:
         above = [(line, [max(cells)]) for line, cells in notes]
-        yield merit, Layout(above, columns[k][1], columns[k + 1 :], reading, [line for line, _ in rows])
+        yield merit, TableLayout(above, columns[k][1], columns[k + 1 :], reading, [line for line, _ in rows])
 
 
-def find_table(path: Any, is_known: Callable[[str], bool]) -> Layout:
+def find_table(path: Any, is_known: Callable[[str], bool]) -> TableLayout:
     """The reading in which most headings are known. ``is_known`` tells a parameter or a measure from other words."""
     found = [x for reading in read_file(path) for x in _layouts(reading, is_known)]
     if not found:

@@ -17,6 +17,7 @@ from bdq.export.charts import Chart, Curve
 from bdq.export.grid import Words
 from bdq.export.numbers import Rounding
 from bdq.export.printing import Names
+from bdq.export.text import in_words
 from bdq.study.points import Point
 from bdq.study.problem import Constraint, Place, Problem, is_feasible
 from bdq.study.scan import axis
@@ -153,16 +154,16 @@ class Optimum:
         ends += [f"the constraint {limits[x]}" for x in self.boundary if x in limits]
         fixed = [table._setting(key, x, names).latex() for key, x in search.point.given.items() if key not in self.best]
         yield "\\subsection{Optimisation}\n"
-        yield f"{f'At {_listed(fixed)}, we' if fixed else 'We'} {'maximise' if search.maximize else 'minimise'}"
+        yield f"{f'At {in_words(fixed)}, we' if fixed else 'We'} {'maximise' if search.maximize else 'minimise'}"
         yield rf"\[ {cost} \]"
-        clauses = [f"over {_listed(domains)}" if domains else "at this one point"]
+        clauses = [f"over {in_words(domains)}" if domains else "at this one point"]
         if limits:
-            clauses.append(f"subject to {_listed(list(limits.values()))}")
+            clauses.append(f"subject to {in_words(limits.values())}")
         yield ", ".join(clauses) + "."
-        where = f" is at {_listed(values)}, and" if values else ""
+        where = f" is at {in_words(values)}, and" if values else ""
         yield f"The optimum{where} has the value ${_printed(self.cost)}$."
         if ends:
-            yield f"It lies on {_listed(ends)}."
+            yield f"It lies on {in_words(ends)}."
         elif ranges:
             yield f"It lies inside the ranges{', and no constraint is active' if limits else ''}."
         if ranges:
@@ -170,7 +171,7 @@ class Optimum:
         with suppress(ModelError):  # A grid of names has no picture.
             picture = self._chart(names)
             others = [self._equation(key, names) for key in list(ranges)[1:]]
-            at = f" at {_listed(others)}" if others else ""
+            at = f" at {in_words(others)}" if others else ""
             caption = f"The cost against {picture.x.latex()}{at}, where it is feasible. The star marks the optimum."
             yield rf"Figure~\ref{{fig:{label}:optimum}} shows the cost." + "\n"
             yield document.figure(picture.pgfplots(), caption, f"fig:{label}:optimum")
@@ -195,7 +196,3 @@ def _printed(value: Any) -> str:
     """Correctly rounded, to six digits or, where the sixth is too close to call, to seven."""
     shown = (Rounding(significant=k).certain(real(value), FLOAT_BITS) for k in (6, 7, 8))
     return next(x for x in shown if x is not None).latex()
-
-
-def _listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,6 +1,6 @@
 """A cost and its constraints, as functions of the continuous parameters."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from bdq.core.parameters import show
 from bdq.core.shared import Shared
 from bdq.results.query import Query
 from bdq.study.cells import solution_at
-from bdq.study.points import Point, Study
+from bdq.study.points import Point, Study, is_swept
 from bdq.study.ranges import sides
 
 Place = tuple[sp.Rational, ...]  # A value for each continuous parameter.
@@ -43,7 +43,7 @@ class Constraint(NamedTuple):
 def read_constraints(given: Any) -> tuple[Constraint, ...]:
     if given is None:
         return ()
-    texts = given if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else [given]
+    texts = given if is_swept(given) else [given]
     found = [(text, sides(text)) for text in texts]
     return tuple(Constraint(text.strip(), *parts) for text, parts in found)
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bdq
-from bdq.study.figures import printed, proven_marks
+from bdq.study.figures import figure_of, proven_marks
 
 MM1, MMC, III = bdq.BirthDeath("lam", "mu"), bdq.catalog["M/M/c"], bdq.catalog["III"]
 
@@ -86,7 +86,7 @@ def test_a_mark_that_nothing_settles_is_refused_with_its_line_and_cure(audit, co
 def test_a_column_with_a_proven_mark_is_read_to_the_digit(numbers, marks):
     values = [Decimal("0.5"), *(Decimal(digits).scaleb(-places) for digits, places in numbers)]
     cells = [f"{x:,f}".translate(str.maketrans(",.", marks)) for x in values]
-    assert [printed(x, proven_marks(cells)).value.as_tuple() for x in cells] == [x.as_tuple() for x in values]
+    assert [figure_of(x, proven_marks(cells)).value.as_tuple() for x in cells] == [x.as_tuple() for x in values]
 
 
 def test_the_code_pages_are_told_apart(audit):

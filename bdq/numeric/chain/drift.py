@@ -32,7 +32,7 @@ from bdq.markov.classes import closed_classes
 from bdq.markov.nested_dissection import Dissection
 from bdq.markov.regeneration import Sparse, cycle
 from bdq.numeric.chain.envelope import Profile, merged
-from bdq.numeric.chain.far import Far
+from bdq.numeric.chain.far import FarJumps
 from bdq.numeric.chain.reach import graph_of
 from bdq.numeric.chain.space import MAX_STATES
 from bdq.symbols import n
@@ -68,13 +68,13 @@ def _value_at(expression: sp.Expr, turn: int) -> Scalar:
     return scalar(factor) * _shape_at(shape, turn) if factor.is_finite else INFINITY
 
 
-def _closed(far: Far, phases: list[Phase]) -> list[list[Phase]]:
+def _closed(far: FarJumps, phases: list[Phase]) -> list[list[Phase]]:
     """The classes of phases that only a reset can end."""
     classes, closed = closed_classes(*graph_of(far, phases))
     return [[x for x, own in zip(phases, classes, strict=True) if own == number] for number in closed]
 
 
-def _flows(far: Far, phases: list[Phase], value: Callable[[sp.Expr], Any], is_exact: bool) -> tuple[Any, Any]:
+def _flows(far: FarJumps, phases: list[Phase], value: Callable[[sp.Expr], Any], is_exact: bool) -> tuple[Any, Any]:
     """How many levels the chain rises and falls in a unit of time, with the phases in their own steady state."""
     places, real = {x: k for k, x in enumerate(phases)}, len(far.rules.vocabulary.coordinates)
     links = [(places[x], places[y], jump) for x, y, jump in far.links(phases)]
@@ -95,7 +95,7 @@ def _flows(far: Far, phases: list[Phase], value: Callable[[sp.Expr], Any], is_ex
     return sum(x for x in steps if x > 0), -sum(x for x in steps if x < 0)
 
 
-def _escapes(far: Far, up: Any, down: Any, where: str = "At high levels") -> Escapes:
+def _escapes(far: FarJumps, up: Any, down: Any, where: str = "At high levels") -> Escapes:
     name = far.rules.symbols[far.axis]
     return Escapes(
         f"{where}, {name} rises by {float(up):.8g} and falls by {float(down):.8g} in a unit of time, so its drift is "
@@ -103,7 +103,7 @@ def _escapes(far: Far, up: Any, down: Any, where: str = "At high levels") -> Esc
     )
 
 
-def check_constant(far: Far, phases: list[Phase]) -> None:
+def check_constant(far: FarJumps, phases: list[Phase]) -> None:
     """Refuse a chain with constant rates whose drift is not negative. A close call is made in fractions."""
     critical = None
     for own in _closed(far, phases):
@@ -130,7 +130,7 @@ def check_constant(far: Far, phases: list[Phase]) -> None:
 class _Candidate:
     """The drift of z^level · v for one z, as a formula in the turn for each jump."""
 
-    def __init__(self, far: Far, phases: list[Phase], z: sp.Rational) -> None:
+    def __init__(self, far: FarJumps, phases: list[Phase], z: sp.Rational) -> None:
         self.far, self.z, places = far, z, {x: k for k, x in enumerate(phases)}
 
         def parts(source: Phase, jump: Jump) -> list[tuple[list[int], sp.Expr, sp.Expr]]:
@@ -195,7 +195,7 @@ class _Candidate:
         return None if v is None else self._proven([sp.Rational(float(x)) for x in v], turn)
 
 
-def _never_falls(far: Far, phases: list[Phase]) -> bool:
+def _never_falls(far: FarJumps, phases: list[Phase]) -> bool:
     """Whether the mean of ``customers`` never falls, and its steps down have bounded rates.
 
     In a steady state, what it gains at the low levels would then have to be lost somewhere.
@@ -211,7 +211,7 @@ def _never_falls(far: Far, phases: list[Phase]) -> bool:
     return is_bounded and all(x.is_number for x in offsets) and all(signs(x) >= 0 for x in drifts)
 
 
-def drift_function(far: Far, phases: list[Phase], level: int, growth: Scalar = 0) -> DriftFunction:
+def drift_function(far: FarJumps, phases: list[Phase], level: int, growth: Scalar = 0) -> DriftFunction:
     """A function that holds above ``level`` or a higher one, and rises faster than exp(growth · level)."""
     with scalars(64), np.errstate(all="ignore"):
         least = sp.Rational(float(gmpy2.exp(mpfr(growth)))).limit_denominator(2**40)
@@ -244,7 +244,7 @@ def drift_function(far: Far, phases: list[Phase], level: int, growth: Scalar = 0
     )
 
 
-def escape_function(far: Far, phases: list[Phase], level: int) -> DriftFunction:
+def escape_function(far: FarJumps, phases: list[Phase], level: int) -> DriftFunction:
     """A function with z < 1. From a level L above its own, the chance to come back is at most spread · z^(L - own)."""
     with scalars(64), np.errstate(all="ignore"):
         candidates, turn = [_Candidate(far, phases, 1 - step) for step in _STEPS], max(-(-level // far.period), 2)

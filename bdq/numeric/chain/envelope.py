@@ -18,7 +18,7 @@ from bdq.arithmetic.pieces import spans, supremum
 from bdq.core.errors import PrecisionError
 from bdq.core.rules import Terms
 from bdq.laws.jumps import Phase, Signs, TooLow, cases, summed
-from bdq.numeric.chain.far import Far, period_in, point_of
+from bdq.numeric.chain.far import FarJumps, period_in, point_of
 from bdq.symbols import n
 
 
@@ -30,7 +30,7 @@ def merged(expression: sp.Expr) -> sp.Expr:
 class Profile:
     """Terms at high levels, in these phases. Its ``period`` is also one of the terms."""
 
-    def __init__(self, far: Far, phases: list[Phase], terms: Terms) -> None:
+    def __init__(self, far: FarJumps, phases: list[Phase], terms: Terms) -> None:
         self.rules, self.terms, axis = far.rules, terms, far.axis
         self.period = math.lcm(
             far.period, period_in(far.rules, (x for term in terms for x in (term.value, *term.tests)))

@@ -34,7 +34,7 @@ def point_of(rules: Rules, phase: Phase, period: int) -> tuple[dict[sp.Symbol, s
     return point, point[rules.symbols[rules.level or 0]]
 
 
-class Far:
+class FarJumps:
     """The jumps from each phase. They hold from the level ``threshold`` on, for all phases looked at so far."""
 
     def __init__(self, rules: Rules, period: int = 1) -> None:

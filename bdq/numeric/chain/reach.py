@@ -15,7 +15,7 @@ from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.rules import Rules
 from bdq.laws.jumps import Phase
 from bdq.markov.classes import closed_classes, communicating
-from bdq.numeric.chain.far import Far
+from bdq.numeric.chain.far import FarJumps
 from bdq.numeric.chain.space import MAX_STATES, Box, Space, explore
 
 Seeds = Callable[[int | None], np.ndarray]
@@ -24,14 +24,14 @@ Seeds = Callable[[int | None], np.ndarray]
 _WINDOW = 200_000  # States. A higher window is taken only if a threshold needs it.
 
 
-def graph_of(far: Far, phases: list[Phase]) -> tuple[int, np.ndarray, np.ndarray]:
+def graph_of(far: FarJumps, phases: list[Phase]) -> tuple[int, np.ndarray, np.ndarray]:
     places = {phase: k for k, phase in enumerate(phases)}
     pairs = [(places[x], places[y]) for x, y, _ in far.links(phases) if y in places]
     sources, targets = np.array(pairs, np.int64).reshape(-1, 2).T
     return len(phases), sources, targets
 
 
-def _cycle_period(far: Far, phases: list[Phase]) -> int:
+def _cycle_period(far: FarJumps, phases: list[Phase]) -> int:
     """The period with which the levels repeat that the phases can be in, as when all steps are even."""
     classes = dict(zip(phases, communicating(*graph_of(far, phases)), strict=True))
     heights: dict[Phase, int] = {}
@@ -61,7 +61,7 @@ class Reach:
         if rules.level is None:
             self.top, self.space = 0, explore(rules, self.seeds(None))
             return
-        self.far, self.top = Far(rules, period), max(int(start[0, rules.level]), top) + 16
+        self.far, self.top = FarJumps(rules, period), max(int(start[0, rules.level]), top) + 16
         while not self._is_complete():
             pass
 
@@ -84,7 +84,7 @@ class Reach:
         if needed > self.top:
             self.top, self.phases = min(needed, 8 * self.top), []
         elif (period := _cycle_period(far, phases)) != far.period:
-            self.far, self.phases = Far(self.rules, period), []
+            self.far, self.phases = FarJumps(self.rules, period), []
         elif phases != self.phases:
             self.phases = phases
         else:

@@ -21,7 +21,7 @@ from bdq.laws.jumps import Phase
 from bdq.markov.regeneration import Cycle, cycle
 from bdq.numeric.chain.drift import DriftFunction
 from bdq.numeric.chain.envelope import Envelope, Profile
-from bdq.numeric.chain.far import Far
+from bdq.numeric.chain.far import FarJumps
 from bdq.numeric.chain.moves import Spread
 from bdq.numeric.chain.space import Space
 
@@ -102,7 +102,7 @@ class TruncatedLaw(FiniteLaw):
         space: Space,
         numbers: Numbers,
         guess: int,
-        far: Far,
+        far: FarJumps,
         phases: list[Phase],
         functions: Callable[[Scalar], DriftFunction],
     ) -> None:

@@ -16,7 +16,7 @@ from bdq.export.steps import Line, Quantity, quantity
 from bdq.laws.jumps import Jump, Phase, Undecided, summed
 from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.forms import Forms
-from bdq.symbolic.chain.layout import SOURCE, Flow, Layout, thresholds_in
+from bdq.symbolic.chain.layout import SOURCE, ChainLayout, Flow, thresholds_in
 from bdq.symbolic.chain.sequences import ZERO, at_level, degree_of
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.regions import Region
@@ -53,7 +53,7 @@ class Equations:
     def __init__(self, structure: Structure) -> None:
         self.structure, self.rules, count = structure, structure.rules, len(structure.rules.coordinates)
         ranges = {x[:count]: ends for x, ends in structure.layout.ranges.items() if not any(x[count:])}
-        self.layout = Layout(self.rules, ranges, copy(structure.order), families=True)
+        self.layout = ChainLayout(self.rules, ranges, copy(structure.order), families=True)
 
     def short(self, value: sp.Expr) -> sp.Expr:
         return Forms(self.structure.sample).best(sp.factor(value)) if value.has(sp.Add) else value

@@ -23,7 +23,7 @@ _PLAIN_QUEUE = {"Ls": (1, 1), "Lq": (2, 1), "Ws": (1, 1), "Wq": (2, 1), "var": (
 _ASKED = sp.Dummy("n", integer=True, nonnegative=True)  # The n of a question. Inside, n is the index of the sums.
 
 
-class Cases:
+class ChainCases:
     """``totals`` is shared between the measures."""
 
     def __init__(self, stationary: Stationary, totals: dict[Terms, sp.Expr], name: str) -> None:

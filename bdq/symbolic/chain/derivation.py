@@ -11,7 +11,7 @@ from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.core.rules import Rules, Terms
 from bdq.symbolic.chain.algebra import Algebra
-from bdq.symbolic.chain.cases import Cases
+from bdq.symbolic.chain.cases import ChainCases
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.forms import Forms
 from bdq.symbolic.chain.layout import Survey, thresholds_in
@@ -81,7 +81,7 @@ class ChainDerivation(Derivation):
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         with (stationary := self.stationary).structure.refusing():
-            return Cases(stationary, self._totals, name).derived(args)
+            return ChainCases(stationary, self._totals, name).derived(args)
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         try:

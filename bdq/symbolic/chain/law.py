@@ -14,7 +14,7 @@ import sympy as sp
 from bdq.core.parameters import Values
 from bdq.laws.jumps import Phase
 from bdq.symbolic.chain.algebra import Algebra, Linear
-from bdq.symbolic.chain.layout import SOURCE, Layout
+from bdq.symbolic.chain.layout import SOURCE, ChainLayout
 from bdq.symbolic.chain.linear_rates import Shape
 from bdq.symbolic.chain.sequences import ONE, ZERO, Sequences, at_level
 from bdq.symbolic.factored import TooLong
@@ -24,7 +24,7 @@ from bdq.symbols import n
 MAX_UNKNOWNS = 250
 
 
-class Piece(NamedTuple):
+class LawPiece(NamedTuple):
     """While a law is being fitted, its value is linear in some unknowns. Then the only key is 1."""
 
     low: sp.Expr
@@ -45,19 +45,19 @@ class Segment(NamedTuple):
     is_driven: bool = False
 
 
-class Law:
-    def __init__(self, pieces: Mapping[Phase, list[Piece]], family: Sequences) -> None:
+class PiecewiseLaw:
+    def __init__(self, pieces: Mapping[Phase, list[LawPiece]], family: Sequences) -> None:
         self.pieces, self.family = pieces, family
 
-    def at(self, values: Values) -> "Law":
-        def put(piece: Piece) -> Piece:
+    def at(self, values: Values) -> "PiecewiseLaw":
+        def put(piece: LawPiece) -> LawPiece:
             low, high, value = (sp.sympify(x.xreplace(values)) for x in (piece.low, piece.high, piece.value))
-            return Piece(low, high, {ONE: value})
+            return LawPiece(low, high, {ONE: value})
 
-        return Law({phase: list(map(put, own)) for phase, own in self.pieces.items()}, self.family)
+        return PiecewiseLaw({phase: list(map(put, own)) for phase, own in self.pieces.items()}, self.family)
 
     def _total(
-        self, layout: Layout, phase: Phase, rate: sp.Expr, first: sp.Expr, last: sp.Expr, low: sp.Expr
+        self, layout: ChainLayout, phase: Phase, rate: sp.Expr, first: sp.Expr, last: sp.Expr, low: sp.Expr
     ) -> Iterator[tuple[Any, sp.Expr]]:
         """Σ rate · π from the first level to the last. If they hold n, they are compared at n = low."""
         order = layout.order
@@ -73,7 +73,7 @@ class Law:
                     (key, self.family.summed(rate.xreplace({SOURCE: n}) * x, *ends)) for key, x in piece.values.items()
                 )
 
-    def residuals(self, layout: Layout, tried: int | None) -> Iterator[Linear]:
+    def residuals(self, layout: ChainLayout, tried: int | None) -> Iterator[Linear]:
         """The flow into each state less the flow out. Of a range of symbolic length, so many are ``tried``, or all."""
         seams = {phase: [x for piece in own for x in (piece.low, piece.high + 1)] for phase, own in self.pieces.items()}
         for phase in layout.incoming:
@@ -90,7 +90,7 @@ class Law:
                             found[key].append(value)
                     yield {key: sp.Add(*terms) for key, terms in found.items()}
 
-    def is_proven(self, layout: Layout, algebra: Algebra, values: Values | None = None) -> bool:
+    def is_proven(self, layout: ChainLayout, algebra: Algebra, values: Values | None = None) -> bool:
         """``values`` are those of the thresholds that the layout's region pins down."""
         holds, (low, high) = layout.order.holds, layout.rules.coordinates[layout.axis][1:3]
         for own in self.pieces.values():  # The pieces follow each other within the range, and may be empty.
@@ -99,16 +99,16 @@ class Law:
                 return False
         return algebra.are_zero([x.get(ONE, ZERO) for x in self.residuals(layout, None)], values)
 
-    def merged(self, algebra: Algebra) -> "Law":
+    def merged(self, algebra: Algebra) -> "PiecewiseLaw":
         """A piece takes in each neighbour on which its formula holds too."""
 
-        def takes(piece: Piece, other: Piece) -> bool:
+        def takes(piece: LawPiece, other: LawPiece) -> bool:
             level = other.low if other.low == other.high else n
             if piece.low == piece.high or not self.family.holds_at(piece.value, level):
                 return False
             return algebra.are_zero([self.family.normal(at_level(piece.value - other.value, level))])
 
-        found: dict[Phase, list[Piece]] = {}
+        found: dict[Phase, list[LawPiece]] = {}
         for phase, pieces in self.pieces.items():
             own = found[phase] = []
             for piece in pieces:
@@ -116,18 +116,18 @@ class Law:
                     kept = piece if takes(piece, own[-1]) else own[-1] if takes(own[-1], piece) else None
                     if kept is None:
                         break
-                    piece = Piece(own.pop().low, piece.high, kept.values)
+                    piece = LawPiece(own.pop().low, piece.high, kept.values)
                 own.append(piece)
-        return Law(found, self.family)
+        return PiecewiseLaw(found, self.family)
 
 
 def fitted(
-    layout: Layout,
+    layout: ChainLayout,
     segments: list[Segment],
     family: Sequences,
     algebra: Algebra,
     is_recurrent: Callable[[Phase, sp.Expr], bool],
-) -> Law | None:
+) -> PiecewiseLaw | None:
     """The law with these shapes, and with an unknown for each other state, if there is just one."""
     order, pieces = layout.order, defaultdict(list)
     unknowns: list[tuple[Any, Any]] = []  # A phase with a level, or a segment with one of its shapes.
@@ -140,22 +140,22 @@ def fitted(
             if place is not None:
                 shapes = enumerate(segments[place].shapes)
                 pieces[phase].append(
-                    Piece(low, high, {(place, k): x[phase] for k, x in shapes if x.get(phase, 0) != 0})
+                    LawPiece(low, high, {(place, k): x[phase] for k, x in shapes if x.get(phase, 0) != 0})
                 )
                 continue
             if not (count := sp.expand(high - low + 1)).is_Integer or count + len(unknowns) > MAX_UNKNOWNS:
                 raise TooLong
             for level in (low + k for k in range(count) if is_recurrent(phase, low + k)):
                 unknowns.append((phase, level))
-                pieces[phase].append(Piece(level, level, {unknowns[-1]: ONE}))
+                pieces[phase].append(LawPiece(level, level, {unknowns[-1]: ONE}))
     unknowns.sort(key=lambda state: (algebra.value(state[1]), state[0]))
     unknowns += [(place, k) for place, own in enumerate(segments) for k in range(len(own.shapes))]
-    rows = [x for x in Law(pieces, family).residuals(layout, 2 * any(x.is_driven for x in segments)) if x]
+    rows = [x for x in PiecewiseLaw(pieces, family).residuals(layout, 2 * any(x.is_driven for x in segments)) if x]
     if algebra.nullity(rows, unknowns) != 1 or len(solutions := algebra.null_space(rows, unknowns)) != 1:
         return None
     algebra.budget.spend(len(rows) * int(sum(map(size, solutions[0].values()))) * 10)  # The proof puts it into each.
 
-    def solved(piece: Piece) -> Piece:
+    def solved(piece: LawPiece) -> LawPiece:
         return piece._replace(values={ONE: sp.Add(*(x * solutions[0].get(key, 0) for key, x in piece.values.items()))})
 
-    return Law({phase: list(map(solved, own)) for phase, own in pieces.items()}, family).merged(algebra)
+    return PiecewiseLaw({phase: list(map(solved, own)) for phase, own in pieces.items()}, family).merged(algebra)

@@ -38,7 +38,7 @@ class Support(NamedTuple):
 Survey = Callable[[Values], Support]
 
 
-class Stretch(NamedTuple):
+class PhaseStretch(NamedTuple):
     low: sp.Expr
     high: sp.Expr
     jumps: tuple[Jump, ...]
@@ -98,7 +98,7 @@ def _without_zero_powers(rate: sp.Expr) -> sp.Expr:
     return rate.xreplace({x: indicator(sp.Eq(x.exp, 0)) for x in rate.atoms(sp.Pow) if x.base == 0})
 
 
-class Layout:
+class ChainLayout:
     """``ranges`` holds the first and the last level of each phase."""
 
     def __init__(
@@ -140,22 +140,22 @@ class Layout:
                 found[jump] += rate if jump.step != 0 or jump.phases != (phase,) else 0
         return tuple(jump._replace(rate=rate) for jump, rate in found.items() if rate != 0)
 
-    def _stretches(self, phase: Phase, low: sp.Expr, high: sp.Expr) -> list[Stretch]:
-        found: list[Stretch] = []
-        for own in map(Stretch._make, stretches(lambda *x: self.jumps(phase, *x), low, high, self.order)):
+    def _stretches(self, phase: Phase, low: sp.Expr, high: sp.Expr) -> list[PhaseStretch]:
+        found: list[PhaseStretch] = []
+        for own in map(PhaseStretch._make, stretches(lambda *x: self.jumps(phase, *x), low, high, self.order)):
             while found and (joined := _joined(found[-1], own)):
                 own, _ = joined, found.pop()
             found.append(own)
         return found
 
-    def stretch_at(self, phase: Phase, level: sp.Expr) -> Stretch | None:
+    def stretch_at(self, phase: Phase, level: sp.Expr) -> PhaseStretch | None:
         holds = self.order.holds
         return next((x for x in self.stretches.get(phase, ()) if holds(level - x.low) and holds(x.high - level)), None)
 
     @cached_property
-    def incoming(self) -> dict[Phase, list[tuple[Phase, Stretch, Jump]]]:
+    def incoming(self) -> dict[Phase, list[tuple[Phase, PhaseStretch, Jump]]]:
         """Every phase, also one that only a wrong guess would lead to."""
-        found: dict[Phase, list[tuple[Phase, Stretch, Jump]]] = {phase: [] for phase in self.ranges}
+        found: dict[Phase, list[tuple[Phase, PhaseStretch, Jump]]] = {phase: [] for phase in self.ranges}
         for phase, own in self.stretches.items():
             for stretch, jump in ((x, jump) for x in own for jump in x.jumps):
                 found.setdefault(jump.phases[0], []).append((phase, stretch, jump))
@@ -208,10 +208,10 @@ class Layout:
         return (first, last) if holds(last - first) else None
 
 
-def _joined(lower: Stretch, upper: Stretch) -> Stretch | None:
+def _joined(lower: PhaseStretch, upper: PhaseStretch) -> PhaseStretch | None:
     """Two neighbours as one, if the formulas of one of them hold on both."""
 
-    def at(stretch: Stretch, level: sp.Expr) -> dict[tuple[object, ...], sp.Expr]:
+    def at(stretch: PhaseStretch, level: sp.Expr) -> dict[tuple[object, ...], sp.Expr]:
         rates: dict[tuple[object, ...], sp.Expr] = defaultdict(int)
         for jump in stretch.jumps:  # Two jumps may be the same one at this level.
             rates[sp.expand(jump.level.xreplace({n: level})), jump.phases, jump.span] += jump.rate.xreplace({n: level})
@@ -221,7 +221,7 @@ def _joined(lower: Stretch, upper: Stretch) -> Stretch | None:
         level = other.low if other.low == other.high else n
         is_general = all(x.level.has(n) or x.step.has(n) for x in kept.jumps) and (kept.jumps or not other.jumps)
         if is_general and at(kept, level) == at(other, level):
-            return Stretch(lower.low, upper.high, kept.jumps)
+            return PhaseStretch(lower.low, upper.high, kept.jumps)
     return None
 
 

@@ -17,8 +17,8 @@ from bdq.symbolic.chain.algebra import Algebra, Linear
 from bdq.symbolic.chain.sequences import (
     ONE,
     ZERO,
+    BasisSequence,
     Hypergeometric,
-    Sequence,
     Sequences,
     at_level,
     degree_of,
@@ -72,7 +72,7 @@ def product_form(jumps: Jumps, algebra: Algebra, family: Sequences, low: sp.Expr
     return {phase: x * sequence.symbol(n) for phase, x in zip(jumps, shares, strict=True)}
 
 
-class Killed(Sequence):
+class Killed(BasisSequence):
     """The solution that falls fastest, for the rates ``up`` and ``down`` of steps and the rate ``leaving``.
 
     With up = νn + λ and down = μ(n + b), it is Π up/down times the chance to get down before leaving, which is
@@ -180,7 +180,7 @@ class Killed(Sequence):
         return total
 
 
-class Driven(Sequence):
+class Driven(BasisSequence):
     """h(n + 1) = ratio · h(n) + source(n), with h = 0 at the index ``lowest``."""
 
     def __init__(self, family: Sequences, ratio: sp.Expr, source: sp.Expr, lowest: sp.Expr) -> None:

@@ -18,7 +18,7 @@ from bdq.symbolic.chain.linear_rates import Jumps, Shape
 from bdq.symbolic.chain.sequences import (
     ONE,
     ZERO,
-    Sequence,
+    BasisSequence,
     Sequences,
     at_level,
     degree_of,
@@ -30,7 +30,7 @@ from bdq.symbols import n
 _MAX_STEPS = 12
 
 
-class Orbit(Sequence):
+class Orbit(BasisSequence):
     """The coefficients of W, which is 1 at 0. ``slope`` is W'/W, in X."""
 
     lowest = -sp.oo

@@ -31,7 +31,7 @@ def linear_form(expression: sp.Expr, atoms: Iterable[sp.Expr]) -> dict[sp.Expr, 
     return {ONE: rest} | {x: sp.sympify(expression.xreplace(zeros | {x: ONE})) - rest for x in zeros}
 
 
-class Sequence:
+class BasisSequence:
     """h(index). ``lowest`` is the least index at which `formula` holds."""
 
     lowest: sp.Expr = -sp.oo
@@ -54,7 +54,7 @@ class Sequence:
 
 class Sequences:
     def __init__(self) -> None:
-        self.known: dict[type, Sequence] = {}
+        self.known: dict[type, BasisSequence] = {}
         self.functions: dict[type, Callable[[sp.Expr], sp.Expr]] = {}  # Generating functions that stay symbols too.
 
     def _terms(self, expression: sp.Expr) -> set[sp.Expr]:
@@ -120,7 +120,7 @@ def quadratic_roots(a: sp.Expr, b: sp.Expr, c: sp.Expr) -> list[sp.Expr]:
     return [sp.Mul(common, b / common + side * root, 1 / (2 * a)) for side in (1, -1)]
 
 
-class Recurrence(Sequence):
+class RecurrentSequence(BasisSequence):
     """h(j) = Σ a_i h(j - i), with the generating function 1/(1 - Σ a_i z^i). ``names`` are for its roots."""
 
     def __init__(self, family: Sequences, coefficients: list[sp.Expr], names: tuple[str, str], is_simple: bool) -> None:
@@ -190,7 +190,7 @@ class Recurrence(Sequence):
         return sp.Piecewise((ZERO, index < 0), (sp.Sum(term, *limits), True))
 
 
-class Hypergeometric(Sequence):
+class Hypergeometric(BasisSequence):
     """h(n + 1)/h(n) is rational, and h is 1 at the term's lowest index."""
 
     def __init__(self, family: Sequences, term: Term) -> None:

@@ -22,7 +22,7 @@ from bdq.laws.jumps import Phase
 from bdq.symbolic.chain.algebra import BITS, MAX_DEGREE, Algebra, Linear, Relation, X
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.linear_rates import Jumps, Shape
-from bdq.symbolic.chain.sequences import ONE, ZERO, Recurrence, Sequences, quadratic_roots
+from bdq.symbolic.chain.sequences import ONE, ZERO, RecurrentSequence, Sequences, quadratic_roots
 from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
@@ -225,7 +225,7 @@ class Spectrum:
             sp.numer(sp.factor(coefficients[1] ** 2 - 4 * coefficients[0] * coefficients[2])) if len(a) == 2 else ZERO
         )
         is_simple = bool(discriminant.is_number and discriminant != 0) or self.roots.domain.is_positive(discriminant)
-        sequence = Recurrence(self.family, a, (f"{letter}1", f"{letter}2"), is_simple)
+        sequence = RecurrentSequence(self.family, a, (f"{letter}1", f"{letter}2"), is_simple)
         basis = [sequence.symbol(n - origin - i) for i in range(len(a))]
         return self._solutions(basis, lambda i, steps: sequence.shifted(int(steps) - i))
 

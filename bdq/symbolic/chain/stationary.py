@@ -9,8 +9,8 @@ from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.laws.jumps import Undecided
 from bdq.symbolic.chain.algebra import Algebra
-from bdq.symbolic.chain.law import Law, Segment, fitted
-from bdq.symbolic.chain.layout import Layout
+from bdq.symbolic.chain.law import PiecewiseLaw, Segment, fitted
+from bdq.symbolic.chain.layout import ChainLayout
 from bdq.symbolic.chain.linear_rates import Jumps, Shape, first_order, product_form
 from bdq.symbolic.chain.orbit import orbit
 from bdq.symbolic.chain.order import Order, by_cases, leaves_of
@@ -113,7 +113,7 @@ class Stationary:
             raise NoClosedForm("The rates change with the level on a stretch of symbolic length.")
         return [Segment(low, high, self._spectrum(jumps).finite(low)) for low, high, jumps in ranges]
 
-    def _fitted(self) -> Law:
+    def _fitted(self) -> PiecewiseLaw:
         """Where a block is singular, the shapes hold only from a few levels inside their ranges."""
         steps = (x.step for own in self.layout.stretches.values() for part in own if part.is_long for x in part.jumps)
         deepest = len(self.layout.ranges) * max([1, *(abs(x) for x in steps if x.is_Integer)])
@@ -130,7 +130,7 @@ class Stationary:
         values: Values = order.region.equalities()
         ranges = {x: (low.xreplace(values), high.xreplace(values)) for x, (low, high) in self.layout.ranges.items()}
         try:
-            layout = Layout(self.layout.rules.substituted(values), ranges, order)
+            layout = ChainLayout(self.layout.rules.substituted(values), ranges, order)
             return self.law.at(values).is_proven(layout, self.algebra.copy(), values)
         except Undecided:
             return False

@@ -14,6 +14,7 @@ from bdq.core.states import label
 from bdq.export.printing import by_name
 from bdq.export.roots import defined, unknown_beside
 from bdq.export.steps import Line, Quantity, Step, quantity
+from bdq.export.text import in_words
 from bdq.laws.jumps import Undecided
 from bdq.symbolic.chain.algebra import X
 from bdq.symbolic.chain.balance import Equations, balance_by_rules
@@ -162,8 +163,7 @@ def _listing(values: list[sp.Expr], formulas: dict[str, sp.Basic]) -> str:
     """Prose with a field for each value, which joins the formulas."""
     names = [f"v{len(formulas) + k}" for k in range(len(values))]
     formulas |= zip(names, values, strict=True)
-    *first, last = (f"{{{name}}}" for name in names)
-    return " and ".join(filter(None, [", ".join(first), last]))
+    return in_words(f"{{{name}}}" for name in names)
 
 
 def _named_roots(steps: Iterable[Step], stationary: Stationary) -> Iterator[Step]:

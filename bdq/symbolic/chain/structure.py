@@ -17,7 +17,16 @@ from bdq.laws.transits import with_transits
 from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.layout import Layout, Support, Survey, axis_of, instances, ranges_of, sizes_in, thresholds_in
+from bdq.symbolic.chain.layout import (
+    ChainLayout,
+    Support,
+    Survey,
+    axis_of,
+    instances,
+    ranges_of,
+    sizes_in,
+    thresholds_in,
+)
 from bdq.symbolic.chain.linear_rates import Jumps
 from bdq.symbolic.chain.order import Order
 from bdq.symbolic.chain.sequences import ONE, ZERO
@@ -62,7 +71,7 @@ class Structure:
         self.stepped = (self.support.in_steps and with_transits(rules)) or rules
         with self.refusing():
             self.order = Order(Region(frozenset(self.wholes)), self.valid, self.instance)
-            self.layout = Layout(self.stepped, ranges_of(self.support, self.axis, self.instance), self.order)
+            self.layout = ChainLayout(self.stepped, ranges_of(self.support, self.axis, self.instance), self.order)
         for rate in (x.rate for own in self.layout.stretches.values() for stretch in own for x in stretch.jumps):
             if not rate.has(n, *self.wholes) and rate.xreplace(self.sample).is_positive:
                 self.valid = self.valid.where_positive(rate)
@@ -128,7 +137,7 @@ class Structure:
         order = copy(self.order)
         start = order.spans((x.low for own in self.layout.stretches.values() for x in own), ZERO, sp.oo)[-1][0]
         with self.refusing():
-            layout = Layout(self.stepped, dict.fromkeys(sorted(self.support.reached), (start, sp.oo)), order)
+            layout = ChainLayout(self.stepped, dict.fromkeys(sorted(self.support.reached), (start, sp.oo)), order)
         return {phase: own[-1].jumps for phase, own in layout.stretches.items()}
 
     @property

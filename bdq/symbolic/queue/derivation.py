@@ -18,7 +18,7 @@ from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivation
 from bdq.symbolic.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.queue.embedded import ExactEmbeddedChain
 from bdq.symbolic.queue.pollaczek_khinchine import PollaczekKhinchine
-from bdq.symbolic.queue.renewal import Geometric, GeometricWait, renewals_in
+from bdq.symbolic.queue.renewal import GeometricWait, RenewalFormulas, renewals_in
 from bdq.symbolic.queue.times import Busy, Wait
 from bdq.symbolic.regions import Region
 from bdq.symbolic.results import with_roots
@@ -95,7 +95,7 @@ class QueueDerivation(Derivation):
         steady = (
             ExactEmbeddedChain
             if system.capacity is not sp.oo
-            else Geometric
+            else RenewalFormulas
             if renewals_in(system)
             else PollaczekKhinchine
         )
@@ -156,14 +156,14 @@ class QueueDerivation(Derivation):
     def _general(self, name: str, args: tuple[sp.Expr, ...]) -> sp.Expr:
         found, point = self.method.measure(name, *args), self.points[0][0]
         point = point | {x: sp.S.Half for arg in args for x in arg.free_symbols - point.keys()}
-        if name in _AS_THEY_ARE or (isinstance(self.method, Geometric) and args):
+        if name in _AS_THEY_ARE or (isinstance(self.method, RenewalFormulas) and args):
             formula = found.xreplace(self.method.meanings)
             formula = (
                 shortest([formula, _tidy(formula, point, {})])
                 if name == "lst" and formula.is_rational_function()
                 else formula
             )
-        elif isinstance(self.method, Geometric):
+        elif isinstance(self.method, RenewalFormulas):
             formula = _tidy(found, point | {self.method.sigma: sp.S.Half}, {}).xreplace(self.method.meanings)
         elif isinstance(self.method, PollaczekKhinchine):
             formula = self._shortest(found, point)

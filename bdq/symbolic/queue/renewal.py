@@ -38,7 +38,7 @@ def renewals_in(system: System) -> General | None:
     )
 
 
-class Geometric(SteadyState):
+class RenewalFormulas(SteadyState):
     """Each measure is a method."""
 
     infinity = sp.oo
@@ -126,7 +126,7 @@ class Geometric(SteadyState):
         yield law_step("Means", "Summing, and by Little's law,", checked, ("Ls",), ("Lq",), ("Ws",), ("Wq",))
 
 
-class GeometricWait(TimeMeasures, Geometric):
+class GeometricWait(TimeMeasures, RenewalFormulas):
     """A geometric number of exponential times is exponential."""
 
     def __init__(self, system: System, with_service: bool) -> None:
