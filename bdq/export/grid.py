@@ -139,7 +139,7 @@ def _latex(cell: Printed | Words) -> str:
 
 def _aligned(cells: list[Cell]) -> list[str]:
     parts = [None if cell is None else _at_point(_latex(cell)[1:-1]) for cell in cells]
-    decimal = [part for part in parts if part and re.fullmatch(r"-?\d+", part[0])]
+    decimal = dict.fromkeys(part for part in parts if part and re.fullmatch(r"-?\d+", part[0]))
     left = max((before for before, _ in decimal), key=lambda x: len(x) + 0.5 * x.startswith("-"), default="")
     right = max((after for _, after in decimal), key=len, default="")
 
