@@ -8,7 +8,8 @@ import numpy as np
 def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> Any:
     from scipy.sparse import csr_array
 
-    return csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
+    ends = sources.astype(np.int32), targets.astype(np.int32)  # The searches of scipy 1.13 take no others.
+    return csr_array((np.ones(len(sources)), ends), shape=(size, size))
 
 
 def distances(size: int, sources: np.ndarray, targets: np.ndarray, starts: np.ndarray) -> np.ndarray:
