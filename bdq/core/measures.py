@@ -266,6 +266,7 @@ TRANSIENT = _renamed(STEADY, p="p_{#}(t)", p0="p_{0}(t)", tail=r"\Pr(N(t) \ge #)
 TRANSIENT |= _renamed(STEADY, moment=r"\operatorname{E}[N(t)^{#}]", Ls="L_s(t)", var=r"\operatorname{Var}(N(t))")
 TRANSIENT |= _family("state")
 CHAIN_TRANSIENT = TRANSIENT | _family("chain")
+HEADLINE = ("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization")  # What every queue shows unasked.
 OF_ANY_TIME = ("lst", "pdf", "cdf", "sf", "p_finite", "p_end")  # These have a value also where the mean is infinite.
 
 

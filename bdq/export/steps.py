@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from bdq.core.frozen import Frozen
+from bdq.core.progress import busy
 from bdq.export.equations import LINE, Equation, Verbatim, display, width
 from bdq.export.printing import to_latex, to_text
 from bdq.export.text import PathLike, deliver_text
@@ -135,6 +136,7 @@ class Steps(Frozen):
     def __len__(self) -> int:
         return len(self._steps)
 
+    @busy("typesetting")
     def to_latex(self, path: PathLike | None = None, *, symbols: Mapping[str, str] | None = None) -> Any:
         """Paragraphs and ``align*`` displays. ``symbols`` maps parameters and measures to your own LaTeX."""
         names, named = self._notation(symbols), dict[sp.Expr, str]()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, UndefinedError
+from bdq.core.errors import ModelError, UndefinedError, quoted
 from bdq.core.parameters import check_whole, number
 from bdq.laws.algebra import added, exact_matrices, stationary_row, times, total
 from bdq.laws.checks import check_rates, checked_weights, conservative, reachable, read_weights
@@ -180,7 +180,7 @@ class BMAP(Arrivals):
         if isinstance(matrices, Mapping) and all(isinstance(k, int) and 0 <= k <= 100_000 for k in matrices):
             matrices = [matrices.get(k) for k in range(max(matrices, default=0) + 1)]
         if isinstance(matrices, str | Mapping) or not isinstance(matrices, Iterable):
-            raise ModelError(f"Give BMAP a list of matrices, [D0, D1, ...], not {matrices!r:.40}.")
+            raise ModelError(f"Give BMAP a list of matrices, [D0, D1, ...], not {quoted(matrices)}.")
         first, *others = list(matrices) or [[]]
         hidden = read_matrix(first, "D0")
         zero = times(sp.S.Zero, hidden)

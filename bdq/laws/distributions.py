@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy as sp
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, quoted
 from bdq.core.parameters import check_whole, number, show
 from bdq.laws.described import Described, Names, check_positive, entry, part_text, public
 from bdq.symbols import s
@@ -314,7 +314,7 @@ class Empirical(Law):
         except TypeError:
             tally = Counter()
         if not tally:
-            raise ModelError(f"Empirical needs a flat list of at least one number, not {samples!r:.40}.")
+            raise ModelError(f"Empirical needs a flat list of at least one number, not {quoted(samples)}.")
         counts: Counter[sp.Expr] = Counter()
         for sample, count in tally.items():
             value = number(sample, "a sample in Empirical")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bdq.core.errors import Error, ModelError, PrecisionError
+from bdq.core.errors import Error, ModelError, PrecisionError, quoted
 from bdq.core.expressions import Callback, Called
 from bdq.core.parameters import Values, require
 from bdq.laws.described import Names, call
@@ -216,7 +216,7 @@ def read_law(value: Any, what: str, first: int) -> Law:
     if callable(value) and not isinstance(value, type | sp.Basic):
         return Chosen(value, first)
     raise ModelError(
-        f"Cannot read {what}: {value!r:.40} is no law. Give one such as bdq.Exponential(rate) or "
+        f"Cannot read {what}: {quoted(value)} is no law. Give one such as bdq.Exponential(rate) or "
         "bdq.Deterministic(value), a scipy.stats distribution, or a function from n to either."
     )
 

@@ -23,7 +23,7 @@ class Mode(NamedTuple):
     stop: sp.Expr
 
 
-class Rule(Described):
+class LimitRule(Described):
     """``_skip`` is the probability that a vacation is followed by another although somebody waits."""
 
     _skip: sp.Expr = sp.S.Zero
@@ -52,7 +52,7 @@ class Rule(Described):
         raise NotImplementedError
 
 
-class Bernoulli(Rule):
+class Bernoulli(LimitRule):
     """A ``limit``: after each service the server goes on with probability ``p``, or else takes a vacation.
 
     Examples
@@ -84,7 +84,7 @@ class Bernoulli(Rule):
         return np.full(size, np.inf) if self._parts[0] == 1 else rng.geometric(float(1 - self._parts[0]), size)
 
 
-class Limit(Rule):
+class Limit(LimitRule):
     """A limit that is drawn as each vacation ends. The mode is the number served so far."""
 
     def __init__(self, law: Any) -> None:

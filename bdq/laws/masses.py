@@ -54,7 +54,7 @@ def joined(parts: list[Points]) -> Points:
 _NO_POINTS = Points(np.zeros(0), np.zeros(0), np.zeros(0))
 
 
-class Panels(NamedTuple):
+class MassPanels(NamedTuple):
     """Intervals, with a row of masses at the nodes of each, and the relative doubt of each row."""
 
     left: Array
@@ -62,8 +62,8 @@ class Panels(NamedTuple):
     masses: Array
     doubts: Array
 
-    def where(self, chosen: Array) -> "Panels":
-        return Panels(*(x[chosen] for x in self))
+    def where(self, chosen: Array) -> "MassPanels":
+        return MassPanels(*(x[chosen] for x in self))
 
     def points(self) -> Points:
         times = _nodes(self.left.astype(Long), self.right.astype(Long), _gauss()[0])
@@ -105,7 +105,7 @@ class Masses:
 
     atoms: Points
     density: Density | None = None
-    panels: Panels | None = None
+    panels: MassPanels | None = None
     tail: Tail | None = None
 
     def points(self, cuts: Array) -> Points:
@@ -127,7 +127,7 @@ class Masses:
         # The pieces share out their panel's mass, so that all ways of cutting describe one law.
         sums = np.add.reduceat(masses.sum(axis=1), np.searchsorted(left, whole.left))
         masses *= (whole.masses.sum(axis=1) / np.where(sums > 0, sums, 1))[owners, None]
-        pieces = Panels(left, right, masses, whole.doubts[owners])
+        pieces = MassPanels(left, right, masses, whole.doubts[owners])
         return joined([self.atoms, panels.where(~is_cut).points(), pieces.points()])
 
     def total(self) -> Any:
@@ -206,7 +206,7 @@ def _extended(function: Any, logarithm: Any, points: Array) -> Array:
     return values
 
 
-def _integrated(density: Density, edges: Array, cdf: Any = None) -> Panels:
+def _integrated(density: Density, edges: Array, cdf: Any = None) -> MassPanels:
     """Panels between the edges, halved until the two rules agree as far as the density's own rounding allows."""
     left, right, roots, done = edges[:-1], edges[1:], np.arange(len(edges) - 1), []
     tolerance = 8 * _EPS
@@ -221,11 +221,11 @@ def _integrated(density: Density, edges: Array, cdf: Any = None) -> Panels:
         noise += mass * (tolerance + _EPS * abs(np.log(np.maximum(mass, _DEEPEST)) - math.log(WHOLE))) + _DEEPEST
         rough = (error > noise) & (width > 16 * _EPS * right)
         rough &= np.bincount(roots[rough], minlength=len(edges))[roots] <= _MAX_ROUGH
-        done.append(Panels(left, right, masses, error).where(~rough & (mass > 0)))
+        done.append(MassPanels(left, right, masses, error).where(~rough & (mass > 0)))
         middle = (left + width / 2)[rough]
         left, right = np.concatenate([left[rough], middle]), np.concatenate([middle, right[rough]])
         roots, tolerance = np.tile(roots[rough], 2), min(2 * tolerance, 1e-12)
-    panels = Panels(*(np.concatenate(column) for column in zip(*done, strict=True)))
+    panels = MassPanels(*(np.concatenate(column) for column in zip(*done, strict=True)))
     left, right, masses, errors = panels.where(np.argsort(panels.left))
     if cdf is not None:
         # Beside a pole, floats are too coarse to follow the density, so the cdf gives the masses. It does so
@@ -238,7 +238,7 @@ def _integrated(density: Density, edges: Array, cdf: Any = None) -> Panels:
             gaps = errors[coarse] + abs(true - masses[coarse].sum(axis=1))
             errors[coarse] = _EPS / 4 * WHOLE + 100 * share[coarse] * gaps
             masses[coarse] *= (true / masses[coarse].sum(axis=1))[:, None]
-    return Panels(left, right, masses, np.minimum(errors / masses.sum(axis=1), 1))
+    return MassPanels(left, right, masses, np.minimum(errors / masses.sum(axis=1), 1))
 
 
 def _last_above(density: Density, start: float, floor: Any) -> float:

@@ -12,7 +12,7 @@ from bdq.laws.arrivals import Arrivals, renewal_of
 from bdq.laws.described import Described
 from bdq.laws.distributions import Deterministic, Law, Pareto
 from bdq.laws.foreign import Scipy
-from bdq.laws.limits import Rule
+from bdq.laws.limits import LimitRule
 from bdq.laws.phases import order_of
 from bdq.symbols import n
 
@@ -29,7 +29,7 @@ class System:
     capacity: sp.Expr
     admission: str
     vacation: Law | None
-    limit: Rule
+    limit: LimitRule
     servers: sp.Expr = sp.S.One
 
     def __post_init__(self) -> None:

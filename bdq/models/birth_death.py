@@ -6,10 +6,10 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import Error, ModelError, UnstableError
+from bdq.core.errors import Error, ModelError, UnstableError, quoted
 from bdq.core.expressions import Called, Listed
-from bdq.core.measures import STEADY
-from bdq.core.parameters import Values, at, constant, formula, is_unlimited
+from bdq.core.measures import HEADLINE, STEADY
+from bdq.core.parameters import Values, at, constant, formula, is_list, is_unlimited
 from bdq.core.rates import Rates
 from bdq.core.rules import Rules
 from bdq.core.shared import Shared
@@ -67,7 +67,7 @@ class BirthDeath(QueueModel):
     _rates: Rates
 
     def __init__(self, birth: Any, death: Any, *, servers: Any = 1, capacity: Any = None, abandon: Any = 0) -> None:
-        if _is_list(birth) or _is_list(death):
+        if is_list(birth) or is_list(death):
             birth, death, last = _listed(birth, death)
             if capacity is not None and (is_unlimited(capacity) or constant(capacity, "capacity") != last):
                 raise ModelError(f"These lists of rates end at n = {last}, so the capacity cannot be {capacity}.")
@@ -86,7 +86,7 @@ class BirthDeath(QueueModel):
         self._declare(
             rates.parameters,
             STEADY,
-            headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *more),
+            headline=(*HEADLINE, *more),
             listed=("p0", "p(n)", "Ls", "Lq", "var", "lam_eff", "Ws", "Wq", "utilization", *more, "pgf(z)"),
             options=("servers", "capacity", "abandon"),
             sizes=frozenset([rates.capacity] if is_free else []),
@@ -179,16 +179,12 @@ class BirthDeath(QueueModel):
         return f"BirthDeath({shown(self._rates.birth)}, {shown(self._rates.service)}{options})"
 
 
-def _is_list(rates: Any) -> bool:
-    return isinstance(rates, list | tuple | range) or bool(getattr(rates, "ndim", 0))
-
-
 def _listed(births: Any, deaths: Any) -> tuple[sp.Expr, sp.Expr, int]:
     """The two rates, and the capacity."""
     lists = []
     for rates, name, first in ((births, "birth", 0), (deaths, "death", 1)):
         if isinstance(rates, str | dict) or not isinstance(rates, Iterable):
-            raise ModelError(f"Give the {name} rates as a list, not as {rates!r:.40}.")
+            raise ModelError(f"Give the {name} rates as a list, not as {quoted(rates)}.")
         entries = (formula(x, f"the {name} rate at n = {k}").xreplace({n: k}) for k, x in enumerate(rates, first))
         lists.append(sp.Tuple(*entries))
     capacity = len(lists[1])

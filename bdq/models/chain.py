@@ -14,7 +14,7 @@ from bdq.core.errors import Error, ModelError, NoClosedForm, UnstableError, quot
 from bdq.core.expressions import symbol
 from bdq.core.files import LINE_END, decoded, read_bytes
 from bdq.core.language import Source, on_line, parameters_of, read
-from bdq.core.measures import CHAIN, OTHER_NAMES
+from bdq.core.measures import CHAIN, HEADLINE, OTHER_NAMES
 from bdq.core.parameters import LOAD, Values, at, formula
 from bdq.core.rules import Rules
 from bdq.core.shared import Shared
@@ -106,7 +106,7 @@ class Chain(QueueModel):
         self._declare(
             symbols,
             CHAIN,
-            headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *more),
+            headline=(*HEADLINE, *more),
             listed=("p0", "Ls", "Lq", "var", "lam_eff", "Ws", "Wq", "utilization", *more, "pgf(z)"),
             sizes=frozenset(free - parameters_in(*used, *rules.start, *(x.low for x in rules.coordinates))),
         )

@@ -7,14 +7,14 @@ import sympy as sp
 
 from bdq.core.branches import as_piecewise, conditions
 from bdq.core.definitions import Solver
-from bdq.core.errors import ModelError, PrecisionError, nearest
-from bdq.core.measures import QUEUE
-from bdq.core.parameters import Values, check_whole, constant, is_unlimited, show
+from bdq.core.errors import ModelError, PrecisionError, check_choice, quoted
+from bdq.core.measures import HEADLINE, QUEUE
+from bdq.core.parameters import Values, check_whole, constant, is_unlimited, show, unstable_at
 from bdq.core.shared import Shared
 from bdq.laws.arrivals import Arrivals
 from bdq.laws.described import part_text
 from bdq.laws.foreign import read_law
-from bdq.laws.limits import EXHAUSTIVE, Limit, Rule
+from bdq.laws.limits import EXHAUSTIVE, Limit, LimitRule
 from bdq.laws.system import ADMISSIONS, System
 from bdq.models.question import Question
 from bdq.models.queue_description import QueueDescription
@@ -83,13 +83,11 @@ class Queue(QueueModel):
     ) -> None:
         if not isinstance(arrivals, Arrivals):
             raise ModelError(
-                f"Cannot read the arrivals: {arrivals!r:.40} is no arrival process. "
+                f"Cannot read the arrivals: {quoted(arrivals)} is no arrival process. "
                 "Give one such as bdq.Poisson(rate), bdq.MAP(D0, D1) or bdq.Renewal(law)."
             )
-        if not isinstance(admission, str) or admission not in ADMISSIONS:
-            hint = nearest(str(admission), ADMISSIONS)
-            raise ModelError(f"There is no admission rule {admission!r:.40}.{hint} Choose from {ADMISSIONS}.")
-        rule = limit if isinstance(limit, Rule) else EXHAUSTIVE if is_unlimited(limit) else Limit(limit)
+        check_choice(admission, "admission rule", ADMISSIONS)
+        rule = limit if isinstance(limit, LimitRule) else EXHAUSTIVE if is_unlimited(limit) else Limit(limit)
         if vacation is None and rule != EXHAUSTIVE:
             raise ModelError("A limit says when the server takes a vacation, so it needs vacation=... too.")
         if is_unlimited(servers):
@@ -103,7 +101,7 @@ class Queue(QueueModel):
         self._declare(
             system.parameters,
             QUEUE,
-            headline=("p0", "Ls", "Lq", "Ws", "Wq", "lam_eff", "utilization", *([] if places is sp.oo else ["loss"])),
+            headline=(*HEADLINE, *([] if places is sp.oo else ["loss"])),
             listed=("p0", *means, "var", "pgf(z)") if places is sp.oo else ("p0", "p(n)", *means, "loss"),
             options=("servers", "buffer", "capacity", "admission", "limit"),
             sizes=frozenset(places.free_symbols | set(rule._sizes)) - shared - servers.free_symbols,
@@ -128,7 +126,8 @@ class Queue(QueueModel):
         return system
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
-        return steady_solver(self._at(values), shared)
+        with unstable_at(values):
+            return steady_solver(self._at(values), shared)
 
     def _derivation(self, values: Values) -> QueueDerivation:
         return QueueDerivation(self._at(values))

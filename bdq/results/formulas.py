@@ -15,6 +15,7 @@ from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableEr
 from bdq.core.expressions import substitute, symbol
 from bdq.core.measures import OF_ANY_TIME, Measure
 from bdq.core.parameters import LOAD, Values, accepted, at, complete_load, read_values, require, show
+from bdq.core.progress import busy
 from bdq.export.equations import Equation, display
 from bdq.export.printing import to_latex, to_text
 from bdq.export.roots import defined
@@ -53,6 +54,7 @@ class Formulas(Result[sp.Expr]):
     _known: dict[Any, sp.Expr]
     _others: dict[Any, "Formulas"]
 
+    @busy("deriving the formulas")
     def __init__(self, model: Solvable, given: Values) -> None:
         fixed = complete_load(given)
         if rho in model._symbols and LOAD & fixed.keys() in ({mu}, {lam}):
@@ -75,6 +77,7 @@ class Formulas(Result[sp.Expr]):
         return Verifier(self.model, self._fixed)
 
     @cached_property
+    @busy("deriving the formulas")
     def condition(self) -> sp.Basic:
         """When the model is stable: ``True``, or a condition on the parameters."""
         self._verifier.condition(self._derivation.condition, self._derivation.points[0])
@@ -135,6 +138,7 @@ class Formulas(Result[sp.Expr]):
             self._others[key] = Formulas(model, {x: substitute(y, more) for x, y in self._given.items()} | more)
         return self._others[key]
 
+    @busy("deriving {query.text}")
     def _query(self, query: Query) -> sp.Expr:
         inner = {x for part in query.parts.values() for x in part.symbols}
         query.require(accepted(self.model._symbols).union(inner, *(x.model._symbols for x in query.parts.values())))
@@ -170,6 +174,7 @@ class Formulas(Result[sp.Expr]):
         require(values, self.model._symbols)
         return Evaluation(self, values, digits)
 
+    @busy("expanding {measure}")
     def series(self, measure: str, order: int = 3) -> sp.Expr:
         """The expansion of a measure, or of a formula of measures, for small rho, up to ``O(rho**order)``.
 
@@ -181,6 +186,7 @@ class Formulas(Result[sp.Expr]):
         """
         return expansion(self._verifier, self._derivation, Query(measure, self.model), order, self._query)
 
+    @busy("deriving the steps")
     def steps(self) -> Steps:
         """The worked derivation, from the balance equations to Little's law. Each equality in it is checked.
 
@@ -194,6 +200,7 @@ class Formulas(Result[sp.Expr]):
         """
         return worked(self._verifier, self._derivation, self._read)
 
+    @busy("deriving the formulas")
     def _listing(self, measures: tuple[str, ...] | None) -> list[tuple[Query, sp.Expr]]:
         """Formulas to show. Once a long p0 has been shown, the later ones are written in terms of it."""
         rows, refusals = [], []
@@ -224,6 +231,7 @@ class Formulas(Result[sp.Expr]):
         found = [f"where {filled(*phrase, show)}" for phrase in phrases]
         return found + [f"{words} {show(test)}" for words, test in tests if test not in (sp.true, sp.false)]
 
+    @busy("deriving the formulas")
     def _text(self, measures: tuple[str, ...] | None = None) -> str:
         rows = self._listing(measures)
         width = max(len(query.text) for query, _ in rows)
@@ -239,6 +247,7 @@ class Formulas(Result[sp.Expr]):
     def __repr__(self) -> str:
         return f"<Formulas of {self.model!r}{at(self._given, 'with')}>"
 
+    @busy("deriving the formulas")
     def _repr_latex_(self) -> str:
         try:
             rows, remarks = at_a_glance(self._listing(None))

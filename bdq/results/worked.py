@@ -148,7 +148,8 @@ def worked(verifier: Verifier, derivation: Derivation, read: Read) -> Steps:
     if not steps:
         raise NoClosedForm(
             "There are no worked steps for this question. They need a queue that customers can enter, and in a "
-            "transient a symbolic t. Use bdq.latex for the results alone."
+            "transient a symbolic t. A Queue has them only for GI/M/1, and for its times. "
+            "Use bdq.latex for the results alone."
         )
     with suppress(NoClosedForm):  # Several cases have not yet told their special values.
         result("Ls" if "Ls" in model._measures else "mean")

@@ -10,9 +10,9 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, nearest
+from bdq.core.errors import ModelError, quoted
 from bdq.core.expressions import symbol
-from bdq.core.parameters import Values, accepted, complete_load, is_unlimited, number, require
+from bdq.core.parameters import Values, accepted, complete_load, is_unlimited, number, parameter_hint, require
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
 from bdq.results.query import Query
@@ -56,7 +56,7 @@ def columns(measures: Measures, model: Model) -> dict[str, str]:
     elif isinstance(measures, list) and all(isinstance(x, str) for x in measures):
         found = {text: text for text in measures}
     else:
-        raise ModelError(f"Give the measures as a list of strings, such as ['p0', 'mu*Ws'], not {measures!r:.60}.")
+        raise ModelError(f"Give the measures as a list of strings, such as ['p0', 'mu*Ws'], not {quoted(measures)}.")
     if not found:
         raise ModelError("The list of measures is empty.")
     return found
@@ -100,7 +100,7 @@ class Study:
         self.sources = dict(models) if isinstance(models, Mapping) else {None: models}
         if not self.sources or not all(isinstance(x, Model) or callable(x) for x in self.sources.values()):
             raise ModelError(
-                f"Give a model, a dict of named models or a function that returns one, not {models!r:.60}."
+                f"Give a model, a dict of named models or a function that returns one, not {quoted(models)}."
             )
         self.measures = list(measures) if is_swept(measures) else measures  # type: ignore[arg-type]
         self.columns: dict[str, str] = {}
@@ -123,8 +123,7 @@ class Study:
                 points.append(Point(name, model, given, queries))
         for name in settings[0]:
             if name not in taken and canonical(name) not in taken:
-                listing = f" The parameters are {', '.join(sorted(taken))}." if taken else " The model has none."
-                raise ModelError(f"There is no parameter '{name}'.{nearest(name, taken)}{listing}")
+                raise ModelError(f"There is no parameter '{name}'.{parameter_hint(name, taken)}")
         return points
 
     def point(self, name: Any, given: dict[str, Any]) -> Point:
@@ -151,7 +150,7 @@ class Study:
                 raise ModelError(f"The function that builds the model cannot be called: {error}.") from None
             source = source(**{name: given[name] for name in used})
             if not isinstance(source, Model):
-                raise ModelError(f"The function must return a model, and it returned {source!r:.60}.")
+                raise ModelError(f"The function must return a model, and it returned {quoted(source)}.")
         options = {
             x: given[x] for x in source._options if x in given and x not in used and symbol(x) not in source._symbols
         }

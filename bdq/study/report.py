@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError
+from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError, UnstableError, quoted
 from bdq.core.expressions import symbol
 from bdq.core.measures import notation
 from bdq.core.parameters import LOAD, Values
@@ -19,7 +19,7 @@ from bdq.core.tokens import canonical
 from bdq.export import document
 from bdq.export.grid import Grid
 from bdq.export.printing import Names, to_latex
-from bdq.export.text import Latex, deliver_text, latex_label, latex_text
+from bdq.export.text import Latex, deliver_text, in_words, latex_label, latex_text
 from bdq.export.writing import PathLike, is_stream, target_of, write
 from bdq.models.base import Model
 from bdq.results.formulas import Formulas
@@ -116,7 +116,7 @@ def _numbers(results: Table, dense: Table, names: Names, decimals: int | None, l
             what = "distribution of the number in the system" if "p" in first.model._measures else "density"
             pictures.append((chart_of(laws, names), f"The {what}{at}."))
     references = [rf"\ref{{fig:{label}:{k}}}" for k in range(1, len(pictures) + 1)]
-    listing = " and ".join(filter(None, [", ".join(references[:-1]), *references[-1:]]))
+    listing = in_words(references)
     yield "\\subsection{Numerical results}\n"
     sentences = [rf"Table~\ref{{tab:{label}:1}} gives the measures, correctly rounded to the digits shown."]
     if pictures:
@@ -181,9 +181,9 @@ def report(
     True
     """
     if not isinstance(model, Model):
-        raise ModelError(f"The first argument of report is a model, not {model!r:.40}.")
+        raise ModelError(f"The first argument of report is a model, not {quoted(model)}.")
     if optimum is not None and not isinstance(optimum, Optimum):
-        raise ModelError(f"optimum is {optimum!r:.40}; give the result of bdq.optimize.")
+        raise ModelError(f"optimum is {quoted(optimum)}; give the result of bdq.optimize.")
     target = None if path is None else target_of(path)
     if pdf and (target is None or is_stream(target)):
         raise ModelError("A PDF is written beside the LaTeX file, so give that a name, such as chapter.tex.")

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real
-from bdq.core.errors import Error, ModelError
+from bdq.core.errors import Error, ModelError, builtin
 from bdq.core.expressions import symbol
 from bdq.core.parameters import is_unlimited, number, show
 from bdq.core.progress import busy
@@ -22,7 +22,6 @@ from bdq.export.text import Latex
 from bdq.results.query import Query
 from bdq.study.cells import Row, compute, row_bits, solution_at
 from bdq.study.points import Measures, Models, Point, Study, grid
-from bdq.study.ranges import builtin
 from bdq.study.sweep import printed
 
 

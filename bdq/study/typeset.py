@@ -7,6 +7,8 @@ import sympy as sp
 
 from bdq.core.errors import ModelError
 from bdq.core.parameters import formula
+from bdq.core.progress import busy
+from bdq.core.threads import exclusive
 from bdq.export.equations import display
 from bdq.export.printing import to_latex
 from bdq.export.steps import Steps
@@ -18,6 +20,8 @@ from bdq.results.simulation import Estimate, Simulation
 from bdq.results.solution import Solution
 
 
+@busy("typesetting")
+@exclusive
 def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Mapping[str, str] | None = None) -> str:
     r"""LaTeX for a model, a law, any result, or one expression.
 

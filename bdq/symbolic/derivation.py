@@ -103,12 +103,21 @@ class TimeDerivations:
     customer: Callable[..., Derivation] = _refuse
 
 
+def no_quantile() -> NoClosedForm:
+    return NoClosedForm("This quantile has no closed form. Use solve().")
+
+
+def check_order(order: sp.Expr) -> None:
+    if not order.is_Integer:
+        raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+
+
 def infinite_mean(name: str, args: tuple[sp.Expr, ...]) -> Derived:
     """A moment of a time whose mean is never finite. The check of the condition covers it."""
     if name == "cv":
         raise no_variation(sp.oo)
     if name == "quantile":
-        raise NoClosedForm("This quantile has no closed form. Use solve().")
+        raise no_quantile()
     return Derived(sp.S.One if args == (0,) else sp.oo, [])
 
 

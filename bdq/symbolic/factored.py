@@ -78,16 +78,10 @@ def _is_plainly_irreducible(polynomial: PolyElement) -> bool:
 class Field:
     """``vanishes`` may name further polynomials that count as 0. One with more terms than ``longest`` stays whole."""
 
-    def __init__(
-        self,
-        symbols: Iterable[sp.Symbol],
-        budget: Budget,
-        vanishes: Callable[[PolyElement], bool] | None = None,
-        *,
-        longest: int = FACTORED_UP_TO,
-    ) -> None:
+    def __init__(self, symbols: Iterable[sp.Symbol], budget: Budget, *, longest: int = FACTORED_UP_TO) -> None:
         self.symbols = tuple(sorted(symbols, key=sp.default_sort_key)) or (sp.Dummy(),)
-        self.ring, self.budget, self.vanishes, self.longest = _ring(self.symbols), budget, vanishes, longest
+        self.ring, self.budget, self.longest = _ring(self.symbols), budget, longest
+        self.vanishes: Callable[[PolyElement], bool] | None = None
         draw = random.Random(0)
         self._point = [draw.randrange(10**6, 10**7) for _ in self.symbols]
         self._divisors: dict[PolyElement, int] = {}  # With their values at that point.

@@ -19,7 +19,7 @@ from bdq.core.parser import indicator
 from bdq.core.rules import ChainState, Index, Rules, Term, Terms
 from bdq.core.states import label
 from bdq.export.steps import Step
-from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, infinite_mean
+from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, check_order, infinite_mean, no_quantile
 from bdq.symbolic.draws import by_role, draws
 from bdq.symbolic.inversion import S, coincidences, inverse_laplace, with_symbols
 from bdq.symbolic.results import law_step, time_steps, with_roots
@@ -197,7 +197,7 @@ class _Small(Derivation):
         return tuple(label(x.labels[k]) if x.labels else k for x, k in pairs)
 
 
-class _Measures(ChainState):
+class _SmallMeasures(ChainState):
     def __init__(self, law: "SmallLaw") -> None:
         self.rules, self.law = law.chain.rules, law
 
@@ -240,7 +240,7 @@ class SmallLaw(_Small):
         return self._known[key]
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
-        return Derived(getattr(_Measures(self), name)(*args), self.points)
+        return Derived(getattr(_SmallMeasures(self), name)(*args), self.points)
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         inverted = "Each root of that adds an exponential term." if self.rate is None else ""
@@ -298,8 +298,7 @@ class SmallPassage(_Small):
         return self._inverse((1 - self._transform()) / S, time)
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if not order.is_Integer:
-            raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+        check_order(order)
         plain, back = with_symbols(self._transform())
         top, bottom = (sp.Poly(x, S) for x in sp.fraction(plain))
         terms: list[sp.Expr] = []
@@ -323,7 +322,7 @@ class SmallPassage(_Small):
         return self.std() / self.mean()
 
     def quantile(self, _: sp.Expr) -> sp.Expr:
-        raise NoClosedForm("This quantile has no closed form. Use solve().")
+        raise no_quantile()
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         then = "The chain stops at the target, so the transform of the passage time is that of the flow into it."

@@ -1,4 +1,4 @@
-"""Sums Σ f(n) u(n) of a `Term` u.
+"""Sums Σ f(n) u(n) of a `ProductTerm` u.
 
 Let u(n+1)/u(n) = P(n)/Q(n). For any polynomial g, [g(n+1)P(n) - g(n)Q(n-1)] u(n) is the forward
 difference of g(n)Q(n-1)u(n), so its sum telescopes. Subtracting such differences lowers the degree
@@ -15,7 +15,7 @@ from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed, fresh_index
 from bdq.symbolic.naming import named
 from bdq.symbolic.poles import can_vanish
-from bdq.symbolic.terms import WRITTEN_OUT, Term, is_polynomial, polynomial_factors
+from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm, is_polynomial, polynomial_factors
 from bdq.symbols import n
 
 _SHORT = 6
@@ -42,7 +42,7 @@ class Sums:
     With ``open_sums``, a finite sum stays unevaluated if its closed form would have a special value.
     """
 
-    def __init__(self, term: Term, end: sp.Expr, *, closed: bool = False, open_sums: bool = False) -> None:
+    def __init__(self, term: ProductTerm, end: sp.Expr, *, closed: bool = False, open_sums: bool = False) -> None:
         self.open_sums = open_sums
         self.term, self.low, self.end, self.closed = term, term.low, end, closed
         self.length = sp.expand(end - self.low)
@@ -78,7 +78,7 @@ class Sums:
             if other.has(sp.rf) and (parts := split_term(other))[1] == 1:
                 step = parts[2]
             ratio = self.term.ratio * (sp.combsimp(step) if step.has(sp.factorial) else step)
-            term = Term(ratio, self.low, self.term.region, self.term.origin)
+            term = ProductTerm(ratio, self.low, self.term.region, self.term.origin)
             if not term.is_hypergeometric:
                 return self._unevaluated(weight)
             return first * self._times(term, other).of(polynomial, notes)
@@ -87,11 +87,13 @@ class Sums:
         factor, _ = self.term.telescoped(upward_only=True)
         if factor != 1:
             ratio = self.term.ratio * factor / factor.xreplace({n: n + 1})
-            simpler = self._times(Term(sp.factor(ratio), self.low, self.term.region, self.term.origin), 1 / factor)
+            simpler = self._times(
+                ProductTerm(sp.factor(ratio), self.low, self.term.region, self.term.origin), 1 / factor
+            )
             return simpler.of(weight * factor, notes) / factor.xreplace({n: self.low})
         return self._reduced(weight, notes)
 
-    def _times(self, term: Term, factor: sp.Expr) -> "Sums":
+    def _times(self, term: ProductTerm, factor: sp.Expr) -> "Sums":
         """The sums of ``term``, which is u(n) factor(n)/factor(low), with its last value spelled like u's."""
         sums = Sums(term, self.end, closed=self.closed and not factor.has(sp.factorial), open_sums=self.open_sums)
         if self.end is not sp.oo:

@@ -71,7 +71,7 @@ def polynomial_factors(expression: sp.Expr) -> Iterable[tuple[sp.Expr, sp.Expr]]
             yield base, exponent
 
 
-class Term:
+class ProductTerm:
     """u(n), where u(low) = 1 and u(n+1)/u(n) = ``ratio``.
 
     The ratio is held as ``scale`` · Π (n + a)^``rising[a]`` · Π (b - n)^``falling[b]`` ·

@@ -15,7 +15,7 @@ MODELS = [
 ]
 AT = {"lam": 1, "mu": 2, "K": 2}  # The law is 4/7, 2/7, 1/7.
 ENDLESS = {"lam": 1, "mu": 2, "K": None}
-HALF = np.float64(2.5)
+BROKEN = np.float64(2.5)
 
 pytestmark = pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
 
@@ -39,26 +39,26 @@ ANSWERS = {
 MISTAKES = [
     (lambda m: m.solve(**AT, mue=1), "There is no parameter 'mue'. Did you mean 'mu'"),
     (lambda m: m.solve(rho=0.5), "The parameter 'K' has no value"),
-    (lambda m: m.solve(rho=[HALF], K=2), r"'rho': \[2.5\] is neither"),
+    (lambda m: m.solve(rho=[BROKEN], K=2), r"'rho': \[2.5\] is neither"),
     (lambda m: m.solve(rho=-1, K=2), "is -1"),
     (lambda m: m.derive(lam=-1, K=2), "is -1"),
-    (lambda m: m.solve(rho=1, K=HALF), "2.5.*whole"),
+    (lambda m: m.solve(rho=1, K=BROKEN), "2.5.*whole"),
     (lambda m: m.solve(**AT).Lss, "There is no measure 'Lss'. Did you mean 'Ls'"),
     (lambda m: m.solve(**AT).cdf, "There is no measure 'cdf'. That measure belongs to a time"),
     (lambda m: m.transient().solve(**AT, t=1)["Ws"], "belongs to the steady state of a model"),
-    (lambda m: m.solve(**AT).p(HALF), "is 2.5; it must be a whole number"),
+    (lambda m: m.solve(**AT).p(BROKEN), "is 2.5; it must be a whole number"),
     (lambda m: m.solve(**AT)["first_passage(0).mean"], "for first_passage: missing 1"),
-    (lambda m: m.simulate(HALF, **AT), "customers is 2.5;"),
-    (lambda m: m.simulate(rng=HALF, **AT), "rng is 2.5;"),
-    (lambda m: m.transient(HALF), "the start.*whole"),
+    (lambda m: m.simulate(BROKEN, **AT), "customers is 2.5;"),
+    (lambda m: m.simulate(rng=BROKEN, **AT), "rng is 2.5;"),
+    (lambda m: m.transient(BROKEN), "the start.*whole"),
     (lambda m: m.transient(3).solve(**AT, t=1), "The start.*3"),
     (lambda m: m.transient().solve(**AT, t=-1), "a time must be 0 or more"),
     (lambda m: m.transient().derive(K=2, t=-1), "a time must be 0 or more"),
     (lambda m: m.first_passage(0, 3).solve(**AT), "The target"),
     (lambda m: m.first_passage(0, 3).simulate(**AT), "The target"),
-    (lambda m: m.waiting(HALF), "There is no discipline 2.5. Choose from 'fcfs'"),
-    (lambda m: bdq.table(m, "Ls", **AT).to_text(decimals=HALF), "decimals is 2.5;"),
-    (lambda m: bdq.optimize(m, HALF, **AT), "not 2.5"),
+    (lambda m: m.waiting(BROKEN), "There is no discipline 2.5. Choose from 'fcfs'"),
+    (lambda m: bdq.table(m, "Ls", **AT).to_text(decimals=BROKEN), "decimals is 2.5;"),
+    (lambda m: bdq.optimize(m, BROKEN, **AT), "not 2.5"),
 ]
 
 
@@ -72,6 +72,17 @@ def test_the_models_give_the_textbook_answers(model, question):
 def test_the_models_refuse_a_mistake_in_the_same_words(model, ask, words):
     with pytest.raises(bdq.ModelError, match=words):
         ask(model)
+
+
+def test_an_unstable_load_is_refused_with_its_values(model):
+    for verb in (model.solve, model.derive, model.simulate):
+        with pytest.raises(bdq.UnstableError, match="no steady state at K = oo, lam = 2, mu = 1, rho = 2"):
+            verb(rho=2, K=None)
+
+
+def test_no_formula_is_derived_for_a_target_above_the_capacity(model):
+    with pytest.raises(bdq.NoClosedForm if isinstance(model, bdq.Queue) else bdq.ModelError):
+        model.first_passage(0, 3).derive(K=2)
 
 
 def test_a_question_prints_as_it_was_asked(model):

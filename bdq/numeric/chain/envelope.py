@@ -61,7 +61,7 @@ class _Bound(NamedTuple):
     last: int | None
 
 
-class Envelope:
+class TermBounds:
     """Bounds on terms from the level ``start`` on, which is the given one, or a little higher."""
 
     def __init__(self, profile: Profile, level: int) -> None:

@@ -24,11 +24,11 @@ from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import Dissection
 from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, Powers, geometric_sum, rate_matrix
 from bdq.markov.regeneration import Sparse, cycle
-from bdq.numeric.chain.envelope import Envelope, Profile
-from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.envelope import Profile, TermBounds
+from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import MAX_STATES, Space
-from bdq.numeric.chain.truncated import Weights
+from bdq.numeric.chain.truncated import StateWeights
 from bdq.symbols import n
 
 MAX_SECONDS = 600
@@ -102,7 +102,7 @@ class MatrixGeometricLaw:
         found = cycle(Sparse(plan, sources, targets, own, numbers.zeros(space.size), numbers), 0)
         self.growth = space.growth + (count if len(hubs) else 0)
         self.underflow = found.underflow * max(scalar(total.max()), 1) ** 3 * count
-        self.weights = Weights(space, found.weights, numbers, rounding_of(numbers, self.growth), self.underflow)
+        self.weights = StateWeights(space, found.weights, numbers, rounding_of(numbers, self.growth), self.underflow)
 
     def _rows(self, first: int, count: int) -> Array:
         """The weights of so many groups, one in each row."""
@@ -126,7 +126,7 @@ class MatrixGeometricLaw:
         groups = self.groups
         if count * len(groups.last) > MAX_STATES:
             raise PrecisionError(f"This mean has no closed form, and needs more than {MAX_STATES:,} states.")
-        spread = Spread(groups.space.rules, terms, groups.points(first, count))
+        spread = TermValues(groups.space.rules, terms, groups.points(first, count))
         if not spread.largest:
             return Ball(mpfr(0))
         signed, size = spread.total(self._rows(first, count).ravel(), self.numbers)
@@ -184,7 +184,7 @@ class MatrixGeometricLaw:
     def _bounded_rest(self, profile: Profile, first: int) -> Scalar:
         """A bound on the sum from this group on, where the terms have no closed form."""
         period = profile.period
-        envelope = Envelope(profile, self.groups.first + first * self.groups.height - period)
+        envelope = TermBounds(profile, self.groups.first + first * self.groups.height - period)
         growth, degree = envelope.growth and envelope.growth * (1 + mpfr(2) ** -20), envelope.degree
         base = sp.Rational(float(gmpy2.exp(growth * period))) * (1 + sp.Rational(1, 2**40)) if growth else sp.S.One
         majorant = dict.fromkeys(profile.phases, sp.expand(base * (period * (n + 1)) ** degree))

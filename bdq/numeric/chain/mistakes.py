@@ -8,7 +8,7 @@ import sympy as sp
 from bdq.arithmetic.arrays import scalars
 from bdq.arithmetic.tabulate import TRUE, States
 from bdq.core.rules import Rules
-from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.space import Space
 
 
@@ -18,7 +18,7 @@ def idle_rules(rules: Rules, space: Space) -> set[int]:
     with scalars(64):
         for rule in (x for x in rules.rules if x.line in lines):
             own = replace(rules, rules=(rule,))
-            if Spread(own, own.blocked, space.points[:, : len(own.coordinates)]).largest:
+            if TermValues(own, own.blocked, space.points[:, : len(own.coordinates)]).largest:
                 lines.remove(rule.line)
     return lines
 

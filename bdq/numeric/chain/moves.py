@@ -101,7 +101,7 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
             yield found.take(np.flatnonzero(is_inside & (signs > 0) & np.all(wholes, axis=0)))
 
 
-class Spread:
+class TermValues:
     """The values of some terms in given states, at the present precision. ``largest`` bounds their sum in any state."""
 
     def __init__(self, rules: Rules, terms: Terms, points: np.ndarray) -> None:

@@ -30,12 +30,12 @@ from bdq.markov.nested_dissection import FundamentalMatrix
 from bdq.markov.random_time import RandomTime
 from bdq.markov.regeneration import Sparse, underflow_in
 from bdq.numeric.chain.drift import DriftFunction, Escapes, check_constant, drift_function, escape_function
-from bdq.numeric.chain.moves import Moves, Spread, moves_from
+from bdq.numeric.chain.moves import Moves, TermValues, moves_from
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import Steady
 from bdq.numeric.chain.transient import Paths, PathsFrom
-from bdq.numeric.chain.truncated import Weights, crossing
+from bdq.numeric.chain.truncated import StateWeights, crossing
 from bdq.symbols import n
 
 ENDED = variable("~ended")
@@ -196,14 +196,14 @@ class Passage(RandomTime):
         escape = scalar(cut.escapes[space.levels <= function.level].max()) + cut.underflow
         if top < function.level or escape > 0.5:
             return INFINITY
-        overshoots = Spread(space.rules, crossing(space.rules, top, lambda x: x**order), space.points)
+        overshoots = TermValues(space.rules, crossing(space.rules, top, lambda x: x**order), space.points)
         descent = ((top + 1) * gmpy2.log(scalar(function.z)) + gmpy2.log(function.spread) + order) / function.speed
         longest = cut.longest / cut.unit
         again = order * longest + descent * gmpy2.root(longest * overshoots.largest, order)
         remaining = (descent + again / (1 - gmpy2.root(escape, order))) ** order
         entries, elapsed = cut.numbers.zeros(space.size), cut.escapes
         entries[cut.rows] = cut.numbers.array(cut.chances)
-        times = Weights(space, cut.matrix.left(entries), cut.numbers, cut.relative, cut.underflow)
+        times = StateWeights(space, cut.matrix.left(entries), cut.numbers, cut.relative, cut.underflow)
         for _ in range(order):
             elapsed = cut.matrix.right(elapsed)
         lost = times.of(overshoots).most / cut.unit + self.paths.lost_at_start(top, order)

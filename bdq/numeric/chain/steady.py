@@ -21,7 +21,7 @@ from bdq.core.shared import Shared
 from bdq.laws.transits import TRANSIT, stranded, with_transits
 from bdq.numeric.chain.drift import DriftFunction, check_constant, drift_function
 from bdq.numeric.chain.matrix_geometric import Groups, MatrixGeometricLaw
-from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.truncated import EVERYWHERE, FiniteLaw, TruncatedLaw
@@ -73,7 +73,7 @@ def stepped_reach(rules: Rules) -> Reach:
     if (stepped := with_transits(rules)) is not None:
         reach, ends = Reach(stepped), stranded(stepped)
         with scalars(64):
-            if not Spread(ends, ends.flow(lambda _: Term(sp.S.One), blocked=True), reach.space.points).largest:
+            if not TermValues(ends, ends.flow(lambda _: Term(sp.S.One), blocked=True), reach.space.points).largest:
                 return reach
     return Reach(rules)
 

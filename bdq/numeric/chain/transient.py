@@ -23,12 +23,12 @@ from bdq.core.rules import Rule, Rules, Term, Terms
 from bdq.core.shared import Shared
 from bdq.markov.finite_chain import LOST, FiniteChain
 from bdq.markov.uniformization import FAINTEST, Evolution
-from bdq.numeric.chain.envelope import Envelope, Profile
-from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.envelope import Profile, TermBounds
+from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import ChainSolver
-from bdq.numeric.chain.truncated import EVERYWHERE, Weights
+from bdq.numeric.chain.truncated import EVERYWHERE, StateWeights
 
 
 def accuracy_of(numbers: Numbers) -> int:
@@ -70,18 +70,18 @@ class Paths:
         chain = FiniteChain(initial | {LOST: self.lost_at_start(space.box.top or 0, 0)}, moves.__getitem__)
         return Evolution(chain, bits, settles=self.settles), np.argsort(ranks)[[x[1] for x in chain.states[2:]]]
 
-    def _law(self, time: mpq, bits: int, doublings: int) -> tuple[Weights, Ball]:
+    def _law(self, time: mpq, bits: int, doublings: int) -> tuple[StateWeights, Ball]:
         space = self.space(doublings)
         evolution, rows = self.known.get_or_make((Evolution, bits, doublings), lambda: self._evolution(space, bits))
         lost, _, *masses = evolution.at(time)
         values, hidden = SCALARS.zeros(space.size), ldexp(1, -NEGLIGIBLE_BITS) if bits <= MACHINE_BITS and time else 0
         values[rows] = masses
-        return Weights(space, values, SCALARS, ldexp(1, -bits), hidden), Ball(lost, hidden)
+        return StateWeights(space, values, SCALARS, ldexp(1, -bits), hidden), Ball(lost, hidden)
 
     def total(self, terms: Terms, time: mpq, numbers: Numbers, doublings: int) -> Ball:
         reach, bits = self.reach, accuracy_of(numbers)
         weights, lost = self.known.get_or_make((time, bits, doublings), lambda: self._law(time, bits, doublings))
-        spread = Spread(self.rules, terms, weights.space.points)
+        spread = TermValues(self.rules, terms, weights.space.points)
         found = weights.of(spread)
         if 0 < found.most < ldexp(1, -FAINTEST * 9 // 10):
             raise below_range()
@@ -89,12 +89,12 @@ class Paths:
             return found
         if lost.value > 2.0**-20 and doublings > 3:
             self._moment(1, time)  # It refuses a chain that may explode.
-        envelope = Envelope(Profile(reach.far, reach.phases, terms), weights.space.box.top or 0)
-        nearby = Spread(self.rules, terms, reach.band(reach.phases, weights.space.box.top or 0, envelope.start))
+        envelope = TermBounds(Profile(reach.far, reach.phases, terms), weights.space.box.top or 0)
+        nearby = TermValues(self.rules, terms, reach.band(reach.phases, weights.space.box.top or 0, envelope.start))
         bounded = (spread.largest + nearby.largest) * lost.most
         return found + lost.causing(bounded + self._beyond(envelope, lost.most, time))
 
-    def _beyond(self, envelope: Envelope, lost: Scalar, time: mpq) -> Scalar:
+    def _beyond(self, envelope: TermBounds, lost: Scalar, time: mpq) -> Scalar:
         """What the lost paths add where they end above the top."""
         if growth := envelope.growth:
             base = sp.Rational(float(gmpy2.exp(growth * 1.25))).limit_denominator(2**40)
@@ -111,9 +111,9 @@ class Paths:
         reach = self.reach
         if self.lost_at_start(reach.top, 0):
             raise PrecisionError("The rate at which this time ends has no bound, and bdq needs one for its density.")
-        envelope = Envelope(Profile(reach.far, reach.phases, up + down), reach.top)
+        envelope = TermBounds(Profile(reach.far, reach.phases, up + down), reach.top)
         points = np.concatenate([reach.space.points, reach.band(reach.phases, reach.top, envelope.start)])
-        return gmpy2.exp(max(Spread(self.rules, up, points).largest, envelope.highest(scale)) * time)
+        return gmpy2.exp(max(TermValues(self.rules, up, points).largest, envelope.highest(scale)) * time)
 
     def _ups(self, weight: Callable[[sp.Expr], sp.Expr]) -> Terms:
         return self.rules.flow(lambda x: Term(weight(self._step(x)), (sp.Gt(self._step(x), 0, evaluate=False),)))
@@ -129,7 +129,7 @@ class Paths:
 
         def bound() -> Scalar:
             reach, name, low = self.reach, *self.rules.coordinates[self.reach.far.axis][:2]
-            speed = Spread(self.rules, self._ups(lambda step: step), reach.space.points).largest
+            speed = TermValues(self.rules, self._ups(lambda step: step), reach.space.points).largest
             shift = sp.Integer(2) ** math.ceil(gmpy2.log2(64 * order * (reach.top + speed * time)))
             height = name + shift - min(low, 0)
             up = self._ups(lambda step: shift * ((1 + step / shift) ** order - 1) / height)

@@ -20,9 +20,9 @@ from bdq.core.rules import Rules, Term, Terms
 from bdq.laws.jumps import Phase
 from bdq.markov.regeneration import Cycle, cycle
 from bdq.numeric.chain.drift import DriftFunction
-from bdq.numeric.chain.envelope import Envelope, Profile
+from bdq.numeric.chain.envelope import Profile, TermBounds
 from bdq.numeric.chain.far import FarJumps
-from bdq.numeric.chain.moves import Spread
+from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.space import Space
 
 EVERYWHERE = (Term(sp.S.One),)
@@ -34,18 +34,18 @@ def crossing(rules: Rules, level: int, weight: Callable[[sp.Expr], sp.Expr]) -> 
     return rules.flow(lambda x: Term(weight(x.target[axis] - level), (sp.Gt(x.target[axis], level, evaluate=False),)))
 
 
-class Weights:
+class StateWeights:
     """Weights on the states of a space, each with a relative and an absolute error."""
 
     def __init__(self, space: Space, values: Array, numbers: Numbers, relative: Scalar, absolute: Scalar) -> None:
         self.space, self.values, self.numbers, self.relative, self.absolute = space, values, numbers, relative, absolute
 
-    def of(self, spread: Spread) -> Ball:
+    def of(self, spread: TermValues) -> Ball:
         signed, size = spread.total(self.values, self.numbers)
         return Ball(signed, size * self.relative + self.absolute * self.space.size * spread.largest)
 
     def total(self, terms: Terms) -> Ball:
-        return self.of(Spread(self.space.rules, terms, self.space.points))
+        return self.of(TermValues(self.space.rules, terms, self.space.points))
 
 
 class FiniteLaw:
@@ -53,7 +53,10 @@ class FiniteLaw:
         chain, self.unit = space.chain(numbers)
         self.cycle: Cycle = cycle(chain, guess)
         relative = rounding_of(numbers, space.growth)
-        self.space, self.weights = space, Weights(space, self.cycle.weights, numbers, relative, self.cycle.underflow)
+        self.space, self.weights = (
+            space,
+            StateWeights(space, self.cycle.weights, numbers, relative, self.cycle.underflow),
+        )
 
     def total(self, terms: Terms, doublings: int) -> Ball:
         return self.weights.total(terms)
@@ -83,13 +86,13 @@ class _Excess:
             return
         # From any state, the chain spends at most this time at the low levels before it reaches the reference.
         stay = 2 * (scalar(law.cycle.times[is_low].max()) + law.cycle.underflow) / law.unit
-        entering = Spread(rules, crossing(rules, level, upper.__pow__), space.points[is_low]).largest
+        entering = TermValues(rules, crossing(rules, level, upper.__pow__), space.points[is_low]).largest
         lost_value = law.weights.total(crossing(rules, top, upper.__pow__)).most
         self.per_low = law.lost.most * stay
         values = self.per_low * entering * scalar(upper) ** level + lost_value * scalar(upper) ** top
         self.per_high = values * height / self.speed
 
-    def of(self, low: Scalar, envelope: Envelope) -> Scalar:
+    def of(self, low: Scalar, envelope: TermBounds) -> Scalar:
         high = envelope.peak(-self.function.slowing, self.growth)
         return (low and low * self.per_low) + (high and high * self.per_high)
 
@@ -118,24 +121,24 @@ class TruncatedLaw(FiniteLaw):
 
     def _missing(self, terms: Terms) -> Scalar:
         profile, space = Profile(self.far, self.phases, terms), self.space
-        envelope = Envelope(profile, self.functions(0).level)
+        envelope = TermBounds(profile, self.functions(0).level)
         excess = self._excess(envelope.growth)
         if excess.function.level > envelope.start:
-            envelope = Envelope(profile, excess.function.level)
+            envelope = TermBounds(profile, excess.function.level)
         if envelope.start > (space.box.top or 0):
             return INFINITY
-        low = Spread(space.rules, terms, space.points[space.levels <= envelope.start]).largest
+        low = TermValues(space.rules, terms, space.points[space.levels <= envelope.start]).largest
         # A long period leaves some levels between that of the function and the start of the envelope.
         between = low * self._missing_time if low and envelope.start > excess.function.level else 0
         return excess.of(low, envelope) + between
 
     @cached_property
     def _missing_time(self) -> Scalar:
-        envelope = Envelope(Profile(self.far, self.phases, EVERYWHERE), self.functions(0).level)
+        envelope = TermBounds(Profile(self.far, self.phases, EVERYWHERE), self.functions(0).level)
         return self._excess(0).of(mpfr(1), envelope)
 
     def total(self, terms: Terms, doublings: int) -> Ball:
-        spread = Spread(self.space.rules, terms, self.space.points)
+        spread = TermValues(self.space.rules, terms, self.space.points)
         found = self.weights.of(spread)
         if spread.largest and all(x.value.is_number and not x.over for x in terms):  # As for any probability.
             return found + self.lost.causing(self._missing_time * sum(abs(value_of(x.value)) for x in terms))

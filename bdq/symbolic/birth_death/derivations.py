@@ -18,7 +18,7 @@ from bdq.symbolic.birth_death.disciplines import OtherOrder
 from bdq.symbolic.birth_death.first_passage import first_passage
 from bdq.symbolic.birth_death.impatience import Impatient
 from bdq.symbolic.birth_death.laplace import LaplaceFormulas, from_start, moved_check
-from bdq.symbolic.birth_death.steady import SUMMED, Steady
+from bdq.symbolic.birth_death.steady import SUMMED, SteadyFormulas
 from bdq.symbolic.birth_death.steps import steady_steps, waiting_steps
 from bdq.symbolic.birth_death.threshold_steps import named_ratio, threshold_steps
 from bdq.symbolic.birth_death.time_steps import (
@@ -72,11 +72,11 @@ def _in_p0(line: Line, change: Values) -> Line:
 
 class SteadyDerivation(_Worked):
     def __init__(self, rates: Rates, check: Check) -> None:
-        super().__init__(rates, Steady, lambda point: check(rates.at(point)))
+        super().__init__(rates, SteadyFormulas, lambda point: check(rates.at(point)))
         self.given, tops = rates, {case.layout.top for case in self.cases}
         self.top = tops.pop() if len(tops) == 1 else rates.capacity
 
-    def _written(self, chain: Steady, checked: Checked) -> Iterator[Step]:
+    def _written(self, chain: SteadyFormulas, checked: Checked) -> Iterator[Step]:
         if len(chain.pieces) > 1:
             yield from threshold_steps(chain, checked, self.condition)
             return

@@ -10,12 +10,12 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.symbolic.birth_death.steady import ONE, ZERO
 from bdq.symbolic.birth_death.step_moments import coefficient
 from bdq.symbolic.birth_death.waiting import WaitingFormulas
 from bdq.symbolic.combinations import combination
+from bdq.symbolic.derivation import no_quantile
 from bdq.symbolic.inversion import S
 from bdq.symbolic.terms import WRITTEN_OUT
 
@@ -130,4 +130,4 @@ class Impatient(WaitingFormulas):
         return self.per(self._served(ZERO, time), self.flow())
 
     def quantile(self, q: sp.Expr) -> sp.Expr:
-        raise NoClosedForm("This quantile has no closed form. Use solve().")
+        raise no_quantile()

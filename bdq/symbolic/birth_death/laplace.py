@@ -18,7 +18,7 @@ from bdq.symbolic.birth_death.recurrence import Recurrence
 from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
 from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed
 from bdq.symbolic.inversion import S
-from bdq.symbolic.terms import WRITTEN_OUT, Term, below, is_polynomial
+from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm, below, is_polynomial
 from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
@@ -61,7 +61,7 @@ def from_start(rates: Rates, start: sp.Expr) -> tuple[Rates, sp.Tuple]:
     return above, sp.Tuple((ZERO, start, away, towards))
 
 
-class _Range(NamedTuple):
+class _TransformedRange(NamedTuple):
     """The numbers from first to last, and the transform of their probabilities."""
 
     first: sp.Expr
@@ -84,7 +84,7 @@ class LaplaceFormulas(WeightSums):
     def leading_factors(self) -> list[sp.Expr]:
         return []
 
-    def _ranges(self, recurrence: Recurrence) -> Iterator[_Range]:
+    def _ranges(self, recurrence: Recurrence) -> Iterator[_TransformedRange]:
         """From the lowest number up."""
         start, lower = self.start, self.lower
         trap = lower[-1] if lower and lower[-1].death == 0 else None  # The state 0 absorbs.
@@ -99,18 +99,18 @@ class LaplaceFormulas(WeightSums):
 
         def below_start(index: int, state: sp.Expr) -> sp.Expr:
             own = (
-                Term(x.ratio, x.low, self.region).at(x.end if k < index else state)
+                ProductTerm(x.ratio, x.low, self.region).at(x.end if k < index else state)
                 for k, x in enumerate(lower[: index + 1])
             )
             return law(down, up, index, sp.Mul(*own), state)
 
         if trap:
             last = below_start(len(lower) - 1, trap.low) if lower else up.value * down.value / centre
-            yield _Range(ZERO, ZERO, lambda _: last * trap.birth / S)
+            yield _TransformedRange(ZERO, ZERO, lambda _: last * trap.birth / S)
         for k, piece in reversed(list(enumerate(lower))):
-            yield _Range(start - piece.end, start - piece.low - 1, lambda x, k=k: below_start(k, start - x))  # type: ignore[misc]
+            yield _TransformedRange(start - piece.end, start - piece.low - 1, lambda x, k=k: below_start(k, start - x))  # type: ignore[misc]
         if not self.pieces:
-            yield _Range(start, start, lambda _: up.value * down.value / centre)
+            yield _TransformedRange(start, start, lambda _: up.value * down.value / centre)
         for k, piece in enumerate(self.pieces):
             last = start + piece.end - int(k + 1 < len(self.pieces))
             ends = (
@@ -119,7 +119,7 @@ class LaplaceFormulas(WeightSums):
                 else [(start + piece.low, last)]
             )
             for own in ends:
-                yield _Range(*own, lambda x, k=k: law(up, down, k, self.weight(k, x - start), x - start))  # type: ignore[misc]
+                yield _TransformedRange(*own, lambda x, k=k: law(up, down, k, self.weight(k, x - start), x - start))  # type: ignore[misc]
 
     def _at_rate(self, formula: Callable[[Recurrence], sp.Expr], *others: sp.Basic) -> sp.Expr:
         return in_each_case(self, formula, self.rate, self.start, *others)

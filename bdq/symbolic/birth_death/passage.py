@@ -13,8 +13,9 @@ from typing import Any
 
 import sympy as sp
 
+from bdq.core.definitions import above_capacity
 from bdq.core.ends import Ends
-from bdq.core.errors import ModelError, NoClosedForm
+from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.core.measures import OF_ANY_TIME
 from bdq.core.parameters import Values
@@ -27,15 +28,18 @@ from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed, s
 from bdq.symbolic.birth_death.waiting import TIME, TimeFormulas
 from bdq.symbolic.birth_death.walks import Reflected
 from bdq.symbolic.combinations import flat
+from bdq.symbolic.derivation import check_order
 from bdq.symbolic.inversion import S, inverse_laplace
 from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import WRITTEN_OUT, Term
+from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm
 from bdq.symbols import lam, mu, n, rho, t
 
 
 def one_way(rates: Rates, start: sp.Expr, ends: Ends, validate: Callable[[Values], Any], in_load: bool) -> Cases:
     downward = ends.low is not None
     target = ends.low if downward else ends.high
+    if not downward and (target - rates.capacity).is_positive:
+        raise above_capacity("target", target, rates.capacity)
     distance = sp.expand(start - target if downward else target - start)
     away, towards = (rates.birth, rates.death) if downward else (rates.death, rates.birth)
     step = 1 if downward else -1
@@ -47,7 +51,7 @@ def one_way(rates: Rates, start: sp.Expr, ends: Ends, validate: Callable[[Values
     moved = Rates(away.xreplace(state), towards.xreplace(state), ONE, ZERO, ZERO)
     if distance != 0 and away != 0:
         if last.is_negative:
-            raise ModelError(f"The start, {start}, is above the capacity, {rates.capacity}.")
+            raise above_capacity("start", start, rates.capacity)
         moved = replace(moved, capacity=last)
     sizes = [] if rates.capacity is sp.oo else [rates.capacity, rates.capacity - (start if downward else target)]
     way = (origin - step * j for j in range(1, distance if _is_short(distance) else 0))
@@ -153,8 +157,7 @@ class PassageFormulas(TimeFormulas):
         return self.tidy.quotient(self.over(steps, self.index, ZERO, self.distance))
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if not order.is_Integer:
-            raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+        check_order(order)
         if order > 2:
             return StepMoments(self, int(order)).moment() if self.distance != 0 else ZERO
         return ONE if order == 0 else self.mean() if order == 1 else self.var() + self.mean() ** 2
@@ -174,7 +177,7 @@ class PassageFormulas(TimeFormulas):
             rate = self.rates.death
             if rate.has(sp.Piecewise, sp.Min, sp.Max):
                 return sp.Product((rate / (rate + S)).xreplace({n: self.index}), (self.index, 0, self.distance - 1))
-            return self.tidy.quotient(Term(sp.factor(rate / (rate + S)), ZERO, self.region).at(self.distance))
+            return self.tidy.quotient(ProductTerm(sp.factor(rate / (rate + S)), ZERO, self.region).at(self.distance))
         if not self.is_short:
             self.require_one_piece()
         side = Side(self.pieces, recurrence)

@@ -15,7 +15,7 @@ from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.layout import Layout
 from bdq.symbolic.birth_death.thresholds import Thresholds
 from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import Term, factorial, polynomial_factors
+from bdq.symbolic.terms import ProductTerm, factorial, polynomial_factors
 from bdq.symbols import n
 
 
@@ -73,7 +73,7 @@ def _is_one(value: sp.Expr) -> bool:
     return bool(value == 1 or sp.cancel(value) == 1 or sp.simplify(value) == 1)
 
 
-def prove_term(term: Term) -> None:
+def prove_term(term: ProductTerm) -> None:
     """The closed form is 1 at the start of its piece, and has the right ratio at every step."""
     if term.ratio == 0:
         return

@@ -30,7 +30,7 @@ class Solutions(NamedTuple):
     second: Solution | None = None
 
 
-class Undecided(Exception):
+class UnknownSign(Exception):
     """The solutions depend on the sign of ``args[0]``."""
 
 
@@ -57,7 +57,7 @@ class Recurrence:
         value = sp.factor(value)
         if value == 0 or (sign := sign_of(value, self.region.wholes) or self.signs.get(value, 0)):
             return 0 if value == 0 else sign
-        raise Undecided(value)
+        raise UnknownSign(value)
 
     def _roots(self, a: sp.Expr, e: sp.Expr, c: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         """Of ax² - ex + c, the one nearer to 0 first."""

@@ -14,10 +14,11 @@ from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.recurrence import Recurrence
-from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady
+from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas
 from bdq.symbolic.birth_death.transforms import in_each_case
 from bdq.symbolic.birth_death.waiting import TimeFormulas
 from bdq.symbolic.combinations import flat
+from bdq.symbolic.derivation import check_order
 from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
@@ -32,7 +33,7 @@ class Ruin(TimeFormulas):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args[:4])
-        self.steady, (self.start, self.counts) = Steady(*args[:4]), args[4:]
+        self.steady, (self.start, self.counts) = SteadyFormulas(*args[:4]), args[4:]
         self.index = fresh_index(*self.rates.parts, self.start)
 
     def p_ends(self, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
@@ -65,8 +66,7 @@ class Ruin(TimeFormulas):
 
     def moment(self, order: sp.Expr) -> sp.Expr:
         """Each moment M solves QM = -k M', where M' is the one before, and is 0 at both ends."""
-        if not order.is_Integer:
-            raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+        check_order(order)
         found, moment, slopes = ONE, ONE, dict[sp.Symbol, sp.Expr]()
         for k in range(1, order + 1):
             if found.has(sp.Sum):

@@ -14,7 +14,7 @@ from bdq.symbolic.birth_death.layout import Layout, Piece
 from bdq.symbolic.combinations import combination
 from bdq.symbolic.poles import can_vanish, denominators
 from bdq.symbolic.sums import Notes, Sums
-from bdq.symbolic.terms import WRITTEN_OUT, Term, is_polynomial, polynomial_factors, sides
+from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm, is_polynomial, polynomial_factors, sides
 from bdq.symbolic.tidy import Tidy
 from bdq.symbols import n, z
 
@@ -43,7 +43,9 @@ class WeightSums(SteadyState):
 
     def _sums(self, piece: Piece, low: sp.Expr) -> Sums:
         closed = piece.end == self.top and self.top is not sp.oo
-        return Sums(Term(piece.ratio, low, self.region, piece.low), piece.end, closed=closed, open_sums=self.open_sums)
+        return Sums(
+            ProductTerm(piece.ratio, low, self.region, piece.low), piece.end, closed=closed, open_sums=self.open_sums
+        )
 
     @cached_property
     def firsts(self) -> list[sp.Expr]:
@@ -60,7 +62,7 @@ class WeightSums(SteadyState):
             return sp.true
         piece = self.pieces[-1]
         condition = (
-            self.sums[-1].term if point == 1 else Term(piece.ratio * abs(point), piece.low, self.region)
+            self.sums[-1].term if point == 1 else ProductTerm(piece.ratio * abs(point), piece.low, self.region)
         ).convergence()
         if not is_polynomial(piece.death):
             return condition
@@ -161,7 +163,7 @@ class WeightSums(SteadyState):
         total = ZERO
         for key, polynomial in parts.items():
             ratio = sp.powsimp(sp.expand_power_exp(key.xreplace({index: index + 1}) / key))
-            sums = Sums(Term(ratio.xreplace({index: n}), low, self.region), end, open_sums=self.open_sums)
+            sums = Sums(ProductTerm(ratio.xreplace({index: n}), low, self.region), end, open_sums=self.open_sums)
             total += key.xreplace({index: low}) * sums.of(polynomial.xreplace({index: n}), self.notes)
         return total
 
@@ -190,7 +192,7 @@ class WeightSums(SteadyState):
         return sp.Piecewise(*pairs, (ZERO, True))
 
 
-class Steady(WeightSums):
+class SteadyFormulas(WeightSums):
     """Each measure is a method."""
 
     time, admitted = WeightSums.total, WeightSums.flow

@@ -15,7 +15,7 @@ from sympy.core.symbol import Str
 from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index, fresh_name
-from bdq.symbolic.birth_death.recurrence import Recurrence, Undecided
+from bdq.symbolic.birth_death.recurrence import Recurrence, UnknownSign
 from bdq.symbolic.birth_death.steady import ONE, ZERO
 from bdq.symbolic.birth_death.transforms import Side, is_listed
 from bdq.symbolic.combinations import flat
@@ -126,7 +126,7 @@ class StepMoments:
             try:
                 side = Side(chain.pieces[-1:], recurrence := Recurrence(chain.region, signs, self.indices[1], {}))
                 break
-            except Undecided as error:  # The mean is finite, so deaths outweigh births.
+            except UnknownSign as error:  # The mean is finite, so deaths outweigh births.
                 signs[error.args[0]] = 1
             except NoClosedForm:
                 raise refusal from None

@@ -9,7 +9,7 @@ import sympy as sp
 
 from bdq.core.expressions import Listed, fresh_index
 from bdq.export.steps import Line, Step, quantity
-from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady, WeightSums
+from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas, WeightSums
 from bdq.symbolic.birth_death.waiting import TIME, WaitingFormulas
 from bdq.symbolic.derivation import Checked
 from bdq.symbolic.terms import written_out
@@ -137,13 +137,13 @@ def opening_steps(write: Writer) -> Iterator[Step]:
     yield step_of("Product form", prose + " we obtain", write.product_form(), load=sp.Eq(rho, lam / mu))
 
 
-def converges(chain: Steady, condition: sp.Basic) -> str:
+def converges(chain: SteadyFormulas, condition: sp.Basic) -> str:
     if condition is not sp.true:
         return " It converges, and a steady state exists, if and only if {condition}."
     return " It converges for all values of the parameters." if chain.top is sp.oo else ""
 
 
-def steady_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterator[Step]:
+def steady_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic) -> Iterator[Step]:
     write, found, pieces = Writer(chain), partial(found_as, result), chain.pieces
     Ls, Lq, throughput = map(quantity, ("Ls", "Lq", "lam_eff"))
     yield from opening_steps(write)

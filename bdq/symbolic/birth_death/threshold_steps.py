@@ -10,7 +10,7 @@ import sympy as sp
 
 from bdq.core.expressions import fresh_name
 from bdq.export.steps import Line, Step, quantity
-from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady
+from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas
 from bdq.symbolic.birth_death.steps import Writer, converges, line_of, opening_steps, p, step_of
 from bdq.symbolic.combinations import combination
 from bdq.symbolic.derivation import Checked
@@ -22,7 +22,7 @@ _LONGEST = 90  # A sum whose closed form is longer stays a sum.
 Ls, Lq, THROUGHPUT = map(quantity, ("Ls", "Lq", "lam_eff"))
 
 
-def named_ratio(chain: Steady) -> dict[sp.Expr, sp.Expr]:
+def named_ratio(chain: SteadyFormulas) -> dict[sp.Expr, sp.Expr]:
     """A name for the ratio of the last piece, if that is a constant multiple of rho."""
     ratio = sp.factor(chain.pieces[-1].ratio)
     unit = sp.cancel(ratio / rho)
@@ -38,7 +38,7 @@ def _gathered(weight: sp.Expr) -> sp.Expr:
 
 
 class _Author(Writer):
-    def __init__(self, chain: Steady, result: Checked) -> None:
+    def __init__(self, chain: SteadyFormulas, result: Checked) -> None:
         super().__init__(chain)
         self.result, self.pieces, self.names = result, chain.pieces, named_ratio(chain)
         self.last = len(self.pieces) - 1
@@ -182,7 +182,7 @@ class _Author(Writer):
         return step_of("Number in the system", prose, lines)
 
 
-def threshold_steps(chain: Steady, result: Checked, condition: sp.Basic) -> Iterator[Step]:
+def threshold_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic) -> Iterator[Step]:
     write, servers = _Author(chain, result), chain.rates.servers
     *opening, product = opening_steps(write)
     yield from opening

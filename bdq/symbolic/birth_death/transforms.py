@@ -14,7 +14,7 @@ from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index, fresh_name
 from bdq.symbolic.birth_death.layout import Piece
-from bdq.symbolic.birth_death.recurrence import Recurrence, Solution, Undecided
+from bdq.symbolic.birth_death.recurrence import Recurrence, Solution, UnknownSign
 from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
 from bdq.symbolic.combinations import flat
 from bdq.symbolic.inversion import S
@@ -113,7 +113,7 @@ def in_each_case(
         recurrence = Recurrence(chain.region, signs, index, chain.tidy.point)
         try:
             found = formula(recurrence)
-        except Undecided as error:
+        except UnknownSign as error:
             gap = error.args[0]
             pairs = [(case(signs | {gap: 1}), below(-gap, 0)), (case(signs | {gap: -1}), sp.true)]
             return sp.Piecewise(*pairs)

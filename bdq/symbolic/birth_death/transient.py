@@ -16,7 +16,7 @@ from bdq.symbolic.birth_death.layout import Plan
 from bdq.symbolic.birth_death.linear import GROWTH, Linear, VaryingLinear
 from bdq.symbolic.birth_death.samples import Samples
 from bdq.symbolic.birth_death.thresholds import linear_root
-from bdq.symbolic.birth_death.walks import ONE, ZERO, Bounded, OneWay, OneWayTransform, Reflected, TransientLaw
+from bdq.symbolic.birth_death.walks import ONE, ZERO, BoundedWalk, OneWay, OneWayTransform, Reflected, TransientLaw
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
 from bdq.symbolic.draws import by_role
 from bdq.symbolic.inversion import S
@@ -123,7 +123,7 @@ class TransientDerivation(Derivation):
             if gap == 0 or sign_of(gap, frozenset()) == sign_of(first, frozenset()) != 0:
                 return OneWay
         elif not birth.has(n) and not death.has(n) and not (capacity.is_Integer and capacity < 4):
-            return Reflected if capacity is sp.oo else Bounded
+            return Reflected if capacity is sp.oo else BoundedWalk
         raise no_law()
 
     def _one_way(self, kind: type[OneWay]) -> OneWay:
@@ -138,10 +138,10 @@ class TransientDerivation(Derivation):
         if self.kind is OneWay:
             return [(self._one_way(OneWay), {})]
         law: Callable[[sp.Expr, sp.Expr], TransientLaw]
-        if self.kind is Bounded:
+        if self.kind is BoundedWalk:
 
-            def law(birth: sp.Expr, death: sp.Expr) -> Bounded:
-                return Bounded((birth, death, self.capacity), self.start, self.plan.region, self.tidy, self.back)
+            def law(birth: sp.Expr, death: sp.Expr) -> BoundedWalk:
+                return BoundedWalk((birth, death, self.capacity), self.start, self.plan.region, self.tidy, self.back)
         else:
             kind = VaryingLinear if self.birth.has(t) or self.death.has(t) else Linear
             law = partial(kind, start=self.start, plan=self.plan, tidy=self.tidy, back=self.back)

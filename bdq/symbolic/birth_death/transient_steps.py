@@ -9,7 +9,7 @@ from bdq.export.steps import Step, quantity
 from bdq.symbolic.birth_death.linear import G, Linear, VaryingLinear
 from bdq.symbolic.birth_death.steps import found_as, line_of, p, step_of
 from bdq.symbolic.birth_death.transient import TransientDerivation
-from bdq.symbolic.birth_death.walks import ONE, ZERO, Bounded, OneWay, Reflected
+from bdq.symbolic.birth_death.walks import ONE, ZERO, BoundedWalk, OneWay, Reflected
 from bdq.symbolic.derivation import Checked
 from bdq.symbolic.results import law_step
 from bdq.symbols import n, t, z
@@ -19,8 +19,8 @@ _CARRIERS = tuple(sp.Function(name)(t) for name in "EDM")
 _WALKS = {
     Reflected: "The number is a random walk reflected at 0. "
     "The free walk's law is a modified Bessel function, and reflection gives",
-    Bounded: "The equations are linear, with constant coefficients. Besides the steady state, their eigenvectors are "
-    "sines, each of which decays at its own rate. Expanding the initial law in these gives",
+    BoundedWalk: "The equations are linear, with constant coefficients. Besides the steady state, their eigenvectors "
+    "are sines, each of which decays at its own rate. Expanding the initial law in these gives",
     OneWay: "The chain moves one way only, so the equations can be solved one after another:",
 }
 

@@ -12,8 +12,9 @@ import sympy as sp
 
 from bdq.core.definitions import no_variation
 from bdq.core.errors import NoClosedForm
-from bdq.symbolic.birth_death.steady import ONE, ZERO, Steady, WeightSums
+from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas, WeightSums
 from bdq.symbolic.combinations import combination
+from bdq.symbolic.derivation import check_order, no_quantile
 from bdq.symbolic.poles import can_vanish
 from bdq.symbolic.tidy import shortest
 from bdq.symbols import n
@@ -36,7 +37,7 @@ class TimeFormulas(WeightSums):
         return _root(self.var())
 
     def quantile(self, q: sp.Expr) -> sp.Expr:
-        raise NoClosedForm("This quantile has no closed form. Use solve().")
+        raise no_quantile()
 
     def cv(self) -> sp.Expr:
         if self.mean() == 0:
@@ -50,7 +51,7 @@ class WaitingFormulas(TimeFormulas):
 
     def __init__(self, *args: Any, discipline: str, with_service: bool) -> None:
         super().__init__(*args)
-        self.steady, self.discipline, self.with_service = Steady(*args), discipline, with_service
+        self.steady, self.discipline, self.with_service = SteadyFormulas(*args), discipline, with_service
         self.servers = self.rates.servers
         self.single = with_service and self.servers == 1  # Then the service is one more stage of the wait.
 
@@ -120,8 +121,7 @@ class WaitingFormulas(TimeFormulas):
         return steady.Ws() if self.with_service else steady.Wq()
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if not order.is_Integer:
-            raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+        check_order(order)
         return self.mean() if order == 1 else self.per(self._moment(int(order)), self.flow())
 
     def var(self) -> sp.Expr:

@@ -15,7 +15,7 @@ from bdq.symbolic.birth_death.laplace import linear_moment
 from bdq.symbolic.inversion import S, inverse_laplace
 from bdq.symbolic.regions import Region
 from bdq.symbolic.sums import Notes, Sums
-from bdq.symbolic.terms import WRITTEN_OUT, Term
+from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm
 from bdq.symbolic.tidy import Tidy
 from bdq.symbols import n, t
 
@@ -111,14 +111,14 @@ class Reflected(TransientLaw):
         return self.decay * (self._from(lambda k: self._walk(-k), self.start) + returned)
 
 
-class Bounded(TransientLaw):
+class BoundedWalk(TransientLaw):
     """Constant rates up to a capacity K. The k-th eigenvector is a sine with the angle kπ/(K + 1)."""
 
     def __init__(self, rates: tuple[sp.Expr, ...], start: sp.Expr, region: Region, tidy: Tidy, back: Values) -> None:
         birth, death, self.top = rates
         self.start, self.parts, self.load, self.tidy = start, (*rates, start), sp.cancel(birth / death), tidy
         self.birth, self.death = birth.xreplace(back), death.xreplace(back)
-        self.sums = Sums(Term(self.load, ZERO, region), self.top + 1)
+        self.sums = Sums(ProductTerm(self.load, ZERO, region), self.top + 1)
 
     def _steady(self, total: sp.Expr) -> sp.Expr:
         return self.tidy.quotient(total, self.sums.of(ONE, Notes()))
@@ -179,11 +179,11 @@ class OneWay(TransientLaw):
         j = fresh_index(steps, *self.parts)
         m, own = fresh_index(j, steps, *self.parts), rate.xreplace({n: j})
         gaps = (sp.Product(rate.xreplace({n: m}) - own, (m, *x)) for x in ((0, j - 1), (j + 1, steps)))
-        return Term(rate, ZERO, self.region).at(steps) * sp.Sum(sp.exp(-own * t) / sp.Mul(*gaps), (j, 0, steps))
+        return ProductTerm(rate, ZERO, self.region).at(steps) * sp.Sum(sp.exp(-own * t) / sp.Mul(*gaps), (j, 0, steps))
 
     def _transform(self, steps: sp.Expr) -> sp.Expr:
         ratio = sp.factor(self.rate / (self.rate.xreplace({n: n + 1}) + S))
-        return Term(ratio, ZERO, self.region).at(steps) / (self.rate.xreplace({n: ZERO}) + S)
+        return ProductTerm(ratio, ZERO, self.region).at(steps) / (self.rate.xreplace({n: ZERO}) + S)
 
     def _before_end(self, f: Weight, last: sp.Expr) -> sp.Expr:
         """Σ f(state) p(state), up to so many steps."""
@@ -242,4 +242,8 @@ class OneWayTransform(OneWay):
         if self.end is not sp.oo or argument == 0:
             return super().pgf(argument)
         ratio = sp.factor(argument * self.rate / (self.rate.xreplace({n: n + 1}) + S))
-        return argument**self.start * self._after(ZERO) * Sums(Term(ratio, ZERO, self.region), sp.oo).of(ONE, Notes())
+        return (
+            argument**self.start
+            * self._after(ZERO)
+            * Sums(ProductTerm(ratio, ZERO, self.region), sp.oo).of(ONE, Notes())
+        )

@@ -25,7 +25,7 @@ from bdq.symbolic.chain.sequences import (
     polynomial_parts,
 )
 from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import Term
+from bdq.symbolic.terms import ProductTerm
 from bdq.symbols import n
 
 Jumps = Mapping[Phase, tuple[Jump, ...]]
@@ -68,7 +68,7 @@ def product_form(jumps: Jumps, algebra: Algebra, family: Sequences, low: sp.Expr
         for x in sp.roots(base, n, filter="Z")
         if x.is_Integer
     ]
-    sequence = Hypergeometric(family, Term(ratio, max([low, *(x + 1 for x in edges)]), Region(frozenset())))
+    sequence = Hypergeometric(family, ProductTerm(ratio, max([low, *(x + 1 for x in edges)]), Region(frozenset())))
     return {phase: x * sequence.symbol(n) for phase, x in zip(jumps, shares, strict=True)}
 
 
@@ -87,7 +87,7 @@ class Killed(BasisSequence):
         self.is_whole = bool(self.b.is_Integer and -self.b <= first and (self.b <= 0 or self.nu == 0))
         self.lowest = -self.b if self.is_whole else first - 1
         self.lam = at_level(up, -self.b)  # The rate up, where the rate down would be 0.
-        self.term = Term(sp.factor(up / (self.mu * (n + 1 + self.a + self.b))), self.lowest, Region(frozenset()))
+        self.term = ProductTerm(sp.factor(up / (self.mu * (n + 1 + self.a + self.b))), self.lowest, Region(frozenset()))
 
     def _function(self, index: sp.Expr) -> sp.Expr:
         top = sp.expand(index + self.b + 1)

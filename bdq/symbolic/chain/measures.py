@@ -4,12 +4,13 @@ from functools import partial
 
 import sympy as sp
 
-from bdq.core.errors import NoClosedForm, UndefinedError
+from bdq.core.errors import UndefinedError
 from bdq.core.rules import ChainState, Terms
 from bdq.laws.jumps import Phase, Sign, cases, summed
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.order import Order, stretches
 from bdq.symbolic.chain.stationary import Stationary
+from bdq.symbolic.derivation import check_order
 
 
 class LawMeasures(ChainState):
@@ -50,8 +51,7 @@ class LawMeasures(ChainState):
         return self.algebra.simple(top / bottom)
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if not order.is_Integer:
-            raise NoClosedForm("Give the order of a moment as a number, such as moment(3), or use solve().")
+        check_order(order)
         return super().moment(order)
 
     def var(self) -> sp.Expr:

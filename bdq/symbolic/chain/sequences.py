@@ -13,7 +13,7 @@ from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.symbolic.sums import Notes, Sums
-from bdq.symbolic.terms import Term, written_out
+from bdq.symbolic.terms import ProductTerm, written_out
 from bdq.symbols import n
 
 ONE, ZERO = sp.S.One, sp.S.Zero
@@ -193,7 +193,7 @@ class RecurrentSequence(BasisSequence):
 class Hypergeometric(BasisSequence):
     """h(n + 1)/h(n) is rational, and h is 1 at the term's lowest index."""
 
-    def __init__(self, family: Sequences, term: Term) -> None:
+    def __init__(self, family: Sequences, term: ProductTerm) -> None:
         super().__init__(family)
         self.term, self.lowest = term, term.low
 

@@ -8,14 +8,13 @@ from sympy.functions.combinatorial.numbers import stirling
 
 from bdq.arithmetic.roots import FixedPoint
 from bdq.core.definitions import SteadyState
-from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_name
 from bdq.export.steps import Line, Step, quantity
 from bdq.laws.arrivals import General, Renewal, renewal_of
 from bdq.laws.distributions import Gamma
 from bdq.laws.phases import order_of
 from bdq.laws.system import System, no_vacations
-from bdq.symbolic.derivation import Checked
+from bdq.symbolic.derivation import Checked, check_order
 from bdq.symbolic.inversion import S
 from bdq.symbolic.queue.pollaczek_khinchine import transform_of
 from bdq.symbolic.queue.times import TimeMeasures
@@ -101,8 +100,7 @@ class RenewalFormulas(SteadyState):
         return self.empty() + self.load * (1 - self.sigma) * z / (1 - self.sigma * z)
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if not order.is_Integer:
-            raise NoClosedForm("Give the order of the moment as a number, such as moment(3).")
+        check_order(order)
         terms = (
             stirling(order, k) * sp.factorial(k) * self.sigma ** (k - 1) / (1 - self.sigma) ** k
             for k in range(1, order + 1)

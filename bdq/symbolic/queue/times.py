@@ -14,7 +14,7 @@ from bdq.core.errors import NoClosedForm
 from bdq.export.steps import Line, Step, quantity
 from bdq.laws.distributions import Law
 from bdq.laws.system import System
-from bdq.symbolic.derivation import Checked
+from bdq.symbolic.derivation import Checked, no_quantile
 from bdq.symbolic.inversion import S, inverse_laplace
 from bdq.symbolic.queue.pollaczek_khinchine import (
     MAX_ORDER,
@@ -81,7 +81,7 @@ class TimeMeasures:
     served_within = cdf
 
     def quantile(self, q: sp.Expr) -> sp.Expr:
-        raise NoClosedForm("This quantile has no closed form. Use solve().")
+        raise no_quantile()
 
 
 class _FromLaws(TimeMeasures, PollaczekKhinchine):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bdq
 from bdq import BirthDeath, catalog
-from bdq.symbolic.birth_death.steady import Steady
+from bdq.symbolic.birth_death.steady import SteadyFormulas
 from bdq.symbols import lam, mu, n, rho, z
 
 c, K, k, r = sp.symbols("c K k r", positive=True)
@@ -156,7 +156,7 @@ def test_parameters_given_are_put_in_first():
 
 
 def test_a_wrong_formula_is_withheld(monkeypatch):
-    monkeypatch.setattr(Steady, "Ls", lambda self: rho / (1 - rho) + rho**20)
+    monkeypatch.setattr(SteadyFormulas, "Ls", lambda self: rho / (1 - rho) + rho**20)
     with pytest.raises(bdq.NoClosedForm, match="failed its check"):
         _ = catalog["MM1"].derive().Ls
 

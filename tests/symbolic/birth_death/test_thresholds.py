@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import bdq
 from bdq import BirthDeath
 from bdq.symbolic.birth_death.layout import Layout
-from bdq.symbolic.birth_death.steady import Steady
-from bdq.symbolic.terms import Term
+from bdq.symbolic.birth_death.steady import SteadyFormulas
+from bdq.symbolic.terms import ProductTerm
 from bdq.symbols import n, rho
 
 seeds = st.integers(0, 10**6)
@@ -120,19 +120,19 @@ def test_steps_reach_littles_law(model):
 
 
 def test_an_error_in_a_faint_piece_is_seen(monkeypatch):
-    honest = Steady.p0
-    monkeypatch.setattr(Steady, "p0", lambda self: honest(self) * (1 + self.firsts[-1] / self.total()))
+    honest = SteadyFormulas.p0
+    monkeypatch.setattr(SteadyFormulas, "p0", lambda self: honest(self) * (1 + self.firsts[-1] / self.total()))
     with pytest.raises(bdq.NoClosedForm, match="failed its check"):
         _ = BirthDeath("lam*min(2,42-n)", "n*mu").derive().p0
 
 
 def test_the_proof_refuses_a_wrong_piece_and_a_wrong_product(monkeypatch):
-    until, at, model = Layout.until, Term.at, BirthDeath("lam if n < 900 else lam/2", "n*mu")
+    until, at, model = Layout.until, ProductTerm.at, BirthDeath("lam if n < 900 else lam/2", "n*mu")
     with monkeypatch.context() as patch:
         patch.setattr(Layout, "until", lambda self, end, *rates: until(self, end + 1, *rates))
         with pytest.raises(bdq.NoClosedForm, match="failed their proof"):
             model.derive()
-    monkeypatch.setattr(Term, "at", lambda self, state: at(self, state) * (2 if self.low else 1))
+    monkeypatch.setattr(ProductTerm, "at", lambda self, state: at(self, state) * (2 if self.low else 1))
     with pytest.raises(bdq.NoClosedForm, match="failed their proof"):
         model.derive()
 

@@ -10,7 +10,7 @@ from helpers import assert_close, value_of
 import bdq
 from bdq import Chain, catalog
 from bdq.core.expressions import symbol
-from bdq.symbolic.birth_death.steady import Steady
+from bdq.symbolic.birth_death.steady import SteadyFormulas
 from bdq.symbols import lam, mu, n, rho, t, z
 
 alpha, beta, theta, xi, nu, q, N, b = map(symbol, ["alpha", "beta", "theta", "xi", "nu", "q", "N", "b"])
@@ -274,8 +274,8 @@ def test_the_audit_finds_the_slip_in_an_exercise_on_unequal_servers():
 
 def test_an_error_in_a_faint_range_of_states_is_seen(monkeypatch):
     chain = Chain("state n in 0..\nn -> n+1 at lam*min(2, 42-n)\nn -> n-1 at n*mu")
-    honest = Steady.p0
+    honest = SteadyFormulas.p0
     assert chain.derive().p0 is not None
-    monkeypatch.setattr(Steady, "p0", lambda self: honest(self) * (1 + self.firsts[-1] / self.total()))
+    monkeypatch.setattr(SteadyFormulas, "p0", lambda self: honest(self) * (1 + self.firsts[-1] / self.total()))
     with pytest.raises(bdq.NoClosedForm, match="failed its check"):
         _ = chain.derive().p0
