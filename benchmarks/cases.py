@@ -85,17 +85,6 @@ def banerjee() -> Iterator[Line]:
     )
 
 
-def transient() -> Iterator[Line]:
-    mine, found = timed(lambda: bdq.BirthDeath(1000, "n").transient().solve(t=1).p(range(1501)))
-    theirs, other = timed(lambda: peers.dense_transient(1500))
-    with mpmath.workdps(30):
-        mean = 1000 * (1 - mpmath.exp(-1))
-        true = [mpmath.exp(-mean) * mean**k / mpmath.factorial(k) for k in range(1501)]
-    right = [min(map(digits, law, true)) for law in (found, other)]
-    answers = f"fewest digits of a p(n): {right[0]} and {right[1]}"
-    yield Line("transient law, n ≤ 1500", mine, "`scipy.linalg.expm`", theirs, 20, answers, right[0] >= 10)
-
-
 def formulas() -> Iterator[Line]:
     """The peer is handed the product form, and has its four sums to do."""
     mine, theirs, is_right, closed = [], [], True, 0
@@ -162,4 +151,4 @@ def simulation() -> Iterator[Line]:
     yield Line("100,000 customers of MAP/E₂/1/31", mine, "Ciw", theirs, 10, answers, is_right)
 
 
-CASES = [erlang, general, banerjee, transient, formulas, imports, table, simulation]
+CASES = [erlang, general, banerjee, formulas, imports, table, simulation]

@@ -1,6 +1,6 @@
 """A `Chain` beside a generator that is built in Python and given to scipy, and how its time grows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -43,6 +43,17 @@ def sparse_law(size: int) -> np.ndarray:
     return (weights / weights.sum()).reshape(size + 1, -1)
 
 
+def unit() -> float:
+    """U, the yardstick for work that has no peer. It is timed anew beside each case."""
+    return timed(lambda: sparse_law(200))[0]
+
+
+def beside_unit(work: str, own: Callable[[], float], most: float, what: str, true: Any) -> Line:
+    mine, found = timed(own)
+    right = digits(found, true)
+    return Line(work, mine, "U", unit(), most, f"digits of {what}: {right}", right >= 10, at_most=True)
+
+
 def _buffers(size: int, precision: int | None = None) -> Any:
     result = bdq.Chain(TWO_BUFFERS).solve(precision, lam=1, mu1=1.25, mu2=1.1, K=size, M=size)
     _ = result.Ls
@@ -56,18 +67,17 @@ def _retrials() -> tuple[float, float]:
 
 def chain() -> Iterator[Line]:
     """The true probabilities come from big numbers."""
-    (unit, law), (own, result), exact = timed(lambda: sparse_law(200)), timed(lambda: _buffers(200)), _buffers(200, 20)
+    (theirs, law), (own, result), exact = (
+        timed(lambda: sparse_law(200)),
+        timed(lambda: _buffers(200)),
+        _buffers(200, 20),
+    )
     states = [(a, b) for a in range(0, 201, 10) for b in range(0, 201, 10)]
     true = [exact.state(x) for x in states]
     right = [min(map(digits, found, true)) for found in (map(result.state, states), (law[x] for x in states))]
     answers = f"fewest digits of 441 probabilities: {right[0]} and {right[1]}"
-    yield Line(
-        "two buffers, 40,401 states", own, "Python and `spsolve`", unit, 2, answers, right[0] >= 10, at_most=True
-    )
-    own, (_, used) = timed(_retrials)
-    agree = digits(used, 0.9)
-    answers = f"digits of the utilization: {agree}"
-    yield Line("retrials, 50 servers", own, "that same `spsolve`", unit, 4, answers, agree >= 10, at_most=True)
+    yield Line("two buffers, 40,401 states", own, "U", theirs, 2, answers, right[0] >= 10, at_most=True)
+    yield beside_unit("retrials, 50 servers", lambda: _retrials()[1], 4, "the utilization", 0.9)
 
 
 def _disasters(size: int) -> tuple[float, float]:

@@ -1,22 +1,16 @@
 """Unlimited queues with many phases, stiff rates, a heavy tail or a long limit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import mpmath
 import numpy as np
 import peers
-from chains import sparse_law
+from chains import beside_unit
 from timing import Line, digits, timed
 
 import bdq
-
-
-def _beside_unit(work: str, own: Callable[[], float], most: float, what: str, true: Any) -> Line:
-    (unit, _), (mine, found) = timed(lambda: sparse_law(200)), timed(own)
-    right = digits(found, true)
-    return Line(work, mine, "two buffers by `spsolve`", unit, most, f"digits of {what}: {right}", right >= 10, True)
 
 
 def queue_erlang_arrivals() -> Iterator[Line]:
@@ -41,7 +35,7 @@ def queue_stiff_arrivals() -> Iterator[Line]:
     """The true values come by the other route, for general laws."""
     for rate in (10**4, 10**6):
         own, true = partial(_switching, rate, bdq.Exponential(3)), _switching(rate, bdq.Gamma(1, 3))
-        yield _beside_unit(f"MMPP/M/1, switching at the rate {rate:,}", own, 2, "L_s", true)
+        yield beside_unit(f"MMPP/M/1, switching at the rate {rate:,}", own, 2, "L_s", true)
 
 
 def queue_heavy_tail() -> Iterator[Line]:
@@ -51,7 +45,7 @@ def queue_heavy_tail() -> Iterator[Line]:
         waiting = second / (2 * (1 - load))
         true = third / (3 * (1 - load)) + waiting**2 + (3 - 2 * load) * waiting + load * (1 - load)
     queue = partial(bdq.Queue, bdq.Poisson(0.5), bdq.LogNormal(-8, 4))
-    yield _beside_unit("M/G/1, lognormal with σ = 4", lambda: queue().solve().var, 2, "the variance", true)
+    yield beside_unit("M/G/1, lognormal with σ = 4", lambda: queue().solve().var, 2, "the variance", true)
 
 
 def _lognormal_wait(Q: np.ndarray, rates: np.ndarray) -> float:
@@ -78,7 +72,7 @@ def queue_many_phases() -> Iterator[Line]:
     def own() -> float:
         return bdq.Queue(bdq.MMPP(Q, rates), bdq.LogNormal(-0.5, 1)).solve().Wq
 
-    yield _beside_unit("MMPP/G/1, 30 phases, lognormal", own, 20, "W_q", _lognormal_wait(Q, rates))
+    yield beside_unit("MMPP/G/1, 30 phases, lognormal", own, 20, "W_q", _lognormal_wait(Q, rates))
 
 
 def _limited(buffer: int | None) -> float:
@@ -88,7 +82,7 @@ def _limited(buffer: int | None) -> float:
 
 def queue_long_limit() -> Iterator[Line]:
     """The true value is that of a long buffer."""
-    yield _beside_unit("MAP/D/1, gamma vacations, a limit of 20", partial(_limited, None), 4, "L_s", _limited(200))
+    yield beside_unit("MAP/D/1, gamma vacations, a limit of 20", partial(_limited, None), 4, "L_s", _limited(200))
 
 
 QUEUES = [queue_erlang_arrivals, queue_stiff_arrivals, queue_heavy_tail, queue_many_phases, queue_long_limit]

@@ -11,10 +11,13 @@ def main(words: list[str]) -> int:
     from cases import CASES
     from chains import CHAINS
     from growth import GROWTH
+    from queues import QUEUES
+    from studies import STUDIES
+    from transients import TRANSIENTS
 
     print("| work | bdq | beside | its time | ratio | target | answers |\n|---|---|---|---|---|---|---|")
     wrong = 0
-    for case in [*CASES, *GROWTH, *CHAINS]:
+    for case in [*CASES, *TRANSIENTS, *CHAINS, *QUEUES, *STUDIES, *GROWTH]:
         if not words or any(word in case.__name__ for word in words):
             try:
                 for line in case():
