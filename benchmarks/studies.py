@@ -1,4 +1,4 @@
-"""Large tables whose rates are not rational, and whole listings of formulas, beside the sparse solve of `chains`."""
+"""Large tables whose rates are not rational, and whole listings of formulas, beside the yardstick U of `chains`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -6,12 +6,11 @@ from typing import Any
 
 import mpmath
 import numpy as np
-from chains import sparse_law
+from chains import unit
 from timing import Line, digits, timed
 
 import bdq
 
-UNIT = "two buffers by `spsolve`"
 LOADS = np.linspace(0.1, 5, 10_000)
 # The model, the grid, and λ(n)/μ(n + 1) written out again.
 TABLES: dict[str, tuple[bdq.BirthDeath, dict[str, Any], Callable[..., Any]]] = {
@@ -40,12 +39,12 @@ def _mean(ratio: Callable[..., Any], **values: Any) -> Any:
 
 
 def tables() -> Iterator[Line]:
-    unit, rows = timed(lambda: sparse_law(200))[0], range(0, 10_000, 1111)
+    rows = range(0, 10_000, 1111)
     for name, (model, grid, ratio) in TABLES.items():
         own, table = timed(partial(bdq.table, model, **grid))
         agree = min(digits(table["Ls"][k], _mean(ratio, **{x: table[x][k] for x in grid})) for k in rows)
         answers = f"fewest digits of L_s at 10 points: {agree}"
-        yield Line(f"10,000 points, {name}", own, UNIT, unit, 4, answers, agree >= 10, at_most=True)
+        yield Line(f"10,000 points, {name}", own, "U", unit(), 4, answers, agree >= 10, at_most=True)
     model, grid, ratio = TABLES["λ/√(n+1)"]
     table = bdq.table(model, **grid)
     true = [_mean(ratio, rho=LOADS[k]) for k in rows]
@@ -56,7 +55,7 @@ def tables() -> Iterator[Line]:
     for name, (export, cells) in exports.items():
         own, text = timed(export)
         answers, is_right = "it holds L_s from plain sums at 10 points", all(cell in text for cell in cells)
-        yield Line(f"the first of these as {name}", own, UNIT, unit, 8, answers, is_right, at_most=True)
+        yield Line(f"the first of these as {name}", own, "U", unit(), 8, answers, is_right, at_most=True)
 
 
 def _listing(model: bdq.BirthDeath) -> Any:
@@ -65,15 +64,15 @@ def _listing(model: bdq.BirthDeath) -> Any:
 
 
 def listings() -> Iterator[Line]:
-    unit, model = timed(lambda: sparse_law(200))[0], bdq.catalog["M/M/c/K"]
+    model = bdq.catalog["M/M/c/K"]
     true = _mean(lambda n, rho: (n < 10) * rho / min(n + 1, 3), rho=2.5)
     own, formulas = timed(partial(_listing, model), 5)
     agree = digits(formulas.evaluate(rho=2.5, c=3, K=10).Ls, true)
     answers = f"digits of L_s: {agree}"
-    yield Line("all formulas of M/M/c/K in LaTeX", own, UNIT, unit, 6, answers, agree >= 10, at_most=True)
+    yield Line("all formulas of M/M/c/K in LaTeX", own, "U", unit(), 6, answers, agree >= 10, at_most=True)
     own, text = timed(partial(bdq.report, model, rho=[0.5, 1.5, 2.5], c=3, K=10), 5)
     is_right = f"{float(true):.4f}" in text
-    yield Line("its whole report", own, UNIT, unit, 12, "its table holds L_s from a plain sum", is_right, at_most=True)
+    yield Line("its whole report", own, "U", unit(), 12, "its table holds L_s from a plain sum", is_right, at_most=True)
 
 
 STUDIES = [tables, listings]

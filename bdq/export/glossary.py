@@ -19,6 +19,12 @@ _TERMS: dict[type, tuple[str, sp.Expr, sp.Expr]] = {
         sp.uppergamma(_a, _x),
         sp.Integral(_INTEGRAND, (_u, _x, sp.oo)),
     ),
+    sp.erf: ("the error function", sp.erf(_x), 2 / sp.sqrt(sp.pi) * sp.Integral(sp.exp(-(_u**2)), (_u, 0, _x))),
+    sp.erfi: (
+        "the imaginary error function",
+        sp.erfi(_x),
+        2 / sp.sqrt(sp.pi) * sp.Integral(sp.exp(_u**2), (_u, 0, _x)),
+    ),
     sp.besseli: (
         "the modified Bessel function of the first kind",
         sp.besseli(_a, _x),

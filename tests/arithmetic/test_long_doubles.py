@@ -10,9 +10,8 @@ from gmpy2 import mpq
 from helpers import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
-from bdq import BirthDeath, Deterministic, Gamma, Poisson, Queue
+from bdq import BirthDeath, Deterministic, Poisson, Queue
 from bdq.arithmetic.arrays import scalars
 from bdq.arithmetic.compensated import Compensated, for_steps
 
@@ -61,14 +60,6 @@ def test_four_thousand_busy_servers_have_their_mean():
 def test_a_buffer_with_weight_on_every_level_is_solved():
     """At a load of 1, the loss of M/D/1/K is 1/(2K - 1/3), up to terms that fall geometrically in K."""
     assert_close(Queue(Poisson(1), Deterministic(1), capacity=17_000).solve().loss, 1 / (2 * 17_000 - 1 / 3))
-
-
-def test_a_scipy_law_keeps_what_lies_beyond_the_range_of_doubles():
-    loss = Queue(Poisson(6e-8), stats.gamma(2.5, scale=4e6), capacity=300).solve().loss
-    assert_close(loss, Queue(Poisson(0.6), Gamma(2.5, 2.5), capacity=300).solve().loss)
-    away = Queue(Poisson(1), Deterministic(0.1), capacity=300, vacation=stats.uniform(750, 200)).solve()
-    with mpmath.workdps(30):  # Every vacation begins in an empty system.
-        assert_close(away.p_vacation_end(250), mpmath.gammainc(251, 750, 950, regularized=True) / 200)
 
 
 def test_varying_rates_go_on_in_pairs():

@@ -167,3 +167,12 @@ def test_the_new_classes_are_laws():
         bdq.Queue(ARRIVALS, stats.Uniform)
     with pytest.raises(bdq.ModelError, match="negative"):
         bdq.Queue(ARRIVALS, stats.Normal())
+
+
+def test_a_scipy_law_keeps_what_lies_beyond_the_range_of_doubles():
+    """The type of the masses is fixed on import, so it takes --no-long-doubles to try plain doubles here."""
+    loss = bdq.Queue(bdq.Poisson(6e-8), stats.gamma(2.5, scale=4e6), capacity=300).solve().loss
+    assert_close(loss, bdq.Queue(bdq.Poisson(0.6), bdq.Gamma(2.5, 2.5), capacity=300).solve().loss)
+    away = bdq.Queue(bdq.Poisson(1), bdq.Deterministic(0.1), capacity=300, vacation=stats.uniform(750, 200)).solve()
+    with mpmath.workdps(30):  # Every vacation begins in an empty system.
+        assert_close(away.p_vacation_end(250), mpmath.gammainc(251, 750, 950, regularized=True) / 200)

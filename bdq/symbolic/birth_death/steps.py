@@ -15,19 +15,6 @@ from bdq.symbolic.derivation import Checked
 from bdq.symbolic.terms import written_out
 from bdq.symbols import lam, mu, n, rho, s, t, z
 
-_FUNCTIONS = {
-    sp.besseli: "a modified Bessel function of the first kind",
-    sp.hyper: "a generalised hypergeometric function",
-    sp.lowergamma: "a lower incomplete gamma function",
-    sp.uppergamma: "an upper incomplete gamma function",
-    sp.erf: "an error function",
-    sp.erfi: "an imaginary error function",
-    sp.cosh: "a hyperbolic cosine",
-    sp.sinh: "a hyperbolic sine",
-    sp.log: "a logarithm",
-    sp.exp: "an exponential",
-}
-
 
 def p(state: Any) -> sp.Expr:
     return quantity("p0") if state == 0 else quantity("p", state)
@@ -45,11 +32,8 @@ def line_of(*sides: sp.Expr, span: tuple[Any, Any] | None = None) -> tuple[Line,
     return (Line(distinct, span and (sp.sympify(span[0]), sp.sympify(span[1]))),) if len(distinct) > 1 else ()
 
 
-def _named(formula: sp.Expr) -> str:
-    names = [name for kind, name in _FUNCTIONS.items() if formula.has(kind)]
-    if formula.has(sp.Sum):
-        return "Not all of this sum has a closed form."
-    return f"The sum is {'expressed by ' + names[0] if names else 'elementary'}."
+def _left_open(formula: sp.Expr) -> str:
+    return "Not all of this sum has a closed form." if formula.has(sp.Sum) else ""
 
 
 class Writer:
@@ -139,8 +123,8 @@ def opening_steps(write: Writer) -> Iterator[Step]:
 
 def converges(chain: SteadyFormulas, condition: sp.Basic) -> str:
     if condition is not sp.true:
-        return " It converges, and a steady state exists, if and only if {condition}."
-    return " It converges for all values of the parameters." if chain.top is sp.oo else ""
+        return "The series converges, and a steady state exists, if and only if {condition}."
+    return "The series converges for all values of the parameters." if chain.top is sp.oo else ""
 
 
 def steady_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic) -> Iterator[Step]:
@@ -154,7 +138,7 @@ def steady_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic) ->
         "Normalisation", "The probabilities sum to 1, so", line_of(1 / p(0), write.summed(write.weight), total)
     )
     law = line_of(p(n), result("p", n), span=(0, chain.top))
-    prose = f"{_named(total)}{converges(chain, condition)} Hence"
+    prose = " ".join(filter(None, [_left_open(total), converges(chain, condition), "Hence"]))
     yield step_of("", prose, line_of(p(0), first), law, condition=condition)
 
     prose = "Weighting the same terms by {z_n}, {n} and {n2} gives the generating function, the mean and the variance:"
@@ -219,7 +203,7 @@ def waiting_steps(chain: WaitingFormulas, result: Checked) -> Iterator[Step]:
         else:
             lines = found("pdf", mixed(rate * sp.exp(-rate * t) * chain.erlang_density.xreplace({TIME: t})), at=(t,))
             yield step_of("The mixture", prose + ", and the density is the mixture of these:", lines, **terms)
-            prose = _named(result("pdf", t)) + " In the same way, the transform is"
+            prose = f"{_left_open(result('pdf', t))} In the same way, the transform is".strip()
             yield step_of("", prose, found("lst", transform, at=(s,)))
     else:
         yield step_of("The density", "Nobody waits, so", found("pdf", at=(t,)))

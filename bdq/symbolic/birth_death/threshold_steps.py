@@ -199,7 +199,7 @@ def threshold_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic)
     lines = line_of(p(0), 1 / write.summed(write.weight), *([1 / total] if len(total.atoms(sp.Sum)) < 2 else []))
     yield step_of("Normalisation", "The probabilities sum to 1, so", lines)
     if words := converges(chain, condition):
-        yield step_of("", words.replace(" It converges", "The series converges"), condition=condition)
+        yield step_of("", words, condition=condition)
     has_queue = servers is not sp.oo and result("Lq") != 0
     if has_queue and servers != 1:
         yield from write.queue()
