@@ -12,8 +12,15 @@ PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md",
 
 
 def test_every_link_leads_to_a_file():
-    links = [path.parent / link for path, text in PAGES.items() for link in re.findall(r"\]\(([^)#]+)[^)]*\)", text)]
+    pattern = r'(?:\]\(|src=")([^)#"]+)'
+    links = [path.parent / link for path, text in PAGES.items() for link in re.findall(pattern, text)]
     assert [link for link in links if not link.exists()] == []
+
+
+def test_the_commands_for_windows_are_those_for_other_systems():
+    posix, windows = (re.search(f"```{kind}\n(.*?)```", PAGES[ROOT / "README.md"], re.S)[1] for kind in ("sh", "bat"))
+    steps = dict.fromkeys(re.split(" && |\n", posix.strip().replace("python3", "py")))
+    assert [x.replace(".venv/bin/", ".venv\\Scripts\\") for x in steps] == [x for x in windows.splitlines() if x]
 
 
 def test_the_reference_is_complete():
