@@ -19,9 +19,12 @@ def forget() -> None:
 
 
 def timed(work: Callable[[], Any], budget: float = 3) -> tuple[float, Any]:
-    """The best of up to 15 runs, as many as fit the budget in seconds, and the result."""
+    """The best of up to 15 runs, as many as fit the budget in seconds, and the result.
+
+    The first run may load modules, so there is a second unless it took three times the budget.
+    """
     times: list[float] = []
-    while len(times) < 15 and sum(times) < budget:
+    while len(times) < 15 and sum(times) < (budget if len(times) > 1 else 3 * budget):
         forget()
         start = time.perf_counter()
         result = work()

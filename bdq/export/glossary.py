@@ -1,36 +1,32 @@
 """The definitions of the special functions in a derivation."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 
 import sympy as sp
 
 from bdq.export.steps import Step
 
 _a, _b, _k, _u, _x = sp.symbols("a b k u x", positive=True)
-_INTEGRAND = _u ** (_a - 1) * sp.exp(-_u)
-_RISING = sp.rf(_a, _k, evaluate=False)
-_TERMS: dict[type, tuple[str, sp.Expr, sp.Expr]] = {
-    sp.RisingFactorial: ("the rising factorial", _RISING, sp.Product(_a + _u, (_u, 0, _k - 1))),
-    sp.FallingFactorial: ("the falling factorial", sp.ff(_a, _k), sp.Product(_a - _u, (_u, 0, _k - 1))),
-    sp.gamma: ("the gamma function", sp.gamma(_a), sp.Integral(_INTEGRAND, (_u, 0, sp.oo))),
-    sp.lowergamma: ("the lower incomplete gamma function", sp.lowergamma(_a, _x), sp.Integral(_INTEGRAND, (_u, 0, _x))),
-    sp.uppergamma: (
-        "the upper incomplete gamma function",
-        sp.uppergamma(_a, _x),
-        sp.Integral(_INTEGRAND, (_u, _x, sp.oo)),
-    ),
-    sp.erf: ("the error function", sp.erf(_x), 2 / sp.sqrt(sp.pi) * sp.Integral(sp.exp(-(_u**2)), (_u, 0, _x))),
-    sp.erfi: (
-        "the imaginary error function",
-        sp.erfi(_x),
-        2 / sp.sqrt(sp.pi) * sp.Integral(sp.exp(_u**2), (_u, 0, _x)),
-    ),
-    sp.besseli: (
-        "the modified Bessel function of the first kind",
-        sp.besseli(_a, _x),
-        sp.Sum((_x / 2) ** (2 * _k + _a) / (sp.factorial(_k) * sp.gamma(_k + _a + 1)), (_k, 0, sp.oo)),
-    ),
-}
+
+
+@cache
+def _terms() -> dict[type, tuple[str, sp.Expr, sp.Expr]]:
+    """Built on first use, since sympy takes a twentieth of a second for them."""
+    euler, area = _u ** (_a - 1) * sp.exp(-_u), 2 / sp.sqrt(sp.pi)
+    rising, factors = sp.rf(_a, _k, evaluate=False), (_u, 0, _k - 1)
+    bessel = sp.Sum((_x / 2) ** (2 * _k + _a) / (sp.factorial(_k) * sp.gamma(_k + _a + 1)), (_k, 0, sp.oo))
+    terms = [
+        ("the rising factorial", rising, sp.Product(_a + _u, factors)),
+        ("the falling factorial", sp.ff(_a, _k), sp.Product(_a - _u, factors)),
+        ("the gamma function", sp.gamma(_a), sp.Integral(euler, (_u, 0, sp.oo))),
+        ("the lower incomplete gamma function", sp.lowergamma(_a, _x), sp.Integral(euler, (_u, 0, _x))),
+        ("the upper incomplete gamma function", sp.uppergamma(_a, _x), sp.Integral(euler, (_u, _x, sp.oo))),
+        ("the error function", sp.erf(_x), area * sp.Integral(sp.exp(-(_u**2)), (_u, 0, _x))),
+        ("the imaginary error function", sp.erfi(_x), area * sp.Integral(sp.exp(_u**2), (_u, 0, _x))),
+        ("the modified Bessel function of the first kind", sp.besseli(_a, _x), bessel),
+    ]
+    return {type(term[1]): term for term in terms}
 
 
 def _hypergeometric(above: int, below: int) -> tuple[str, sp.Expr, sp.Expr]:
@@ -45,9 +41,9 @@ def _hypergeometric(above: int, below: int) -> tuple[str, sp.Expr, sp.Expr]:
 def _used(formula: sp.Basic) -> Iterator[tuple[str, sp.Expr, sp.Expr]]:
     for part in sp.preorder_traversal(formula):
         if isinstance(part, sp.hyper):
-            yield from (_hypergeometric(len(part.ap), len(part.bq)), _TERMS[sp.RisingFactorial])
-        elif type(part) in _TERMS:
-            yield _TERMS[type(part)]
+            yield from (_hypergeometric(len(part.ap), len(part.bq)), _terms()[sp.RisingFactorial])
+        elif type(part) in _terms():
+            yield _terms()[type(part)]
 
 
 def with_glossary(steps: Iterable[Step]) -> Iterator[Step]:
