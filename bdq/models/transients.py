@@ -47,6 +47,8 @@ def timeless(values: Values) -> Values:
 class AtTimes(Question):
     """A transient. A subclass gives the hooks below, for rates that are the same at all times but in `_rules`."""
 
+    _variable = t
+
     def laplace(self) -> "Laplace":
         """The Laplace transform over ``t`` of each measure but the variance, with the parameter ``s`` in its place.
 
@@ -148,6 +150,7 @@ class Transient(AtTimes):
 class Laplace(Question):
     """See `AtTimes.laplace`."""
 
+    _variable = s
     transient: AtTimes
 
     def __init__(self, transient: AtTimes) -> None:

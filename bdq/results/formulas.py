@@ -11,7 +11,7 @@ from bdq.arithmetic.precision import CancellationError, Real
 from bdq.arithmetic.roots import roots_in
 from bdq.arithmetic.sums import Sum
 from bdq.core.definitions import Solver
-from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableError
+from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableError, warn
 from bdq.core.expressions import substitute, symbol
 from bdq.core.measures import OF_ANY_TIME, Measure
 from bdq.core.parameters import LOAD, Values, accepted, at, complete_load, read_values, require, show
@@ -32,7 +32,7 @@ from bdq.results.verify import Verifier
 from bdq.results.worked import worked
 from bdq.symbolic.derivation import Derivation
 from bdq.symbolic.tidy import in_terms_of
-from bdq.symbols import lam, mu, n, rho
+from bdq.symbols import lam, mu, n, rho, s, t, z
 
 
 class Formulas(Result[sp.Expr]):
@@ -73,6 +73,17 @@ class Formulas(Result[sp.Expr]):
         return self.model._derivation(self._fixed)
 
     @cached_property
+    def _aliases(self) -> Values:
+        """Derivations use s, t and z as variables, so parameters of these names go through them under others."""
+        free = (self.model._symbols - self._fixed.keys()).union(*(x.free_symbols for x in self._fixed.values()))
+        return {x: symbol(f"{x}'") for x in free & {s, t, z} - {self.model._variable}}
+
+    @cached_property
+    def _aliased(self) -> "Formulas":
+        own = {x: alias for x, alias in self._aliases.items() if x in self.model._symbols}
+        return Formulas(self.model, own | {x: value.xreplace(self._aliases) for x, value in self._given.items()})
+
+    @cached_property
     def _verifier(self) -> Verifier:
         return Verifier(self.model, self._fixed)
 
@@ -94,6 +105,8 @@ class Formulas(Result[sp.Expr]):
     @property
     def pde(self) -> sp.Eq:
         """For a transient with linear rates: the equation that the generating function G(z, t) solves."""
+        if z in self._aliases:
+            raise NoClosedForm("This equation uses z as a variable, and the model has a parameter z. Rename that.")
         return self._derivation.pde()
 
     @property
@@ -110,12 +123,20 @@ class Formulas(Result[sp.Expr]):
         return {x.symbol.name: x.equation for x in roots_in(*first, *self._known.values())}
 
     def _read(self, measure: Measure, args: tuple[sp.Expr, ...]) -> sp.Expr:
+        if (name := measure.argument) in self.model._taken_variables() and args == (symbol(name),):
+            warn(
+                f"{name} is a parameter of this model, so {measure.name}({name}) is the value at that one point. "
+                f"For the whole function, ask for {measure.name}({self.model._spare_variable()!r})."
+            )
         part = Part(self.model, measure, args)
         args = part.arguments(self._fixed)
         key = measure.name, args
         if args == (sp.oo,) and measure.name in ("pdf", "cdf", "sf"):
             ends = self.p_finite if "p_finite" in self.model._measures else sp.S.One
             return {"pdf": sp.S.Zero, "cdf": ends, "sf": 1 - ends}[measure.name]
+        if key not in self._known and (aliases := self._aliases):
+            found = self._aliased._read(measure, tuple(x.xreplace(aliases) for x in part.args))
+            self._known[key] = found.xreplace({alias: x for x, alias in aliases.items()})
         if key not in self._known:
             if measure.of_state:
                 derived = self._derivation.of_state(measure.name, args, self._checked)

@@ -1,23 +1,25 @@
 """Formulas at a glance: the general case alone, and a long formula by way of the others."""
 
+from collections.abc import Iterable
+
 import sympy as sp
 
 from bdq.export.equations import Verbatim
 from bdq.export.printing import to_latex
 from bdq.results.query import Query
 from bdq.symbolic.tidy import READABLE, size
-from bdq.symbols import n, s, z
+from bdq.symbols import n
 
 Rows = list[tuple[Query, sp.Expr]]
 _LITTLE = {"Ws": "Ls", "Wq": "Lq"}
 
 
-def general_case(formula: sp.Expr, specials: set[sp.Basic]) -> sp.Expr:
-    """Without its branches for special values, such as rho = 1. Those of the parameters are noted."""
+def general_case(formula: sp.Expr, specials: set[sp.Basic], args: Iterable[sp.Basic]) -> sp.Expr:
+    """Without its branches for special values, such as rho = 1. Those that are not of the ``args`` are noted."""
     if not isinstance(formula, sp.Piecewise):
         return formula
     found = [{x for x in test.atoms(sp.Eq) if not x.has(n)} for _, test in formula.args]
-    specials.update(x for equations in found for x in equations if not x.has(z, s))
+    specials.update(x for equations in found for x in equations if not x.has(*(y for y in args if y.is_Symbol)))
     pairs = [pair for pair, equations in zip(formula.args, found, strict=True) if not equations]
     return sp.Piecewise(*pairs) if pairs else formula
 
@@ -28,11 +30,11 @@ def at_a_glance(rows: Rows) -> tuple[Rows, str]:
     symbols = {query.text: Verbatim(query.latex()) for query, _ in rows}
     shown, omitted = [], []
     for query, whole in rows:
-        formula = general_case(whole, specials)
+        formula = general_case(whole, specials, [x for part in query.parts.values() for x in part.args])
         is_long = size(formula) > READABLE
         if is_long and {_LITTLE.get(query.text), "lam_eff"} <= symbols.keys():
             formula = symbols[_LITTLE[query.text]] / symbols["lam_eff"]
-        if size(formula) > 1.5 * READABLE and query.text in ("var", "pgf(z)") and "Ls" in symbols:
+        if size(formula) > 1.5 * READABLE and query.text.startswith(("var", "pgf(")) and "Ls" in symbols:
             omitted.append(query.text)
         else:
             shown.append((query, formula))

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, NoClosedForm, nearest
+from bdq.core.expressions import symbol
 from bdq.core.frozen import Frozen
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, complete_load, is_unlimited, read_values, require
@@ -75,6 +76,7 @@ class Solvable(Frozen):
     _cheap_bits = FLOAT_BITS  # An accuracy that costs no more than floats do.
     _method = "numeric"  # What `compare` calls the solver.
     _definitions: Mapping[str, str] = {}  # The user's own names for formulas of measures and parameters.
+    _variable: ClassVar[sp.Symbol | None] = None  # The parameter that is the time, or its counterpart in a transform.
     _verbatim: ClassVar[tuple[str, ...]] = ()  # The questions that read their arguments from text.
 
     def _declare(
@@ -93,8 +95,20 @@ class Solvable(Frozen):
         """
         for name in sorted({x.name for x in symbols} & set(RESERVED)):
             raise ModelError(f"A parameter cannot be called '{name}': bdq uses that keyword itself. Rename it.")
-        self._set(_symbols=symbols, _measures=measures, _headline=headline, _listed=listed)
-        self._set(_options=options, _sizes=sizes)
+        self._set(_symbols=symbols, _measures=measures, _headline=headline, _options=options, _sizes=sizes)
+        for name in self._taken_variables():
+            listed = tuple(x.replace(f"({name})", f"({self._spare_variable()})") for x in listed)
+        self._set(_listed=listed)
+
+    def _taken_variables(self) -> list[str]:
+        """The usual variables of its measures, such as the s of ``lst(s)``, that are parameters here."""
+        return [
+            x for x in "stz" if symbol(x) in self._symbols and any(x == y.argument for y in self._measures.values())
+        ]
+
+    def _spare_variable(self) -> str:
+        names = ("u", "x", "y", *(f"u{k}" for k in range(len(self._symbols))))
+        return next(x for x in names if symbol(x) not in self._symbols)
 
     _symbols: frozenset[sp.Symbol]
     _measures: Mapping[str, Measure]

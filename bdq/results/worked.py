@@ -136,10 +136,12 @@ def _names(measures: Mapping[str, Measure], given: Mapping[str, str] | None) -> 
 
 def worked(verifier: Verifier, derivation: Derivation, read: Read) -> Steps:
     model = verifier.model
+    for name in model._taken_variables():
+        raise NoClosedForm(f"The steps use {name} as a variable, and this model has a parameter {name}. Rename that.")
 
     def result(name: str, *args: sp.Expr) -> sp.Expr:
         """The general formula. Its branches for special values, such as rho = 1, would crowd the argument."""
-        return general_case(read(model._measures[name], args), specials)
+        return general_case(read(model._measures[name], args), specials, args)
 
     specials: set[sp.Basic] = set()
     steps: list[Step] = []
