@@ -77,6 +77,8 @@ class Audit(Tabular):
             remark = f" Not checked: {', '.join([*names, *(f'{down} {x}' for x in rows)])}."
             remark += f" It is assumed that {table.assumed}." if table.assumed else ""
             self._set(unchecked=labels, unchecked_rows=rows, _remark=remark)
+        if table and table.mentions and (doubt := next(filter(None, map(table.doubt, table.claims())), None)):
+            self._set(_remark=f"{self._remark} The value of '{doubt.name}' in {doubt.place} is not used.")
 
     @property
     def wrong(self) -> tuple[Finding, ...]:
@@ -144,28 +146,45 @@ def _cell(model: Model, claim: Claim, params: dict[str, Any], shared: Shared) ->
     given = params | {name: None if x == "inf" else x for name, x in claim.at.items()}
     if re.fullmatch(r"(1/)?(lam|mu)", scale := folded(claim.column.unit).lstrip("×*")):
         text = f"({text})/({scale})"
-    if figure is None and not (endless or is_dash(cell)):
+    if is_bare := figure is None and not (endless or is_dash(cell)):
         figure = Figure(Decimal(1), cell)  # A bare formula, such as λ or λ/2.
-    if figure and figure.unit and (cell == figure.unit or re.match(r"\d+(?![\d.,])", cell)):
-        figure = figure._replace(value=figure.value * Decimal("1.000000"))  # A whole factor claims to be exact.
+    texts = {"measure": text}
     if figure and figure.unit:
+        if is_bare or re.match(r"\d+(?![\d.,])", cell):
+            figure = figure._replace(value=figure.value * Decimal("1.000000"))  # A whole factor claims to be exact.
         unit = f"1{figure.unit}" if figure.unit.startswith("/") else figure.unit.lstrip("*·× ")
         factor = formula_of(unit, model, [x.name for x in accepted(model._symbols)], measures=False)
-        if factor is None or not re.search(r"[^\W\d]|/", factor):
+        if factor is None or not re.search(r"[^\W\d]", factor):
             raise ModelError(f"'{cell}' is neither a number nor a multiple of a parameter.")
-        text = f"({text})/({factor})"
-    point = Study(model, [text]).points([given])[0]
+        texts["multiple"] = f"({text})/({factor})"
+    point = Study(model, texts).points([given])[0]
     # The cells of a row share one solution.
     solution = shared.get_or_make((point.model, frozenset(point.values.items())), partial(solution_at, point, shared))
-    compute = partial(solution._query, point.queries[0], extra=point.values)
+    compute, multiple = (partial(solution._query, point.queries[k], extra=point.values) for k in (0, -1))
     try:
         if figure:
-            return _verdict(figure.value, compute)
+            verdict, true, shown = _verdict(figure.value, multiple)
+            if not is_bare:
+                return verdict, true, shown + figure.unit
+            return verdict, float(compute(FLOAT_BITS)), Rounding(significant=9).correctly(compute, FLOAT_BITS).text()
         true = float(compute(FLOAT_BITS))
     except (UnstableError, UndefinedError) as error:
         return WRONG if figure else RIGHT, None, "unstable" if isinstance(error, UnstableError) else "undefined"
     verdict = RIGHT if true == float("inf") else WRONG if endless else BLANK
     return verdict, true, Rounding(significant=6).correctly(compute, FLOAT_BITS).text()
+
+
+def _refuse_if_assumed(table: PublishedTable, claim: Claim) -> None:
+    """A figure that disagrees is not to blame if the file may hold a value that was not read."""
+    if doubt := table.doubt(claim):
+        raise ModelError(
+            f"{claim.place}: the figure disagrees, but {doubt.place} may give '{doubt.name}' a value that is not used. "
+            f"Put '{doubt.name} = ...' in a row of its own, above the rows for which it holds, or give it as a value."
+        )
+    if {symbol(x) for x in [*claim.at, *table.params]} & LOAD == {rho}:
+        rates = formula_of(str(claim.column.formula), table.model, table.headings.symbols, measures=False)
+        if rates and re.search(r"\b(lam|mu)\b", " ".join(map(folded, re.findall(r"\w+", rates)))):
+            raise ModelError(f"{claim.place}: a formula cannot set a rate. Give 'lam' or 'mu' a column or a value.")
 
 
 def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
@@ -183,6 +202,8 @@ def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
                 f"{claim.place}: the parameters are those of an earlier row, and the figure is not. If {strangers} "
                 "holds a parameter, head it by the model's name for it; if not, remove it."
             )
+        if verdict != RIGHT:
+            _refuse_if_assumed(table, claim)
         yield Finding(claim.at, claim.column.label, claim.cell, true, verdict, shown)
     if not earlier:
         raise ModelError("The table has no figure under a measure, so there is nothing to check.")

@@ -11,16 +11,13 @@ from bdq.core.errors import ModelError, nearest
 from bdq.core.expressions import symbol
 from bdq.core.parameters import LOAD, is_unlimited, number
 from bdq.core.tokens import canonical
-from bdq.laws.system import ADMISSIONS
 from bdq.models.base import Model
-from bdq.study.figures import Figure, Stored, Unreadable, figure_of, is_dash, is_number, proven_marks
-from bdq.study.headings import Headings, folded, time_unit, without_unit
+from bdq.study.figures import Figure, Stored, Unreadable, figure_of, fraction_of, is_dash, proven_marks
+from bdq.study.headings import Headings, folded, is_percent, time_unit, without_unit
 from bdq.study.layout import cell_at, find_table
-from bdq.study.sheets import Row
+from bdq.study.rows import DITTO, Body, is_value
 
 _SERIAL = re.compile(r"(?i)(s[lr]?\.? ?|serial |row )?(n[or°]\.?|number)|#|serial|index|id|row|run|case|unnamed.*|")
-_TOTAL = re.compile(r"(?i)(sub|grand )?(totals?|sum|mean|average)\W*")
-_DITTO = ('"', "''", "〃", ",,", "do.", "-do-", "ditto")
 _LETTERS = {"servers": "c s m", "capacity": "k n cap", "buffer": "k n b", "mu": "m u"}  # As papers write them.
 _LOAD = {x.name for x in LOAD}
 
@@ -46,12 +43,15 @@ class Claim(NamedTuple):
     column: Column
     cell: str
     figure: Figure | None
+    line: int
 
 
-def _is_value(cell: str) -> bool:
-    """A row that was typed with another separator counts too, so that it is refused and not passed over."""
-    is_formula = bool(re.match(r"√|sqrt\(|[\d.]+[,;| ]+[\d.]", cell))
-    return is_number(cell) or is_unlimited(cell) or cell in ADMISSIONS or is_formula
+class Mention(NamedTuple):
+    """A value for the parameter ``name``. If it stands unread among the data, ``since`` is its line."""
+
+    name: str
+    place: str
+    since: int | None
 
 
 class PublishedTable:
@@ -63,30 +63,31 @@ class PublishedTable:
         self.layout = layout = find_table(path, self.headings.is_known)
         self.usual = "," if layout.reading.separator == ";" else "."
         first = next((k for k, x in enumerate(layout.rows) if self._is_body(x[1])), 0)
-        self.body = layout.rows[first:]
         self.columns = self._columns([cells for _, cells in layout.rows[:first]])
         self.keys = [x for x in self.columns if x.parameter]
         self.measures = [x for x in self.columns if x.formula]
         self.used = [x.place for x in (*self.keys, *self.measures)]
-        self.unchecked_rows = [line for line, cells in layout.above if sum(map(is_number, cells)) > 1]
-        self.data = self._data()
+        self.body = Body(layout, first, self.headings, self.used[: len(self.keys)], self.used[len(self.keys) :])
+        self.data, self.unchecked_rows = self.body.data, self.body.unchecked
+        self.labels = [x.place for x in self._label_columns()]
         filled = (x for x in self.columns if any(cell_at(cells, x.place) for _, cells in self.data))
-        self.unchecked = [x for x in filled if x.place not in self.used]
+        self.unchecked = [x for x in filled if x.place not in self.used + self.labels]
         self._decide_marks()
         self._fix_from_above()
         self._check_columns()
         self._settle_load()
+        self.mentions = list(self._mentions())
 
     def _is_body(self, cells: list[str]) -> bool:
         """Whether a row is past the headings. In a row of units, 1 may stand for no unit."""
-        words = [x for x in cells if x and not _is_value(x) and not is_dash(x)]
+        words = [x for x in cells if x and not is_value(x) and not is_dash(x)]
         known = (k for k, x in enumerate(self.layout.headings) if self.headings.is_known(x))
         if any(map(time_unit, words)) and all(
-            cell_at(cells, k) == "1" or not _is_value(cell_at(cells, k)) for k in known
+            cell_at(cells, k) == "1" or not is_value(cell_at(cells, k)) for k in known
         ):
             return False
         is_section = len(set(filter(None, cells))) == 1 and bool(self.headings.settings(max(cells)))
-        return is_section or any(_is_value(x) for x in cells)
+        return is_section or any(is_value(x) for x in cells)
 
     def _columns(self, below: list[list[str]]) -> list[Column]:
         """A column is named by its own heading. Failing that, it is named by one beneath, or by its group's."""
@@ -96,11 +97,12 @@ class PublishedTable:
             under = [cell_at(x, k) for x in below if cell_at(x, k) and cell_at(x, k) != own]
             fixed = {name: x for text in (own, *under) for name, x in headings.settings(text).items()}
             group = next(filter(None, reversed(groups[: k + 1])), "") if fixed else cell_at(groups, k)
+            fixed |= headings.qualified(own)[1]
             left = next(filter(None, reversed(layout.headings[:k])), "") if fixed and not own else ""
             others = [*under, left, group] if not own or headings.settings(own) else []
             name = next(filter(headings.is_known, others), own)
             units = (x for x in under if x != name and not is_dash(x) and not headings.settings(x))
-            unit = without_unit(name)[1] or next(units, "").strip("()[] ")
+            unit = without_unit(headings.qualified(name)[0])[1] or next(units, "").strip("()[] ")
             parts = [name, *(x for x in (own, *under) if x != name and (not name or headings.settings(x)))]
             if own and layout.headings.count(own) > 1 and not fixed:
                 parts += under or [x for x in [cell_at(groups, k)] if not headings.settings(x)]
@@ -110,32 +112,36 @@ class PublishedTable:
             column.parameter, column.formula = parameter, formula
         return columns
 
-    def _data(self) -> list[Row]:
-        """The rows that hold claims or fix parameters. Totals, and notes that look like rows, are left unchecked."""
-        rows: list[Row] = []
-        for line, cells in reversed(self.body):
-            words = list(dict.fromkeys(filter(None, cells)))
-            own = [cell_at(cells, k) for k in sorted(self.used)] or cells
-            if all(map(self.headings.settings, words)):
-                rows.append((line, cells))
-            elif not any(map(_is_value, own)) and (self.keys or len(self.body) > 1):
-                if words == list(dict.fromkeys(filter(None, self.layout.headings))):
-                    continue
-                if sum(map(self.headings.is_known, words)) > max(1, len(words) / 2):
-                    raise ModelError(f"A second table begins in row {line}. Put each in a file of its own.")
-                self.unchecked_rows += [line] if len({x for x in own if x and not is_dash(x)}) > 1 else []
-            elif _TOTAL.fullmatch(words[0]) or (not rows and self._is_note(cells)):
-                self.unchecked_rows.append(line)
-            else:
-                rows.append((line, cells))
-        return rows[::-1]
+    def _label_columns(self) -> Iterator[Column]:
+        """The columns before the measures that hold nothing but settings, as where each row begins with ρ = 0.5."""
+        for column in self.columns[: self.measures[0].place if self.measures else 0]:
+            cells = [x for _, row in self.data if not self.body.is_section(row) and (x := cell_at(row, column.place))]
+            if cells and not column.parameter and all(map(self.headings.settings, cells)):
+                yield column
 
-    def _is_note(self, cells: list[str]) -> bool:
-        """Whether a row begins with words where a number belongs."""
-        place, word = next((k, x) for k, x in enumerate(cells) if x)
-        is_numeric = any(x.place == place for x in self.keys)
-        is_wordy = bool(re.match(r"[*†(]|[^\W\d]{3}", word)) and not (_is_value(word) or word in _DITTO)
-        return is_numeric and (is_wordy or bool(re.match(r"\d[.)]? [^\W\d]+ [^\W\d]", word)))
+    def _row_settings(self, cells: list[str]) -> set[tuple[str, str]]:
+        """The names and values that a row sets, for itself and for the rows beneath."""
+        texts = cells if self.body.is_section(cells) else [cell_at(cells, k) for k in self.labels]
+        return {pair for x in texts for pair in self.headings.settings(x).items()}
+
+    def _mentions(self) -> Iterator[Mention]:
+        """Where the file speaks of a value for a parameter that has no column."""
+        keys, down = {x.parameter for x in self.keys}, "column" if self.layout.lines else "row"
+        for line, cells in self.layout.above:
+            yield from (Mention(x, f"row {line}", None) for x in sorted(self.headings.mentioned(cells) - keys))
+        data = dict(self.data)
+        for line, cells in self.layout.rows:
+            read = {name for name, _ in self._row_settings(cells)} if line in data else set()
+            words = ["" if line in data and not read and k in self.used else x for k, x in enumerate(cells)]
+            for name in sorted(self.headings.mentioned(words) - keys):
+                is_break = name not in read and line > min(data, default=line)
+                yield Mention(name, f"{down} {line}", line if is_break else None)
+
+    def doubt(self, claim: Claim) -> Mention | None:
+        """A mention that may give a parameter another value than the one at which this claim is judged."""
+        known = {*claim.at, *self.params}
+        known |= _LOAD if len(known & _LOAD) > 1 else set()
+        return next((x for x in self.mentions if x.name not in known or (x.since and x.since <= claim.line)), None)
 
     def _decide_marks(self) -> None:
         """A column's own cells decide its decimal mark; if they prove none, the rest of the table does."""
@@ -145,14 +151,18 @@ class PublishedTable:
             column.marks = marks or self.marks
 
     def _fix_from_above(self) -> None:
-        """A setting above the headings, such as c = 2, holds from its column up to the next one of that name."""
+        """A setting above or beneath the table, such as c = 2, holds from its column up to the next of that name."""
+        sections = {name for _, cells in self.data for name, _ in self._row_settings(cells)}
+        for column in self.measures:
+            if twice := column.fixed.keys() & {*sections, *(x.parameter for x in self.keys)}:
+                raise ModelError(f"The parameter '{min(twice)}' is given twice, by the rows and by '{column.label}'.")
         seen: set[str] = set()
-        for line, cells in self.layout.above:
+        for line, cells in [*self.layout.above, *self.body.beneath]:
             found = list(self.headings.settings_in(cells))
             for name in {name for _, name, _ in found}:
                 starts = [(k, value) for k, other, value in found if other == name]
                 is_unplaced = len(starts) > 1 and self.layout.reading.separator == " "
-                if name in seen or is_unplaced:
+                if name in seen or is_unplaced or (name in sections and (line, cells) in self.body.beneath):
                     raise ModelError(f"It is unclear where the '{name}' of row {line} holds. Give it a column.")
                 seen.add(name)
                 is_title = len(starts) == 1 and not any(x.place < starts[0][0] and x.formula for x in self.columns)
@@ -165,8 +175,7 @@ class PublishedTable:
     @property
     def given(self) -> set[str]:
         """The names of the parameters that have values, from anywhere."""
-        texts = (x for _, cells in self.data for x in cells)
-        sections = (name for x in texts for name in self.headings.settings(x))
+        sections = (name for _, cells in self.data for name, _ in self._row_settings(cells))
         fixed = (name for x in self.measures for name in x.fixed)
         return {*self.params, *sections, *fixed, *(str(x.parameter) for x in self.keys)}
 
@@ -176,7 +185,7 @@ class PublishedTable:
 
         def is_numeric(column: Column) -> bool:
             cells = [x for _, row in self.data if (x := cell_at(row, column.place)) and not isinstance(x, Unreadable)]
-            return 2 * sum(map(_is_value, cells)) > len(cells)
+            return 2 * sum(map(is_value, cells)) > len(cells)
 
         return [x for x in self.unchecked if is_numeric(x) and not _SERIAL.fullmatch(x.label)]
 
@@ -191,6 +200,8 @@ class PublishedTable:
         labels = [x.label for x in self.unchecked if x.label][:5]
         if any(re.search("[?\ufffd]", x) for x in labels):
             return " A heading has lost its Greek letters. Type them again, and save the file as CSV UTF-8."
+        if asides := [x for x in labels if re.search(r"[^\W\d].*(?:[(\[][^()]*\d.*[)\]]|10\^-?\d+)$", x)]:
+            return f" The number in '{asides[0]}' may be a label or a scale. Remove it, or write a factor with *."
         return "".join(f" The heading '{x}' is no parameter or measure.{nearest(x, known)}" for x in labels)
 
     def _check_columns(self) -> None:
@@ -213,7 +224,7 @@ class PublishedTable:
         for column, name in ((x, name) for x in self.strangers for name in defaults):
             word = folded(without_unit(column.label)[0])
             is_near = difflib.get_close_matches(word, [name, *self.headings.synonyms(name)], cutoff=0.75)
-            if is_near or word in _LETTERS.get(name, "").split() or re.fullmatch(rf"{name}.?|.*{name}", word):
+            if is_near or word in _LETTERS.get(name, "").split() or re.fullmatch(rf"{name}(.|[(\[].*)|.*{name}", word):
                 raise ModelError(
                     f"The heading '{column.label}' is no parameter or measure, and may mean '{name}', which would keep "
                     f"its default. Head the column '{name}', or give {name}=... beside the table."
@@ -233,7 +244,7 @@ class PublishedTable:
 
     def _figure(self, cell: str, column: Column) -> Figure | None:
         figure = figure_of(cell, column.marks, self.usual)
-        if figure and column.unit in ("%", "percent") and not cell.endswith("%"):
+        if figure and is_percent(column.unit) and not cell.endswith("%"):
             sign, digits, exponent = figure.value.as_tuple()
             return figure._replace(value=Decimal((sign, digits, int(exponent) - 2)))
         return figure
@@ -241,9 +252,14 @@ class PublishedTable:
     def _value(self, name: str, cell: str, column: Column) -> str:
         """A parameter's value. In a workbook it is the number stored, from which the measures were worked out."""
         figure = self._figure(cell, column)
+        scale = 100 if is_percent(column.unit) and not cell.endswith("%") else 1
         if isinstance(cell, Stored):
-            is_scaled = column.unit in ("%", "percent") and not cell.endswith("%")
-            figure = Figure(cell.value / (100 if is_scaled else 1), "")
+            figure = Figure(cell.value / scale, "")
+        elif (exact := fraction_of(cell)) is not None:
+            return str(exact / scale)
+        elif (not figure or figure.unit) and re.fullmatch(r"[^a-zA-Z√∞]*\d[^a-zA-Z√]*", cell) and "**" not in cell:
+            # As a formula, 0.8² with its footnote would be 0.64, and the range 0.1-0.2 a difference.
+            raise ModelError(f"'{cell}' is not one number. Write the value of '{name}' alone, without any mark.")
         text = re.sub(r"(\.\d*[1-9])0+$|\.0+$", r"\1", f"{figure.value:f}") if figure and not figure.unit else cell
         if is_unlimited(text) or text.lower() == "infinity":
             if name not in self.model._options and symbol(name) not in self.model._sizes:
@@ -265,18 +281,18 @@ class PublishedTable:
         values: dict[str, str] = {}
         for line, cells in self.data:
             column = self.columns[0]
-            if not (is_section := all(self.headings.settings(x) for x in cells if x)):
+            if not (is_section := self.body.is_section(cells)):
                 self.layout.check_width((line, cells), self.used)
             try:
+                pairs = self._row_settings(cells)
+                if len(dict(pairs)) < len(pairs):
+                    raise ModelError("A second table begins here. Put each in a file of its own.")
+                values |= self._settings(dict(sorted(pairs)))
                 if is_section:
-                    pairs = {(name, x) for _, name, x in self.headings.settings_in(cells)}
-                    if len(dict(pairs)) < len(pairs):
-                        raise ModelError("A second table begins here. Put each in a file of its own.")
-                    values |= self._settings(dict(sorted(pairs)))
                     continue
                 for column in self.keys:
                     name, cell = str(column.parameter), cell_at(cells, column.place)
-                    if cell and cell not in _DITTO:
+                    if cell and cell not in DITTO:
                         values[name] = self._value(name, cell, column)
                     elif name not in values:
                         raise ModelError(f"The parameter '{name}' needs a value.")
@@ -284,6 +300,6 @@ class PublishedTable:
                     if cell := cell_at(cells, column.place):
                         place = self.layout.place(line, column.place, column.label)
                         given = self._settings(column.fixed) | values
-                        yield Claim(place, given, column, str(cell), self._figure(cell, column))
+                        yield Claim(place, given, column, str(cell), self._figure(cell, column), line)
             except ModelError as error:
                 raise ModelError(f"{self.layout.place(line, column.place, column.label)}: {error}") from None

@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from decimal import Decimal
+from decimal import Context, Decimal
+from fractions import Fraction
 from typing import NamedTuple
 
 from bdq.core.errors import ModelError
@@ -21,6 +22,7 @@ _NUMBER = re.compile(
     \s*(?P<unit>%|/.+|(?![\s\d.,+-]).*[^\W\d].*|)""",
     re.VERBOSE,
 )
+_FRACTION = re.compile(r"(-?) ?(?:(\d{1,99})(?: |(?=\()))?\(?(0|[1-9]\d{0,99})\)? ?/ ?\(?([1-9]\d{0,99})\)?")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -45,7 +47,12 @@ def plain(cell: str) -> str:
     """A cell without the markup of LaTeX or Markdown, and with ordinary letters and signs."""
     if isinstance(cell, Stored | Unreadable) or re.fullmatch(r"[\w.,]*", cell, re.ASCII):
         return cell
-    cell = re.sub(rf"\\(?:[hv]?phantom|[hv]space\*?|cellcolor|color|textcolor|footnote|tnote){BRACED}", "", cell)
+    unseen = r"[hv]?phantom|[hv]space\*?|cellcolor|color|textcolor|footnote|tnote"
+    cell = re.sub(rf"\\(?:{unseen})(?:\[\w+\])?{BRACED}|\\footnotemark(?:\[\d+\])?", "", cell)
+    # Raised digits in text are a footnote's mark, unless they follow 10.
+    cell = re.sub(r"(?<!10)(?:\\textsuperscript\{(\d+)\}|<sup>(\d+)</sup>)", r" [\1\2]", cell)
+    cell = re.sub(r"(?<=\d)(?=[¼-¾⅐-⅞])", " ", cell.replace(r"\textsuperscript", "^"))
+    cell = re.sub(r"(?<=[\w})\]]) \\left\((?=[^=<>]* [-+] )", "·(", cell)  # A product, as bdq writes it.
     cell = re.sub(rf"\\multirow{BRACED}(?:{BRACED}|\*)", "", cell)
     cell = re.sub(rf"\\[dt]?frac\s*({BRACED})\s*({BRACED})", r"(\1)/(\2)", cell)
     cell = re.sub(rf"\\(?:math|text)[a-z]*|\\(?:{_STYLES})(?![a-z])", "", cell)
@@ -72,9 +79,17 @@ def _match(cell: str) -> re.Match[str] | None:
     return _NUMBER.fullmatch(re.sub(r"^(-?\d+)·(?=\d)(?!10\s*[-^])", r"\1.", cell))
 
 
+def fraction_of(cell: str) -> Fraction | None:
+    """The value of a fraction such as 3/7, or of a mixed number such as 1 1/2."""
+    match = _FRACTION.fullmatch(cell)
+    if match is None or (match[2] and int(match[3]) >= int(match[4])):
+        return None
+    return (int(match[2] or 0) + Fraction(int(match[3]), int(match[4]))) * (-1 if match[1] else 1)
+
+
 def is_number(cell: str) -> bool:
     """Whether a cell begins as a number does. A unit such as 1/s does not."""
-    if isinstance(cell, Stored | Unreadable) or is_endless(cell):
+    if isinstance(cell, Stored | Unreadable) or is_endless(cell) or _FRACTION.fullmatch(cell):
         return True
     return _match(cell) is not None and not re.match(r"1\s*/\s*[^\W\d]", cell)
 
@@ -101,6 +116,9 @@ def figure_of(cell: str, marks: set[str], usual: str = ".") -> Figure | None:
     """``marks`` are those proven for the cell's column. If there is none, only the ``usual`` one is taken on trust."""
     if isinstance(cell, Unreadable):
         raise ModelError(cell)
+    if (exact := fraction_of(cell)) is not None:  # It claims to be exact, and is held to seven digits.
+        value = Context(prec=7).divide(exact.numerator, exact.denominator)
+        return Figure(Decimal(f"{value:.6e}" if value else "0.000000"), "")
     if (match := _match(cell)) is None:
         return None
     whole, decimals, group = match["whole"], match["decimals"] or "", match["group"]

@@ -38,6 +38,8 @@ _SYNONYMS = {
 _LETTER = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]")  # That of an exponent does not count.
 _ARGUMENTS = "nktzsq"  # As in p(n) and sf(t).
 _TIMES = {
+    "nanoseconds": "ns|nanosecond",
+    "microseconds": "μs|μsec|microsecond",
     "milliseconds": "ms|msec|millisecond",
     "seconds": "s|sec|second",
     "minutes": "min|minute",
@@ -46,7 +48,12 @@ _TIMES = {
     "weeks": "week",
     "years": "yr|year",
 }
-_COUNTS = r"%|percent|-|customers?|jobs?|packets?|calls?|erlangs?|units?|time(?: units?)?|per unit time|exact"
+# A number in brackets may be that of an equation, a year or a scale, and "× 10^-3" is meant in both directions.
+_ASIDE = re.compile(r"(?:[^\W\d]\w*|[)'])\*?\s*[(\[][-+^.\d\s]+[)\]]$|[×·]\s*10\s*\^\s*\(?-?\d+\)?$")
+_CASE = re.compile(r"(?i)\(?\w{1,3}\)\s*|(?:case|panel|part|scenario|set) \w{1,4}\s*[-:.]\s*")
+_COUNTS = (
+    r"(?:in )?(?:%|per ?cent)|-|customers?|jobs?|packets?|calls?|erlangs?|units?|time(?: units?)?|per unit time|exact"
+)
 
 
 def _compact(text: str) -> str:
@@ -63,6 +70,10 @@ def time_unit(unit: str) -> str | None:
     """The unit of time in a unit such as min, 1/h or calls per day."""
     pattern = r"(?i)(?:in |(?:\w*\s*/|(?:\w+ )?per)\s*)?(?:{})s?\.?(?:\^-?[12])?"
     return next((name for name, x in _TIMES.items() if re.fullmatch(pattern.format(x), unit.strip("()[] "))), None)
+
+
+def is_percent(unit: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(?:in )?(?:%|per ?cent)", unit))
 
 
 def without_unit(heading: str) -> tuple[str, str]:
@@ -132,6 +143,8 @@ def _typeset(heading: str, model: Model, parameters: Collection[str], measures: 
             if parts and (is_plain or (after_measure and is_measure)):  # muu is a slip, and UL is not U times L.
                 return None
             parts.append(f"({formula.replace('#', ''.join(match.groups()).lower())})")
+        elif after_measure and text[0] == "(":  # In p0 (1 - rho) the bracket explains, and is no factor.
+            return None
         elif match := re.match(r"\d+(\.\d+)?|[-+*/^()·×]", text):
             parts.append(match.group())
         else:
@@ -184,11 +197,27 @@ class Headings:
 
     def formula(self, heading: str, arguments: Collection[str] = ()) -> str | None:
         """A heading may also give its symbol in brackets after words, as in Mean queue length (Lq)."""
-        text = without_unit(heading)[0]
+        text = without_unit(self.qualified(heading)[0])[0]
         worded = re.fullmatch(r"(?i)(?:mean|average|expected|probability) [a-z. ]+ \((.+)\)", text)
+        text, names = worded[1] if worded else text, [*self.symbols, *arguments]
         if len(text) > 200 or not _LETTER.search(text):
             return None
-        return formula_of(worded[1] if worded else text, self.model, [*self.symbols, *arguments])
+        return None if self._has_aside(text, names) else formula_of(text, self.model, names)
+
+    def _has_aside(self, text: str, names: list[str]) -> bool:
+        """Whether a heading ends in a scale, or in a number in brackets that is no argument as that of p(2) is."""
+        if not _ASIDE.search(text):
+            return False
+        rest = re.sub(r"\s*\([^(]*$", "", text)
+        measure = self.model._measures.get(re.split(r"\W", rest)[-1])
+        return text[-1] != ")" or (not (measure and measure.argument) and bool(formula_of(rest, self.model, names)))
+
+    def qualified(self, heading: str) -> tuple[str, dict[str, str]]:
+        """``("Ls", {"c": "2"})`` for Ls (c = 2)."""
+        match = re.fullmatch(r"(.+?)\s*[(\[]([^()]+=[^()]+)[)\]]", heading)
+        if match and (fixed := self.settings(match[2])) and not self.parameter(match[1]) and self.formula(match[1]):
+            return match[1], fixed
+        return heading, {}
 
     def _is_known(self, heading: str) -> bool:
         with suppress(ModelError):
@@ -211,10 +240,11 @@ class Headings:
             yield name, formula
 
     def settings(self, cell: str) -> dict[str, str]:
-        """The values in a cell that holds nothing but settings, such as c = 2, μ = 0.5."""
+        """The values in a cell that holds nothing but settings, such as c = 2, μ = 0.5 or (b) c = 2."""
         if "=" not in cell:
             return {}
-        found = {}
+        found, label = {}, _CASE.match(cell)
+        cell = cell[label.end() :] if label else cell
         for part in re.split(r"(?:[,;]| and)\s*(?=[^\W\d]\w*\s*=)", cell.strip("(),;: ")):
             name, _, value = (x.strip() for x in part.partition("="))
             if not (is_number(value) or is_unlimited(value)) or not (parameter := self.parameter(name)):
@@ -229,3 +259,9 @@ class Headings:
                 yield from ((k, name, value) for name, value in self.settings(cell).items())
             elif not is_number(later) and (name := self.parameter(cell.rstrip(":= "))):
                 yield 0, name, after
+
+    def mentioned(self, cells: list[str]) -> set[str]:
+        """The parameters to which a row seems to give values, in whatever words."""
+        words = re.findall(r"([^\W\d]\w*)\)?\s*[=:≈]\s*[-(]?[.,]?[\d∞]", " ".join(cells))
+        names = {x for x in self.parameters if folded(x) in map(folded, words)}
+        return names | {name for _, name, _ in self.settings_in(cells)}

@@ -37,12 +37,16 @@ def _latex_rows(text: str) -> list[Row]:
     )
     if len(starts) > 1:
         raise ModelError(f"The file holds {len(starts)} tables. Put the one to check in a file of its own.")
+    if starts and re.search(r"@\{\$?\{?(?:[.,]|\\cdot)", starts[0][0]):
+        raise ModelError("The tabular splits its numbers at the decimal mark, with @{.}. Write each in one cell.")
+    captions = re.finditer(rf"\\caption\*?(?:\[[^]]*\])?({BRACED})", text)
+    titles = [(text.count("\n", 0, x.start()) + 1, [f"Table: {x[1]}"]) for x in captions if "=" in x[1]]
     if starts:
         body = text[starts[0].end() :].split(rf"\end{{{starts[0][1]}}}")[0]
         text = "\n" * text.count("\n", 0, starts[0].end()) + body
     rules = (
         rf"\\(?:hline|(?:top|mid|bottom)rule|addlinespace|end(?:first|last)?(?:head|"
-        rf"foot))(?:\[[^]]*\])?|\\(?:cline|cmidrule(?:\(\w*\))?|caption|label|noalign|rowcolor){BRACED}"
+        rf"foot))(?:\[[^]]*\])?|\\(?:cline|cmidrule(?:\(\w*\))?|caption|label|noalign|rowcolor(?:\[\w+\])?){BRACED}"
     )
     text = re.sub(rf"\\multicolumn\{{(\d\d?)\}}{BRACED}({BRACED})", lambda x: "&".join([x[2]] * int(x[1])), text)
     text = re.sub(r"(?s)\\begin\{cases\}.*?\\end\{cases\}", lambda x: re.sub(r"&|\\\\", " ", x[0]), text)
@@ -50,7 +54,11 @@ def _latex_rows(text: str) -> list[Row]:
     for row in re.split(r"\\\\(?:\[[^]]*\])?|\\tabularnewline", re.sub(rules, blank, text)):
         rows.append((line + row[: len(row) - len(row.lstrip())].count("\n"), re.split(r"(?<!\\)&", row)))
         line += row.count("\n")
-    return rows
+        for k, cell in enumerate(rows[-1][1]):
+            if upward := re.search(r"\\multirow\{-(\d+)", cell):  # It is written in the last of its rows.
+                for _, cells in rows[-int(upward[1]) :]:
+                    cells[k : k + 1] = [cell]
+    return titles + rows
 
 
 def _separated_rows(text: str, separator: str) -> list[Row]:

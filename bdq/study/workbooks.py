@@ -91,10 +91,15 @@ def _text(cell: Any, is_formula: bool) -> str:
         )
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         return Unreadable(f"The cell {cell.coordinate} holds a date or a time. Format it as a number, and retype it.")
+    if isinstance(value, list):  # Rich text. Without its markup, a footnote's mark would be one more digit.
+        is_raised = (hasattr(x, "font") and x.font.vertAlign == "superscript" for x in value)
+        return "".join(f"<sup>{x}</sup>" if up else str(x) for x, up in zip(value, is_raised, strict=True))
     if isinstance(value, bool) or not isinstance(value, int | float) or not Decimal(value).is_finite():
         return "" if value is None else str(value)
     number = Decimal(f"{value:.15g}")  # Excel keeps 15 digits.
     code = cell.number_format or "General"
+    if name := re.match(r'([^0#?;[]+=)[ "\\]*(?:[0#]|(?i:general))', code):  # A format such as "c = "0 is a setting.
+        return re.sub(r'["\\]', "", name[1]) + f" {number:f}"
     text = Stored(shown(number, code) or shown(number, "General"))
     text.value = number / 100 if text.endswith("%") and "%" not in _section(number, code) else number
     return text
@@ -106,6 +111,11 @@ def _rows(sheet: Any, formulas: Any) -> list[list[str]]:
     height, width = (max((key[k] for key in cells), default=0) for k in (0, 1))
     if height * width > MAX_CELLS:
         raise ModelError(f"The sheet '{sheet.title}' spans more than {MAX_CELLS} cells. Copy the table to a new one.")
+    for area in sheet.conditional_formatting:
+        if any(rule.dxf and rule.dxf.numFmt for rule in area.rules):
+            for key, text in cells.items():
+                if isinstance(text, Stored) and (place := sheet.cell(*key).coordinate) in area:
+                    cells[key] = Unreadable(f"A conditional format sets the digits of {place}. Save the sheet as CSV.")
     for span in sheet.merged_cells.ranges:
         cells |= dict.fromkeys(span.cells, cells.get((span.min_row, span.min_col), ""))
     return [[cells.get((row, column), "") for column in range(1, width + 1)] for row in range(1, height + 1)]
@@ -129,7 +139,8 @@ def sheets_of(data: bytes, path: Any, name: str | None) -> dict[str, list[list[s
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They speak of features that would be lost in saving.
-            values, formulas = (openpyxl.load_workbook(io.BytesIO(data), data_only=x) for x in (True, False))
+            values = openpyxl.load_workbook(io.BytesIO(data), data_only=True, rich_text=True)
+            formulas = openpyxl.load_workbook(io.BytesIO(data))
     except Exception:  # openpyxl has no error class of its own for a bad file.
         raise damaged from None
     sheets = [x for x in values.worksheets if (x.title.lower() == name.lower() if name else x.sheet_state == "visible")]

@@ -120,6 +120,17 @@ def test_the_code_pages_are_told_apart(audit):
         (MMC, ",c=1,,c=2,\nrho,Ls,Lq,Ls,Lq\n0.5,1.000,0.500,0.533,0.033\n", 4),
         (MMC, "rho,c=1,,c=2,\n,Ls,Lq,Ls,Lq\n0.5,1.000,0.500,0.533,0.033\n", 4),
         (MMC, "rho,Ls,\n,c=1,c=2\n0.5,1.000,0.533\n", 2),
+        (MMC, "rho,Ls (c=1),Ls [c = 2]\n0.5,1.000,0.533\n", 2),
+        (MMC, ",c = 1,c = 2\n,Ls,Ls\nrho = 0.5,1.000,0.533\nrho = 0.8,4.000,0.952\n", 4),
+        (MMC, r"c & $\rho$ & L \\ 1 & 0.8 & 4.000 \\ & 0.5 & 0.533 \\ \multirow{-2}{*}{2} & 0.8 & 0.952 \\", 3),
+        (MM1, "(a) mu = 2\nrho,Ws\n0.5,1.00\nCase 2: mu = 4\n0.5,0.50\n", 2),
+        (MM1, "rho,Ws\n0.5,1.00\n0.8,2.50\n\nmu = 2\n", 2),
+        (MM1, "rho,2 Ls\n0.5,2.00\nrho,2 Ls\n0.8,8.00\n", 2),
+        (bdq.BirthDeath("p*lam", "mu"), "p,lam,mu,p(2)\n0.5,1,1,0.125\n", 1),
+        (MM1, "lam,mu,Ls\n1½,6,1/3\n3,5,1 1/2\n2 1/3,3 1/3,2⅓\n", 3),
+        (MM1, r"$\lambda$ & $\mu$ & L \\ $1\frac{1}{2}$ & 6 & $\frac{1}{3}$ \\ 3 & 5 & $1\frac{1}{2}$ \\", 2),
+        (MM1, r"$\rho$ & L \\ \rowcolor[gray]{0.9} 0.5\footnotemark[2] & \cellcolor[gray]{0.9} 1.00 \\", 1),
+        (MM1, "rho,p0 (in %),Ws (µs)\n0.5,50.0,2.00\n", 2),
         (MMC, "rho,Ls\nc = 1\n0.5,1.000\nc = 2\n0.5,0.533\n", 2),
         (MMC, r"$\rho$ & \multicolumn{2}{c}{$L_s$} \\ & $c=1$ & $c=2$ \\ 0.5 & 1.000 & 0.533 \\", 2),
     ],
@@ -136,6 +147,51 @@ def test_other_columns_and_totals_are_named_and_the_rest_is_audited(audit):
     assert "&lt;b Remarks" in found._repr_html_()
     assert audit("rho,0.5,0.75\nLs,1.0,3.0\nRemarks,ok,ok\n").unchecked == ("Remarks",)
     assert audit("rho,Ls\n0.5,1.00\n1 See the text\n").unchecked_rows == (3,)
+
+
+@pytest.mark.parametrize("heading", ["Ls (2)", "Ls(3.12)", "Ls/rho (2019)", "p0 (1-rho)", "p0 (10⁻³)", "p0 × 10^-3"])
+def test_a_label_or_a_scale_in_a_heading_is_no_factor(audit, heading):
+    found = audit(f"rho,p(2),{heading}\n0.8,0.128,4.000\n")
+    assert (found["verdict"], len(found.unchecked)) == (["right"], 1)
+
+
+@pytest.mark.parametrize("row", ["Max,,5.00", ",,5.00", "Σύνολο,1.3,5.00", "Std. dev.,0.15,1.50"])
+def test_a_total_in_any_words_is_not_data(audit, row):
+    found = audit(f"No,rho,Ls\n1,0.5,1.00\n2,0.8,4.00\n{row}\n")
+    assert (found["verdict"], found.unchecked_rows) == (["right"] * 2, (4,))
+
+
+def test_numbers_of_columns_and_pages_and_words_among_the_data_are_named(audit):
+    found = audit("rho Ls Lq\n1 2 3\n0.5 1.00 0.50\nHeavy load\n0.8 4.00 3.20\n17\n")
+    assert (found["verdict"], found.unchecked_rows) == (["right"] * 4, (2, 4, 6))
+
+
+def test_the_true_value_is_that_of_the_measure_or_says_its_unit(audit):
+    found = audit("lam,mu,Ls,λ*,Ws\n3,10,2/5,λ/2,1.30/μ\n")
+    assert found["true"] == pytest.approx([3 / 7, 3, 10 / 7], rel=1e-12)
+    assert [x.split()[-2] for x in str(found).splitlines()[2:5]] == ["0.428571429", "3.00000000", "1.42857/μ"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Table 1: Ws for μ = 2\nrho,Ws\n0.5,1.00\n",
+        "rho,Ws,,\n0.5,1.00,,mu = 2\n",
+        "rho,Ws,,,\n0.5,1.00,,mu,2\n",
+        "rho,Ws\n0.5,1.00\nAll with mu: 2\n",
+        r"\caption{Times at $\mu = 2$} \begin{tabular}{cc} $\rho$ & $W_s$ \\ 0.5 & 1.00 \end{tabular}",
+    ],
+)
+def test_a_value_that_is_not_read_never_makes_a_figure_wrong(audit, content):
+    with pytest.raises(bdq.ModelError, match="may give 'mu' a value"):
+        audit(content)
+    assert audit(content, mu=2)["verdict"] == ["right"]
+
+
+def test_a_value_that_is_not_read_is_said(audit):
+    assert str(audit("Ls for μ = 2\nrho,Ls\n0.5,1.00\n")) == f"{all_right(1)} The value of 'mu' in row 1 is not used."
+    with pytest.raises(bdq.ModelError, match=r"In row 4.*row 3 may give 'mu'"):
+        audit("rho,Ws\n0.5,1.00\nA faster server with mu = 4\n0.5,0.50\n", mu=2)
 
 
 def test_a_default_beside_an_unknown_column_of_numbers_is_said(audit):
@@ -161,6 +217,19 @@ def test_a_default_beside_an_unknown_column_of_numbers_is_said(audit):
         ("rho,Ls\n0.5,1\n\nlam,Ws\n1,1\n", "second table begins in row 4"),
         ("rho,Ls\n0.5,1.00\n0.75;3.00\n", "row 3"),
         ("rho,p0\n0.5,0.500(3)\n", "neither a number"),
+        ("rho,Ls\n0.5,1.00\n\nrho,Cost\n0.6,12.00\n", "second table begins in row 4"),
+        ("rho,Ls\n0.5,1.00\nLq\n0.5,0.50\n", "second table begins in row 3"),
+        ("rho,Ls\n0.5,1.00\nload,cost\n0.6,12.00\n", "second table begins in row 3"),
+        ("rho,1/μ,Ws\n0.5,2,4.00\n", "a formula cannot set a rate"),
+        ("rho,mu (kbps),Ws\n0.5,2,1.00\n", "may mean 'mu'"),
+        ("rho,mu,Ws (mu=4)\n0.5,2,0.50\n", "'mu' is given twice"),
+        ("rho,Ws\n0.5,1.00\nmu = 2\n0.5,0.50\nmu = 4\n", "unclear where the 'mu' of row 5"),
+        ("rho,p0 (10^-3)\n0.5,500\n", "a label or a scale"),
+        ("rho,Ls\n0.8²,4.00\n", "not one number"),
+        ("rho,Ls\n0.5 (2),1.00\n", "not one number"),
+        (r"$\rho$ & L \\ 0.8\textsuperscript{2} & 4.00 \\", "not one number"),
+        (r"$\rho$ & L \\ 0.6 & 1.5\textsuperscript{2} \\", "neither a number"),
+        (r"\begin{tabular}{cr@{.}l} $\rho$ & \multicolumn{2}{c}{L} \\ 0.6 & 1 & 5 \end{tabular}", "decimal mark"),
         (b"{\\rtf1 rho", "rich text"),
         (b"<html><table>", "HTML"),
     ],
@@ -177,7 +246,7 @@ def test_a_heading_between_two_names_is_refused(audit):
 
 @pytest.mark.parametrize("export", ["to_csv", "to_text", "to_markdown", "to_latex"])
 def test_an_exported_table_is_read_whole(audit, export):
-    table = bdq.table(MM1, ["Ls", "2*Ls + 5*Lq", "-Wq"], lam=[1, 1200, 2400], mu=2000, capacity=[3, None])
+    table = bdq.table(MM1, ["Ls*(1 + rho)", "2*Ls + 5*Lq", "-Wq"], lam=[1, 1200, 2400], mu=2000, capacity=[3, None])
     assert str(audit(getattr(table, export)(decimals=3), mu=2000)) == all_right(18)
     assert str(audit(getattr(bdq.table(MM1, ["Ls", "Lq"], rho=2), export)(), rho=2)) == all_right(2)
 

@@ -154,3 +154,33 @@ def test_a_missing_openpyxl_is_named(book, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(bdq.Error, match="pip install openpyxl"):
         bdq.check(MM1, table=path)
+
+
+def test_a_raised_digit_is_a_footnote_or_a_power_of_ten(book):
+    from openpyxl.cell.rich_text import CellRichText, TextBlock
+    from openpyxl.cell.text import InlineFont
+
+    def raised(text, mark):
+        return CellRichText(text, TextBlock(InlineFont(vertAlign="superscript"), mark))
+
+    assert bdq.check(MM1, table=book([["rho", "Ls"], [0.999, raised("9.99×10", "2")]]))["verdict"] == ["right"]
+    with pytest.raises(bdq.ModelError, match="not one number"):
+        bdq.check(MM1, table=book([["rho", "Ls"], [raised("0.8", "2"), 4]]))
+
+
+def test_a_format_that_names_a_parameter_sets_it(book):
+    found = bdq.check(MM1, table=book([[(2, '"μ = "0')], ["rho", "Ws"], [0.5, 1]]))
+    assert (found["mu"], found["verdict"]) == (["2"], ["right"])
+
+
+def test_digits_from_a_conditional_format_are_refused(book):
+    from openpyxl.formatting.rule import Rule
+    from openpyxl.styles.differential import DifferentialStyle
+    from openpyxl.styles.numbers import NumberFormat
+
+    workbook = openpyxl.load_workbook(path := book([["rho", "Ls"], [0.3, (0.31, "0")]]))
+    style = DifferentialStyle(numFmt=NumberFormat(200, "0.0000"))
+    workbook["Table 1"].conditional_formatting.add("B2:B3", Rule("expression", dxf=style, formula=["B2<1"]))
+    workbook.save(path)
+    with pytest.raises(bdq.ModelError, match="conditional format sets the digits of B2"):
+        bdq.check(MM1, table=path)
