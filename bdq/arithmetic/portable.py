@@ -1,5 +1,6 @@
 """The mpf that leaves a solver."""
 
+import math
 import re
 from decimal import Decimal
 from typing import Any
@@ -34,6 +35,16 @@ class Portable(mpmath.mpf):
             return format(float(self), spec)
         is_cut = re.search(r"\.\d", spec)  # Then the held value is rounded, and not its rounded digits once more.
         return format(Decimal(libmp.to_str(self._mpf_, self._mpf_[3] + 20) if is_cut else str(self)), spec)
+
+    def __round__(self, decimals: int | None = None) -> Any:
+        """A float, as for any mpf, unless that could not hold the digits."""
+        if decimals is None or decimals < 0 or not self._mpf_[1] or math.isinf(self):
+            return round(float(self), decimals)
+        text = format(self, f".{decimals}f")
+        if (count := len(text.replace(".", "").lstrip("-0"))) <= 15:
+            return float(text)
+        parts = libmp.from_str(text, libmp.dps_to_prec(count) + 8, libmp.round_nearest)
+        return from_parts(parts, min(count, self.digits or count))
 
 
 def from_parts(parts: tuple[int, ...], digits: int | None = None) -> Portable:

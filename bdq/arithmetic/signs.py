@@ -14,6 +14,7 @@ from bdq.symbols import n
 
 FARTHEST = 10**30  # Beyond this state, a sign that intervals leave open is taken to stay as it was.
 UNDEFINED = 2
+_LONGEST_SUM = 100  # Intervals say nothing of a sum or product up to n, so each state costs all its terms.
 _MAX_RANGES = 50_000
 _FIELD = sp.QQ.frac_field(n).field
 
@@ -96,10 +97,13 @@ def signed_runs(expression: sp.Expr, low: int, high: int | None, *, weak: bool =
     Having no value counts as the sign `UNDEFINED`. With ``weak``, a run of the sign 1 may hold zeros.
     """
     sequence, pending = Sequence(expression), [(low, high)]
+    is_written_out = any(sp.Tuple(*x.limits).has(n) for x in expression.atoms(sp.Sum, sp.Product))
     for _ in range(_MAX_RANGES):
         if not pending:
             return
         first, last = pending.pop()
+        if first > _LONGEST_SUM and high is None and is_written_out:
+            break
         if first == last:
             try:
                 yield first, sequence.sign(first)

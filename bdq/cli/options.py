@@ -1,13 +1,14 @@
 """The options that the commands share, and how their text is read."""
 
 import functools
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, warn
 from bdq.core.parameters import number
 from bdq.core.tokens import split_outside
 from bdq.export.text import deliver_text
@@ -23,6 +24,8 @@ def _values(name: str, text: str) -> list[Any]:
     """``0.1,0.5`` or ``first:last[:step]``, with the last value included."""
     values: list[Any] = []
     for part in split_outside(text, ","):
+        if values and re.match(r"0\d", part):
+            warn(f"In the values of '{name}', each comma starts a new one. Write a decimal with a point, as in 0.05.")
         if ":" not in part:
             values.append(part)
             continue
@@ -30,6 +33,8 @@ def _values(name: str, text: str) -> list[Any]:
         if len(more) > 1 or step <= 0 or last < first or (last - first) / step > MAX_POINTS:
             most = f"at most {MAX_POINTS:,} values"
             raise ModelError(f"Write the range of '{name}' as first:last:step, rising, with {most}.")
+        if first < last < first + step:
+            warn(f"The range {part.strip()} of '{name}' holds one value only. Give a smaller step: first:last:step.")
         values += [first + k * step for k in range(int((last - first) / step) + 1)]
     return values
 

@@ -10,7 +10,7 @@ import sympy as sp
 from bdq.core.definitions import SteadyState
 from bdq.core.errors import ModelError, nearest
 from bdq.core.expressions import substitute
-from bdq.core.parameters import Values, show
+from bdq.core.parameters import Values, check_whole, show
 from bdq.core.states import Coordinate, Variable, Vocabulary, parameters_in, put
 
 Tests = tuple[sp.Basic, ...]  # All must hold. A later one need make sense only where the earlier ones hold.
@@ -106,6 +106,8 @@ class Rules:
         found = Rules(self.vocabulary, coordinates, tuple(map(rule_at, self.rules)), (), *read)
         if found.servers.is_number and not found.servers > 0:
             raise ModelError(f"The value of servers is {show(found.servers)}; it must be above 0.")
+        if found.servers is not sp.oo:
+            check_whole(found.servers, "servers")
         return found.from_state(self.state(self.start, values))
 
     def substituted(self, values: Values) -> "Rules":

@@ -91,14 +91,27 @@ class Rounding:
         error = exact / 2**bits
         return self.exactly(exact - error, shift), self.exactly(exact + error, shift)
 
+    def _longer(self) -> "Rounding":
+        places = min(self.places + 1, MAX_PRINTED)
+        return Rounding(significant=places) if self.decimals is None else Rounding(decimals=places)
+
     def correctly(self, compute: Callable[[int], Any], bits: int) -> Printed:
-        """The digits of a number that ``compute(bits)`` gives to any accuracy."""
-        needed = (self.places + 13) * 10 // 3
+        """The digits of a number that ``compute(bits)`` gives with that many correct bits.
+
+        If it lies too near a tie for all the bits that can be had, the digit of the tie is shown too.
+        """
+        needed, longer = (self.places + 13) * 10 // 3, None
         while True:
-            value = compute(bits)
+            try:
+                value = compute(bits)
+            except PrecisionError:
+                if longer is None:
+                    raise
+                return longer
             low, high = self._bounds(value, bits)
             if (low == high and (value or bits >= _NO_UNDERFLOW)) or bits >= needed + _TIE_BITS:
                 return high
+            longer = self._longer().certain(value, bits)
             if bits > needed + 100:
                 try:
                     compute(4 * bits)

@@ -9,7 +9,7 @@ from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Scalar
 from bdq.arithmetic.exact import exact
-from bdq.arithmetic.schedules import extent, in_root, smoothing_power, stretches
+from bdq.arithmetic.schedules import extent, first_negative, in_root, smoothing_power, stretches
 from bdq.arithmetic.taylor import Singular
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.expressions import Listed
@@ -34,6 +34,9 @@ def _bounds(formula: sp.Expr, low: mpq, high: mpq) -> Bounds:
         return formula, formula
     if formula.free_symbols == {t}:
         least, most = extent(formula, low, high)
+        if least < 0 < most:  # Intervals overshoot a zero, and 1 + n t would then seem to change sign at a huge n.
+            least = mpfr(0) if first_negative(formula, low, high) is None else least
+            most = mpfr(0) if first_negative(-formula, low, high) is None else most
         return _short(least, -1), _short(most, 1)
 
     def each(parts: tuple[sp.Expr, ...]) -> tuple[tuple[sp.Expr, ...], ...]:

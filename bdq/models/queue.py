@@ -14,6 +14,7 @@ from bdq.core.shared import Shared
 from bdq.laws.arrivals import Arrivals
 from bdq.laws.described import part_text
 from bdq.laws.foreign import read_law
+from bdq.laws.levels import pieces
 from bdq.laws.limits import EXHAUSTIVE, Limit, LimitRule
 from bdq.laws.system import ADMISSIONS, System
 from bdq.models.question import Question
@@ -145,6 +146,10 @@ class Queue(QueueModel):
 
     def _dynamics(self, values: Values) -> Dynamics:
         return QueueTimes(self._at(values))
+
+    def _has_batches(self, values: Values, level: int) -> bool:
+        processes = (x for _, x in pieces(self._at(values).arrivals, 0, level - 1, "arrival process"))
+        return any(x.rate != x.batch_rate for x in processes)
 
     def _time_derivations(self, values: Values) -> TimeDerivations:
         return QueueTimeDerivations(self._at(values))

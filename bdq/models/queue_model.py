@@ -103,6 +103,10 @@ class QueueModel(Model):
     def _dynamics(self, values: Values) -> Dynamics:
         raise NotImplementedError
 
+    def _has_batches(self, values: Values, level: int) -> bool:
+        """Whether the number can rise by more than one, at some level below this."""
+        return False
+
     def _check_time(self) -> None:
         """Refuse a t wherever a transient cannot have it."""
         refuse_time(self._symbols, f"a {type(self).__name__}")

@@ -69,6 +69,11 @@ def nearest_ends(start: int, test: sp.Basic) -> Ends:
     return ends
 
 
+def lapses(test: sp.Basic, first: int) -> bool:
+    """Whether a condition on n fails at some number from this one on."""
+    return first_not_positive(as_piecewise(indicator(test)), first, None) is not None
+
+
 def _edge(test: sp.Basic) -> tuple[sp.Expr, int]:
     """The first number that meets a comparison, and 1 or -1 if all above or all below it do too."""
     if test.is_Relational and (slope := (gap := sp.expand(test.lhs - test.rhs)).diff(n)) in (1, -1):

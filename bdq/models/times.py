@@ -15,7 +15,7 @@ from bdq.core.states import parameters_in
 from bdq.export.printing import to_latex, to_text
 from bdq.models.descriptions import Asked
 from bdq.models.question import Question, as_argument, whole
-from bdq.models.targets import condition_of, entries, is_condition, is_one_state, nearest_ends, symbolic_ends
+from bdq.models.targets import condition_of, entries, is_condition, is_one_state, lapses, nearest_ends, symbolic_ends
 from bdq.results.protocol import Description
 from bdq.simulation import runs
 from bdq.simulation.sample import Run
@@ -116,9 +116,15 @@ class NumberPassage(ToTarget):
 
     def _ends(self, values: Values) -> tuple[int, Ends]:
         start, target = self._at(values)
-        if is_condition(target):
-            return int(start), nearest_ends(int(start), target)
-        return int(start), Ends.among(int(start), list(map(int, target)))
+        if not is_condition(target):
+            return int(start), Ends.among(int(start), list(map(int, target)))
+        ends = nearest_ends(int(start), target)
+        if ends.high not in (None, start) and self.queue._has_batches(values, ends.high) and lapses(target, ends.high):
+            raise ModelError(
+                f"A batch can jump over n = {ends.high} to a number that does not meet the target. "
+                f"Write 'n >= {ends.high}' if that ends the passage too, or use a Chain if it does not."
+            )
+        return int(start), ends
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
         return self.queue._dynamics(values).passage(*self._ends(values))

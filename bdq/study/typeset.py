@@ -5,11 +5,13 @@ from typing import Any
 
 import sympy as sp
 
+from bdq.arithmetic.portable import Portable
 from bdq.core.errors import ModelError
 from bdq.core.parameters import formula
 from bdq.core.progress import busy
 from bdq.core.threads import exclusive
 from bdq.export.equations import display
+from bdq.export.numbers import Rounding
 from bdq.export.printing import to_latex
 from bdq.export.steps import Steps
 from bdq.export.tabular import Tabular
@@ -65,6 +67,8 @@ def latex(item: Any, measures: str | Iterable[str] | None = None, *, symbols: Ma
         return item._latex()
     if isinstance(item, Described):
         return item._latex(symbols)
+    if isinstance(item, Portable) and item.digits:
+        return Rounding(significant=item.digits).correctly(lambda _: item, 4 * item.digits + 2000).latex()
     if isinstance(item, sp.Basic | sp.MatrixBase):
         return to_latex(item, symbols)
     return to_latex(formula(item, "the item to typeset"), symbols)

@@ -40,6 +40,12 @@ def test_solvers_allow_for_an_error_at_each_step(monkeypatch, read, steps):
     assert max(asked) >= steps
 
 
+def test_a_long_value_is_rounded_and_typeset_by_its_own_digits():
+    value = bdq.catalog["MM1"].solve(rho=0.3, digits=40).Ls
+    assert (round(value, 4), str(round(value, 30))) == (0.4286, "0." + "428571" * 5)
+    assert bdq.latex(value) == "0." + "428571" * 6 + "4286"
+
+
 def test_a_value_shows_the_digits_that_were_asked_for():
     value = bdq.BirthDeath(1, 7).solve(digits=40).Ls
     sixth = "0.1" + "6" * 38 + "7"

@@ -69,3 +69,14 @@ def test_an_error_is_a_short_message_on_stderr(command, message):
     assert result.exit_code == 2
     assert message in result.stderr
     assert not result.stdout
+
+
+@pytest.mark.parametrize(("values", "message"), [("0.1:0.9", "one value only"), ("0,05", "each comma starts")])
+def test_a_likely_slip_in_a_list_of_values_is_named(values, message):
+    assert message in run(f"table lam mu --set rho={values} --measures p0").stderr
+
+
+def test_text_never_replaces_a_workbook(tmp_path):
+    (book := tmp_path / "book.xlsx").write_bytes(b"PK")
+    assert "write a .csv" in run(f"table lam mu --set rho=0.5 -o '{book}'").stderr
+    assert book.read_bytes() == b"PK"

@@ -176,3 +176,8 @@ def test_a_scipy_law_keeps_what_lies_beyond_the_range_of_doubles():
     away = bdq.Queue(bdq.Poisson(1), bdq.Deterministic(0.1), capacity=300, vacation=stats.uniform(750, 200)).solve()
     with mpmath.workdps(30):  # Every vacation begins in an empty system.
         assert_close(away.p_vacation_end(250), mpmath.gammainc(251, 750, 950, regularized=True) / 200)
+
+
+def test_a_tie_that_floats_cannot_decide_is_printed_in_full():
+    """In M/M/1 at a load of 0.744, the mean wait is 93/32."""
+    assert bdq.table(bdq.Queue(bdq.Poisson(0.744), stats.expon()), "Wq").to_text().split()[-1] == "2.90625"

@@ -61,6 +61,8 @@ class Fault(NamedTuple):
             else:
                 message = f"The rates have no finite sum at {where}, and an endless index needs one."
         spot = self.rule.spots.get(self.spot, (0, len(self.rule.text)))
+        if not self.rule.line:  # The rule is one of a BirthDeath, and has no text.
+            return ModelError(message)
         return ModelError(f"Line {self.rule.line}: {underline(self.rule.text, *spot, message)}")
 
 

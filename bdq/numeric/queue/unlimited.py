@@ -150,10 +150,13 @@ class Unlimited(Solver):
             MAX_SECONDS if pairs > MAX_PAIRS else 0.3 + 1e-5 * self.threshold * pairs**3 + 5e-3 * self.layout.phases**2
         )
 
-    def _by_blocks(self, read: Callable[[Geometric], Ball], bits: int) -> Scalar:
+    def _by_blocks(self, read: Callable[[Geometric], Ball], bits: int, level: int = 0) -> Scalar:
+        """The other route pays for each level up to the one that is asked for, and this one does not."""
+        patience = min(self._patience * (1 + level / 4), MAX_SECONDS)
+
         def reading(numbers: Numbers, _: int) -> Ball:
             # Both routes slow down alike with more digits.
-            if geometric_seconds(self.layout, self.threshold, SCALARS if numbers.is_big else numbers) > self._patience:
+            if geometric_seconds(self.layout, self.threshold, SCALARS if numbers.is_big else numbers) > patience:
                 raise _Dear
             return read(self._geometric.get_or_make(numbers, lambda: make(numbers)))
 
@@ -247,7 +250,7 @@ class Unlimited(Solver):
             return blocks.chance(counted.min(initial=mpfr(1)), epoch, last)
 
         with suppress(_Dear):
-            self._by_blocks(least, max(bits, FLOAT_BITS + 1))
+            self._by_blocks(least, max(bits, FLOAT_BITS + 1), last)
             return found
         return list(
             self._scaled(epoch, last, bits, lambda x, _: np.stack([x.weights_at(epoch, k) for k in range(last + 1)]))
@@ -321,8 +324,7 @@ class Unlimited(Solver):
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         if name.startswith("loss") or name == "p_abandon" or (name == "Lq_vacation" and self.system.vacation is None):
             return real(0)
-        if name in EPOCHS or name == "tail":
-            _checked(args[0])
+        level = _checked(args[0]) if name in EPOCHS or name == "tail" else 0
         if name == "moment" and args[0] > MAX_ORDER:
             raise ModelError(f"For an unlimited queue, the order of a moment must be at most {MAX_ORDER}.")
         if name == "pgf":
@@ -331,13 +333,13 @@ class Unlimited(Solver):
             if args[0] in (0, 1):
                 name, args = ("moment", (sp.S.Zero,)) if args[0] else ("p0", ())
         with suppress(_Dear):
-            return real(self._by_blocks(lambda blocks: blocks.measure(name, args), bits))
+            return real(self._by_blocks(lambda blocks: blocks.measure(name, args), bits, level))
         if name in EPOCHS:
-            epoch, level = EPOCHS[name], int(args[0])
+            epoch = EPOCHS[name]
             value = self._scaled(epoch, level, bits, lambda head, _: head.weights_at(epoch, level).sum())
             return real(value * 0 if bits <= MACHINE_BITS and value < SMALLEST else value)
         if name == "tail":
-            return self._tail(int(args[0]), bits)
+            return self._tail(level, bits)
         return real(
             self._settled(lambda exact: getattr(exact, name)(*args), bits, int(args[0]) if name == "moment" else 2)
         )

@@ -4,12 +4,14 @@ import math
 from fractions import Fraction as F
 
 import mpmath
+import numpy as np
 import plain_time
 import pytest
 import sympy as sp
 from helpers import assert_close, big, sparingly
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 
 import bdq
 from bdq import BirthDeath, Chain, catalog
@@ -143,3 +145,33 @@ def test_a_chain_may_switch_a_rule_on_in_time():
 def test_what_makes_no_sense_is_refused_by_name(ask, message):
     with pytest.raises(bdq.Error, match=message):
         ask()
+
+
+@pytest.mark.parametrize(("birth", "death"), [("1", "1 + (n - 1)*t"), ("1/(1 + n*(1 - t))", "n")])
+def test_a_factor_of_the_state_may_vanish_at_an_end_of_the_time(birth, death):
+    up, down = (sp.lambdify(sp.symbols("n t"), sp.sympify(x)) for x in (birth, death))
+    states = np.arange(20)
+
+    def slope(time, law):
+        rising, falling = law * up(states, time), law * down(states, time) * (states > 0)
+        return np.roll(rising, 1) + np.roll(falling, -1) - rising - falling
+
+    law = solve_ivp(slope, (0, 1), 1.0 * (states == 0), "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+    assert_close(BirthDeath(birth, death).transient().solve(t=1).Ls, law @ states)
+
+
+def test_an_endless_product_in_a_rate_asks_for_a_capacity():
+    with pytest.raises(bdq.PrecisionError, match="capacity"):
+        BirthDeath(1, r"\prod_{k=1}^{n} k").solve()
+
+
+def test_a_condition_that_a_batch_can_skip_is_refused():
+    pairs = bdq.Queue(bdq.Poisson(1).batched({2: 1}), bdq.Exponential(3))
+    assert_close(pairs.first_passage(0, "n >= 1").solve().mean, 1)
+    with pytest.raises(bdq.ModelError, match="can jump over n = 1"):
+        pairs.first_passage(0, "n == 1").solve()
+
+
+def test_the_servers_of_a_chain_are_whole():
+    chain = bdq.Chain("state n in 0..\nservers = c\nn -> n+1 at 3\nn -> n-1 at min(n, c)")
+    assert bdq.optimize(chain, "Ls + c", c=bdq.Between(1, 8)).best == {"c": 5}

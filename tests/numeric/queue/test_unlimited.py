@@ -66,3 +66,10 @@ def test_a_table_sweeps_up_to_no_limit():
         (bdq.Queue(bdq.Poisson(1), bdq.Exponential(2), buffer="N"), "N"),
     ):
         assert bdq.table(queue, "p0", **{name: [0, 1, None]})["p0"] == pytest.approx([2 / 3, 4 / 7, 1 / 2], rel=1e-10)
+
+
+def test_a_far_state_of_many_phases_has_all_its_digits():
+    """The stages of a Coxian law that all end the service at the same rate make up M/M/1."""
+    stages = [[-2 if j == k else int(j == k + 1) for j in range(29)] for k in range(28)] + [[0] * 28 + [-1]]
+    found = bdq.Queue(bdq.Poisson(0.5), bdq.PhaseType([1] + [0] * 28, stages)).solve(digits=30).p(100_000)
+    assert_close(found, Fraction(1, 2**100_001), 1e-29)
