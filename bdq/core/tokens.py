@@ -19,6 +19,7 @@ _SIGNS |= {"≤": "⩽≦\uf0a3", "≥": "⩾≧\uf0b3", "∞": "\uf0a5", "∈":
 LOOKALIKES = {ord(x): sign for sign, others in _SIGNS.items() for x in others}
 LOOKALIKES |= dict(enumerate("αβχδεφγηιφκλμνοπθρστυπωξψζ", 0xF061))
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_RAISED_POINT = re.compile(r"(?<![\w.^/])[0-9]+·[0-9]+(?![\w.]*[!^⁰¹²³⁴⁵⁶⁷⁸⁹ⁿ⁻]|[0-9]*(?:\.[0-9]|\*\*))")
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+(?:\.(?!\.))?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{{1,12}})?)
     |(?P<name>[A-Za-z][A-Za-z0-9_]*|[{"".join(GREEK)}](?:_[A-Za-z0-9]+|[0-9]*))
@@ -81,6 +82,9 @@ def tokenize(text: str) -> list[Token]:
         if plain[start - 1 : position] == "_{":
             cure = "Write p_0 for p_{0}, or put LaTeX between two dollar signs."
             raise underline(text, start - 1, position, f"Plain text has no subscripts in braces. {cure}")
+        if kind == "number" and (point := _RAISED_POINT.match(plain, start)):
+            cure = f"Write {point[0].replace('·', '.')} or {point[0].replace('·', '*')}."
+            raise underline(text, *point.span(), f"This may be a decimal or a product. {cure}")
         if word in _CLOSERS:
             opened.append(start)
         elif word in _CLOSERS.values() and (not opened or _CLOSERS[plain[opened.pop()]] != word):
