@@ -1,6 +1,7 @@
 """Audits of published tables and formulas."""
 
 import html
+import math
 import random
 import re
 from collections import Counter
@@ -11,8 +12,10 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from bdq.arithmetic.arrays import MACHINE_BITS
 from bdq.arithmetic.precision import FLOAT_BITS, real, working
-from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError, quoted
+from bdq.arithmetic.underflow import SAFE
+from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError, UnstableError, quoted
 from bdq.core.expressions import symbol
 from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES
@@ -75,8 +78,9 @@ class Audit(Tabular):
             rows = tuple(sorted(table.unchecked_rows))
             names = [f"'{x}'" if column.label else x for x, column in zip(labels, table.unchecked, strict=True)]
             remark = f" Not checked: {', '.join([*names, *(f'{down} {x}' for x in rows)])}."
-            remark += f" It is assumed that {table.assumed}." if table.assumed else ""
             self._set(unchecked=labels, unchecked_rows=rows, _remark=remark)
+        if table and (table.assumed or table.needs_mu):
+            self._set(_remark=f"{self._remark} It is assumed that mu = 1.")
         if table and table.mentions and (doubt := next(filter(None, map(table.doubt, table.claims())), None)):
             self._set(_remark=f"{self._remark} The value of '{doubt.name}' in {doubt.place} is not used.")
 
@@ -130,6 +134,9 @@ def _verdict(value: Decimal, compute: Any) -> tuple[str, float, str]:
     bits = max(FLOAT_BITS, places * 10 // 3 + 8)
     while True:
         true = compute(bits)
+        if bits <= MACHINE_BITS and abs(true) < SAFE:  # At so few bits, a solver may let it underflow.
+            bits = MACHINE_BITS + 4
+            continue
         with working(bits + 64) as ctx:
             error, unit = abs(ctx.mpf(str(value)) - real(true)), ctx.mpf(10) ** int(value.as_tuple().exponent)
             doubt = ctx.ldexp(abs(true), 2 - bits)
@@ -137,8 +144,12 @@ def _verdict(value: Decimal, compute: Any) -> tuple[str, float, str]:
                 rough = error <= max(ROUGH * abs(true), 1.5 * unit * (unit < 1))
                 verdict = WRONG if ctx.isinf(true) else RIGHT if error <= unit / 2 + doubt else OFF if rough else WRONG
                 break
-        bits += 100
-    return verdict, float(true), Rounding(significant=min(max(places + 2, 6), 60)).correctly(compute, bits).text()
+        bits += 3 if bits + 3 <= MACHINE_BITS else 100  # A few more bits mostly decide, and floats still have them.
+    try:
+        shown = Rounding(significant=min(max(places + 2, 6), 60)).correctly(compute, bits)
+    except PrecisionError:
+        shown = Rounding(significant=min(places, 60)).correctly(compute, bits)
+    return verdict, float(true), shown.text()
 
 
 def _cell(model: Model, claim: Claim, params: dict[str, Any], shared: Shared) -> tuple[str, float | None, str]:
@@ -181,15 +192,27 @@ def _refuse_if_assumed(table: PublishedTable, claim: Claim) -> None:
             f"{claim.place}: the figure disagrees, but {doubt.place} may give '{doubt.name}' a value that is not used. "
             f"Put '{doubt.name} = ...' in a row of its own, above the rows for which it holds, or give it as a value."
         )
-    if {symbol(x) for x in [*claim.at, *table.params]} & LOAD == {rho}:
+    if table.has_only_rho(claim):
         rates = formula_of(str(claim.column.formula), table.model, table.headings.symbols, measures=False)
         if rates and re.search(r"\b(lam|mu)\b", " ".join(map(folded, re.findall(r"\w+", rates)))):
             raise ModelError(f"{claim.place}: a formula cannot set a rate. Give 'lam' or 'mu' a column or a value.")
 
 
+def _depends_on_mu(table: PublishedTable, claim: Claim, true: float | None) -> bool:
+    """Whether mu is taken to be 1, and another value would change what the figure is compared with."""
+    if not (table.has_only_rho(claim) and true and mu in table.model._symbols):
+        return False
+    try:
+        other = _cell(table.model, claim, table.params | {"mu": 2}, Shared())[1]
+    except Error:
+        return True
+    return other is None or not math.isclose(other, true)
+
+
 def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
     shared = Shared()
     earlier: dict[Any, Claim] = {}
+    tried: set[int] = set()
     strangers = ", ".join(f"'{x.label}'" for x in table.strangers)
     for claim in table.claims():
         twin = earlier.setdefault((claim.column.place, *claim.at.items()), claim)
@@ -204,6 +227,9 @@ def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
             )
         if verdict != RIGHT:
             _refuse_if_assumed(table, claim)
+        if verdict == WRONG and claim.column.place not in tried:
+            tried.add(claim.column.place)
+            table.needs_mu = table.needs_mu or _depends_on_mu(table, claim, true)
         yield Finding(claim.at, claim.column.label, claim.cell, true, verdict, shown)
     if not earlier:
         raise ModelError("The table has no figure under a measure, so there is nothing to check.")

@@ -57,6 +57,8 @@ class Mention(NamedTuple):
 class PublishedTable:
     """A file's table, read against a model. ``params`` are the values that were given beside it."""
 
+    needs_mu = False  # The audit sets it if a wrong figure depends on the default of mu.
+
     def __init__(self, model: Model, path: Any, params: dict[str, Any]) -> None:
         self.model, self.params = model, {canonical(name): value for name, value in params.items()}
         self.headings = Headings(model, self.params)
@@ -137,6 +139,10 @@ class PublishedTable:
                 is_break = name not in read and line > min(data, default=line)
                 yield Mention(name, f"{down} {line}", line if is_break else None)
 
+    def has_only_rho(self, claim: Claim) -> bool:
+        """Whether mu has its default of 1 at this claim."""
+        return {*claim.at, *self.params} & _LOAD == {"rho"}
+
     def doubt(self, claim: Claim) -> Mention | None:
         """A mention that may give a parameter another value than the one at which this claim is judged."""
         known = {*claim.at, *self.params}
@@ -190,9 +196,9 @@ class PublishedTable:
         return [x for x in self.unchecked if is_numeric(x) and not _SERIAL.fullmatch(x.label)]
 
     @property
-    def assumed(self) -> str:
-        """The default that an unchecked column might have been meant to replace."""
-        return "mu = 1" if self.given & _LOAD == {"rho"} and self.strangers else ""
+    def assumed(self) -> bool:
+        """Whether an unchecked column might have been meant to replace the default of mu."""
+        return self.given & _LOAD == {"rho"} and bool(self.strangers)
 
     def hint(self) -> str:
         """Sentences on the headings that were not understood, for an error that they may have caused."""

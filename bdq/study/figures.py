@@ -55,6 +55,7 @@ def plain(cell: str) -> str:
     cell = re.sub(r"(?<=[\w})\]]) \\left\((?=[^=<>]* [-+] )", "·(", cell)  # A product, as bdq writes it.
     cell = re.sub(rf"\\multirow{BRACED}(?:{BRACED}|\*)", "", cell)
     cell = re.sub(rf"\\[dt]?frac\s*({BRACED})\s*({BRACED})", r"(\1)/(\2)", cell)
+    cell = re.sub(rf"\\sqrt({BRACED})", r" sqrt(\1)", cell)
     cell = re.sub(rf"\\(?:math|text)[a-z]*|\\(?:{_STYLES})(?![a-z])", "", cell)
     for command, sign in _SIGNS.items():
         cell = re.sub(rf"\\(?:{command})(?![a-z])", sign, cell)

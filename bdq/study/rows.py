@@ -16,7 +16,7 @@ _TOTAL = re.compile(r"(?i)(sub|grand )?(totals?|sum|mean|average|avg|median|Σ|�
 
 def is_value(cell: str) -> bool:
     """A row that was typed with another separator counts too, so that it is refused and not passed over."""
-    is_formula = bool(re.match(r"√|sqrt\(|[\d.]+[,;| ]+[\d.]", cell))
+    is_formula = bool(re.match(r"[( ]*(?:√|sqrt\()|[\d.]+[,;| ]+[\d.]", cell))
     return is_number(cell) or is_unlimited(cell) or cell in ADMISSIONS or is_formula
 
 

@@ -96,6 +96,8 @@ def _text_readings(text: str) -> list[Reading]:
         return [Reading(_latex_rows(text))]
     text = re.sub(r'\A"?sep=."?', "", text).translate(str.maketrans("│┃║，；", "|||,;"))
     readings = [Reading(_separated_rows(text, x), x) for x in "\t;|," if x in text]
+    if len(re.findall(r"(?m)^ *\|.*\| *$", text)) > 1:  # Between bars, spaces only pad the cells.
+        return readings
     return readings + [Reading(_spaced_rows(text, cell), " ") for cell in (_PHRASE, _WORD)]
 
 

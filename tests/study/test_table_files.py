@@ -125,6 +125,7 @@ def test_the_code_pages_are_told_apart(audit):
         (MMC, r"c & $\rho$ & L \\ 1 & 0.8 & 4.000 \\ & 0.5 & 0.533 \\ \multirow{-2}{*}{2} & 0.8 & 0.952 \\", 3),
         (MM1, "(a) mu = 2\nrho,Ws\n0.5,1.00\nCase 2: mu = 4\n0.5,0.50\n", 2),
         (MM1, "rho,Ws\n0.5,1.00\n0.8,2.50\n\nmu = 2\n", 2),
+        (MM1, r"$\lambda$ & $\mu$ & L \\ $\frac{\sqrt{2}}{2}$ & $\sqrt{2}$ & 1.000 \\", 1),
         (MM1, "rho,2 Ls\n0.5,2.00\nrho,2 Ls\n0.8,8.00\n", 2),
         (bdq.BirthDeath("p*lam", "mu"), "p,lam,mu,p(2)\n0.5,1,1,0.125\n", 1),
         (MM1, "lam,mu,Ls\n1½,6,1/3\n3,5,1 1/2\n2 1/3,3 1/3,2⅓\n", 3),
@@ -188,6 +189,12 @@ def test_a_value_that_is_not_read_never_makes_a_figure_wrong(audit, content):
     assert audit(content, mu=2)["verdict"] == ["right"]
 
 
+def test_a_figure_below_the_range_of_floats_is_judged_by_its_digits(audit):
+    """With no waiting room, the sojourn is one service: exp(-760) is 8.634e-331."""
+    found = audit("lam,mu,sojourn.sf(1)\n1,760,8.63e-331\n2,760,9.63e-331\n", bdq.BirthDeath("lam", "mu", capacity=1))
+    assert found["verdict"] == ["right", "wrong"]
+
+
 def test_a_value_that_is_not_read_is_said(audit):
     assert str(audit("Ls for μ = 2\nrho,Ls\n0.5,1.00\n")) == f"{all_right(1)} The value of 'mu' in row 1 is not used."
     with pytest.raises(bdq.ModelError, match=r"In row 4.*row 3 may give 'mu'"):
@@ -196,6 +203,8 @@ def test_a_value_that_is_not_read_is_said(audit):
 
 def test_a_default_beside_an_unknown_column_of_numbers_is_said(audit):
     assert str(audit("rho,speed,Ls\n0.5,2,1.00\n")).endswith("Not checked: 'speed'. It is assumed that mu = 1.")
+    assert str(audit("rho,Ws\n0.5,1.00\n")).endswith("1 wrong. It is assumed that mu = 1.")
+    assert str(audit("rho,Ls\n0.5,2.00\n")).endswith("1 wrong.")
     assert str(audit("rho,c,Ls\n0.5,7,1.00\n", servers=1, mu=1)) == f"{all_right(1)} Not checked: 'c'."
 
 
@@ -249,6 +258,11 @@ def test_an_exported_table_is_read_whole(audit, export):
     table = bdq.table(MM1, ["Ls*(1 + rho)", "2*Ls + 5*Lq", "-Wq"], lam=[1, 1200, 2400], mu=2000, capacity=[3, None])
     assert str(audit(getattr(table, export)(decimals=3), mu=2000)) == all_right(18)
     assert str(audit(getattr(bdq.table(MM1, ["Ls", "Lq"], rho=2), export)(), rho=2)) == all_right(2)
+
+
+def test_the_bars_of_markdown_are_no_columns(audit):
+    queue = bdq.Queue(bdq.Poisson(1), bdq.Exponential(2), buffer=0)
+    assert str(audit("| admission | loss |\n| --- | --: |\n| reject | 0.333 |\n", queue)) == all_right(1)
 
 
 def test_a_name_that_begins_with_a_tilde_is_a_name(tmp_path, monkeypatch):
