@@ -69,6 +69,7 @@ class _Lumped(NamedTuple):
     """The sums after some rounds, with the weights ``rest`` of all later rounds lumped on ``vector``.
 
     ``excess`` is the mean number of later rounds, and ``allowed`` the error that each sum may have.
+    That does not grow with the rounds if they were ``doubled``.
     """
 
     sums: Array
@@ -76,6 +77,7 @@ class _Lumped(NamedTuple):
     rest: Array
     excess: Array
     allowed: Array
+    doubled: bool = False
 
 
 def _by_rounds(step: Operator, start: Array, laws: list[Law], rate: Scalar, numbers: Numbers) -> Iterator[_Lumped]:
@@ -114,7 +116,7 @@ def _by_doubling(tick: Tick, start: Array, law: Law, rate: Scalar, numbers: Numb
         rest = numbers.array([[[stage.later(0)], [stage.later(1) / mean]]])
         sums = np.stack([ends, times / numbers.cast(mean)], axis=1) + rest * vector[:, None]
         sums, vector = np.maximum(numbers.flushed(sums), sums * 0), numbers.flushed(vector)
-        yield _Lumped(sums, vector, rest, numbers.array([[stage.later(1)]]), tolerance * sums + numbers.tiny)
+        yield _Lumped(sums, vector, rest, numbers.array([[stage.later(1)]]), tolerance * sums + numbers.tiny, True)
 
 
 def _mixed(
@@ -168,9 +170,11 @@ def mix_at_end(step: Operator, start: Array, width: int, laws: list[Law], rate: 
     """
 
     def is_done(found: _Lumped) -> bool:
-        speed = _change(found.vector, step(found.vector), numbers.bits, width).max() * width
-        error = np.minimum(found.rest[:, 0], found.excess * speed)[:, None]
-        return _is_negligible(found, error, found.allowed[:, :1], step, numbers)
+        error = found.rest[:, 0]
+        if not found.doubled:  # A change below the rounding of one round would add up over the many that are skipped.
+            speed = _change(found.vector, step(found.vector), numbers.bits, width).max() * width
+            error = np.minimum(error, found.excess * speed)
+        return _is_negligible(found, error[:, None], found.allowed[:, :1], step, numbers)
 
     return _mixed(step, start, laws, rate, numbers, is_done)[:, 0]
 

@@ -126,3 +126,9 @@ def test_a_refusal_advises_phase_type_laws_only_to_those_who_have_others():
             _ = bdq.Queue(switching(10**6), narrow).solve().p(3)
         with pytest.raises(bdq.PrecisionError, match=r"nearer to the server's\.$"):
             _ = bdq.Queue(switching(10**6), bdq.Deterministic(0.3), vacation=rest).solve().Ls
+
+
+def test_a_drift_below_the_rounding_of_one_round_still_counts():
+    """Phases with the same rate make a Poisson process, however fast they change."""
+    stiff, law = bdq.MMPP([[-1e7, 1e7], [3e7, -3e7]], [0.6, 0.6]), bdq.Pareto(1.5, 0.3)
+    assert_close(*(bdq.Queue(x, law).solve().p(15) for x in (stiff, bdq.Poisson(0.6))), 1e-12)
