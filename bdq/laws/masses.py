@@ -165,7 +165,7 @@ def _lobatto() -> tuple[Array, Array]:
     with scalars(128):
         series = SCALARS.array([0] * (_NODES - 2) + [1])
         slope = legendre.legder(series)
-        nodes = SCALARS.array([-1, *_polished(slope, legendre.legroots(slope.astype(float))), 1])
+        nodes = SCALARS.array([-1, *_polished(slope, legendre.legroots(slope.astype(float)).real), 1])
         weights = 1 / ((_NODES - 1) * (_NODES - 2) * legendre.legval(nodes, series) ** 2)
         return LONG.array((nodes + 1) / 2), LONG.array(weights)
 
