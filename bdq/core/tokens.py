@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, warn
 
 _NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lam mu nu xi pi rho sigma tau upsilon phi chi psi"
 _NAMES += " omega Gamma Delta Theta Lambda Xi Sigma Phi Psi Omega"
@@ -83,8 +83,7 @@ def tokenize(text: str) -> list[Token]:
             cure = "Write p_0 for p_{0}, or put LaTeX between two dollar signs."
             raise underline(text, start - 1, position, f"Plain text has no subscripts in braces. {cure}")
         if kind == "number" and (point := _RAISED_POINT.match(plain, start)):
-            cure = f"Write {point[0].replace('·', '.')} or {point[0].replace('·', '*')}."
-            raise underline(text, *point.span(), f"This may be a decimal or a product. {cure}")
+            warn(f"{point[0]} is read as a product. If it is a decimal, write {point[0].replace('·', '.')}.")
         if word in _CLOSERS:
             opened.append(start)
         elif word in _CLOSERS.values() and (not opened or _CLOSERS[plain[opened.pop()]] != word):

@@ -63,15 +63,12 @@ def test_a_decimal_means_what_it_says(tenth):
     assert formula(tenth, "it") == sp.Rational(1, 10)
 
 
-def test_a_raised_dot_that_is_no_decimal_point_multiplies():
-    assert [formula(x, "it") for x in ("2 · 3", "2·10^3", "2·10²", "2^2·3", "2·1.5", "2·3!")] == [
-        6,
-        2000,
-        200,
-        12,
-        3,
-        12,
-    ]
+@pytest.mark.filterwarnings("error")
+def test_a_raised_dot_multiplies_and_warns_where_it_looks_like_a_decimal_point():
+    products = {"2 · 3": 6, "2·10^3": 2000, "2·10²": 200, "2^2·3": 12, "2·1.5": 3, "2·3!": 12}
+    assert {x: formula(x, "it") for x in products} == products
+    with pytest.warns(UserWarning, match=r"write 1\.5"):
+        assert formula("1·5", "it") == 5
 
 
 def test_symbols_are_matched_by_name():
@@ -106,7 +103,6 @@ def test_a_syntax_error_is_underlined():
         ("1/0", "divides by zero"),
         ("0,5", "decimals with a point"),
         ("q^2n", "ambiguous"),
-        ("1·5", r"Write 1\.5 or 1\*5"),
         ("", "Expected a number"),
         ("1 if n else 2", "comparison"),
     ],
