@@ -143,8 +143,9 @@ class Walk(Trajectory):
 
     def point_of_no_return(self, number: int, bits: int, time: mpq) -> int | None:
         most = self._known.get_or_make(("worthwhile", bits, time), lambda: self._worthwhile(bits, time))
+        number = max(number, self.reachable.bottom)
         gap = max(self.start - number, 0) + 32
-        while self.reachable.bottom <= number <= most - gap:
+        while number <= most - gap:
             if self.chances(number + gap, time)[number] < ldexp(1, -bits - 16):
                 return number + gap
             gap += gap // 2

@@ -175,3 +175,9 @@ def test_a_condition_that_a_batch_can_skip_is_refused():
 def test_the_servers_of_a_chain_are_whole():
     chain = bdq.Chain("state n in 0..\nservers = c\nn -> n+1 at 3\nn -> n-1 at min(n, c)")
     assert bdq.optimize(chain, "Ls + c", c=bdq.Between(1, 8)).best == {"c": 5}
+
+
+def test_a_pure_birth_process_never_falls_however_far_it_has_run():
+    result = BirthDeath("n", 0).transient(2).solve(t=30)
+    assert (result.p0, result.tail(2)) == (0, 1)
+    assert_close(result.p(2), math.exp(-60))
