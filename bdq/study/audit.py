@@ -185,9 +185,10 @@ def _cell(model: Model, claim: Claim, params: dict[str, Any], shared: Shared) ->
     return verdict, true, Rounding(significant=6).correctly(compute, FLOAT_BITS).text()
 
 
-def _refuse_if_assumed(table: PublishedTable, claim: Claim) -> None:
+def _refuse_if_assumed(table: PublishedTable, claim: Claim, true: float | None) -> None:
     """A figure that disagrees is not to blame if the file may hold a value that was not read."""
-    if doubt := table.doubt(claim):
+    is_scale_free = bool(table.doubt(claim) and table.has_only_rho(claim)) and not _depends_on_mu(table, claim, true)
+    if doubt := table.doubt(claim, is_scale_free=is_scale_free):
         raise ModelError(
             f"{claim.place}: the figure disagrees, but {doubt.place} may give '{doubt.name}' a value that is not used. "
             f"Put '{doubt.name} = ...' in a row of its own, above the rows for which it holds, or give it as a value."
@@ -200,13 +201,13 @@ def _refuse_if_assumed(table: PublishedTable, claim: Claim) -> None:
 
 def _depends_on_mu(table: PublishedTable, claim: Claim, true: float | None) -> bool:
     """Whether mu is taken to be 1, and another value would change what the figure is compared with."""
-    if not (table.has_only_rho(claim) and true and mu in table.model._symbols):
+    if not (table.has_only_rho(claim) and mu in table.model._symbols):
         return False
     try:
         other = _cell(table.model, claim, table.params | {"mu": 2}, Shared())[1]
     except Error:
         return True
-    return other is None or not math.isclose(other, true)
+    return other != true if other is None or true is None else not math.isclose(other, true)
 
 
 def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
@@ -226,7 +227,7 @@ def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
                 "holds a parameter, head it by the model's name for it; if not, remove it."
             )
         if verdict != RIGHT:
-            _refuse_if_assumed(table, claim)
+            _refuse_if_assumed(table, claim, true)
         if verdict == WRONG and claim.column.place not in tried:
             tried.add(claim.column.place)
             table.needs_mu = table.needs_mu or _depends_on_mu(table, claim, true)

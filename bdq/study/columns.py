@@ -19,6 +19,7 @@ from bdq.study.rows import DITTO, Body, is_value
 
 _SERIAL = re.compile(r"(?i)(s[lr]?\.? ?|serial |row )?(n[or°]\.?|number)|#|serial|index|id|row|run|case|unnamed.*|")
 _LETTERS = {"servers": "c s m", "capacity": "k n cap", "buffer": "k n b", "mu": "m u"}  # As papers write them.
+_USUAL_MU = re.compile(r"\b(?:mu|μ) ?= ?1(?:\.0+)?(?=[).]*$|(?:,| and) ?[^\W\d]+ ?=)")
 _LOAD = {x.name for x in LOAD}
 
 
@@ -130,7 +131,8 @@ class PublishedTable:
         """Where the file speaks of a value for a parameter that has no column."""
         keys, down = {x.parameter for x in self.keys}, "column" if self.layout.lines else "row"
         for line, cells in self.layout.above:
-            yield from (Mention(x, f"row {line}", None) for x in sorted(self.headings.mentioned(cells) - keys))
+            names = self.headings.mentioned([_USUAL_MU.sub("", x) for x in cells] if self._is_scaled else cells)
+            yield from (Mention(x, f"row {line}", None) for x in sorted(names - keys))
         data = dict(self.data)
         for line, cells in self.layout.rows:
             read = {name for name, _ in self._row_settings(cells)} if line in data else set()
@@ -139,14 +141,19 @@ class PublishedTable:
                 is_break = name not in read and line > min(data, default=line)
                 yield Mention(name, f"{down} {line}", line if is_break else None)
 
+    @property
+    def _is_scaled(self) -> bool:
+        """Whether rho alone is given, so that a title which says that mu = 1 adds nothing."""
+        return self.given & _LOAD == {"rho"}
+
     def has_only_rho(self, claim: Claim) -> bool:
         """Whether mu has its default of 1 at this claim."""
         return {*claim.at, *self.params} & _LOAD == {"rho"}
 
-    def doubt(self, claim: Claim) -> Mention | None:
+    def doubt(self, claim: Claim, *, is_scale_free: bool = False) -> Mention | None:
         """A mention that may give a parameter another value than the one at which this claim is judged."""
         known = {*claim.at, *self.params}
-        known |= _LOAD if len(known & _LOAD) > 1 else set()
+        known |= _LOAD if len(known & _LOAD) > 1 or is_scale_free else set()
         return next((x for x in self.mentions if x.name not in known or (x.since and x.since <= claim.line)), None)
 
     def _decide_marks(self) -> None:
@@ -198,7 +205,7 @@ class PublishedTable:
     @property
     def assumed(self) -> bool:
         """Whether an unchecked column might have been meant to replace the default of mu."""
-        return self.given & _LOAD == {"rho"} and bool(self.strangers)
+        return self._is_scaled and bool(self.strangers)
 
     def hint(self) -> str:
         """Sentences on the headings that were not understood, for an error that they may have caused."""

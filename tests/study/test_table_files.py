@@ -195,6 +195,11 @@ def test_a_figure_below_the_range_of_floats_is_judged_by_its_digits(audit):
     assert found["verdict"] == ["right", "wrong"]
 
 
+@pytest.mark.parametrize("content", ["Sizes for μ = 2\nrho,Ls\n0.5,3.00\n", "Times for μ = 1\nrho,Ws\n0.5,3.00\n"])
+def test_a_title_that_cannot_matter_leaves_a_wrong_figure_wrong(audit, content):
+    assert audit(content)["verdict"] == ["wrong"]
+
+
 def test_a_value_that_is_not_read_is_said(audit):
     assert str(audit("Ls for μ = 2\nrho,Ls\n0.5,1.00\n")) == f"{all_right(1)} The value of 'mu' in row 1 is not used."
     with pytest.raises(bdq.ModelError, match=r"In row 4.*row 3 may give 'mu'"):
