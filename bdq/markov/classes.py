@@ -9,7 +9,9 @@ def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> Any:
     from scipy.sparse import csr_array
 
     ends = sources.astype(np.int32), targets.astype(np.int32)  # The searches of scipy 1.13 take no others.
-    return csr_array((np.ones(len(sources)), ends), shape=(size, size))
+    graph = csr_array((np.ones(len(sources)), ends), shape=(size, size))
+    graph.sum_duplicates()  # scipy 1.13.0 keeps them, and its search for classes then never ends.
+    return graph
 
 
 def distances(size: int, sources: np.ndarray, targets: np.ndarray, starts: np.ndarray) -> np.ndarray:

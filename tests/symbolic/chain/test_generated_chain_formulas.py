@@ -73,5 +73,6 @@ def test_two_and_three_phases_agree_with_solve_and_with_a_truncation(table, mu, 
     for general, special in asked:
         assert_close(value_of(formulas[general], n=level, z=F(1, 3), **own), solution[special], 1e-22)
     with mpmath.workdps(40):
-        mean = sum(n * x for (n, _), x in law_of(table[1], values).items())
-        assert_close(value_of(formulas.Ls, **own), big(mean), 1e-15)
+        law = law_of(table[1], values)
+        assume(sum(x for (n, _), x in law.items() if n > 65) < 1e-18)  # The truncation must be long enough.
+        assert_close(value_of(formulas.Ls, **own), big(sum(n * x for (n, _), x in law.items())), 1e-15)
