@@ -71,7 +71,9 @@ def test_two_and_three_phases_agree_with_solve_and_with_a_truncation(table, mu, 
     asked += [("p(n)", f"p({level})"), ("state(n, 1)", f"state({level}, 1)")]
     order.shuffle(asked)
     for general, special in asked:
-        assert_close(value_of(formulas[general], n=level, z=F(1, 3), **own), solution[special], 1e-22)
+        found = value_of(formulas[general], n=level, z=F(1, 3), **own)
+        # Where terms cancel exactly, sympy's evalf leaves a speck.
+        assert_close(found if abs(found) > 1e-100 else 0, solution[special], 1e-22)
     with mpmath.workdps(40):
         law = law_of(table[1], values)
         assume(sum(x for (n, _), x in law.items() if n > 65) < 1e-18)  # The truncation must be long enough.
