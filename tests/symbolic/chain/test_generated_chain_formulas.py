@@ -63,10 +63,14 @@ def test_two_and_three_phases_agree_with_solve_and_with_a_truncation(table, mu, 
     chain = bdq.Chain(text_of(*table))
     values = {"lam": F(1, 7), "mu": mu, "theta": theta, "N": N}
     own = {name: values[name] for name in chain.parameters}
+    try:
+        solution = chain.solve(25, **own)
+    except bdq.ModelError as error:
+        assume("closed classes" not in str(error))
+        raise
+    assume(solution.lam_eff)  # Otherwise the chain gets stuck, and there is no wait.
     formulas = chain.derive()
     assume(formulas.assumptions.subs({x: own[x.name] for x in formulas.assumptions.free_symbols}))
-    solution = chain.solve(25, **own)
-    assume(solution.lam_eff)  # Otherwise the chain gets stuck while empty, and there is no wait.
     asked = [("Ls", "Ls"), ("p0", "p0"), ("Wq", "Wq"), ("pgf(z)", "pgf(1/3)"), ("E(n*j)", "E(n*j)")]
     asked += [("p(n)", f"p({level})"), ("state(n, 1)", f"state({level}, 1)")]
     order.shuffle(asked)
