@@ -24,6 +24,7 @@ Scalar = Any  # An mpfr.
 
 MACHINE_BITS = FLOAT_BITS + 8  # Above this many wanted bits, nothing may underflow either.
 LONG_BITS = 64  # Of long doubles. What stands in for them is counted on for as many, so as to have the same limits.
+_PLAIN = {mpfr, mpq, float, int}
 
 
 @contextmanager
@@ -50,13 +51,15 @@ def below_range() -> PrecisionError:
 
 def scalar(value: Any) -> Scalar:
     """Any real number as an ``mpfr`` of the present precision."""
+    if type(value) in _PLAIN:
+        return mpfr(value)
     if isinstance(value, np.longdouble):
         if not np.isfinite(value):
             return mpfr(float(value))
         fraction, exponent = np.frexp(value)
         high = float(fraction)
         return ldexp(mpfr(high) + float(fraction - high), int(exponent))
-    if isinstance(value, mpfr | mpq | float | int):
+    if isinstance(value, float | int):
         return mpfr(value)
     if hasattr(value, "_mpf_"):
         negative, mantissa, exponent, _ = value._mpf_

@@ -70,7 +70,7 @@ def is_unlimited(value: Any) -> bool:
 
 def is_list(value: Any) -> bool:
     """Whether several values are given in a row, as in a list, a range or an array."""
-    return isinstance(value, list | tuple | range | sp.Tuple) or np.ndim(value) > 0
+    return type(value) is not int and (isinstance(value, list | tuple | range | sp.Tuple) or np.ndim(value) > 0)
 
 
 def number(value: Any, what: str) -> sp.Expr:

@@ -84,6 +84,8 @@ class Part(NamedTuple):
 
     def numbers(self, values: Values) -> tuple[sp.Expr, ...]:
         """The arguments with the values put in. One that is no number then is refused."""
+        if self.measure.argument == "n" and self.args[0].is_Integer and self.args[0].p >= 0:
+            return self.args
         if self.measure.of_state and (unknown := sorted(x.name for x in self.symbols - values.keys())):
             vocabulary = self.model._vocabulary
             known = [*(x.symbol.name for x in vocabulary.coordinates), *vocabulary.definitions, *map(str, values)]

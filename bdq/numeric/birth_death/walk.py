@@ -103,20 +103,28 @@ class Walk(Trajectory):
 
     def __init__(self, reachable: ReachableStates, start: int, ends: Ends = ENDLESS, top: int | None = None) -> None:
         top = reachable.top if top is None else top
-        super().__init__(partial(UnitMoves, reachable, top), start, ends, top)
+        super().__init__(self._moves, start, ends, top)
         self.reachable, self._known = reachable, Shared()
+
+    def _moves(self) -> UnitMoves:
+        """One for each precision, so that no rate is worked out twice."""
+        key = UnitMoves, gmpy2.get_context().precision
+        return self._known.get_or_make(key, partial(UnitMoves, self.reachable, self.top))
+
+    def _rates(self) -> tuple[RateTable, RateTable]:
+        return (moves := self._moves()).births, moves.deaths
 
     def level(self, bits: int, time: mpq) -> int:
         return self._known.get_or_make(("level", bits, time), lambda: self._level(bits, time))
 
-    @scalars(53)
+    @scalars(64)
     def _level(self, bits: int, time: mpq) -> int:
         """Climb while the drift can, within the time, and then until the odds against going on are long."""
         if self.top is not None and (self.top == self.ends.high or self.top - self.start < 50):
             return self.top
         if self.ends == ENDLESS and not time:
             return self.start + 1
-        births, deaths = RateTable(self.reachable.birth), RateTable(self.reachable.death)
+        births, deaths = self._rates()
         state, clock, odds, last = self.start, mpfr(0), mpfr(0), self.top or MAX_STATES + 1
         while odds < (bits + 24) * math.log(2) and state < last:
             birth, death, stride = births[state], deaths[state + 1], 1 + (state - self.start) // 128
@@ -134,7 +142,7 @@ class Walk(Trajectory):
         if (whole := self.level(bits, time)) < self.start + 64:
             return 0
         with scalars(64):
-            births, deaths = RateTable(self.reachable.birth), RateTable(self.reachable.death)
+            births, deaths = self._rates()
             high, middle = whole - 1, (whole + 3 * self.start) // 4
             if self.top is None and births[high] - deaths[high] > 2 * (births[middle] - deaths[middle]) > 0:
                 return 4 * whole  # Where the drift grows, the law has a long tail, which `level` falls far short of.
@@ -157,14 +165,15 @@ class Walk(Trajectory):
         By Chernoff, that is at most exp(st) times the product of the transforms φ(j) of the steps down, for any s.
         """
         with scalars(64):
-            births, deaths = RateTable(self.reachable.birth), RateTable(self.reachable.death)
-            states = range(level + 1, self.reachable.bottom, -1)
-            bounds = [mpfr(1)] * len(states)
+            births, deaths = self._rates()
+            rates = [(births[k], deaths[k]) for k in range(level + 1, self.reachable.bottom, -1)]
+            bounds = [one := mpfr(1)] * len(rates)
             for s, bound in self._chernoff(level, time):
-                step = mpfr(1)
-                for k, state in enumerate(states):
-                    step = deaths[state] / (deaths[state] + s + births[state] * (1 - step))
-                    bounds[k] = min(bounds[k], bound := bound * step)
+                step = one
+                for k, (birth, death) in enumerate(rates):
+                    step = death / (death + s + birth * (one - step))
+                    if (bound := bound * step) < bounds[k]:
+                        bounds[k] = bound
         return [mpfr(0)] * self.reachable.bottom + bounds[::-1]
 
     def _chernoff(self, level: int, time: mpq) -> list[tuple[Scalar, Scalar]]:
