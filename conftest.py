@@ -1,5 +1,6 @@
 """The examples in the docstrings and the manual run in an empty folder, and draw without a screen."""
 
+import os
 from collections.abc import Iterator
 
 import matplotlib
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 matplotlib.use("agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers of pytest -n, which already fill the cores.
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

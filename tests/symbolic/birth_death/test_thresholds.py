@@ -20,7 +20,7 @@ from bdq.symbols import n, rho
 seeds = st.integers(0, 10**6)
 
 
-@sparingly(4)
+@sparingly(6)
 @given(seeds)
 def test_generated_models_agree_with_fractions_on_a_whole_grid(seed):
     hold_against_fractions(seed)

@@ -26,7 +26,7 @@ FAMILIES = {
 }
 
 
-@sparingly(3)
+@sparingly(4)
 @given(st.sampled_from(list(FAMILIES)), rates, rates, st.integers(1, 3), st.integers(0, 4))
 def test_endless_transforms_agree_with_a_long_truncation(family, speed, rate, start, state):
     (birth, death), values = FAMILIES[family], {"lam": speed / 9, "mu": speed, "s": rate, "n": state}
