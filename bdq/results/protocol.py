@@ -9,7 +9,7 @@ from numpy.random import Generator
 from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, NoClosedForm, nearest
-from bdq.core.expressions import symbol
+from bdq.core.expressions import fresh_name, symbol
 from bdq.core.frozen import Frozen
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, complete_load, is_unlimited, read_values, require
@@ -107,8 +107,7 @@ class Solvable(Frozen):
         ]
 
     def _spare_variable(self) -> str:
-        names = ("u", "x", "y", *(f"u{k}" for k in range(len(self._symbols))))
-        return next(x for x in names if symbol(x) not in self._symbols)
+        return fresh_name(("u", "x", "y"), *self._symbols)
 
     _symbols: frozenset[sp.Symbol]
     _measures: Mapping[str, Measure]

@@ -68,16 +68,15 @@ def doubled(tick: Tick, arithmetic: Arithmetic, panels: Panels, start: Array) ->
 class _Lumped(NamedTuple):
     """The sums after some rounds, with the weights ``rest`` of all later rounds lumped on ``vector``.
 
-    ``excess`` is the mean number of later rounds, and ``allowed`` the error that each sum may have.
-    That does not grow with the rounds if they were ``doubled``.
+    ``allowed`` is the error that each sum may have, and ``excess`` the mean number of later rounds. Doubling gives
+    none, since a change below the rounding of one round would add up over the many that it skips.
     """
 
     sums: Array
     vector: Array
     rest: Array
-    excess: Array
+    excess: Array | None
     allowed: Array
-    doubled: bool = False
 
 
 def _by_rounds(step: Operator, start: Array, laws: list[Law], rate: Scalar, numbers: Numbers) -> Iterator[_Lumped]:
@@ -116,7 +115,7 @@ def _by_doubling(tick: Tick, start: Array, law: Law, rate: Scalar, numbers: Numb
         rest = numbers.array([[[stage.later(0)], [stage.later(1) / mean]]])
         sums = np.stack([ends, times / numbers.cast(mean)], axis=1) + rest * vector[:, None]
         sums, vector = np.maximum(numbers.flushed(sums), sums * 0), numbers.flushed(vector)
-        yield _Lumped(sums, vector, rest, numbers.array([[stage.later(1)]]), tolerance * sums + numbers.tiny, True)
+        yield _Lumped(sums, vector, rest, None, tolerance * sums + numbers.tiny)
 
 
 def _mixed(
@@ -171,7 +170,7 @@ def mix_at_end(step: Operator, start: Array, width: int, laws: list[Law], rate: 
 
     def is_done(found: _Lumped) -> bool:
         error = found.rest[:, 0]
-        if not found.doubled:  # A change below the rounding of one round would add up over the many that are skipped.
+        if found.excess is not None:
             speed = _change(found.vector, step(found.vector), numbers.bits, width).max() * width
             error = np.minimum(error, found.excess * speed)
         return _is_negligible(found, error[:, None], found.allowed[:, :1], step, numbers)
