@@ -14,6 +14,7 @@ from operator import mul
 
 import numpy as np
 import sympy as sp
+from gmpy2 import mpq
 
 from bdq.arithmetic import probes
 from bdq.arithmetic.arrays import scalar, scalars
@@ -268,7 +269,7 @@ class Series:
             total = remainder(low) - x**n * remainder(high + 1)
         bits = context().prec
         first = self.term(low) * Sequence(constant * growth)(low) * sign**low
-        return first * evaluate(total, {n: sp.QQ((high or 0) - low + 1)}, bits)
+        return first * evaluate(total, {n: mpq((high or 0) - low + 1)}, bits)
 
     def _from_start(self, weight: Sequence, low: int, high: int | None, alternate: bool) -> Real:
         """Term by term. Where the terms have become small, a bound on the rest says whether they stay so."""

@@ -1,5 +1,6 @@
 """All that results and studies ask of a model. docs/architecture.md says what a new one must supply."""
 
+import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -190,10 +191,12 @@ class Solvable(Frozen):
     def _question(self, name: str, args: tuple[Any, ...]) -> "Solvable":
         if name not in self._questions:
             raise ModelError(f"A {type(self).__name__} has no question '{name}'.{nearest(name, self._questions)}")
+        question = getattr(self, name)
         try:
-            return getattr(self, name)(*args)
+            inspect.signature(question).bind(*args)
         except TypeError as error:
-            raise ModelError(f"Wrong arguments for {name}: {str(error).rpartition('() ')[2]}.") from None
+            raise ModelError(f"Wrong arguments for {name}: {error}.") from None
+        return question(*args)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (type(other) is type(self) and self._arguments() == other._arguments())
