@@ -188,6 +188,9 @@ class Solvable(Frozen):
     def _with(self, **options: Any) -> Self:
         return type(self)(**(self._arguments() | options))
 
+    def _caution(self, measure: str) -> None:
+        """Warn if this measure has a value, but no meaning in this model."""
+
     def _question(self, name: str, args: tuple[Any, ...]) -> "Solvable":
         if name not in self._questions:
             raise ModelError(f"A {type(self).__name__} has no question '{name}'.{nearest(name, self._questions)}")
