@@ -5,17 +5,29 @@ Each gives its moments, survival function and transform as exact formulas, and d
 
 from collections import Counter
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from bdq.arithmetic.instants import as_fraction
 from bdq.core.errors import ModelError, quoted
 from bdq.core.parameters import check_whole, number, show
 from bdq.laws.described import Described, Names, check_positive, entry, part_text, public
 from bdq.symbols import s
 
 Samples = np.ndarray
+
+
+class Atoms(NamedTuple):
+    """The times that a law takes, in rising order, and their probabilities."""
+
+    times: tuple[sp.Expr, ...]
+    shares: tuple[sp.Expr, ...]
+
+
+def _certain(time: sp.Expr) -> Atoms:
+    return Atoms((time,), (sp.S.One,))
 
 
 class Law(Described):
@@ -53,6 +65,11 @@ class Law(Described):
     def _is_instant(self) -> bool:
         return self._moment(1) == 0
 
+    @property
+    def _atoms(self) -> Atoms | None:
+        """None, unless the law has finitely many times that are known exactly."""
+        return None
+
     def _error(self, order: int) -> float:
         """The relative error that `_moment` may have."""
         return 0
@@ -66,6 +83,7 @@ class Law(Described):
         return None
 
     def _draw(self, rng: np.random.Generator, size: int) -> Samples:
+        """Samples in floats, of a law without `_atoms`."""
         raise NotImplementedError
 
     @cached_property
@@ -97,8 +115,9 @@ class Deterministic(Law):
     def _transform(self) -> sp.Expr:
         return sp.exp(-s * self._parts[0])
 
-    def _draw(self, rng: np.random.Generator, size: int) -> Samples:
-        return np.full(size, self._floats[0])
+    @property
+    def _atoms(self) -> Atoms:
+        return _certain(self._parts[0])
 
 
 class Gamma(Law):
@@ -210,6 +229,11 @@ class Uniform(Law):
         low, high = self._parts
         return sp.exp(-s * low) if low == high else (sp.exp(-s * low) - sp.exp(-s * high)) / (s * (high - low))
 
+    @property
+    def _atoms(self) -> Atoms | None:
+        low, high = self._parts
+        return _certain(low) if as_fraction(low) == as_fraction(high) else None
+
     def _draw(self, rng: np.random.Generator, size: int) -> Samples:
         return rng.uniform(self._floats[0], self._floats[1], size)
 
@@ -238,6 +262,11 @@ class LogNormal(Law):
         if time == 0 or sigma == 0:
             return sp.Integer(bool(time < sp.exp(mu)))
         return sp.erfc((sp.log(time) - mu) / (sigma * sp.sqrt(2)), evaluate=False) / 2
+
+    @property
+    def _atoms(self) -> Atoms | None:
+        mu, sigma = self._parts
+        return _certain(sp.exp(mu)) if sigma == 0 else None
 
     def _draw(self, rng: np.random.Generator, size: int) -> Samples:
         return rng.lognormal(self._floats[0], self._floats[1], size)
@@ -320,7 +349,7 @@ class Empirical(Law):
             value = number(sample, "a sample in Empirical")
             check_positive(value, "a sample in Empirical", zero=True)
             counts[value] += count
-        values = sorted(counts, key=float)
+        values = sorted(counts, key=as_fraction)
         self._set(_parts=(tuple(values), tuple(sp.Rational(counts[x], tally.total()) for x in values)))
 
     def _average(self, function: Any) -> sp.Expr:
@@ -335,8 +364,9 @@ class Empirical(Law):
     def _transform(self) -> sp.Expr:
         return self._average(lambda x: sp.exp(-s * x))
 
-    def _draw(self, rng: np.random.Generator, size: int) -> Samples:
-        return rng.choice(self._floats[0], size, p=self._floats[1])
+    @property
+    def _atoms(self) -> Atoms:
+        return Atoms(*self._parts)
 
     def _latex(self, names: Names = None) -> str:
         return rf"\text{{empirical, {len(self._parts[0])} distinct values}}"

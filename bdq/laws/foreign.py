@@ -12,10 +12,10 @@ import sympy as sp
 
 from bdq.core.errors import Error, ModelError, PrecisionError, quoted
 from bdq.core.expressions import Callback, Called
-from bdq.core.parameters import Values, require
+from bdq.core.parameters import Values, number, require
 from bdq.laws.described import Names, call
 from bdq.laws.distributions import Law, Samples
-from bdq.laws.masses import SCALE, WHOLE, Long, Masses, Points, Unknown, joined, masses_of
+from bdq.laws.masses import SCALE, WHOLE, Long, Masses, Points, Unknown, is_discrete, joined, masses_of, without_shift
 from bdq.symbols import n
 
 _PROBED = 64
@@ -136,9 +136,26 @@ class Scipy(Law):
         return sp.Rational(*masses[times.astype(float) > cut].sum().as_integer_ratio()) / 2**SCALE
 
     def _draw(self, rng: np.random.Generator, size: int) -> Samples:
-        source = self._parts[0]
-        drawn = source.rvs(size=size, random_state=rng) if hasattr(source, "rvs") else source.sample(size, rng=rng)
-        return np.asarray(drawn, dtype=float)
+        return _samples(self._parts[0], rng, size)
+
+    @property
+    def _is_discrete(self) -> bool:
+        return is_discrete(self._parts[0])
+
+    def _draw_exactly(self, rng: np.random.Generator, size: int) -> tuple[list[sp.Expr], np.ndarray]:
+        """Of a discrete law: the distinct times that were drawn, and the index of each draw among them.
+
+        A float stands for the decimal that it prints as, like any number that is given to bdq.
+        """
+        distribution, shift = self._unshifted
+        times, places = np.unique(_samples(distribution, rng, size), return_inverse=True)
+        what = f"a time of {self!r}"
+        start = number(shift, what)
+        return [start + number(time, what) for time in times.tolist()], places
+
+    @cached_property
+    def _unshifted(self) -> tuple[Any, float]:
+        return without_shift(self._parts[0])
 
     def _latex(self, names: Names = None) -> str:
         return r"\text{a distribution from scipy}"
@@ -149,6 +166,11 @@ class Scipy(Law):
             return " ".join(str(frozen).split())
         arguments = [*map(str, frozen.args), *(f"{key}={value}" for key, value in frozen.kwds.items())]
         return f"scipy.stats.{frozen.dist.name}({', '.join(arguments)})"
+
+
+def _samples(source: Any, rng: np.random.Generator, size: int) -> Samples:
+    drawn = source.rvs(size=size, random_state=rng) if hasattr(source, "rvs") else source.sample(size, rng=rng)
+    return np.asarray(drawn, dtype=float)
 
 
 @lru_cache(maxsize=64)

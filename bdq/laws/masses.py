@@ -321,15 +321,24 @@ def _interpolated(probability: Density, shift: float, times: Array) -> Array:
     return sum(share * probability(base + k) for k, share in enumerate(shares, -1)) / np.array(6)
 
 
-def _discrete(distribution: Any) -> Masses:
-    shift = 0.0
-    if family := getattr(distribution, "dist", None):
-        # With a shift that is not whole, scipy finds no atom at a time that has been rounded.
-        named, given = dict(distribution.kwds), distribution.args
-        shift = float(named.pop("loc", given[family.numargs] if len(given) > family.numargs else 0))
-        if hasattr(family, "xk"):
-            return Masses(joined([Points(family.xk + shift, family.pk * WHOLE, 0 * family.pk)]))
-        distribution = family(*given[: family.numargs], **named)
+def without_shift(distribution: Any) -> tuple[Any, float]:
+    """A discrete distribution with ``loc`` set to 0, and that shift.
+
+    With a shift that is not whole, scipy finds no atom at a time that has been rounded, and cuts its samples off.
+    """
+    family = getattr(distribution, "dist", None)
+    if family is None:
+        return distribution, 0.0
+    named, given = dict(distribution.kwds), distribution.args
+    shift = float(named.pop("loc", given[family.numargs] if len(given) > family.numargs else 0))
+    return family(*given[: family.numargs], **named), shift
+
+
+def _discrete(shifted: Any) -> Masses:
+    distribution, shift = without_shift(shifted)
+    family: Any = getattr(distribution, "dist", None)
+    if hasattr(family, "xk"):
+        return Masses(joined([Points(family.xk + shift, family.pk * WHOLE, 0 * family.pk)]))
     low, high = map(float, distribution.support())
     probability = partial(_extended, distribution.pmf, distribution.logpmf)
     masses, is_over = np.zeros(0, Long), False
@@ -351,13 +360,13 @@ def _discrete(distribution: Any) -> Masses:
     return Masses(atoms, density, panels._replace(doubts=panels.doubts + slope**2 / 24), tail)
 
 
-def _is_discrete(distribution: Any) -> bool:
+def is_discrete(distribution: Any) -> bool:
     names = {kind.__name__ for kind in type(distribution).__mro__}
     return "DiscreteDistribution" in names or not hasattr(distribution, "pdf")
 
 
 def _attempts(distribution: Any) -> Iterator[Masses]:
-    if _is_discrete(distribution):
+    if is_discrete(distribution):
         yield _discrete(distribution)
         return
     rare = [1e-12, 1e-8, 1e-4]

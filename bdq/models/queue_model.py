@@ -131,4 +131,4 @@ class QueueModel(Model):
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace = self._steady_trace(values)
-        return Run(steady_sample(trace.events(rng, 0), count, warmup, trace.servers), trace.needs)
+        return Run(steady_sample(trace, rng, count, warmup), trace.needs)

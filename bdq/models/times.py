@@ -51,9 +51,7 @@ class CustomerTime(Question):
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace = self.queue._steady_trace(values)
-        times = runs.customer_times(
-            trace.events(rng, 0), self.discipline, self.with_service, rng, count, warmup, trace.leaver
-        )
+        times = runs.customer_times(trace, rng, self.discipline, self.with_service, count, warmup)
         return Run(times, trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
@@ -134,7 +132,7 @@ class NumberPassage(ToTarget):
         self.queue._check_run(self, values)
         if ends.low is None and ends.high > trace.top:
             raise above_capacity("target", ends.high, int(trace.top))
-        return Run(runs.passages(lambda: trace.events(rng, start), start, ends, count), trace.needs)
+        return Run(runs.passages(trace, rng, start, ends, count), trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
         start, target = self._at(values)
@@ -171,7 +169,7 @@ class BusyPeriod(Question):
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         trace = self.queue._steady_trace(values)
-        return Run(runs.busy_periods(trace.events(rng, 0), count, warmup), trace.needs)
+        return Run(runs.busy_periods(trace.events(rng, 0), count, warmup, trace.clock), trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
         return self.queue._time_derivations(values).busy_period()

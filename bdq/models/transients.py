@@ -1,7 +1,7 @@
 """A queue at a time t, and the Laplace transform of that."""
 
 from collections.abc import Collection
-from functools import partial
+from itertools import repeat
 from typing import Any, Self
 
 import sympy as sp
@@ -98,7 +98,7 @@ class AtTimes(Question):
         self.queue._check_run(self, values)
         if self._varies:
             return Run(thinned_sample(self._rules(timeless(values)), rng, time_of(values), count), None)
-        return self._sample(values, rng, partial(float, time_of(values).evalf()), count)
+        return self._sample(values, rng, repeat(time_of(values)).__next__, count)
 
 
 class Transient(AtTimes):
@@ -131,7 +131,7 @@ class Transient(AtTimes):
 
     def _sample(self, values: Values, rng: Generator, times: Draw, count: int) -> Run:
         trace, start = self.queue._trace(values), int(self._first(values))
-        return Run(runs.numbers_at(lambda: trace.events(rng, start), start, times, count), trace.needs)
+        return Run(runs.numbers_at(trace, rng, start, times, count), trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
         return self.queue._time_derivations(timeless(values)).transient(self._first(values), time_of(values))

@@ -28,6 +28,7 @@ _MORE = "Simulate ten times the customers, or more."
 _CORRELATED = f"the queue changes too slowly for a run of this length. {_MORE}"
 _SKEWED = f"it rests on a few rare events. {_MORE}"
 _SIGNED = ("pgf", "partial_pgf", "E")
+_OF_EXACT_TIME = ("cdf", "sf", "served_within")  # The time may be that of an atom.
 _NEARLY_EVEN = 1.25  # Up to this ratio of an interval's sides, the longer is printed for both.
 
 
@@ -109,7 +110,11 @@ def _quantile(sample: Observed, level: float, value: float, cdf: Measure) -> Est
 
 def _argument(part: Part, values: Values) -> Any:
     args = part.numbers(values)
-    return args if part.measure.of_state else float(args[0]) if args else None
+    if part.measure.of_state:
+        return args
+    if not args:
+        return None
+    return args[0] if part.measure.name in _OF_EXACT_TIME else float(args[0])
 
 
 def _count(value: Any, what: str, least: int) -> int:
@@ -150,7 +155,12 @@ class Simulation(PointResult[Estimate]):
     def _run(self, model: Solvable) -> Run:
         if model not in self._runs:
             seed, count, warmup = self._plan
-            self._runs[model] = model._run(self._values, np.random.default_rng(seed), count, warmup)
+            try:
+                self._runs[model] = model._run(self._values, np.random.default_rng(seed), count, warmup)
+            except OverflowError:
+                raise PrecisionError(
+                    "A time or a rate in this run is beyond the range of floats. Choose another unit of time."
+                ) from None
         return self._runs[model]
 
     def _part(self, part: Part, values: Values) -> np.ndarray:

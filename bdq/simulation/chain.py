@@ -3,6 +3,7 @@
 import math
 from bisect import bisect
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from itertools import accumulate, chain, count, islice
 from typing import Any, NamedTuple
 
@@ -124,19 +125,26 @@ class Walker:
         return list(accumulate((rate for rate, _ in pairs), initial=0.0)), [outcome for _, outcome in pairs]
 
     def runs(self, rng: Generator) -> Callable[..., Iterator[tuple[float, int]]]:
-        """Each call gives one run from the start, up to a time if it names one: each event's time and outcome."""
+        """Each call gives one run from the start, up to a time if it names one.
+
+        An event is the time since the one before, and its outcome.
+        """
         exponential, uniform = stream(rng.standard_exponential), stream(rng.random)
         known, outcomes, shares = self._choices, self.outcomes, self.shares
 
         def events(end: float = math.inf) -> Iterator[tuple[float, int]]:
-            time, state = 0.0, self.start
+            time = elapsed = 0.0
+            state = self.start
             while True:
                 if (choices := known[state]) is None:
                     choices = known[state] = self._choices_in(state)
                 sums, options = choices
                 if not options:
                     return
-                time, share = time + exponential() / sums[-1], uniform() * sums[-1]
+                step = exponential() / sums[-1]
+                time += step
+                elapsed += step
+                share = uniform() * sums[-1]
                 outcome = options[place := bisect(sums, share, hi=len(options)) - 1]
                 if type(outcome) is not int:
                     outcome = outcome(share - sums[place])
@@ -144,17 +152,18 @@ class Walker:
                     return
                 if outcome not in shares or uniform() < shares[outcome](time):
                     state = outcomes[outcome][1]
-                    yield time, outcome
+                    yield elapsed, outcome
+                    elapsed = 0.0
 
         return events
 
     def watching(self, test: sp.Basic, events: Iterator[tuple[float, int]]) -> Events:
         """The events, with 1 or 0 for the condition in place of both the number and the servers at work."""
         holds: dict[int, int] = {}
-        for time, outcome in events:
+        for elapsed, outcome in events:
             if (state := self.outcomes[outcome].target) not in holds:
                 holds[state] = int(self.values(test, [state])[0])
-            yield time, holds[state], holds[state], 0
+            yield elapsed, holds[state], holds[state], 0
 
 
 def _value(formula: sp.Basic, scope: dict[sp.Symbol, Any]) -> Any:
@@ -233,13 +242,13 @@ def steady_sample(walker: Walker, rng: Generator, customers: int, warmup: int) -
     events, outcomes = walker.runs(rng)(), walker.outcomes
     pilot = list(islice(events, _PILOT))
     counts_events = not any(outcomes[x].offered for _, x in pilot)
-    events, clock, wanted, pieces = chain(pilot, events), 0.0, 0.0, []
+    events, wanted, pieces = chain(pilot, events), 0.0, []
     sizes = [warmup, *(x for size in split(customers, BATCHES) for x in split(size, PIECES))]
     for size in progress(sizes, len(sizes), "piece"):
-        seen, times, wanted, quiet = [], [clock], wanted + size, 0
-        for time, outcome in events if wanted > 0 else ():
+        seen, times, wanted, quiet = [], [], wanted + size, 0
+        for elapsed, outcome in events if wanted > 0 else ():
             seen.append(outcome)
-            times.append(time)
+            times.append(elapsed)
             offered = 1 if counts_events else outcomes[outcome][3]
             wanted, quiet = wanted - offered, 0 if offered else quiet + 1
             if wanted <= 0:
@@ -248,17 +257,18 @@ def steady_sample(walker: Walker, rng: Generator, customers: int, warmup: int) -
                 raise PrecisionError(f"More than {MAX_QUIET:,} events passed without a customer. Use solve().")
         if wanted > 0:
             raise UndefinedError("The chain comes to rest, so there is no long run to simulate. Ask for transient().")
-        sources, clock = np.array([outcomes[x][0] for x in seen], np.int64), times[-1]
-        pieces.append(_tallied(sources, np.diff(times), np.array(seen, np.int64)))
+        sources = np.array([outcomes[x][0] for x in seen], np.int64)
+        pieces.append(_tallied(sources, np.array(times), np.array(seen, np.int64)))
     return ChainSample(walker, pieces[1:], customers, "steady")
 
 
 def sample_at(walker: Walker, rng: Generator, times: Draw, runs: int) -> ChainSample:
     events = walker.runs(rng)
+    end = lru_cache(maxsize=1)(float)
 
     def one() -> int:
         state = walker.start
-        for _, outcome in bounded(events(times())):
+        for _, outcome in bounded(events(end(times()))):
             state = walker.outcomes[outcome].target
         return state
 
@@ -274,7 +284,8 @@ def passages(walker: Walker, rng: Generator, target: sp.Basic, runs: int) -> Obs
         for _ in count():
             time, state, own = 0.0, walker.start, bounded(events())
             while not holds[state]:
-                time, outcome = next(own, (0.0, -1))
+                elapsed, outcome = next(own, (0.0, -1))
+                time += elapsed
                 if outcome < 0:
                     raise UndefinedError("A run came to rest without reaching the target. Use solve().")
                 if (state := walker.outcomes[outcome].target) not in holds:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -13,14 +14,15 @@ from bdq.arithmetic.evaluate import holds
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.core.progress import progress
+from bdq.simulation.clock import Clock, Ticks
 from bdq.simulation.intervals import spread
 from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, Sample, ratios
 from bdq.simulation.steady import of_number
-from bdq.simulation.traces import ABANDONMENT, DEPARTURE, Draw, Events, stream
+from bdq.simulation.traces import ABANDONMENT, DEPARTURE, Draw, Events, Trace, stream
 from bdq.symbols import n
 
 T = TypeVar("T")
-Marked = tuple[float, int]
+Marked = tuple[Ticks, int]
 Meets = Callable[[sp.Basic, np.ndarray], Any]
 
 
@@ -32,19 +34,39 @@ class Observed:
     """Times, or with ``whole`` numbers in the system, in the order in which they were seen.
 
     Each comes with a mark: the state in which a passage ended, or whether a customer was served.
-    ``meets`` gives the truth of a condition in the states with some marks.
+    ``meets`` gives the truth of a condition in the states with some marks. With a ``clock``, the times come in its
+    ticks, and are kept exactly beside their rounded ``values``.
     """
 
     def __init__(
-        self, seen: Iterable[Marked], count: int, kind: Kind, *, whole: bool = False, meets: Meets = _numbers_meet
+        self,
+        seen: Iterable[Marked],
+        count: int,
+        kind: Kind,
+        *,
+        whole: bool = False,
+        meets: Meets = _numbers_meet,
+        clock: Clock | None = None,
     ) -> None:
-        pairs: Any = np.fromiter(progress(islice(seen, count), count, "sample"), np.dtype((float, 2)))
-        self.values, self.marks, self.meets = pairs[:, 0], pairs[:, 1].astype(np.int64), meets
+        fields = [("time", object if clock else float), ("mark", np.int64)]
+        pairs = np.fromiter(progress(islice(seen, count), count, "sample"), np.dtype(fields))
+        self._ticks, self.marks = pairs["time"], pairs["mark"]
+        self._clock, self.meets = clock, meets
+        self.values = self._rounded(self._ticks)
         if len(self.values) < count:
             raise UndefinedError("No customer ever enters the queue, so there is nothing to simulate.")
         self.size, self.kind, self.whole = count, kind, whole
         self._edges = np.arange(BATCHES * PIECES + 1) * count // (BATCHES * PIECES)
         self.memory = spread(self._mean(self.values)).correlation
+
+    def _rounded(self, ticks: np.ndarray) -> np.ndarray:
+        return np.asarray(ticks / self._clock.per_unit if self._clock else ticks, dtype=float)
+
+    def _at_most(self, time: sp.Expr | float) -> np.ndarray:
+        """Which times are at most this one. A float is compared with the rounded ``values``."""
+        if self._clock is None or isinstance(time, float) or time is sp.oo:
+            return self.values <= float(time)
+        return self._ticks <= self._clock.ticks(time)
 
     def estimates(self, name: str, argument: Any) -> np.ndarray:
         values, x = self.values, argument or 0
@@ -59,13 +81,13 @@ class Observed:
             "std": lambda: np.sqrt(self._variance()),
             "cv": self._variation,
             "moment": lambda: self._mean(values**x),
-            "cdf": lambda: self._mean(values <= x),
-            "sf": lambda: self._mean(values > x),
+            "cdf": lambda: self._mean(self._at_most(argument)),
+            "sf": lambda: self._mean(~self._at_most(argument)),
             "lst": lambda: self._mean(np.exp(-x * values)),
             "quantile": lambda: self._quantile(x),
             "p_finite": lambda: self._mean(np.isfinite(values)),
             "p_end": lambda: self._mean(self._ends_with(*argument)),
-            "served_within": lambda: self._mean((values <= x) & (self.marks > 0)),
+            "served_within": lambda: self._mean(self._at_most(argument) & (self.marks > 0)),
         }
         return estimates[name]()
 
@@ -77,7 +99,10 @@ class Observed:
         return ratios(np.add.reduceat(terms, self._edges[:-1], dtype=float), np.diff(self._edges))
 
     def _variance(self) -> np.ndarray:
-        centred = self.values - self.values.mean()
+        # The median is within one standard deviation of the mean, and is a time of the sample, so it is exact.
+        middle = self.size // 2
+        median = self._ticks[np.argpartition(self.values, middle)[middle]]
+        centred = self._rounded(self._ticks - median)
         return np.maximum(self._mean(centred**2) - self._mean(centred) ** 2, 0)
 
     def _variation(self) -> np.ndarray:
@@ -114,11 +139,15 @@ class ScaledSample:
         return self.factor * self.sample.estimates(name, argument)
 
 
-def numbers_at(run: Callable[[], Events], start: int, times: Draw, count: int) -> Observed:
+def numbers_at(trace: Trace, rng: Generator, start: int, times: Draw, count: int) -> Observed:
+    """The number in the system at the ``times``, after all the events of that instant."""
+    in_ticks = lru_cache(maxsize=1)(trace.clock.ticks if trace.clock else float)
+
     def one() -> Marked:
-        level, time = start, times()
-        for moment, after, _, _ in bounded(run()):
-            if moment > time:
+        level, remaining = start, in_ticks(times())
+        for elapsed, after, _, _ in bounded(trace.events(rng, start)):
+            remaining -= elapsed
+            if remaining < 0:
                 break
             level = after
         return level, 0
@@ -126,36 +155,40 @@ def numbers_at(run: Callable[[], Events], start: int, times: Draw, count: int) -
     return Observed(iter(one, None), count, "short", whole=True)
 
 
-def passages(run: Callable[[], Events], start: int, ends: Ends, count: int) -> Observed:
+def passages(trace: Trace, rng: Generator, start: int, ends: Ends, count: int) -> Observed:
     def one() -> Marked:
+        time = 0
         if ends.holds(start):
-            return 0.0, start
-        for time, level, _, _ in bounded(run()):
+            return time, start
+        for elapsed, level, _, _ in bounded(trace.events(rng, start)):
+            time += elapsed
             if ends.holds(level):
                 return time, level
         raise UndefinedError("A run came to rest without reaching the target. Use solve().")
 
-    return Observed(iter(one, None), count, "descent" if ends.high is None else "short")
+    return Observed(iter(one, None), count, "descent" if ends.high is None else "short", clock=trace.clock)
 
 
-def busy_periods(events: Events, count: int, warmup: int) -> Observed:
+def busy_periods(events: Events, count: int, warmup: int, clock: Clock | None = None) -> Observed:
     def periods() -> Iterator[Marked]:
-        while (start := next((time for time, _, busy, _ in bounded(events) if busy), None)) is not None:
-            yield next(time for time, _, busy, _ in bounded(events) if not busy) - start, 0
+        while any(busy for _, _, busy, _ in bounded(events)):
+            length = 0
+            for elapsed, _, busy, _ in bounded(events):
+                length += elapsed
+                if not busy:
+                    break
+            else:
+                raise UndefinedError("A run came to rest before its busy period ended. Use solve().")
+            yield length, 0
 
-    return Observed(islice(periods(), warmup, None), count, "descent")
+    return Observed(islice(periods(), warmup, None), count, "descent", clock=clock)
 
 
 def customer_times(
-    events: Events,
-    discipline: str,
-    with_service: bool,
-    rng: Generator,
-    count: int,
-    warmup: int,
-    leaver: Callable[[], int] | None = None,
+    trace: Trace, rng: Generator, discipline: str, with_service: bool, count: int, warmup: int
 ) -> Observed:
     """Each customer is followed by the time of arrival. Without a ``leaver``, any in service is as likely to finish."""
+    leaver = trace.leaver
     uniform = stream(rng.random)
 
     def take(line: deque[float], order: str) -> float:
@@ -168,8 +201,10 @@ def customer_times(
     def times() -> Iterator[Marked]:
         waiting: deque[float] = deque()
         serving: deque[float] = deque()
-        quiet = 0
-        for time, level, busy, what in events:
+        time = quiet = 0
+        for elapsed, level, busy, what in trace.events(rng, 0):
+            # The time starts anew in an empty system, so that floats lose no short stay beside a long run.
+            time = time + elapsed if waiting or serving else 0
             if what == ABANDONMENT:
                 yield time - take(waiting, "siro"), 0
             elif what == DEPARTURE:
@@ -186,4 +221,4 @@ def customer_times(
                 if not with_service:
                     yield time - serving[-1], 1
 
-    return Observed(islice(times(), warmup, None), count, "customer")
+    return Observed(islice(times(), warmup, None), count, "customer", clock=trace.clock)

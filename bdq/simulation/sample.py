@@ -24,7 +24,7 @@ class Sample(Protocol):
     def estimates(self, name: str, argument: Any) -> np.ndarray:
         """The estimate from the whole run, then without each piece. It raises ZeroDivisionError if there is none.
 
-        The argument is a float or None, and for a measure of the state a tuple of formulas.
+        The argument is a float or None, an exact number for a time, and for a measure of the state a tuple of formulas.
         """
 
 

@@ -5,6 +5,7 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from bdq.arithmetic.evaluate import Sequence
 from bdq.core.errors import PrecisionError, UndefinedError
@@ -12,7 +13,7 @@ from bdq.core.parser import indicator
 from bdq.core.progress import progress
 from bdq.simulation.intervals import spread
 from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios, split
-from bdq.simulation.traces import ABANDONMENT, DEPARTURE, RETURN, Events
+from bdq.simulation.traces import ABANDONMENT, DEPARTURE, RETURN, Events, Trace
 
 Tally = dict[str, np.ndarray]
 
@@ -42,9 +43,11 @@ _RATIOS = {
 }
 
 
-def _tally(rows: np.ndarray, servers: float) -> Tally:
+def _tally(rows: np.ndarray, trace: Trace) -> Tally:
     """Everything by level. The first row is the event before those that count."""
-    time, (level, busy, _), (after, working, what) = np.diff(rows[:, 0]), rows[:-1, 1:].T, rows[1:, 1:].T
+    _, level, busy, _ = rows[:-1].T
+    elapsed, after, working, what = rows[1:].T
+    time = elapsed / float(trace.clock.per_unit) if trace.clock else elapsed
     comes, offered = what > 0, np.maximum(what, 0)
     admitted = (after - level) * comes
     amounts = {
@@ -54,7 +57,7 @@ def _tally(rows: np.ndarray, servers: float) -> Tally:
         "waiting_busy": time * (level - busy) * (busy > 0),
         "waiting_off": time * level * (busy == 0),
         "work": time * busy,
-        "used": time * busy / servers,
+        "used": time * busy / trace.servers,
         "on": time * (busy > 0),
         "off": time * (busy == 0),
         "cycles": (busy == 0) & (working > 0),
@@ -83,10 +86,10 @@ def _added(tallies: list[Tally]) -> Tally:
     return total
 
 
-def _pieces(events: Events, batches: list[list[int]], servers: float) -> Iterator[Tally]:
+def _pieces(events: Events, batches: list[list[int]], trace: Trace) -> Iterator[Tally]:
     """A tally for each number of customers. Within a batch, a piece that gets too many leaves fewer to the next."""
     rows = np.zeros((1, 4))
-    empty = _tally(rows, servers)
+    empty = _tally(rows, trace)
     for sizes in batches:
         wanted = 0
         for size in sizes:
@@ -99,7 +102,7 @@ def _pieces(events: Events, batches: list[list[int]], servers: float) -> Iterato
                     rows = np.concatenate([rows, fresh.reshape(-1, 4)])
                 offered = np.cumsum(np.maximum(rows[1:, 3], 0))
                 count = min(int(np.searchsorted(offered, wanted)) + 1, len(offered))
-                more = _tally(rows[: count + 1], servers)
+                more = _tally(rows[: count + 1], trace)
                 tally = more if tally is empty else _added([tally, more])
                 rows, wanted = rows[count:], wanted - int(offered[count - 1])
                 if (quiet := 0 if offered[count - 1] else quiet + count) > MAX_QUIET:
@@ -148,6 +151,7 @@ def of_number(name: str, argument: Any, weights: list[np.ndarray]) -> np.ndarray
     return mean(factors[name]())
 
 
-def steady_sample(events: Events, count: int, warmup: int, servers: float) -> SteadySample:
+def steady_sample(trace: Trace, rng: Generator, count: int, warmup: int) -> SteadySample:
     batches = [[warmup], *(split(size, PIECES) for size in split(count, BATCHES))]
-    return SteadySample(list(progress(_pieces(events, batches, servers), 1 + BATCHES * PIECES, "piece"))[1:])
+    pieces = _pieces(trace.events(rng, 0), batches, trace)
+    return SteadySample(list(progress(pieces, 1 + BATCHES * PIECES, "piece"))[1:])

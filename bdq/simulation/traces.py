@@ -1,39 +1,48 @@
 """The events of one run of a queue, from a given number in the system.
 
-An event is (time, number in the system after it, servers at work after it, what happened). What
-happened is the size of the batch offered, or one of the negative codes.
+An event is (time since the event before, number in the system after it, servers at work after it, what happened).
+What happened is the size of the batch offered, or one of the negative codes.
+
+At one instant, services end first, in the order in which they started, or a vacation ends. The server then starts its
+next task, and only after that do customers arrive.
 """
 
 import math
 from bisect import bisect
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate, chain, count
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 from numpy.random import Generator
 
 from bdq.core.definitions import above_capacity
+from bdq.core.errors import ModelError
 from bdq.laws.arrivals import Arrivals, General, renewal_of
 from bdq.laws.distributions import Law
 from bdq.laws.system import System, at_level
+from bdq.simulation.clock import Clock, Ticks, whole_numbers
 from bdq.simulation.hazards import needs
 from bdq.simulation.sample import Needs
 
 DEPARTURE, ABANDONMENT, RETURN = -1, -2, -3
 
-Event = tuple[float, int, int, int]
+Event = tuple[Ticks, int, int, int]
 Events = Iterator[Event]
-Draw = Callable[[], float]
-Moves = list[tuple[float, list[float], list[tuple[int, int]]]]
+Draw = Callable[[], Any]  # The next of many numbers: a float, a number of ticks, or an exact time that is given.
+Moves = list[tuple[Ticks, list[float], list[tuple[int, int]]]]
+
+_GRAINS = 2.0**80  # A standard exponential time is drawn as a whole number of grains, of which so many make 1.
 
 
 class Trace(NamedTuple):
     """``events(rng, n)`` is one run from n in the system.
 
     After a departure, ``leaver`` says how many of those in service had started before the one who left.
-    No run has more than ``top`` in the system.
+    No run has more than ``top`` in the system. With a ``clock``, times are in its ticks.
     """
 
     events: Callable[[Generator, int], Events]
@@ -41,6 +50,7 @@ class Trace(NamedTuple):
     needs: Needs | None = None
     leaver: Callable[[], int] | None = None
     top: float = math.inf
+    clock: Clock | None = None
 
 
 class _Lazy(dict[Any, Any]):
@@ -69,24 +79,24 @@ def birth_death_trace(
     def trace(rng: Generator, level: int) -> Events:
         if level > capacity:
             raise above_capacity("start", level, int(capacity))
-        (exponential, uniform), time = sources[rng], 0.0
+        exponential, uniform = sources[rng]
         while True:
             birth, served, total = known[level]
             if not total:
                 return
-            time += exponential() / total
+            elapsed = exponential() / total
             choice = uniform() * total
             if choice < birth:
                 level, what = level + (level < capacity), 1
             else:
                 level, what = level - 1, DEPARTURE if choice < served else ABANDONMENT
-            yield time, level, level if level < servers else int(servers), what
+            yield elapsed, level, level if level < servers else int(servers), what
 
     return Trace(trace, servers, top=capacity)
 
 
-def _table(process: Arrivals) -> Moves:
-    """For each phase: the mean time to its next event, cumulative chances, and each outcome's phase and batch."""
+def _table(process: Arrivals, clock: Clock) -> Moves:
+    """By phase: the ticks per grain until its next event, cumulative chances, and each outcome's phase and batch."""
     table = []
     for phase in range(len(process._matrices[0])):
         moves = [
@@ -97,20 +107,33 @@ def _table(process: Arrivals) -> Moves:
         ]
         total = math.fsum(rate for rate, _ in moves)
         chances = list(accumulate(rate / total for rate, _ in moves))[:-1]
-        table.append((1 / total if total else math.inf, chances, [outcome for _, outcome in moves]))
+        pace = clock.ticks(1 / total / _GRAINS) if total else math.inf
+        table.append((pace, chances, [outcome for _, outcome in moves]))
     return table
 
 
 def _renewals(renewal: General) -> Moves:
     sizes = renewal.sizes or ((1, 1),)
     chances = list(accumulate(float(share) for _, share in sizes))[:-1]
-    return [(1 / float(renewal.speed), chances, [(0, int(size)) for size, _ in sizes])]
+    return [(1, chances, [(0, int(size)) for size, _ in sizes])]
+
+
+def _first_atoms(system: System) -> Iterator[sp.Expr]:
+    """The atoms of the laws, at the lowest level that uses each."""
+    renewal = renewal_of(system.arrivals)
+    if renewal and renewal.law._atoms:
+        yield from (time / renewal.speed for time in renewal.law._atoms.times)
+    for law, level, what in (system.service, 1, "service time"), (system.vacation, 0, "vacation"):
+        with suppress(ModelError):  # A run may never need the law at this level.
+            if law is not None and (atoms := at_level(law, level, what)._atoms):
+                yield from atoms.times
 
 
 def queue_trace(system: System) -> Trace:
     """Several servers take their vacations together, once the last of them has stopped."""
     renewal, servers, latest = renewal_of(system.arrivals), int(system.servers), [0]
-    tables = _Lazy(lambda process: _renewals(renewal) if renewal else _table(process))
+    clock = Clock(_first_atoms(system))
+    tables = _Lazy(lambda process: _renewals(renewal) if renewal else _table(process, clock))
     arrivals = _Lazy(lambda level: tables[at_level(system.arrivals, level, "arrival process")])
     capacity, admission, rests = float(system.capacity), system.admission, system.vacation is not None
     system.check_vacation()
@@ -120,13 +143,16 @@ def queue_trace(system: System) -> Trace:
         return list(accumulate(map(float, law)))[:-1]
 
     def sources(rng: Generator) -> tuple[Any, ...]:
-        streams = _Lazy(lambda law: stream(partial(law._draw, rng)))
+        streams = _Lazy(lambda law: stream(clock.sampler(law, rng)))
 
         def by_level(law: Law | None, what: str) -> _Lazy:
             return _Lazy(lambda level: streams[at_level(law, level, what)] if law else lambda: math.inf)
 
         laws = by_level(system.service, "service time"), by_level(system.vacation, "vacation")
-        gaps = stream(partial(renewal.law._draw, rng) if renewal else rng.standard_exponential)
+        if renewal:
+            gaps = stream(clock.sampler(renewal.law, rng, renewal.speed))
+        else:
+            gaps = stream(lambda size: whole_numbers(rng.standard_exponential(size) * _GRAINS + 1))
         return gaps, stream(rng.random), stream(partial(system.limit._draw, rng)), *laws
 
     known, first_phases = _Lazy(sources), _Lazy(phases_at)
@@ -135,13 +161,15 @@ def queue_trace(system: System) -> Trace:
         if level > capacity:
             raise above_capacity("start", level, int(capacity))
         gap, uniform, limit, service, vacation = known[rng]
-        table, time, left = arrivals[level], 0.0, 0.0
+        table = arrivals[level]
+        time = reported = 0  # The present, and the time of the last event that was yielded.
+        left = 0.0  # The services that may still start before a vacation.
         phase = bisect(first_phases[level], uniform())
         while not left:
             left = limit()
-        ends: list[float] = []  # Of the services, in the order of their starts.
+        ends: list[Ticks] = []  # Of the services, in the order of their starts.
 
-        def start() -> float:
+        def start() -> Ticks:
             """As many services as can, or else a vacation. The result is the time of the next end."""
             nonlocal left
             while left and len(ends) < min(level, servers):
@@ -179,7 +207,8 @@ def queue_trace(system: System) -> Trace:
             if arrivals[level] is not table:  # The time to the next event has no memory, so it may be drawn anew.
                 table = arrivals[level]
                 event = time + gap() * table[phase][0]
-            yield time, level, len(ends), what
+            yield time - reported, level, len(ends), what
+            reported = time
 
     top = math.inf if admission == "complete" else capacity
-    return Trace(trace, servers, partial(needs, system), None if servers == 1 else lambda: latest[0], top)
+    return Trace(trace, servers, partial(needs, system), None if servers == 1 else lambda: latest[0], top, clock)

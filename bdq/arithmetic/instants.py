@@ -1,0 +1,47 @@
+"""Fractions that stand for exact times, so that times which add up to each other still do.
+
+Rounded one by one, √2, 1 + √2 and 3√2 lose their ties. So a time is first written as a sum of rational multiples of
+irrational factors, and only those factors are rounded. That map is linear over the rationals, and so keeps every tie
+that expanding shows.
+"""
+
+from functools import lru_cache
+
+import sympy as sp
+from gmpy2 import mpq
+
+from bdq.arithmetic.exact import exact
+
+_MAX_EXPANDED_POWER = 12
+
+
+def _expanded(time: sp.Expr) -> sp.Expr:
+    """As a sum, with no root in a denominator, and with logarithms of primes."""
+    powers_of_sums = (x.exp for x in time.atoms(sp.Pow) if x.base.is_Add and x.exp.is_Rational)
+    if sum(abs(power) for power in powers_of_sums) > _MAX_EXPANDED_POWER:
+        return time
+    return sp.expand(sp.expand_log(sp.radsimp(time), factor=True))
+
+
+@lru_cache(maxsize=4096)
+def _irrational_as_fraction(time: sp.Expr, bits: int) -> mpq:
+    total = mpq(0)
+    for term in sp.Add.make_args(_expanded(time)):
+        multiple, factor = term.as_coeff_Mul(rational=True)
+        total += exact(multiple, bits) * exact(factor, bits)
+    rounded = exact(time, bits)
+    terms_cancel = abs(total - rounded) > abs(rounded) / 2 ** (bits + 128)
+    return rounded if terms_cancel else total
+
+
+def as_fraction(time: sp.Expr, bits: int = 0) -> mpq:
+    """A rational time itself, and an irrational one within a relative 2^-(bits + 128).
+
+    Only fractions that were made with the same ``bits`` keep their ties.
+
+    Examples
+    --------
+    >>> as_fraction(1 / (sp.sqrt(2) - 1)) + as_fraction(sp.sqrt(8)) == 1 + 3 * as_fraction(sp.sqrt(2))
+    True
+    """
+    return exact(time, bits) if time.is_Rational else _irrational_as_fraction(time, bits)
