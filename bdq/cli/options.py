@@ -12,6 +12,7 @@ from bdq.core.errors import ModelError, warn
 from bdq.core.parameters import number
 from bdq.core.tokens import split_outside
 from bdq.export.text import deliver_text
+from bdq.export.writing import protect_inputs
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
 from bdq.models.chain import Chain
@@ -88,6 +89,8 @@ def with_model(command: Command) -> Command:
         if isinstance(model, Chain):
             if options:
                 raise ModelError(f"A chain takes no --{next(iter(options))}. Give its parameters with --set.")
+            if others.get("output") not in (None, "-"):
+                protect_inputs(others["output"], model._inputs)
             return command(model, **others)
         # In a named model, --servers 3 means c = 3: the death rate must follow.
         own = model._arguments()

@@ -27,6 +27,11 @@ def located(path: Any) -> Path:
     return Path(path if os.path.lexists(Path(path)) else os.path.expanduser(path))
 
 
+def resolved(path: Any) -> Path:
+    """The file that is read under this name, by a path that still leads to it after a change of folder."""
+    return Path(os.path.realpath(located(path)))
+
+
 def read_bytes(path: Any, what: str) -> bytes:
     try:
         file = located(path)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -128,10 +129,11 @@ class Steps(Frozen):
 
     _steps: tuple[Step, ...]
     _notation: Any
+    _inputs: tuple[Path, ...] = ()
 
-    def __init__(self, steps: tuple[Step, ...], notation: Any) -> None:
-        """``notation`` turns the user's symbols into the LaTeX of all names."""
-        self._set(_steps=steps, _notation=notation)
+    def __init__(self, steps: tuple[Step, ...], notation: Any, inputs: tuple[Path, ...] = ()) -> None:
+        """``notation`` turns the user's symbols into the LaTeX of all names. ``inputs`` are the model's files."""
+        self._set(_steps=steps, _notation=notation, _inputs=inputs)
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -141,7 +143,7 @@ class Steps(Frozen):
         """Paragraphs and ``align*`` displays. ``symbols`` maps parameters and measures to your own LaTeX."""
         names, named = self._notation(symbols), dict[sp.Expr, str]()
         parts = ("\n".join(step.math("\n\\paragraph{%s.} ", names, False, named)) for step in self._steps)
-        return deliver_text("".join(parts).lstrip(), path)
+        return deliver_text("".join(parts).lstrip(), path, self._inputs)
 
     def __str__(self) -> str:
         blocks = ([step.words("%s. ", to_text), *(x.text() for x in step.shown)] for step in self._steps)

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from bdq.core.errors import Error, UnknownKeyError, nearest, quoted
@@ -35,6 +36,7 @@ class Tabular(Frozen):
     digits: int | None = None
     _rounding = Rounding(decimals=4)  # For floats, unless the export says otherwise.
     _note: Any = ()  # Lines that say why there are dashes. They are displayed, and never exported.
+    _inputs: tuple[Path, ...] = ()  # The files that it was made from. No export writes over one.
 
     @property
     def columns(self) -> list[str]:
@@ -97,7 +99,7 @@ class Tabular(Frozen):
         \bottomrule
         \end{tabular}
         """
-        return deliver_text(self._grid(decimals, significant, symbols).latex(caption, label, long), path)
+        return deliver_text(self._grid(decimals, significant, symbols).latex(caption, label, long), path, self._inputs)
 
     def to_csv(
         self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
@@ -105,19 +107,19 @@ class Tabular(Frozen):
         """Comma-separated values, with 10 significant digits by default."""
         if decimals is None and significant is None:
             significant = self.digits or 10
-        return deliver_text(self._grid(decimals, significant).csv(), path)
+        return deliver_text(self._grid(decimals, significant).csv(), path, self._inputs)
 
     def to_markdown(
         self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
     ) -> Any:
         """A Markdown table."""
-        return deliver_text(self._grid(decimals, significant).markdown(), path)
+        return deliver_text(self._grid(decimals, significant).markdown(), path, self._inputs)
 
     def to_text(
         self, path: PathLike | None = None, *, decimals: int | None = None, significant: int | None = None
     ) -> Any:
         """Aligned plain text."""
-        return deliver_text(self._grid(decimals, significant).text(), path)
+        return deliver_text(self._grid(decimals, significant).text(), path, self._inputs)
 
     def to_pandas(self) -> Any:
         """A ``pandas.DataFrame`` of the unrounded columns. pandas shows an unstable point as missing."""

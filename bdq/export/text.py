@@ -3,10 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from pathlib import Path
 
 from bdq.core.errors import ModelError, quoted
 from bdq.export.letters import latex_letters
-from bdq.export.writing import PathLike, target_of, write
+from bdq.export.writing import PathLike, protect_inputs, target_of, write
 
 # Marks without a shape: they could hide the start of a formula, or turn the digits of a row round.
 _UNSEEN = re.compile(r"[\xad\u061c\u200b\u200e\u200f\u202a-\u202e\u2060-\u206f\ufe00-\ufe0f\ufeff]")
@@ -70,10 +71,11 @@ def csv_text(text: str) -> str:
     return ";".join(map(guarded, one_line(text).split(";")))
 
 
-def deliver_text(text: str, path: PathLike | None) -> str | None:
-    """The text itself, or nothing once it is written to the path."""
+def deliver_text(text: str, path: PathLike | None, inputs: Iterable[Path] = ()) -> str | None:
+    """The text itself, or nothing once it is written to the path. ``inputs`` are the files that it was made from."""
     if path is None:
         return text
+    protect_inputs(path, inputs)
     if (ending := target_of(path).suffix.lower()) in (".xlsx", ".xls", ".ods", ".docx", ".pdf"):
         raise ModelError(f"This is plain text, and no {ending} file. For a spreadsheet, write a .csv file.")
     write(path, encoded(text))

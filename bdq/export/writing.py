@@ -6,6 +6,7 @@ import re
 import secrets
 import shutil
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -46,6 +47,18 @@ def is_stream(path: PathLike) -> bool:
         target = _followed(target_of(path))
         return _is_descriptor(target) or (target.exists() and not target.is_file() and not target.is_dir())
     return False
+
+
+def protect_inputs(path: PathLike, inputs: Iterable[Path]) -> None:
+    """Refuse a path that leads to one of the ``inputs``.
+
+    The file system decides, so another spelling, a link, or another letter case where that is ignored, is found too.
+    """
+    target = target_of(path)
+    for source in inputs:
+        with suppress(OSError):  # There is no such file yet, or no longer.
+            if source.is_file() and source.samefile(target):
+                raise ModelError(f"Cannot write {path}: that would destroy the input {source}. Choose another name.")
 
 
 def _pour(target: Path, content: bytes) -> None:

@@ -1,5 +1,7 @@
 """The verbs that every model has."""
 
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from bdq.results.formulas import Formulas
@@ -76,6 +78,12 @@ class Model(Solvable):
         True
         """
         return Simulation(self, self._values(params), customers, rng, warmup)
+
+    @cached_property
+    def _inputs(self) -> tuple[Path, ...]:
+        """The files behind the models that this one is built on. A constructor that reads a file sets it instead."""
+        inner_models = [x for x in self._arguments().values() if isinstance(x, Model)]
+        return tuple(file for model in inner_models for file in model._inputs)
 
     def _repr_latex_(self) -> str:
         return self._description().latex(notebook=True)

@@ -17,6 +17,7 @@ from bdq.arithmetic.precision import FLOAT_BITS, real, working
 from bdq.arithmetic.underflow import SAFE
 from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError, UnstableError, quoted
 from bdq.core.expressions import symbol
+from bdq.core.files import resolved
 from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES
 from bdq.core.parameters import LOAD, accepted, formula, number, show
@@ -36,6 +37,7 @@ from bdq.study.columns import Claim, PublishedTable
 from bdq.study.figures import Figure, is_dash, is_endless
 from bdq.study.headings import folded, formula_of
 from bdq.study.points import Study, grid, is_swept
+from bdq.study.sheets import file_and_sheet
 from bdq.symbols import lam, mu, rho
 
 RIGHT, OFF, WRONG, BLANK = "right", "off in the last digits", "wrong", "not printed"
@@ -330,4 +332,7 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
         raise ModelError(f"Give one value for '{swept[0]}': the table itself says what varies.")
     published = None if table is None else PublishedTable(model, table, params)
     cells = tuple(_findings(model, published)) if published else ()
-    return Audit((*cells, *(_formula(model, name, claim, params) for name, claim in formulas)), published)
+    audit = Audit((*cells, *(_formula(model, name, claim, params) for name, claim in formulas)), published)
+    table_files = [] if table is None else [resolved(file_and_sheet(table)[0])]
+    audit._set(_inputs=(*model._inputs, *table_files))
+    return audit

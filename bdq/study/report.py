@@ -20,7 +20,7 @@ from bdq.export import document
 from bdq.export.grid import Grid
 from bdq.export.printing import Names, to_latex
 from bdq.export.text import Latex, deliver_text, in_words, latex_label, latex_text
-from bdq.export.writing import PathLike, is_stream, target_of, write
+from bdq.export.writing import PathLike, is_stream, protect_inputs, target_of, write
 from bdq.models.base import Model
 from bdq.results.formulas import Formulas
 from bdq.results.pictures import chart_of
@@ -187,6 +187,11 @@ def report(
     target = None if path is None else target_of(path)
     if pdf and (target is None or is_stream(target)):
         raise ModelError("A PDF is written beside the LaTeX file, so give that a name, such as chapter.tex.")
+    is_pdf = target is not None and target.suffix.lower() == ".pdf"
+    if target is not None:
+        protect_inputs(target, model._inputs)
+        if pdf or is_pdf:
+            protect_inputs(target.parent / (target.stem + (".tex" if is_pdf else ".pdf")), model._inputs)
     notation(model._measures, symbols)
     names = dict(symbols or {})
     label = latex_label(label or "bdq-" + sha256(repr((model, title, sorted(params))).encode()).hexdigest()[:6])
@@ -220,7 +225,6 @@ def report(
     ]
     body = "\n".join(parts)
     text = document.fragment(body) if fragment else document.standalone(body)
-    is_pdf = target is not None and target.suffix.lower() == ".pdf"
     if not (pdf or is_pdf) or target is None:
         return deliver_text(text, path)
     deliver_text(text, target.with_suffix(".tex") if is_pdf else path)

@@ -101,12 +101,17 @@ def _text_readings(text: str) -> list[Reading]:
     return readings + [Reading(_spaced_rows(text, cell), " ") for cell in (_PHRASE, _WORD)]
 
 
-def read_file(path: Any) -> list[Reading]:
-    """Every reading of the file, in plain cells and without rules and empty rows. ``book.xlsx#name`` is one sheet."""
-    name = None
+def file_and_sheet(path: Any) -> tuple[Any, str | None]:
+    """``("book.xlsx", "name")`` for ``book.xlsx#name``, unless a file has that whole name."""
     named = re.fullmatch(r"(?is)(.*\.xls[xm])#(.+)", os.fspath(path) if isinstance(path, os.PathLike) else str(path))
     if named and not os.path.lexists(located(path)):
-        path, name = named.groups()
+        return named[1], named[2]
+    return path, None
+
+
+def read_file(path: Any) -> list[Reading]:
+    """Every reading of the file, in plain cells and without rules and empty rows. ``book.xlsx#name`` is one sheet."""
+    path, name = file_and_sheet(path)
     data = read_bytes(path, "table")
     if data.startswith(ZIP):
         sheets = sheets_of(data, path, name)

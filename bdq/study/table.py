@@ -88,6 +88,7 @@ class Table(Tabular):
         self, keys: list[str], formulas: dict[str, str], points: list[Point], rows: list[Row], digits: int | None
     ) -> None:
         self._set(_keys=keys, _formulas=formulas, _points=points, _rows=rows, digits=builtin(digits))
+        self._set(_inputs=tuple({file for point in points for file in point.model._inputs}))
 
     @property
     def columns(self) -> list[str]:
