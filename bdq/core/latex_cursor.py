@@ -36,9 +36,14 @@ class Cursor(Reader):
         self.host = host
 
     @property
+    def gap(self) -> str:
+        """The space before the next token, as it was written."""
+        return self.host.text[self.last.end : self.next.start]
+
+    @property
     def touches(self) -> bool:
         """Whether no space stands before the next token."""
-        return self.host.text[self.last.end : self.next.start] in ("", r"\left")
+        return self.gap in ("", r"\left")
 
     def ahead(self, count: int) -> list[str]:
         return [x.text for x in self.tokens[self.position : self.position + count]]

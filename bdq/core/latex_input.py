@@ -8,9 +8,10 @@ import sympy as sp
 
 from bdq import symbols
 from bdq.core.expressions import fresh_index, from_decimal
+from bdq.core.latex_conditions import RELATIONS, Conditions
 from bdq.core.latex_cursor import BRACKETS, Host
 from bdq.core.latex_names import MEASURES, twin
-from bdq.core.latex_operators import ITERATED, RELATIONS, Operators
+from bdq.core.latex_operators import ITERATED
 from bdq.core.latex_tokens import subscripted
 from bdq.core.tokens import Token, canonical
 
@@ -28,7 +29,7 @@ def _is_small_polynomial(term: sp.Expr, index: sp.Symbol) -> bool:
     return bool(is_plain and sp.Mul(*powers) <= 12 and sp.count_ops(term) <= 20)
 
 
-class LatexReader(Operators):
+class LatexReader(Conditions):
     """Reads the LaTeX that one token of the host's text spans."""
 
     def __init__(self, host: Host, formula: Token, functions: Functions) -> None:
@@ -42,7 +43,7 @@ class LatexReader(Operators):
         depth, is_test = 0, False
         for token in self.tokens:
             depth += (token.text in ("{", r"\begin{cases}")) - (token.text in ("}", r"\end{cases}"))
-            is_test |= not depth and token.text in RELATIONS
+            is_test |= not depth and token.text in (*RELATIONS, r"\in", r"\notin")
         value = sp.Piecewise((1, self.condition()), (0, True)) if is_test and may_test else self.sum()
         if self.next.text in RELATIONS:
             raise self.fail("Expected a formula, not a relation. Give one side of it alone.")
@@ -291,6 +292,7 @@ class LatexReader(Operators):
             return
         end, marks = self.closing()
         is_needed = marks & {"+", "-"} or self.tokens[end + 1].text in ("^", "!", "_")
+        is_needed = is_needed and self.ahead(3) != ["(", "0", ")"]
         is_word = first.kind == "word" and len(first.text) > 1 and self.touches
         if "," in marks or is_word or (not is_needed and (self.touches or end == self.position + 2)):
             raise self.fail(r"This looks like a function that bdq does not know. For a product, write \cdot.", first)

@@ -1,4 +1,4 @@
-r"""The operators, conditions and cases of a LaTeX formula.
+r"""The operators of a LaTeX formula.
 
 ::
 
@@ -7,21 +7,17 @@ r"""The operators, conditions and cases of a LaTeX formula.
     factor  = ("+" | "-") factor | atom ["!"] ["^" argument]
 """
 
-from typing import Any
-
 import sympy as sp
 
-from bdq import symbols
 from bdq.core.latex_cursor import Cursor
 from bdq.core.tokens import Token
 
-RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "=": sp.Eq, "!=": sp.Ne}
 ITERATED = {r"\sum": (sp.Sum, sp.Add), r"\prod": (sp.Product, sp.Mul)}
-_ENDS = (r"\}", "\\\\", r"\rvert", r"\rfloor", r"\rceil", r"\bmod", r"\over", r"\choose")
+_ENDS = (r"\}", "\\\\", r"\rvert", r"\rfloor", r"\rceil", r"\bmod", r"\over", r"\choose", r"\in", r"\notin")
 
 
 class Operators(Cursor):
-    """Operators, conditions and cases."""
+    """Products, quotients, powers and factorials."""
 
     def atom(self) -> sp.Expr:
         raise NotImplementedError
@@ -44,6 +40,8 @@ class Operators(Cursor):
                 raise self.fail(r"This number is ambiguous. Write a product with \cdot, or a subscript with _.")
             if not sign and before.kind == "number" and self.is_numeric_fraction():
                 raise self.fail(r"This may be a mixed number. Write + or \cdot before the fraction.")
+            if not sign:
+                self.check_juxtaposition()
             factor = self.factor()
             divides = sign is not None and sign.text != "*"
             if divides and (self.factor_follows() or (is_body and start.text in ITERATED)):
@@ -59,6 +57,12 @@ class Operators(Cursor):
         if doubtful:
             raise self.fail(r"It is ambiguous whether this belongs to the \prod. Add brackets.", doubtful)
         return value
+
+    def check_juxtaposition(self) -> None:
+        """Refuse what comes next if it stands beside the last factor and may be no factor itself."""
+        is_number_in_brackets = self.ahead(3)[::2] == ["(", ")"] and self.tokens[self.position + 1].kind == "number"
+        if is_number_in_brackets and ("quad" in self.gap or "hspace" in self.gap):
+            raise self.fail(r"This looks like the number of an equation. Remove it, or write \cdot for a product.")
 
     def is_numeric_fraction(self) -> bool:
         texts = [x for x in self.ahead(7) if x not in ("{", "}")]
@@ -109,65 +113,3 @@ class Operators(Cursor):
 
     def symbol(self, name: str, first: Token) -> sp.Expr:
         raise NotImplementedError
-
-    def bound(self) -> sp.Expr:
-        return sp.oo if self.take(r"\infty") else self.sum()
-
-    def condition(self) -> sp.Basic:
-        groups = [[self.comparison()]]
-        while self.ahead(2)[1:] not in (["\\\\"], [r"\end{cases}"]) and (word := self.take("and", ",", "or")):
-            if word.text == "or":
-                groups.append([])
-            groups[-1].append(self.comparison())
-        return sp.Or(*(sp.And(*group) for group in groups))
-
-    def comparison(self) -> sp.Basic:
-        if self.next.text == "(" and self.closing()[1] & {*RELATIONS, "and", "or"}:
-            with self.host.nested():
-                self.advance()
-                test = self.condition()
-            self.expect(")")
-            return test
-        first, left, parts = self.next, self.sum(), []
-        while relation := self.take(*RELATIONS):
-            right = self.bound()
-            parts.append(self.make(first, RELATIONS[relation.text], left, right))
-            left = right
-        if not parts:
-            raise self.fail(r"Expected a comparison here, such as 1 \le n \le c.", first)
-        return sp.And(*parts)
-
-    def cases(self, first: Token) -> sp.Expr:
-        branches = []
-        while not self.take(r"\end{cases}"):
-            value = self.sum()
-            self.take(",")
-            self.expect("&")
-            self.take("if")
-            branches.append((value, sp.true if self.take("else") else self.condition()))
-            self.take(",", ".", ";")
-            if self.next.text != r"\end{cases}":
-                self.expect("\\\\")
-        if not _always(sp.Or(*(test for _, test in branches))):
-            raise self.fail(r"These cases may leave a gap. End them with a row for \text{otherwise}.", first)
-        return sp.Piecewise(*branches[:-1], (branches[-1][0], True))
-
-
-def _always(test: sp.Basic) -> bool:
-    """Whether this is proved for all values: by its logic, or else on the whole numbers n."""
-    relations = test.atoms(sp.core.relational.Relational)
-    if test == sp.true or not 0 < len(relations) <= 8:
-        return bool(test == sp.true)
-    if all(x.lhs == symbols.n and x.rhs.is_Rational for x in (y.canonical for y in relations)):
-        near = {max(0, sp.floor(x.canonical.rhs) + step) for x in relations for step in (-1, 0, 1)}
-        return all(test.subs(symbols.n, k) == sp.true for k in near)  # It is constant between these.
-    return not sp.satisfiable(~test.xreplace({x: _in_signs(x) for x in relations}))
-
-
-def _in_signs(relation: Any) -> sp.Basic:
-    """A relation in terms of two truth values: whether a difference is negative, and otherwise whether it is 0."""
-    if (relation.lhs - relation.rhs).could_extract_minus_sign():
-        relation = relation.reversed
-    below, zero = (sp.Symbol(f"{relation.lhs - relation.rhs} {x}") for x in "<=")
-    forms = {"<": below, "<=": below | zero, "==": ~below & zero}
-    return (forms | {">=": ~forms["<"], ">": ~forms["<="], "!=": ~forms["=="]})[relation.rel_op]

@@ -25,6 +25,8 @@ _SAME = {
     r"\{": r"\lbrace",
     r"\}": r"\rbrace",
     r"\infty": "∞",
+    r"\dots": r"\ldots \cdots \dotsc \dotso ... …",
+    r"\in": "∈",
     r"\lvert": r"\left|",
     r"\rvert": r"\right|",
     ";": r"\middle|",
@@ -42,7 +44,7 @@ _TOKEN = re.compile(
     |{_FONT}\s*\{{[\s,]*(?P<word>[A-Za-z](?:[A-Za-z0-9]|\\?_)*)[\s,.]*\}}
     |\{{\\rm\s+(?P<roman>[A-Za-z]+)\s*\}}
     |(?P<letter>[A-Za-z{"".join(GREEK)}µ])
-    |(?P<mark>\\(?:begin|end)\{{[a-z*]+\}}|\\(?:left|right|middle)\||\\\\(?:\[[0-9.]+[a-z]{{2}}\])?|\\[A-Za-z]+|\\?.)""",
+    |(?P<mark>\\(?:begin|end)\{{[a-z*]+\}}|\\(?:left|right|middle)\||\\\\(?:\[[0-9.]+[a-z]{{2}}\])?|\\[A-Za-z]+|\.\.\.|\\?.)""",
     re.VERBOSE | re.DOTALL,
 )
 _DISPLAY = re.compile(

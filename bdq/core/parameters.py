@@ -1,6 +1,7 @@
 """Turning what users give into exact expressions, and matching parameter names to symbols."""
 
 import numbers
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from decimal import Decimal
@@ -76,6 +77,10 @@ def is_list(value: Any) -> bool:
 def number(value: Any, what: str) -> sp.Expr:
     """An exact real number: a rational, or a constant such as ``sqrt(2)``."""
     result = formula(value, what)
+    if isinstance(value, str) and re.search(r"[^\d\s.+*/-]", value):
+        parser = Parser(value)
+        if names := sorted(map(str, parser.vanished(parser.read()))):
+            raise ModelError(f"The value of {what} is {quoted(value)}; it must be a real number, without '{names[0]}'.")
     if result.free_symbols or result.is_extended_real is False:
         raise ModelError(f"The value of {what} is {quoted(value)}; it must be a real number.")
     return result

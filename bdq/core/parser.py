@@ -47,6 +47,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
 }
 _RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq, "!=": sp.Ne}
 _LOGIC = {*_RELATIONS, "and", "or", "not"}
+_STEPPED = re.compile(r"(?:\w+[+-])*(?P<function>\w+)\(\d+\) ?(?!(?:if|else|and|or|for|at)\b)[^\W\d]")
 
 Access = tuple[str, tuple[Any, ...]]
 """A name with its arguments. ``waiting.sf(2)`` is the two steps ``("waiting", ()), ("sf", (2,))``."""
@@ -89,6 +90,7 @@ class Parser(Reader):
         self.references: dict[Reference, tuple[Access, ...]] = {}
         self.expanded: list[str] = []  # The definitions that were put in, once for each time.
         self.within: tuple[str, ...] = ()
+        self.named: list[str] = []  # The parameters that the text itself names, once for each time.
 
     def read(self) -> sp.Expr:
         """The whole text as a formula."""
@@ -97,6 +99,16 @@ class Parser(Reader):
         if result.has(sp.zoo, sp.nan, sp.I):
             raise self.fail("This divides by zero or has no real value.", self.tokens[0])
         return result
+
+    def vanished(self, value: sp.Basic) -> frozenset[sp.Symbol]:
+        """The parameters that the text names and that its ``value`` has lost, as x is lost in 0*x, x - x or x^0.
+
+        Whoever knows which names are valid must check these too.
+        """
+        arguments = [x for steps in self.references.values() for _, args in steps for x in args]
+        formulas = [value, *(x for x in arguments if isinstance(x, sp.Basic))]
+        kept = {x.name for formula in formulas for x in formula.free_symbols}
+        return frozenset(symbol(name) for name in self.named if name not in kept)
 
     def finish(self) -> None:
         if self.next.kind != "end":
@@ -158,6 +170,8 @@ class Parser(Reader):
             self._tested = self.next
             first, left, parts = self.next, self.sum(), []
             while relation := self.take(*_RELATIONS):
+                if relation.text in ("==", "!=") and self.is_stepped():
+                    raise self.fail("This looks like a range, as 0(1)c does. Write it as 0 <= n <= c.")
                 right = self.sum()
                 parts.append(self.make(first, _RELATIONS[relation.text], left, right))
                 left = right
@@ -168,6 +182,11 @@ class Parser(Reader):
             if not parts:
                 raise self.fail("Expected a comparison here, such as n < 3.")
             return sp.And(*parts)
+
+    def is_stepped(self) -> bool:
+        """Whether a range such as 0(1)c comes next. It would be read as a product."""
+        match = _STEPPED.match(self.text, self.next.start)
+        return match is not None and match["function"] not in (*FUNCTIONS, *self.calls)
 
     def factor_follows(self) -> bool:
         token = self.next
@@ -210,13 +229,15 @@ class Parser(Reader):
             if not self.take("^"):
                 return base
             above = self.next
+            natural = first.text == "e" and base == self.parameter("e")
+            if natural and not self.within and "e" in self.named:  # It is the constant, and no parameter.
+                self.named.remove("e")
             if above.text in ("+", "-"):
                 after = self.tokens[self.position + 1]
                 is_number = after.kind == "number" and after.start == above.end
                 if after.text in ("+", "-") or (above.text == "+" and written.endswith(")") and not is_number):
                     raise self.fail("This sign is no exponent. For the positive part of x, write max(x, 0).")
             exponent = self.signed()
-            natural = first.text == "e" and base == self.parameter("e")
             loose = above.text != "(" and self.factor_follows()
             touches = self.next.start == self.last.end
             if loose and (natural or (touches and self.next.text == "n")):  # e^-a n and q^2n, but not n^2mu
@@ -276,7 +297,25 @@ class Parser(Reader):
                 f" For a product, write {name}*(...)." if called else ""
             )
             raise self.fail(f"There is no function or measure '{name}'.{hint}", token)
-        return sp.pi if name == "pi" else self.parameter(name)
+        if called:
+            self.refuse_argument(token)
+        if name == "pi":
+            return sp.pi
+        if not self.within:
+            self.named.append(name)
+        return self.parameter(name)
+
+    def refuse_argument(self, token: Token) -> None:
+        """Nobody writes P(0) for P times 0, or pi(2) for 2 pi. The bracket that comes next holds an argument."""
+        inside = self.tokens[self.position + 1]
+        if inside.kind != "number" or self.tokens[self.position + 2].text != ")":
+            return
+        if Decimal(inside.text) == 0 or (token.text == "pi" and inside.text.isdigit()):
+            name, number = token.text, inside.text
+            is_probability = name in ("P", "pi") and "p" in self.calls
+            hint = f" The probability of {number} in the system is p({number})." if is_probability else ""
+            message = f"There is no function or measure '{name}'.{hint} For a product, write {name}*{number}."
+            raise self.fail(message, token)
 
     def arguments(self) -> tuple[Any, ...]:
         args: list[Any] = []

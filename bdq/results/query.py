@@ -1,6 +1,7 @@
 """A formula of measures and parameters, such as ``"mu*Ws"`` or ``"2*Ls + 50*loss"``."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -11,7 +12,7 @@ from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES, Measure, home_of, notation
 from bdq.core.parameters import Values, accepted, check_whole, formula, is_unlimited, parameter_hint, show
 from bdq.core.parser import Access, Parser
-from bdq.core.states import parameters_in
+from bdq.core.states import StateParser, parameters_in
 from bdq.export.printing import Names, to_latex
 from bdq.results.protocol import Solvable
 from bdq.symbols import lam, mu, rho
@@ -63,6 +64,17 @@ def check_arguments(measure: Measure, args: tuple[Any, ...]) -> tuple[sp.Expr, .
 
 def read_arguments(model: Solvable, measure: Measure, args: tuple[Any, ...]) -> tuple[sp.Expr, ...]:
     return model._state_arguments(measure.name, args) if measure.of_state else check_arguments(measure, args)
+
+
+def vanished_in(model: Solvable, name: str, args: tuple[Any, ...]) -> frozenset[sp.Symbol]:
+    """The parameters that a call's arguments in text name and then lose, as that of E(0*x) does."""
+    is_of_state = name in model._verbatim or (name in model._measures and model._measures[name].of_state)
+    names: set[sp.Symbol] = set()
+    for text in (x for x in args if isinstance(x, str)):
+        with suppress(ModelError):  # It is no single formula, and the model will read or refuse it.
+            parser = StateParser(text, model._vocabulary) if is_of_state else Parser(text)
+            names |= parser.vanished(parser.quantity())
+    return frozenset(names)
 
 
 class Part(NamedTuple):
@@ -130,6 +142,8 @@ class Query:
 
     The measures inside a slope are among the ``parts`` too, under keys that the expression does not hold.
 
+    ``symbols`` are the parameters that the text names, also those that drop out of the expression, as x does in 0*x.
+
     ``L`` and ``W`` are measures, unless they are parameters: of the model, in an argument, or among those ``given``.
     """
 
@@ -175,6 +189,10 @@ class Query:
                 self.expression = self.expression.xreplace({key: own_key})
                 self.parts[own_key] = self._part(((key.name, ()),))
         inside |= {x for slope in self.slopes.values() for x in (slope.by, *slope.query.symbols)}
+        vanished = set(parser.vanished(expression))
+        for steps in parser.references.values():
+            vanished.update(*(vanished_in(model, name, args) for name, args in steps if name != "diff"))
+        inside |= {x for x in vanished if OTHER_NAMES.get(x.name) not in model._measures}
         self.symbols: frozenset[sp.Symbol] = frozenset(
             self.expression.free_symbols - self.parts.keys() - self.slopes.keys() | inside
         )

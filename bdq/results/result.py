@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import sympy as sp
 
-from bdq.core.errors import Error, UndefinedError
+from bdq.core.errors import Error, ModelError, UndefinedError
 from bdq.core.frozen import Frozen
 from bdq.core.measures import OTHER_NAMES, Measure, Measured
-from bdq.core.parameters import Values, at, is_list
+from bdq.core.parameters import Values, at, is_list, parameter_hint
 from bdq.core.progress import busy
 from bdq.core.threads import exclusive
 from bdq.export.equations import Equation, Verbatim, display
 from bdq.export.grid import Words
 from bdq.results.pictures import chart_of
 from bdq.results.protocol import Solvable
-from bdq.results.query import Query, check_arguments, find_measure
+from bdq.results.query import Query, check_arguments, find_measure, vanished_in
 
 V = TypeVar("V")
 
@@ -84,6 +84,12 @@ class PointResult(Result[V]):
     _values: Values
     _doing = "working out"
     _few = 4  # The measures in its repr.
+
+    def _call(self, measure: Measure, args: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        vanished = vanished_in(self.model, measure.name, (*args, *named.values()))
+        if unknown := sorted(map(str, vanished - self._values.keys())):
+            raise ModelError(f"There is no parameter '{unknown[0]}'.{parameter_hint(unknown[0], self._values)}")
+        return super()._call(measure, args, named)
 
     def _asked(self, text: str) -> Query:
         query = Query(text, self.model, self._values)
