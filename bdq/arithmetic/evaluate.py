@@ -55,6 +55,20 @@ def rounded(value: Value) -> Approximate:
     return value if type(value) is Approximate else Approximate(real(value), context().prec)
 
 
+def _ordered(number: Real) -> Real:
+    """A number that is about to be compared or rounded, which a complex one and NaN cannot be."""
+    if number.imag or context().isnan(number):
+        raise ZeroDivisionError
+    return number.real
+
+
+def index_of(value: Value) -> int:
+    """A state, or a limit of a sum, which only an exact number can be."""
+    if type(value) is Approximate:
+        raise ZeroDivisionError
+    return int(value)
+
+
 def add(terms: list[Value]) -> Value:
     inexact = [term for term in terms if type(term) is Approximate]
     exact = sum((term for term in terms if type(term) is not Approximate), mpq(0))
@@ -90,7 +104,7 @@ def power(base: Value, exponent: Value) -> Value:
     if type(exponent) is not Approximate and exponent == 0:
         return mpq(1)
     if type(base) is not Approximate:
-        if base == 1 or (base == 0 and rounded(exponent).value > 0):
+        if base == 1 or (base == 0 and _ordered(rounded(exponent).value) > 0):
             return base
         if base == 0:
             raise ZeroDivisionError
@@ -125,6 +139,16 @@ def _check_magnitude(value: Real) -> None:
         raise PrecisionError("An exponent is too large to work with.")
 
 
+def _off_poles(function: Callable[..., Real], points: list[Real]) -> Real:
+    """The value of a special function. mpmath reports a pole as a ValueError."""
+    try:
+        return function(*points)
+    except Error:
+        raise
+    except ValueError as error:
+        raise ZeroDivisionError from error
+
+
 def apply(function: Callable[..., Real], args: list[Value]) -> Value:
     """A special function. Its sensitivity to inexact arguments is measured by nudging them."""
     ctx = context()
@@ -137,14 +161,14 @@ def apply(function: Callable[..., Real], args: list[Value]) -> Value:
         points = [rounded(x).value for x in args]
         for point in points:
             _check_magnitude(point)
-        value = function(*points)
+        value = _off_poles(function, points)
         if not inexact or not ctx.isfinite(value):
             return settled(value, correct)
         if not value:
             raise TooCoarse
         nudge = 1 - ctx.ldexp(1, -step)
         nudged = [x * nudge if type(arg) is Approximate else x for x, arg in zip(points, args, strict=True)]
-        change = function(*nudged) / value - 1
+        change = _off_poles(function, nudged) / value - 1
     return Approximate(value, max(0, correct - 1 - (max(0, ctx.mag(change) + step) if change else 0)))
 
 
@@ -152,7 +176,7 @@ def sign(value: Value) -> int:
     if type(value) is not Approximate:
         return gmpy2.sign(value)
     if value.correct >= 2:
-        return int(context().sign(value.value))
+        return int(context().sign(_ordered(value.value)))
     if context().prec < 2000:
         raise TooCoarse
     return 0  # Two sides that agree to 600 digits count as equal.
@@ -167,7 +191,7 @@ def _floor(value: Value) -> mpq:
         return mpq(value.numerator // value.denominator)
     if value.correct < context().mag(value.value) + 8:
         raise TooCoarse
-    close = mpq(int(context().nint(value.value)))
+    close = mpq(int(context().nint(_ordered(value.value))))
     return close - (sign(_difference(value, close)) < 0)
 
 
@@ -262,7 +286,7 @@ def _called(expression: Called) -> Node:
     function, argument = expression.args[0].function, compiled(expression.args[1])
 
     def node(scope: Scope) -> Value:
-        state = int(argument(scope))
+        state = index_of(argument(scope))
         try:
             result = function(state)
         except Error:
@@ -302,7 +326,12 @@ def compiled(expression: sp.Basic) -> Node:
         return _called(expression)
     if kind is Listed:
         entries, index = expression.args[0].args, compiled(expression.args[1])
-        return lambda scope: compiled(entries[k])(scope) if 0 <= (k := int(index(scope))) < len(entries) else mpq(0)
+
+        def entry(scope: Scope) -> Value:
+            place = index_of(index(scope))
+            return compiled(entries[place])(scope) if 0 <= place < len(entries) else mpq(0)
+
+        return entry
     if kind is sp.Piecewise:
         return _piecewise([(compiled(value), compiled(condition)) for value, condition in expression.args])
     if kind is sp.Contains:  # In the whole numbers.
@@ -345,9 +374,7 @@ def run(node: Node, values: Mapping[sp.Symbol, Any], bits: int, most: int = MAX_
 
     try:
         return until_accurate(attempt, bits, most)
-    except Error:
-        raise
-    except (ZeroDivisionError, ValueError, TypeError) as error:  # mpmath's poles, and complex comparisons
+    except ZeroDivisionError as error:  # The nodes raise it wherever a formula has no real value.
         raise UndefinedError("The formula divides by zero or has no real value here.") from error
     except NoConvergence as error:
         raise PrecisionError("A special function does not converge at these values.") from error
