@@ -113,6 +113,9 @@ class BirthDeath(QueueModel):
     def _arguments(self) -> dict[str, Any]:
         return dict(zip(("birth", "death", "servers", "capacity", "abandon"), self._rates.parts, strict=True))
 
+    def _at(self, values: Values) -> Rates:
+        return self._rates.at(values)
+
     def _solver(self, values: Values, shared: Shared) -> ProductForm:
         try:
             return ProductForm(ReachableStates(self._rates.at(values)))

@@ -28,6 +28,9 @@ class Question(Model):
         states = (x for x in self._arguments().values() if isinstance(x, sp.Expr))
         return self.queue._wholes().union(*(x.free_symbols for x in states))
 
+    def _check_values(self, values: Values) -> None:
+        self.queue._check_values(values)
+
     @property
     def _steady(self) -> Solvable:
         return self.queue

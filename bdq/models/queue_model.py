@@ -97,6 +97,13 @@ class QueueModel(Model):
         """
         return NumberPassage(self, start, target)
 
+    def _at(self, values: Values) -> object:
+        """The description that its solvers start from. Making it refuses senseless sizes and laws."""
+        return None
+
+    def _check_values(self, values: Values) -> None:
+        self._at(values)
+
     def _trace(self, values: Values) -> Trace:
         raise NotImplementedError
 

@@ -1,10 +1,11 @@
 """The derivative of a formula with branches.
 
 A branch for one value, such as ρ = 1, says nothing of the slope there. That is the limit of the general slope.
-Where two ranges meet, and where the formula is infinite, the derivative gets no branch.
+Where two ranges meet, where the formula is infinite, and where no limit is found, the derivative gets no branch.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import sympy as sp
 from sympy.core.relational import Relational
@@ -12,6 +13,7 @@ from sympy.core.relational import Relational
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.results.laurent import BINDING, is_void, limit
+from bdq.symbolic.special import attempt
 from bdq.symbolic.tidy import shortest, size
 from bdq.symbols import lam, mu, rho
 
@@ -22,7 +24,7 @@ Branches = list[tuple[sp.Expr, sp.Basic]]
 
 
 def _refusal(why: str) -> NoClosedForm:
-    return NoClosedForm(f"This derivative has no closed form: {why}. Use solve().")
+    return NoClosedForm(f"bdq finds no closed form for this derivative: {why}. Use solve().")
 
 
 def _branches(formula: sp.Expr) -> Branches:
@@ -37,9 +39,9 @@ def _each(function: Callable[[sp.Expr], sp.Expr], branches: Branches) -> Branche
 
 
 def _limit(formula: sp.Expr, key: sp.Symbol, root: sp.Expr) -> sp.Expr:
-    if size(formula) > _MAX_LIMIT or (found := limit(formula, key, root)) is None:
-        raise _refusal(f"its limit at {key} = {root} was not found")
-    return found
+    """nan where none is found, so that the general derivative stands, without this value."""
+    value = attempt(partial(limit, formula, key, root)) if size(formula) <= _MAX_LIMIT else None
+    return sp.nan if value is None else value
 
 
 def _short(formula: sp.Expr) -> sp.Expr:
@@ -93,19 +95,22 @@ class Derivative:
             raise _refusal(f"{self.by} stands in a function, or at the end of a sum, that has no known derivative")
         return found
 
-    def _solved(self, equation: sp.Eq) -> tuple[sp.Symbol, sp.Expr]:
+    def _solved(self, equation: sp.Eq) -> tuple[sp.Symbol, sp.Expr] | None:
         keys = sorted(equation.free_symbols - self.wholes, key=lambda x: (x not in self.speeds, x != rho, x.name))
         for key in keys:
             if (equation.lhs - equation.rhs).is_rational_function(key) and len(roots := sp.solve(equation, key)) == 1:
                 return key, roots[0]
-        raise _refusal(f"its limit where {equation.lhs} = {equation.rhs} was not found")
+        return None
 
     def _with_limits(self, branches: Branches, special: list[sp.Basic], path: Values) -> Branches:
         """``path`` holds the special values that have been put in already."""
         if not special:
             return branches
         first, *rest = special
-        key, root = self._solved(first)
+        solved = self._solved(first)
+        if solved is None:
+            return [(sp.nan, first), *self._with_limits(branches, rest, path)]
+        key, root = solved
         here = {x: value.subs(key, root) for x, value in path.items()} | {key: root}
         close = _each(lambda x: _limit(x, key, root), [(x, test.subs(key, root)) for x, test in branches])
         if not all(is_void(x) for x, _ in close):

@@ -31,7 +31,10 @@ def _root_series(root: Radical | Root, order: int) -> sp.Expr:
     x, found = sp.Dummy(), sp.S.Zero
     if isinstance(root, Radical):
         value = root.args[1]
-        (radical,) = (y for y in value.atoms(sp.Pow) if y.exp == sp.S.Half)
+        radicals = [y for y in value.atoms(sp.Pow) if y.exp == sp.S.Half]
+        if len(radicals) != 1:
+            raise _no_expansion()
+        radical = radicals[0]
         polynomial = (x - value) * (x - value.xreplace({radical: -radical}))
         found = sp.factor(value.xreplace({radical: sp.sqrt(sp.factor(radical.base.subs(rho, 0)))}).subs(rho, 0))
     else:
@@ -39,7 +42,7 @@ def _root_series(root: Radical | Root, order: int) -> sp.Expr:
     polynomial, at_rest = sp.numer(sp.cancel(sp.together(polynomial))), {x: found, rho: sp.S.Zero}
     slope = sp.factor(polynomial.diff(x).xreplace(at_rest))
     if slope == 0 or not found.is_rational_function() or sp.cancel(polynomial.xreplace(at_rest)) != 0:
-        raise ValueError
+        raise _no_expansion()
     for power in range(1, order + 1):
         error = sp.diff(polynomial.xreplace({x: found}), rho, power).xreplace({rho: sp.S.Zero}) / sp.factorial(power)
         found -= sp.factor(error / slope) * rho**power
@@ -70,15 +73,20 @@ def _by_primes(coefficient: sp.Expr) -> sp.Expr:
     return plain.xreplace({key: sp.Pow(*pair) for pair, key in keys.items()})
 
 
+def _no_expansion() -> NoClosedForm:
+    return NoClosedForm("bdq finds no expansion of this measure in powers of rho. Use solve().")
+
+
 def _expanded(expression: sp.Expr, order: int) -> sp.Expr:
     expression = expression.xreplace({lam: rho * mu})
+    roots = {x: _root_series(x, order + 1) for x in expression.atoms(Radical, Root)}
+    expression = expression.xreplace(roots)
+    if roots and expression.is_rational_function(rho):
+        return _taylor(expression, order)
     try:
-        roots = {x: _root_series(x, order + 1) for x in expression.atoms(Radical, Root)}
-        if (expression := expression.xreplace(roots)).is_rational_function(rho) and roots:
-            return _taylor(expression, order)
         found = sp.series(expression, rho, 0, order).removeO()
     except (NotImplementedError, ValueError, TypeError, sp.PoleError) as error:
-        raise NoClosedForm("This measure has no expansion in powers of rho. Use solve().") from error
+        raise _no_expansion() from error
     terms = sp.collect(sp.expand(found), rho, evaluate=False)
     return sp.Add(*(power * _by_primes(coefficient) for power, coefficient in terms.items()))
 

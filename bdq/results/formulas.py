@@ -1,19 +1,17 @@
 """The formulas that ``derive`` returns, and their evaluation."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, holds, leaves
-from bdq.arithmetic.precision import CancellationError, Real
+from bdq.arithmetic.evaluate import holds
 from bdq.arithmetic.roots import roots_in
 from bdq.arithmetic.sums import Sum
-from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableError, warn
 from bdq.core.expressions import substitute, symbol
-from bdq.core.measures import OF_ANY_TIME, Measure
+from bdq.core.measures import Measure
 from bdq.core.parameters import LOAD, Values, accepted, at, complete_load, read_values, require, show
 from bdq.core.progress import busy
 from bdq.export.equations import Equation, display
@@ -21,18 +19,19 @@ from bdq.export.printing import to_latex, to_text
 from bdq.export.roots import defined
 from bdq.export.steps import Steps, filled
 from bdq.export.text import latex_text
+from bdq.results.evaluation import Evaluation
 from bdq.results.expansion import expansion
 from bdq.results.overview import at_a_glance
 from bdq.results.protocol import Solvable
 from bdq.results.query import Part, Query
 from bdq.results.result import Result
 from bdq.results.slope_formulas import slope_formula
-from bdq.results.solution import Solution
 from bdq.results.verify import Verifier
 from bdq.results.worked import worked
-from bdq.symbolic.derivation import Derivation
+from bdq.symbolic.derivation import Derivation, Derived
+from bdq.symbolic.special import without_branches
 from bdq.symbolic.tidy import in_terms_of
-from bdq.symbols import lam, mu, n, rho, s, t, z
+from bdq.symbols import lam, mu, rho, s, t, z
 
 
 class Formulas(Result[sp.Expr]):
@@ -142,9 +141,25 @@ class Formulas(Result[sp.Expr]):
                 derived = self._derivation.of_state(measure.name, args, self._checked)
             else:
                 derived, part = self._derivation.measure(measure.name, args), part._replace(args=args)
-            self._verifier.formula(part, derived)
-            self._known[key] = derived.formula.replace(sp.Sum, Sum)
+            self._known[key] = self._verified(part, derived).replace(sp.Sum, Sum)
         return self._known[key]
+
+    def _verified(self, part: Part, derived: Derived) -> sp.Expr:
+        """The formula, once it has passed its check. If only its special values fail, it excludes these."""
+
+        def holds_at(test: sp.Basic, point: Values) -> bool:
+            return holds(test, self._verifier.values(point))
+
+        try:
+            self._verifier.formula(part, derived)
+        except NoClosedForm:
+            parameters = self._verifier.values({}).keys()
+            general = without_branches(derived, parameters, holds_at)
+            if general is None:
+                raise
+            self._verifier.formula(part, general)
+            return general.formula
+        return derived.formula
 
     def _checked(self, name: str, *args: sp.Expr) -> sp.Expr:
         return self._read(self.model._measures[name], args)
@@ -173,8 +188,8 @@ class Formulas(Result[sp.Expr]):
     def __getitem__(self, text: str) -> sp.Expr:
         return self._query(Query(text, self.model))
 
-    def evaluate(self, /, digits: int | None = None, **params: Any) -> "Evaluation":
-        """The values of the formulas, with the accuracy that `solve` has.
+    def evaluate(self, /, digits: int | None = None, **params: Any) -> Evaluation:
+        """The values of the formulas, with the accuracy that `solve` has, also at loads and sizes beyond its reach.
 
         Examples
         --------
@@ -238,7 +253,7 @@ class Formulas(Result[sp.Expr]):
             if query.text == "p0":
                 change |= in_terms_of(formula, sp.Symbol("p0"))
         if not rows:
-            raise NoClosedForm(f"There is no formula to show. {refusals[-1]}")
+            raise NoClosedForm(f"bdq finds no formula to show. {refusals[-1]}")
         return rows
 
     def _equations(self, measures: tuple[str, ...] | None = None, names: Any = None) -> list[Equation]:
@@ -280,72 +295,3 @@ class Formulas(Result[sp.Expr]):
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("model", "_given", "_fixed")} | {"_known": {}, "_others": {}}
-
-
-class Evaluation(Solution):
-    """A `Solution` whose numbers come from the formulas."""
-
-    _formulas: Formulas
-
-    def __init__(self, formulas: Formulas, values: Values, digits: int | None) -> None:
-        self._set(_formulas=formulas)
-        super().__init__(formulas.model, values, digits)
-
-    def _make_solver(self, model: Solvable) -> Solver:
-        solver = super()._make_solver(model)  # The same models are refused, in the same words.
-        return _FormulaSolver(self._formulas._other(model), self._values, solver)
-
-    def _value(self, part: Part, args: tuple[sp.Expr, ...], values: Values, bits: int) -> Real:
-        solver = self._solver(part.model)
-        if not (part.measure.of_state and isinstance(solver, _FormulaSolver)):
-            return super()._value(part, args, values, bits)
-
-        def solved(wanted: int) -> Real:
-            return Solution(part.model, self._values, None)._part(part, values, wanted)
-
-        try:
-            return _evaluated(solver.formulas._read(part.measure, part.args), values, bits, solved)
-        except (UndefinedError, CancellationError):  # 0/0 at a special value
-            special = solver.formulas._other(part.model, solver.free)
-            return _evaluated(special._read(part.measure, part.args), values, bits, solved)
-
-
-class _FormulaSolver(Solver):
-    def __init__(self, formulas: Formulas, values: Values, solver: Solver) -> None:
-        self.solver, self.warning = solver, solver.warning
-        # The formulas are for positive parameters and whole, ordered thresholds. Elsewhere, derive again.
-        free = {key: value for key, value in values.items() if key not in formulas._fixed}
-        odd = {key: value for key, value in free.items() if not value.is_positive or value is sp.oo}
-        sizes = {key: value for key, value in free.items() if key in formulas._derivation.wholes}
-        if not all(x.is_Integer for x in sizes.values()) or not holds(formulas.assumptions, values):
-            odd |= sizes
-            if not odd.keys() >= formulas.assumptions.free_symbols & free.keys():  # As in a threshold ⌈a/b⌉.
-                odd |= free
-        if odd.keys() & LOAD:
-            odd |= {key: value for key, value in free.items() if key in LOAD}
-        self.formulas, self.values, self.free = formulas._other(formulas.model, odd), values, free
-
-    def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
-        if not self.solver.is_stable and name not in OF_ANY_TIME:
-            return self.solver.measure(name, args, bits)
-        model = self.formulas.model
-        measure, values = model._measures[name], self.values
-        general, solved = args, partial(self.solver.measure, name, args)
-        if args and measure.argument != "k" and args[0] not in (0, sp.oo):
-            general = (n if measure.argument == "n" else sp.Symbol(f"~{measure.argument}", positive=True),)
-            values = values | {general[0]: args[0]}
-        if measure.argument == "z" and abs(args[0]) > 1:
-            size = self.solver.measure(name, (abs(args[0]),), 8)
-            if size == float("inf"):  # The closed form goes on beyond the radius of convergence.
-                return self.solver.measure(name, args, bits)
-        try:
-            return _evaluated(self.formulas._read(measure, general), values, bits, solved)
-        except (UndefinedError, CancellationError, NoClosedForm):  # 0/0 here, or no formula for a general n
-            return _evaluated(self.formulas._other(model, self.free)._read(measure, args), {}, bits, solved)
-
-
-def _evaluated(formula: sp.Expr, values: Values, bits: int, solved: Callable[[int], Real]) -> Real:
-    try:
-        return evaluate(formula, leaves(values), max(bits, 60), bits + 4000)
-    except CancellationError:  # Rounded terms never show an exact 0, but the solver knows one.
-        return solved(60) and evaluate(formula, leaves(values), max(bits, 60))

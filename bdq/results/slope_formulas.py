@@ -1,6 +1,7 @@
 """``diff(formula, parameter)`` as a formula. Each is held against difference quotients of the solver's numbers."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import sympy as sp
@@ -17,6 +18,8 @@ from bdq.results.query import Slope
 from bdq.results.slopes import counts, not_continuous
 from bdq.results.solution import Solution
 from bdq.results.verify import POINTS_PER_CASE, agree
+from bdq.symbolic.derivation import equation
+from bdq.symbolic.special import excluding
 from bdq.symbols import lam, mu, rho
 
 Formulas = Any  # The class stands above this file.
@@ -34,10 +37,10 @@ def slope_formula(formulas: Formulas, slope: Slope) -> sp.Expr:
         general = _freed(formulas, slope.by)
         derivative = Derivative(general._query(slope.query), slope.by, general._derivation.wholes)
         found = _put(general, derivative.formula, slope)
-        _check(general, slope, found, derivative.limits)
+        found = _checked(general, slope, found, derivative.limits)
         if general is not formulas:
             found = _put(formulas, found, slope)
-            _check(formulas, slope, found, [])
+            found = _checked(formulas, slope, found, [])
         formulas._known[key] = found
     return formulas._known[key]
 
@@ -66,8 +69,8 @@ def _put(formulas: Formulas, formula: sp.Expr, slope: Slope) -> sp.Expr:
     formula = substitute(formula, fixed)
     if formula.has(sp.nan, sp.zoo):
         raise UndefinedError(
-            f"The derivative of {slope.query.text} by {slope.by} has no formula{at(formulas._given)}: the value is"
-            " infinite, or has a kink or a special form there. Use solve(), or leave the parameter open."
+            f"bdq finds no formula for the derivative of {slope.query.text} by {slope.by}{at(formulas._given)}: "
+            "the value is infinite, or has a kink or a special form there. Use solve(), or leave the parameter open."
         )
     return formulas._derivation.combined(formula, {lam, mu} <= symbols - fixed.keys()).replace(sp.Sum, Sum)
 
@@ -99,23 +102,37 @@ def _onto(values: Values, special: Values) -> Values:
     return complete_load({key: x for key, x in (values | change).items() if key in kept or key not in LOAD})
 
 
-def _check(formulas: Formulas, slope: Slope, formula: sp.Expr, limits: list[Values]) -> None:
-    def passes(points: Iterable[Values], wanted: int, special: Values) -> bool:
-        count = 0
+def _checked(formulas: Formulas, slope: Slope, formula: sp.Expr, limits: list[Values]) -> sp.Expr:
+    """The formula, without the special values at which it could not be confirmed."""
+
+    def verdict(points: Iterable[Values], wanted: int, special: Values) -> bool | None:
+        """True if it passed, None if the derivative exists at no point, and False if the solver could not tell."""
+        passes, is_undecided = 0, False
         for point in {frozenset(x.items()): x for x in points}.values():
-            count += _passes(formulas, slope, formula, point, special)
-            if count == wanted:
+            try:
+                passes += _passes(formulas, slope, formula, point, special)
+            except PrecisionError:
+                is_undecided = True
+            if passes == wanted:
                 break
-        return count > 0
+        if passes:
+            return True
+        return False if is_undecided else None
+
+    def is_confirmed(wanted: int, special: Values) -> bool:
+        verdicts = [verdict(points, wanted, special) for points in cases]
+        return True in verdicts and False not in verdicts
 
     cases = list(_cases(formulas, slope))
-    checked = [passes(points, POINTS_PER_CASE, {}) for points in cases]
-    if not any(checked):
-        raise _failure(slope, "no values of the parameters were found at which to check it")
+    if not is_confirmed(POINTS_PER_CASE, {}):
+        raise _failure(slope, "no values of the parameters were found at which to check each of its cases")
+    unconfirmed = []
     for special in limits:
-        checked = [passes(points, 1, special) for points in cases]
-        if not any(checked) and len(special) == 1:  # Several special values at once may give no valid model.
-            raise _failure(slope, f"it could not be checked at {describe(special)}")
+        with suppress(NoClosedForm):
+            if is_confirmed(1, special):
+                continue
+        unconfirmed.append(equation(special))
+    return excluding(formula, unconfirmed)
 
 
 def _passes(formulas: Formulas, slope: Slope, formula: sp.Expr, point: Values, special: Values) -> bool:
@@ -125,7 +142,7 @@ def _passes(formulas: Formulas, slope: Slope, formula: sp.Expr, point: Values, s
         if not all(x.is_nonnegative for x in values.values()) or not holds(formulas.assumptions, values):
             return False
         true = Solution(formulas.model, values, None, Shared())._slope(slope, values, _BITS)
-    except (UnstableError, ModelError, PrecisionError):
+    except (UnstableError, ModelError):
         return False
     try:
         found = evaluate(formula, leaves(values), _BITS, most=_BITS + (20_000 if true else 400))

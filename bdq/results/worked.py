@@ -110,22 +110,22 @@ class _Checker:
                 raise NoClosedForm(f"The step for {to_text(line.sides[0])} fails at {describe(at)}, and is withheld.")
         return bool(states)
 
-    def _tries(self, line: Line, points: Iterable[Values]) -> list[bool]:
-        tried: list[bool] = []
+    def _passes(self, line: Line, points: Iterable[Values]) -> bool:
+        """Whether the line has held in some state at some point. One that fails anywhere raises."""
+        passes = 0
         for point in {frozenset(x.items()): x for x in points}.values():
             with suppress(UnstableError, ModelError, PrecisionError):
-                tried.append(self._holds(line, point))
-            if sum(tried) == _POINTS:
+                passes += self._holds(line, point)
+            if passes == _POINTS:
                 break
-        return tried
+        return passes > 0
 
     def checked(self, case: WorkedCase) -> Iterator[Step]:
         for step in case.steps:
             for line in step.lines:
-                if not (tried := self._tries(line, case.points)):
+                at_edges = (point for edge in case.edges for point in edge[:2])
+                if not (self._passes(line, case.points) or self._passes(line, at_edges)):
                     raise NoClosedForm(f"The step for {to_text(line.sides[0])} could not be checked, and is withheld.")
-                if not any(tried):
-                    self._tries(line, (x for edge in case.edges for x in edge[:2]))
             yield step
 
 
@@ -149,13 +149,17 @@ def worked(verifier: Verifier, derivation: Derivation, read: Read) -> Steps:
         steps += _Checker(verifier, read, case).checked(case)
     if not steps:
         raise NoClosedForm(
-            "There are no worked steps for this question. They need a queue that customers can enter, and in a "
+            "bdq has no worked steps for this question. They need a queue that customers can enter, and in a "
             "transient a symbolic t. A Queue has them only for GI/M/1, and for its times. "
             "Use bdq.latex for the results alone."
         )
     with suppress(NoClosedForm):  # Several cases have not yet told their special values.
         result("Ls" if "Ls" in model._measures else "mean")
     if specials:
-        prose = "Where {special}, a formula that reads 0/0 stands for its limit."
+        prose = (
+            "Where {special}, a formula may divide by zero. There the same steps apply with that value put in first."
+        )
         steps.append(Step("Special values", prose, {"special": sp.Or(*specials)}))
-    return Steps(tuple(with_glossary(steps)), partial(_names, STEADY | dict(model._measures)))
+    return Steps(
+        tuple(with_glossary(steps)), partial(_names, STEADY | dict(model._measures)), getattr(model, "_inputs", ())
+    )

@@ -39,7 +39,7 @@ def _split(factor: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     if _is_plain(factor):
         return factor, ONE
     base, exponent = factor.as_base_exp()
-    if factor.is_Pow and _is_plain(base):
+    if factor.is_Pow and _is_plain(base) and base != 0:
         whole = sp.floor(exponent.as_coeff_Add()[0])
         whole -= (whole + 16) // 64 * 64  # Large exponents that lie close together share a key too.
         if base.is_Rational and not exponent.is_Rational and abs(exponent.as_coeff_Add()[0]) > WRITTEN_OUT:

@@ -54,6 +54,14 @@ class Derivation:
     assumptions: sp.Basic = sp.true
     is_passage = False  # Then the condition is only that of a finite mean.
     top: sp.Expr = sp.oo  # No more than this are ever in the system.
+    inner: "Derivation | None" = None  # The derivation whose formulas this one only translates.
+
+    def covers(self, values: Values) -> bool:
+        """Whether the rates are proven to make sense at values that meet the ``assumptions``.
+
+        By default the assumptions say so themselves.
+        """
+        return self.inner is None or self.inner.covers(values)
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         raise NotImplementedError
@@ -80,7 +88,7 @@ class Derivation:
         return iter(())
 
     def pde(self) -> sp.Eq:
-        raise NoClosedForm("Only the transient of a BirthDeath with linear rates has a PDE.")
+        raise NoClosedForm("bdq gives a PDE only for the transient of a BirthDeath with linear rates.")
 
     def first_states(self, states: int) -> dict[str, Any] | None:
         """Options that cut the model off after so many states, if that leaves the low powers of rho as they are."""
@@ -94,7 +102,7 @@ class TimeDerivations:
         self.kind = kind
 
     def _refuse(self, *_: Any) -> Derivation:
-        raise NoClosedForm(f"A {self.kind} has no formulas for this question about time. Use solve().")
+        raise NoClosedForm(f"bdq has no formulas for this question about the time of a {self.kind}. Use solve().")
 
     transient: Callable[..., Derivation] = _refuse
     laplace: Callable[..., Derivation] = _refuse
@@ -104,7 +112,7 @@ class TimeDerivations:
 
 
 def no_quantile() -> NoClosedForm:
-    return NoClosedForm("This quantile has no closed form. Use solve().")
+    return NoClosedForm("bdq finds no closed form for this quantile. Use solve().")
 
 
 def check_order(order: sp.Expr) -> None:

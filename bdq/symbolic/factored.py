@@ -64,7 +64,8 @@ def _is_irreducible_on_a_line(polynomial: PolyElement) -> bool:
 def value_at(polynomial: PolyElement, point: Sequence[Any]) -> tuple[Any, Any]:
     """The value, and the sum of the sizes of the terms."""
     terms = [
-        math.prod((x**k for x, k in zip(point, powers, strict=True) if k), start=c) for powers, c in polynomial.items()
+        math.prod((x**k for x, k in zip(point, powers, strict=True) if k), start=int(c))
+        for powers, c in polynomial.items()
     ]
     return sum(terms), sum(map(abs, terms))
 

@@ -32,7 +32,7 @@ def coincidences(denominator: sp.Expr) -> set[sp.Expr]:
     if not denominator.free_symbols - {S}:
         return set()
     if any(sp.degree(x, S) > _MAX_DISCRIMINANT and x.free_symbols != {S} for x in factors):
-        raise NoClosedForm("The eigenvalues of this chain have no usable formula. Give its rates as numbers.")
+        raise NoClosedForm("bdq finds no usable formula for the eigenvalues of this chain. Give its rates as numbers.")
     gaps = [sp.resultant(x, y, S) for x, y in combinations(factors, 2)]
     gaps += [sp.discriminant(x, S) for x in factors if sp.degree(x, S) > 1]
     return {x for gap in gaps for x in can_vanish(sp.expand(gap))}

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import sympy as sp
+from gmpy2 import mpq
 
 from bdq.arithmetic.evaluate import evaluate
 from bdq.core.errors import Error
@@ -44,7 +45,7 @@ def _expanded(above: tuple[sp.Expr, ...], below: tuple[sp.Expr, ...], x: sp.Expr
     if form.has(*_UNWANTED):
         return None
     try:
-        found, true = (evaluate(f, {_X: sp.QQ(3, 10)}, 64) for f in (form, function))
+        found, true = (evaluate(f, {_X: mpq(3, 10)}, 64) for f in (form, function))
     except Error:
         return None
     return form if abs(found - true) <= 1e-15 * abs(true) else None

@@ -22,6 +22,7 @@ from bdq.export.steps import Step
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, check_order, infinite_mean, no_quantile
 from bdq.symbolic.draws import by_role, draws
 from bdq.symbolic.inversion import S, coincidences, inverse_laplace, with_symbols
+from bdq.symbolic.poles import can_vanish
 from bdq.symbolic.results import law_step, time_steps, with_roots
 from bdq.symbolic.tidy import Tidy, shortest
 from bdq.symbols import lam, mu, n, rho, s, t
@@ -37,7 +38,7 @@ class TooLarge(NoClosedForm):
 
 def _too_large() -> TooLarge:
     return TooLarge(
-        "Here formulas about time need a chain of a known, small size: up to 31 states with numbers for rates, "
+        "Here bdq's formulas about time need a chain of a known, small size: up to 31 states with numbers for rates, "
         "and 7 to 16 with symbols. Give values for its sizes and thresholds, or use solve()."
     )
 
@@ -74,6 +75,7 @@ class SmallChain(ChainState):
         if not all(x.is_Integer for x in rules.start) or any(x.rate.has(Called, t) for x in rules.rules):
             raise _too_large()
         self.rules, self.states, rows = rules, [rules.start], []
+        self.rates: set[sp.Expr] = set()  # Of each rule, in each state where it fires.
         for state in self.states:
             rows.append({} if self.meets(state, target) else self._row(state))
             self.states += [x for x in rows[-1] if x not in self.states]
@@ -107,6 +109,7 @@ class SmallChain(ChainState):
                     if not all(x.is_Integer for x in target):
                         raise _too_large()
                     if rate != 0 and target != state:
+                        self.rates.add(sp.sympify(rate))
                         row[target] = row.get(target, ZERO) + rate
         return row
 
@@ -135,6 +138,14 @@ class SmallChain(ChainState):
             return sp.true
         gaps = (x.xreplace(self._back) for x in coincidences(self._resolvent[1]))
         return sp.And(*(sp.Ne(*_sides(x)) for x in gaps))
+
+    @property
+    def is_never_stuck(self) -> sp.Basic:
+        """That no rate is 0 without which some states could not be left. 0 would then be one more eigenvalue."""
+        lowest = sp.Poly(self._resolvent[1], S).terms()[-1][1].xreplace(self._back)
+        of_rates = {factor for rate in self.rates for factor in can_vanish(rate)}
+        needed = [x for x in of_rates if sp.gcd(sp.numer(sp.together(lowest)), x).free_symbols]
+        return sp.And(*(sp.Ne(*_sides(x)) for x in needed))
 
     def weights(self, terms: Terms) -> list[sp.Expr]:
         def parts(state: State) -> Iterator[sp.Expr]:
@@ -175,6 +186,9 @@ class _Small(Derivation):
         loads = [point | dict.fromkeys(counts, sp.Integer(2 + k % 2)) for k, point in enumerate(loads)]
         self.points = [[{t: sp.Rational(k % 3 + 2, 7), s: sp.Rational(3, 7)} | x for k, x in enumerate(loads)]]
         self.tidy = Tidy(self.points[0][0], restore_lam=False)
+
+    def covers(self, values: Values) -> bool:
+        return all(rate.xreplace(values).is_positive for rate in self.chain.rates)
 
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
         """A `BirthDeath` calls its state n."""
@@ -243,7 +257,11 @@ class SmallLaw(_Small):
         return Derived(getattr(_SmallMeasures(self), name)(*args), self.points)
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
-        inverted = "Each root of that adds an exponential term." if self.rate is None else ""
+        inverted = (
+            "Each root of that may add an exponential term, times a polynomial if it is repeated."
+            if self.rate is None
+            else ""
+        )
         steps = [*self._opening(inverted), law_step("Solution", "Hence", checked, ("p0",), ("p", n), ("Ls",))]
         yield WorkedCase(with_roots(steps, self.points[0][0]), self.points[0])
 
@@ -259,8 +277,9 @@ class SmallPassage(_Small):
         if (certainty := self.p_finite()) == 0:
             raise ModelError("The target cannot be reached: no way leads from the start to a state that meets it.")
         self.condition = sp.sympify(certainty == 1)
+        self.assumptions, self._refusal = self.chain.is_never_stuck, None
         try:
-            self.assumptions, self._refusal = self.chain.distinct_poles, None
+            self.assumptions &= self.chain.distinct_poles
         except NoClosedForm as error:
             self._refusal = error
 

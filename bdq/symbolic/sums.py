@@ -13,6 +13,7 @@ import sympy as sp
 from bdq.arithmetic.majorants import SPECIAL, split_term
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed, fresh_index
+from bdq.symbolic.convergence import convergence
 from bdq.symbolic.naming import named
 from bdq.symbolic.poles import can_vanish
 from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm, is_polynomial, polynomial_factors
@@ -147,7 +148,7 @@ class Sums:
         remainder = left.as_expr() + kept
         if divisors and self.end is not sp.oo and (remainder != 0 or self.open_sums):
             return self._unevaluated(weight)  # Better one sum than a sum and a special case.
-        if self.end is not sp.oo or (rank == Q.degree() and self.term.convergence().has(sp.Eq)):
+        if self.end is not sp.oo or (rank == Q.degree() and convergence(self.term).has(sp.Eq)):
             notes.nonzero.update(divisors)
         edge = g * Q.as_expr()
         total = -edge.xreplace({n: self.low})

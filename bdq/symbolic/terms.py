@@ -1,4 +1,4 @@
-"""Closed forms of the product r(low) r(low+1) ... r(n-1), and whether its sum converges."""
+"""Closed forms of the product r(low) r(low+1) ... r(n-1)."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -6,7 +6,6 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.periods import is_erratic, period_of, residues
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import MAX_FACTORIAL, Listed, fresh_index, too_large
 from bdq.symbolic.regions import Region
@@ -179,44 +178,6 @@ class ProductTerm:
         if self.rest != 1:
             result *= sp.Product(self.rest.xreplace({n: index}), (index, self.low, state - 1))
         return power(scale, count) * result
-
-    def convergence(self) -> sp.Basic:
-        """When Σ u(n) converges: the ratio test, and Gauss's test where the ratio tends to 1."""
-        rest = self.rest
-        degree, scale = sum(self.rising.values(), sp.S.Zero) + sum(self.falling.values()), self.scale
-        drift = sum((a * e for a, e in self.rising.items()), sp.S.Zero) - sum(b * e for b, e in self.falling.items())
-        scale *= (-1) ** sum(self.falling.values(), sp.S.Zero)
-        for base, times in polynomial_factors(rest) if rest != 1 else ():
-            if not is_polynomial(base) or times.has(n):
-                return self._limit_test()
-            lead, following = sp.Poly(base, n).all_coeffs()[:2]
-            degree, scale = degree + times * sp.degree(base, n), scale * lead**times
-            drift += times * following / lead
-        condition = sp.Or(below(scale, 1), sp.And(sp.Eq(scale, 1), below(sp.expand(drift), -1)))
-        condition = sp.Or(below(degree, 0), sp.And(sp.Eq(degree, 0), condition))
-        for order in range(1, 1 + max((sp.degree(e, n) for e in self.growth.values()), default=0)):
-            base = sp.Mul(*(b ** sp.Poly(e, n).nth(order) for b, e in self.growth.items()))
-            rate = sp.expand_log(sp.log(base))
-            left, right = (rate, 0) if not rate.has(sp.log) or rate.is_number else (base, 1)
-            condition = sp.Or(below(left, right), sp.And(sp.Eq(left, right), condition))
-        return condition
-
-    def _limit_test(self) -> sp.Basic:
-        """The ratio test where a limit other than 1 can be found; otherwise the definition itself."""
-        x, period = sp.Dummy(positive=True), period_of(self.ratio)
-        ratio = sp.Mul(*residues(self.ratio, period)) if 1 < period <= WRITTEN_OUT else self.ratio
-        if 1 < period <= WRITTEN_OUT and not ratio.has(n):  # Each period brings this factor.
-            return below(ratio, 1)
-        try:
-            limit = sp.nan if is_erratic(ratio) else sp.limit(ratio.xreplace({n: x}), x, sp.oo)
-        except (NotImplementedError, ValueError, TypeError, sp.PoleError):
-            limit = sp.nan
-        if limit is sp.oo:
-            return sp.false
-        if limit != 1 and not limit.has(sp.nan, sp.zoo, sp.oo, sp.Limit, sp.AccumBounds, sp.Piecewise):
-            return below(limit, 1)
-        index = fresh_index(self.ratio, self.low)
-        return sp.Lt(sp.Sum(self.at(index), (index, self.low, sp.oo)), sp.oo, evaluate=False)
 
 
 def _duplicated(state: sp.Expr, a: sp.Rational) -> sp.Expr:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import sympy as sp
 
 from bdq.arithmetic.evaluate import holds
-from bdq.core.errors import Error, ModelError, NoClosedForm, UndefinedError
+from bdq.core.errors import Error, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.parameters import Values, complete_load
 from bdq.core.rates import Rates
@@ -19,6 +19,7 @@ from bdq.symbolic.birth_death.steady import WeightSums
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
 from bdq.symbolic.draws import by_role
 from bdq.symbolic.poles import can_vanish, denominators, is_singular, special_values
+from bdq.symbolic.special import attempt, excluding
 from bdq.symbolic.terms import below
 from bdq.symbolic.tidy import Tidy
 from bdq.symbols import lam, mu, n, rho, s, t, z
@@ -40,6 +41,20 @@ def is_met(condition: sp.Basic, point: Values) -> bool:
         return bool(condition.has(sp.Sum) or holds(condition, _TYPICAL | point))
     except Error:
         return False
+
+
+def _either(test: sp.Basic, if_true: sp.Basic, if_false: sp.Basic) -> sp.Basic:
+    return test | if_false if if_true is sp.true else (~test & if_false) | (test & if_true)
+
+
+def _without_zero_powers(rates: Rates) -> Rates:
+    """0^n, which is left of q^n at q = 0, is a threshold."""
+
+    def as_threshold(rate: sp.Expr) -> sp.Expr:
+        powers = (x for x in rate.atoms(sp.Pow) if x.base == 0 and x.has(n))
+        return rate.xreplace({x: sp.Piecewise((0, x.exp > 0), (1, True)) for x in powers})
+
+    return replace(rates, birth=as_threshold(rates.birth), service=as_threshold(rates.service))
 
 
 @dataclass
@@ -75,16 +90,24 @@ class Case:
                     failure = failure or error
                 else:
                     return points[index:]
-        return failure or ModelError(f"No values of the parameters satisfy {self.owner.plan.assumptions}.")
+        return failure or NoClosedForm(
+            f"bdq finds no values of the parameters that satisfy {self.owner.plan.assumptions}. "
+            "Give values for the thresholds to derive(), or use solve()."
+        )
 
     @property
     def points(self) -> list[Values]:
         """Points with long pieces, from the first at which the rates are valid. Perhaps there is none."""
         return [] if isinstance(self._search, Error) else self._search
 
+    def _is_valid(self, point: Values) -> bool:
+        return attempt(partial(self.owner.validate, point)) is not None
+
     @cached_property
     def chain(self) -> WeightSums:
-        light = min(self.points[:6], key=lambda point: point.get(rho, 0))
+        first = self.points[0]
+        by_load = sorted(self.points[:6], key=lambda point: point.get(rho, 0))
+        light = next(point for point in by_load if point is first or self._is_valid(point))
         pieces, parameters = len(self.layout.pieces), len(self.owner.keys)
         crowded = parameters > 2 and (pieces > 2 or (pieces == 2 and (parameters > 5 or len(self.owner.cases) > 1)))
         tidy = Tidy(_TYPICAL | light, self.owner.restore_lam, crowded=crowded)
@@ -95,30 +118,71 @@ class Case:
         return chain
 
     def _special(self, divisor: sp.Expr, domain: sp.Basic = sp.true) -> tuple[Values, "Case"] | None:
-        """The case again where a divisor is 0, if the model makes sense there."""
+        """The case again where a divisor is 0, unless the model makes no sense there."""
         for change in special_values(divisor, self.layout.region, self.owner.keys):
             if (key := frozenset(change.items())) not in self._specials:
                 values = {x: y.xreplace(change) for x, y in self.values.items()} | change
                 self._specials[key] = replace(self, layout=self.layout.at(change), values=values)
-            if any(is_met(domain, point) for point in self._specials[key].points):
-                return change, self._specials[key]
+            case = self._specials[key]
+            points = attempt(partial(getattr, case, "points"))
+            if points is None or any(is_met(domain, point) for point in points):
+                return change, case
         return None
 
     @cached_property
-    def condition(self) -> sp.Basic:
-        """When the sums converge. Where a leading coefficient is 0, the rates have another degree."""
-        condition = self.chain.convergence()
-        for change, case in filter(None, map(self._special, self.chain.leading_factors())):
+    def _stability(self) -> tuple[sp.Basic, sp.Basic]:
+        """The condition, and the values for which it is known.
+
+        Where a critical factor is 0, the rates have another degree or the chain ends, so it is worked out again.
+        """
+        condition, known = self.chain.stability(), sp.true
+        for change, case in filter(None, map(self._special, self.chain.critical_factors())):
             there = equation(change)
+            special = attempt(partial(getattr, case, "_stability"))
+            if special is None:
+                known &= ~there
+                continue
+            condition_there, known_there = special
+            known &= known_there is sp.true or ~there | known_there
             if condition is sp.true:
-                condition = ~there | case.condition
-            elif is_singular(condition, case.points[0]) or condition.xreplace(change) != case.condition:
-                condition = (~there & condition) | (there & case.condition)
-        return condition
+                condition = ~there | condition_there
+            elif is_singular(condition, case.points[0]) or not case._has_condition(condition, change):
+                condition = _either(there, condition_there, condition)
+        return condition, known
+
+    def _has_condition(self, general: sp.Basic, change: Values) -> bool:
+        """Whether the general condition is that of this special case too, given that its death rates are positive."""
+        special = general if general.has(sp.Sum) else general.xreplace(change)
+        if self.condition is sp.true and isinstance(special, sp.StrictLessThan):
+            margin = special.rhs - special.lhs
+            return any(sp.cancel(margin / x.death).is_positive for x in self.layout.pieces[:1] if x.end == 1)
+        return bool(special == self.condition)
+
+    @property
+    def condition(self) -> sp.Basic:
+        return self._stability[0]
+
+    @property
+    def assumptions(self) -> sp.Basic:
+        """It excludes the special values at which the condition could not be worked out."""
+        return self._stability[1]
 
     @cached_property
     def _opened(self) -> "Case":
         return replace(self, open_sums=True)
+
+    def _needs_branch(self, formula: sp.Expr, needs_stability: bool) -> bool:
+        """Whether a general formula has no value in this special case, although the measure has one."""
+        if needs_stability and not any(is_met(self.condition, x) for x in self.points):
+            return False
+        return is_singular(formula, self.points[0])
+
+    def _branch(
+        self, change: Values, name: str, args: tuple[sp.Expr, ...], room: float, covered: tuple[sp.Expr, ...]
+    ) -> Derived:
+        """The measure in this special case, to which the ``change`` leads."""
+        args, covered = (tuple(sp.sympify(x.xreplace(change)) for x in part) for part in (args, covered))
+        return self.measure(name, args, room, covered)
 
     def measure(self, name: str, args: tuple[sp.Expr, ...], room: float, covered: tuple[sp.Expr, ...] = ()) -> Derived:
         """The measure, derived again wherever it divides by zero. The ``covered`` divisors have had their turn."""
@@ -131,34 +195,35 @@ class Case:
         divisors = {x for part in (*chain.notes.nonzero, *denominators(in_terms)) for x in can_vanish(part)}
         divisors = {x for x in divisors if not chain.notes.signed.get(x)}
         domain = sp.And(chain.convergence(*args) if name == "pgf" else True)
-        specials, needs_stability = [], name not in chain.unconditional
+        specials, unsolved, needs_stability = [], [], name not in chain.unconditional
         for divisor in sorted(divisors - {x for part in covered for x in can_vanish(part)}, key=sp.default_sort_key):
             if not divisor.free_symbols <= allowed or (needs_stability and self._is_unstable_at(divisor, domain)):
                 continue
             if special := self._special(divisor, domain):
                 change, case = special
-                matters = not needs_stability or any(is_met(case.condition, x) for x in case.points)
-                if is_singular(in_terms, case.points[0]) and matters:
+                is_needed = attempt(partial(case._needs_branch, in_terms, needs_stability))
+                if is_needed is None:
+                    unsolved.append(equation(change))
+                elif is_needed:
                     specials.append((divisor, change, case))
         pairs, points, edges = [], [self.points], [] if self.values else list(self.edges)
         if 2 ** len(specials) > room and not self.open_sums:
-            formula, more, _ = self._opened.measure(name, args, room, covered)
-            pairs.append((formula, sp.Or(*(equation(change) for _, change, _ in specials))))
-            points, edges = points + more[1:], edges + [case.points for *_, case in specials]
+            anywhere = sp.Or(*(equation(change) for _, change, _ in specials))
+            opened = attempt(partial(self._opened.measure, name, args, room, covered))
+            if opened is None:
+                unsolved.append(anywhere)
+            else:
+                pairs.append((opened.formula, anywhere))
+                points, edges = points + opened.points[1:], edges + [case.points for *_, case in specials]
             specials = []
         for divisor, change, case in specials:
-            try:
-                own = (tuple(sp.sympify(x.xreplace(change)) for x in part) for part in (args, covered))
-                formula, more, _ = case.measure(name, next(own), room, next(own))
-            except UndefinedError:
-                continue
-            if (
-                formula is sp.oo and value.is_Piecewise and value.args[-1][0] is sp.oo
-            ):  # The general formula says so already.
-                continue
-            pairs.append((formula, equation(change)))
-            points, covered = points + more, (*covered, divisor)
-        return Derived(joined([*pairs, (general, True)]), points, tuple(edges))
+            branch = attempt(partial(case._branch, change, name, args, room, covered))
+            if branch is None:
+                unsolved.append(equation(change))
+            elif not (branch.formula is sp.oo and value.is_Piecewise and value.args[-1][0] is sp.oo):
+                pairs.append((branch.formula, equation(change)))
+                points, covered = points + branch.points, (*covered, divisor)
+        return Derived(joined([*pairs, (excluding(general, unsolved), True)]), points, tuple(edges))
 
     def _is_unstable_at(self, divisor: sp.Expr, domain: sp.Basic) -> bool:
         """Whether the divisor is 0 just on the edge of convergence, as 1 - rho is."""
@@ -184,6 +249,7 @@ class Cases(Derivation):
         **options: Any,
     ) -> None:
         refuse_functions(rates)
+        rates = _without_zero_powers(rates)
         others = sp.Tuple(*extras).free_symbols
         change = in_rho(rates.parameters | others) if in_load or rho in rates.parameters | others else {}
         self.extras = [x.xreplace(change) for x in extras]
@@ -202,8 +268,13 @@ class Cases(Derivation):
             prove_layout(self.rates, case.layout)
         self.points = [case.points for case in self.cases]
         self.tests = [sp.And(*map(inequality, x.layout.region.beyond(self.plan.region))) for x in self.cases]
-        # A case without valid rates, or one that could not be checked, is ruled out by the assumptions.
-        self.assumptions = sp.And(self.plan.assumptions, len(self.cases) == len(layouts) or sp.Or(*self.tests))
+        self._is_complete = len(self.cases) == len(layouts)
+
+    @cached_property
+    def assumptions(self) -> sp.Basic:
+        """A case without valid rates, or one that could not be checked, is ruled out."""
+        in_a_case = self._is_complete or sp.Or(*self.tests)
+        return sp.And(self.plan.assumptions, in_a_case, *(case.assumptions for case in self.cases))
 
     @cached_property
     def condition(self) -> sp.Basic:

@@ -8,12 +8,12 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.ends import Ends
-from bdq.core.errors import NoClosedForm
+from bdq.core.errors import Error, NoClosedForm
 from bdq.core.expressions import Listed
 from bdq.core.parameters import Values
 from bdq.core.rates import Rates
 from bdq.export.steps import Line, Step, quantity
-from bdq.symbolic.birth_death.cases import Cases
+from bdq.symbolic.birth_death.cases import Cases, is_met
 from bdq.symbolic.birth_death.disciplines import OtherOrder
 from bdq.symbolic.birth_death.first_passage import first_passage
 from bdq.symbolic.birth_death.impatience import Impatient
@@ -32,6 +32,7 @@ from bdq.symbolic.birth_death.time_steps import (
 from bdq.symbolic.birth_death.transient import OneWayLaplace, TransientDerivation
 from bdq.symbolic.birth_death.transient_steps import transient_meanings, transient_steps
 from bdq.symbolic.birth_death.waiting import WaitingFormulas
+from bdq.symbolic.convergence import growth_of
 from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivations, WorkedCase
 from bdq.symbolic.results import with_roots
 from bdq.symbolic.small_chain import SmallLaw, TooLarge
@@ -48,6 +49,14 @@ class _Worked(Cases):
     def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:
         """What the names that the steps bring in stand for."""
         raise NotImplementedError
+
+    def covers(self, values: Values) -> bool:
+        """A birth rate that is 0 in one state, by coincidence, may end the chain against the condition."""
+        try:
+            reachable = self.validate(values)
+        except Error:
+            return False
+        return reachable.top is None or is_met(self.condition, values)
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         for case, test in zip(self.cases, self.tests, strict=True):
@@ -112,6 +121,13 @@ class WaitingDerivation(_Worked):
 
 
 class _WorkedTransient(TransientDerivation):
+    def __init__(self, times: "BirthDeathTimes", start: sp.Expr, time: sp.Expr) -> None:
+        super().__init__(times.rates, start, time)
+        self.times = times
+
+    def covers(self, values: Values) -> bool:
+        return self.times.is_regular(self.start, values)
+
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         if self.time == t:
             steps = (x for x in transient_steps(self, checked) if x.prose)
@@ -121,9 +137,14 @@ class _WorkedTransient(TransientDerivation):
 class _WorkedLaplace(Derivation):
     """``top`` is None where it depends on the order of thresholds."""
 
-    def __init__(self, inner: Derivation, rates: Rates, start: sp.Expr, top: sp.Expr | None, solve: Solve) -> None:
-        self.inner, self.rates, self.start, self.last, self.solve = inner, rates, start, top, solve
+    inner: Derivation
+
+    def __init__(self, inner: Derivation, times: "BirthDeathTimes", start: sp.Expr, top: sp.Expr | None) -> None:
+        self.inner, self.times, self.start, self.last = inner, times, start, top
         self.wholes, self.points, self.assumptions = inner.wholes, inner.points, inner.assumptions
+
+    def covers(self, values: Values) -> bool:
+        return self.times.is_regular(self.start, values)
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         return self.inner.measure(name, args)
@@ -135,9 +156,16 @@ class _WorkedLaplace(Derivation):
         return found._replace(formula=found.formula / rate)
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
-        points = self.points[0]
-        steps = laplace_steps(self.rates, self.start, self.last, points, checked)
-        yield WorkedCase(with_roots(steps, points[0]), points, numbers=step_numbers(self.rates, Ends(), self.solve))
+        points, rates = self.points[0], self.times.rates
+        steps = laplace_steps(rates, self.start, self.last, points, checked)
+        yield WorkedCase(with_roots(steps, points[0]), points, numbers=step_numbers(rates, Ends(), self.times.solve))
+
+
+def _is_never_negative(rate: sp.Expr) -> bool:
+    """Whether the terms of a rate show that. A sine stands as (u - 1)/(u + 1), which fills its range for u > 0."""
+    waves = {wave: sp.Dummy(positive=True) for wave in rate.atoms(sp.sin, sp.cos)}
+    bounded = rate.xreplace({wave: (u - 1) / (u + 1) for wave, u in waves.items()})
+    return bool(sp.together(bounded).expand(numer=True).is_nonnegative)
 
 
 class BirthDeathTimes(TimeDerivations):
@@ -146,9 +174,20 @@ class BirthDeathTimes(TimeDerivations):
     def __init__(self, rates: Rates, check: Callable[..., Any], solve: Solve) -> None:
         self.rates, self.check, self.solve = rates, check, solve
 
+    def is_regular(self, start: sp.Expr, values: Values) -> bool:
+        """Whether it is proven that no rate is negative on the way from the start, and that nothing explodes."""
+        try:
+            rates = self.rates.at({key: value for key, value in values.items() if key != t})
+            if t in rates.parameters:
+                return _is_never_negative(rates.birth) and _is_never_negative(rates.service)
+            reachable = self.check(rates, int(start.xreplace(values)), drains=False)
+        except Error:
+            return False
+        return reachable.top is not None or growth_of(rates.birth) <= 1
+
     def transient(self, start: sp.Expr, time: sp.Expr) -> Derivation:
         try:
-            return _WorkedTransient(self.rates, start, time)
+            return _WorkedTransient(self, start, time)
         except NoClosedForm:
             with suppress(TooLarge):
                 return SmallLaw(self.rates.as_rules(start), time=time)
@@ -160,7 +199,7 @@ class BirthDeathTimes(TimeDerivations):
             return SmallLaw(rates.as_rules(start), rate=rate)
         if 0 in (rates.birth, rates.death):
             top = start if rates.birth == 0 else rates.capacity
-            return _WorkedLaplace(OneWayLaplace(rates, start, rate), rates, start, top, self.solve)
+            return _WorkedLaplace(OneWayLaplace(rates, start, rate), self, start, top)
         above, lower = from_start(rates, start)
         states = start, *([] if rates.capacity is sp.oo else [rates.capacity, rates.capacity - start])
         cases = Cases(
@@ -173,7 +212,7 @@ class BirthDeathTimes(TimeDerivations):
             above_zero=False,
         )
         tops = {start + case.layout.top for case in cases.cases}
-        return _WorkedLaplace(cases, rates, start, tops.pop() if len(tops) == 1 else None, self.solve)
+        return _WorkedLaplace(cases, self, start, tops.pop() if len(tops) == 1 else None)
 
     def passage(self, start: sp.Expr, ends: Ends) -> Derivation:
         return first_passage(self.rates, start, ends, self.solve)

@@ -38,7 +38,8 @@ class OtherOrder(WaitingFormulas):
             or not self.region.implies(first - last.low)
         ):
             raise NoClosedForm(
-                f"Beyond the mean, '{self.discipline}' has formulas only if the rates are constant while customers "
+                f"Beyond the mean, bdq has formulas for '{self.discipline}' only if the rates are constant while "
+                "customers "
                 "wait, without a capacity or abandonment. Use solve()."
             )
         return last.birth, last.death
@@ -65,7 +66,9 @@ class OtherOrder(WaitingFormulas):
         return self.by_place(order).xreplace({PLACE: self.stages}) if self.single or self.has_queue else ZERO
 
     def _refuse(self) -> NoReturn:
-        raise NoClosedForm(f"Under '{self.discipline}', this time has formulas for its moments only. Use solve().")
+        raise NoClosedForm(
+            f"Under '{self.discipline}', bdq has no formula for this measure. Read the moments, or use solve()."
+        )
 
     def lst(self, s: sp.Expr) -> sp.Expr:
         if self.discipline != "lcfs":

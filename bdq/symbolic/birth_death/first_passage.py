@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.ends import Ends
-from bdq.core.errors import NoClosedForm
+from bdq.core.errors import Error, NoClosedForm
 from bdq.core.measures import OF_ANY_TIME
 from bdq.core.parameters import Values
 from bdq.core.parser import indicator
@@ -45,12 +45,23 @@ class PassageDerivation(Derivation):
         self.condition = self.cases.condition if counts is None else sp.sympify(counts == (1, 1))
         self.wholes, self.points, self.assumptions = self.cases.wholes, self.cases.points, self.cases.assumptions
 
-    def _validate(self, point: Values) -> None:
-        values = dict.fromkeys(self.rates.parameters, sp.Integer(2)) | point
-        ends = Ends(*(x if x is None else int(x.xreplace(values)) for x in self.ends))
-        time = self.solve(self.rates.at(values), int(self.start.xreplace(values)), ends)
+    def _validate(self, point: Values) -> Any:
+        time = self._time_at(point)
         if self.counts is None and not time.ends and time.process.top is not None:
             raise Stuck
+        return time
+
+    def covers(self, values: Values) -> bool:
+        """A rate of 0 may make the passage another one, which is certain or not against the condition."""
+        try:
+            return bool(self._time_at(values).is_stable == is_met(self.condition, values))
+        except Error:
+            return False
+
+    def _time_at(self, point: Values) -> Any:
+        values = dict.fromkeys(self.rates.parameters, sp.Integer(2)) | point
+        ends = Ends(*(x if x is None else int(x.xreplace(values)) for x in self.ends))
+        return self.solve(self.rates.at(values), int(self.start.xreplace(values)), ends)
 
     def _cases(self, *, in_load: bool) -> Cases:
         if self.counts is None:
@@ -94,8 +105,12 @@ class PassageDerivation(Derivation):
         odds = self._escape
         chance = odds.measure("p_ends", (ONE, ZERO)).formula
         formula = joined([(chance, odds.condition), (ONE, sp.true)]) if odds.condition is not sp.true else chance
-        escaping = ([x for x in points if is_met(odds.condition, x)] for points in odds.points)
-        return Derived(weight * formula, self.points, tuple(escaping))
+        escaping = [[x for x in points if is_met(odds.condition, x)] for points in odds.points]
+        if not any(escaping):
+            raise NoClosedForm(
+                "bdq finds no values at which to check the chance that this passage never ends. Use solve()."
+            )
+        return Derived(weight * formula, [*self.points, *filter(None, escaping)])
 
     def _by_transient(self, name: str, time: sp.Expr) -> Derived | None:
         """Where the chain never leaves the target's side again, the distribution is that of the transient."""
@@ -186,8 +201,8 @@ def first_passage(rates: Rates, start: sp.Expr, ends: Ends, solve: Solve) -> Der
             with suppress(TooLarge):
                 return _small(rates, start, ends)
             raise NoClosedForm(
-                "The chain can get stuck on the way. That has formulas if the state 0 absorbs, or if the chain is "
-                "small. Use solve()."
+                "The chain can get stuck on the way. bdq has formulas for that if the state 0 absorbs, or if the chain "
+                "is small. Use solve()."
             )
         general = partial(PassageDerivation, rates, start, Ends(ZERO, ends.high), solve, Ends(0, 1))
     with suppress(TooLarge):

@@ -81,7 +81,10 @@ class LaplaceFormulas(WeightSums):
     def convergence(self, point: sp.Expr = ONE) -> sp.Basic:
         return sp.true
 
-    def leading_factors(self) -> list[sp.Expr]:
+    def stability(self) -> sp.Basic:
+        return sp.true
+
+    def critical_factors(self) -> list[sp.Expr]:
         return []
 
     def _ranges(self, recurrence: Recurrence) -> Iterator[_TransformedRange]:
@@ -154,7 +157,9 @@ class LaplaceFormulas(WeightSums):
                     else (f(first) * law(first), ONE)
                 )
                 if last is sp.oo and any(len(x.ap) > 1 for x in term.atoms(sp.hyper)):
-                    raise NoClosedForm("This sum of transforms has no usable form. Read p(n), or use solve().")
+                    raise NoClosedForm(
+                        "bdq finds no usable form for this sum of transforms. Read p(n), or use solve()."
+                    )
                 if first != last:  # A finite geometric sum would have a special value.
                     term = self.over(term, index, first, last) if last is sp.oo else sp.Sum(term, (index, first, last))
                 parts.append(factor * term)

@@ -40,6 +40,15 @@ class Piece:
     def ratio(self) -> sp.Expr:
         return self.birth / self.death.xreplace({n: n + 1})
 
+    @property
+    def first_birth(self) -> sp.Expr:
+        return self.birth.xreplace({n: self.low})
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether no birth leads into it, as happens at a special value."""
+        return bool(_vanishing(self.first_birth) == 0)
+
     def is_first_step_of(self, birth: sp.Expr, death: sp.Expr) -> bool:
         """Whether it is the step from 0 to 1, and these smooth rates hold there too, as mu + (n - 1) theta does."""
         if (self.low, self.end) != (0, 1) or birth == 0 or not all(x.is_rational_function(n) for x in (birth, death)):
@@ -74,13 +83,17 @@ class Layout:
         return replace(self, order=tuple(dict.fromkeys([*self.order, end])), pieces=pieces)
 
     def at(self, values: Values) -> "Layout":
+        """At special values. If these close a piece, the chain ends there."""
+
         def put(*parts: sp.Expr) -> Iterator[sp.Expr]:
             return (sp.sympify(x.xreplace(values)) for x in parts)
 
         pieces = tuple(Piece(*put(x.low, x.end, x.birth, x.death)) for x in self.pieces)
-        return Layout(
-            self.region.at(values), tuple(dict.fromkeys(put(*self.order))), pieces, *put(self.top, self.offered)
-        )
+        region, order = self.region.at(values), tuple(dict.fromkeys(put(*self.order)))
+        for index, piece in enumerate(pieces):
+            if piece.is_closed and region.implies(piece.end - piece.low - 1):
+                return Layout(region, order[: order.index(piece.low) + 1], pieces[:index], piece.low)
+        return Layout(region, order, pieces, *put(self.top, self.offered))
 
 
 def inequality(gap: sp.Expr) -> sp.Basic:

@@ -233,7 +233,9 @@ class VaryingLinear(Linear):
         if self.is_closed:
             return super().p(state)
         if not (state.is_Integer and state <= WRITTEN_OUT // 6):
-            raise NoClosedForm("With these rates, p(n) has a formula for n up to 5 only. Read pgf(z), or use solve().")
+            raise NoClosedForm(
+                "With these rates, bdq has a formula for p(n) for n up to 5 only. Read pgf(z), or use solve()."
+            )
         # The logarithm of the factor has the coefficient ∫ b E D^(k-1)/(1 + D)^(k+1) at z^k.
         keys = {k: sp.Dummy() for k in range(1, state + 1)}
         series = self.foot**self.start * sp.exp(sp.Add(*(key * z**k for k, key in keys.items())))

@@ -30,6 +30,7 @@ from bdq.symbolic.birth_death.walks import Reflected
 from bdq.symbolic.combinations import flat
 from bdq.symbolic.derivation import check_order
 from bdq.symbolic.inversion import S, inverse_laplace
+from bdq.symbolic.poles import can_vanish
 from bdq.symbolic.regions import Region
 from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm
 from bdq.symbols import lam, mu, n, rho, t
@@ -86,6 +87,13 @@ class PassageFormulas(TimeFormulas):
         own = self.ahead[-state - 1] if state.is_negative else sp.Tuple(self.rates.birth, self.rates.death)
         birth, death = own.xreplace({n: state}).replace(sp.Min, least)
         return birth, death
+
+    def critical_factors(self) -> list[sp.Expr]:
+        """Also those at whose zeros a step towards the target cannot be taken."""
+        rates = [piece.death.xreplace({n: piece.low + 1}) for piece in self.pieces]
+        rates += [self.rates_at(0)[1], *(towards for _, towards in self.ahead)]
+        factors = (factor for rate in rates for factor in can_vanish(rate))
+        return list(dict.fromkeys([*super().critical_factors(), *factors]))
 
     def _steps(self, total: Callable[[], sp.Expr], own: Callable[[int], sp.Expr]) -> dict[int, sp.Expr]:
         """x(j) = Σ_{k≥j} own(k) w(k)/(μ(j) w(j)), back from the end of a short chain or from the whole sum."""
@@ -152,7 +160,9 @@ class PassageFormulas(TimeFormulas):
         flow = self.pieces[0].death.xreplace({n: low}) * self.weight(0, low)
         half = self.over(self._square(0), self.index, low, self.top + 1) / flow
         if half.has(sp.Sum):
-            raise NoClosedForm("The sums in this variance do not close. Give the start and the target as numbers.")
+            raise NoClosedForm(
+                "bdq cannot close the sums in this variance. Give the start and the target as small numbers."
+            )
         steps = 2 * half.xreplace({low: self.index}) - self._tail_mean(0) ** 2
         return self.tidy.quotient(self.over(steps, self.index, ZERO, self.distance))
 
@@ -183,7 +193,7 @@ class PassageFormulas(TimeFormulas):
         side = Side(self.pieces, recurrence)
         if not self.is_short or (self.pieces and not is_listed(self.pieces[0]) and self._continues()):
             if is_listed(self.pieces[0]):
-                raise NoClosedForm("For this transform, give the start and the target as numbers.")
+                raise NoClosedForm("For this transform, give the start and the target as small numbers.")
             start, target = (ZERO, -self.distance) if self.is_short else (self.distance - 1, -ONE)
             return self.tidy.quotient(side.solutions[0](start), side.solutions[0](target))
         value, flow = side.value, side.flow
@@ -204,7 +214,9 @@ class PassageFormulas(TimeFormulas):
         """The free walk, if the rates are the same in all states beyond the target."""
         is_constant = len(self.pieces) == 1 and not sp.Tuple(self.pieces[0].birth, self.pieces[0].death).has(n)
         if not (is_constant and self.top is sp.oo and (not self.is_short or self._continues())):
-            raise NoClosedForm("This transform has no inverse in closed form. Read lst(s), or use solve().")
+            raise NoClosedForm(
+                "bdq finds no closed form for the inverse of this transform. Read lst(s), or use solve()."
+            )
         if not self.is_short:
             self.require_one_piece()
         back = {rho: lam / mu} if self.tidy.restore_lam else {}

@@ -36,6 +36,10 @@ class Ruin(TimeFormulas):
         self.steady, (self.start, self.counts) = SteadyFormulas(*args[:4]), args[4:]
         self.index = fresh_index(*self.rates.parts, self.start)
 
+    def explosion(self) -> sp.Basic:
+        """The odds are no chain that runs in time. Only their sum matters."""
+        return sp.false
+
     def p_ends(self, lower: sp.Expr, upper: sp.Expr) -> sp.Expr:
         """The chances of the two ends, with these weights."""
         if lower == upper:
@@ -70,7 +74,7 @@ class Ruin(TimeFormulas):
         found, moment, slopes = ONE, ONE, dict[sp.Symbol, sp.Expr]()
         for k in range(1, order + 1):
             if found.has(sp.Sum):
-                raise NoClosedForm("The sums in this moment do not close. Give the ends as small numbers.")
+                raise NoClosedForm("bdq cannot close the sums in this moment. Give the ends as small numbers.")
             slow, scale = self._sums_from(k * found)
             top, bottom = (x.xreplace({self.index: self.top + 1}) for x in (slow, scale))
             moment = self.tidy.quotient((top * scale - slow * bottom).xreplace({self.index: self.start}), bottom)
@@ -96,7 +100,9 @@ class Ruin(TimeFormulas):
         def formula(recurrence: Recurrence) -> sp.Expr:
             u, v = recurrence.solutions(*self._uniform(), ZERO, end)
             if u is None or v is None:
-                raise NoClosedForm("This transform has no closed form. Give the ends as small numbers, or use solve().")
+                raise NoClosedForm(
+                    "bdq finds no closed form for this transform. Give the ends as small numbers, or use solve()."
+                )
             lower, upper, whole = (u(a) * v(b) - v(a) * u(b) for a, b in ((x, end), (ZERO, x), (ZERO, end)))
             return self.tidy.finish((self.counts[0] * lower + self.counts[1] * upper) / whole)
 
@@ -106,7 +112,9 @@ class Ruin(TimeFormulas):
         """With constant rates, the eigenvectors are sines. Each term of the density is divided by its rate^power."""
         birth, death = self._uniform()
         if birth.has(n) or death.has(n):
-            raise NoClosedForm("This distribution has no closed form. Give the ends as small numbers, or use solve().")
+            raise NoClosedForm(
+                "bdq finds no closed form for this distribution. Give the ends as small numbers, or use solve()."
+            )
         x, end, k = self.start, self.top + 1, fresh_index(self.index, time, *self.rates.parts, self.start)
         load, mean, angle = sp.cancel(birth / death), sp.sqrt(birth * death), sp.pi * k / end
         decay = birth + death - 2 * mean * sp.cos(angle)

@@ -11,7 +11,9 @@ from bdq.core.definitions import SteadyState
 from bdq.core.expressions import fresh_index
 from bdq.core.rates import Rates
 from bdq.symbolic.birth_death.layout import Layout, Piece
+from bdq.symbolic.birth_death.thresholds import linear_root
 from bdq.symbolic.combinations import combination
+from bdq.symbolic.convergence import are_exclusive, convergence, growth_of, leading_coefficients
 from bdq.symbolic.poles import can_vanish, denominators
 from bdq.symbolic.sums import Notes, Sums
 from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm, is_polynomial, polynomial_factors, sides
@@ -61,9 +63,8 @@ class WeightSums(SteadyState):
         if self.top is not sp.oo:
             return sp.true
         piece = self.pieces[-1]
-        condition = (
-            self.sums[-1].term if point == 1 else ProductTerm(piece.ratio * abs(point), piece.low, self.region)
-        ).convergence()
+        term = self.sums[-1].term if point == 1 else ProductTerm(piece.ratio * abs(point), piece.low, self.region)
+        condition = convergence(term)
         if not is_polynomial(piece.death):
             return condition
 
@@ -74,12 +75,47 @@ class WeightSums(SteadyState):
 
         return condition.replace(lambda x: x.is_Relational and any(map(can_vanish, denominators(x))), cleared)
 
-    def leading_factors(self) -> list[sp.Expr]:
-        """Where one of these is 0, the rates of an endless chain have another degree in n."""
+    def explosion(self) -> sp.Basic:
+        """When the chain runs off in a finite time although its weights have a finite sum.
+
+        It returns for certain if and only if Σ 1/(λ(n) w(n)) diverges (Karlin and McGregor). If either rate is O(n²),
+        that follows from Σ w(n) < ∞ by the Cauchy-Schwarz inequality.
+        """
+        if self.top is not sp.oo:
+            return sp.false
+        piece = self.pieces[-1]
+        if min(growth_of(piece.birth), growth_of(piece.death)) <= 2:
+            return sp.false
+        odds = (piece.death / piece.birth).xreplace({n: n + 1})
+        escapes = convergence(ProductTerm(odds, piece.low, self.region))
+        return sp.false if are_exclusive(escapes, self.convergence()) else escapes
+
+    def _ends_early(self) -> sp.Basic:
+        """When a birth rate of 0 ends an endless chain: in a piece that may be empty, or by a factor (n - a)²."""
+        tests = []
+        for piece in self.pieces:
+            if piece.is_closed:
+                tests.append(self.before(piece.low, piece.end))
+            for base, times in polynomial_factors(piece.birth):
+                root = linear_root(base) if times.is_positive and times.is_even else None
+                if root is not None and root.free_symbols and not (piece.low - root).is_positive:
+                    is_whole = self.region.is_whole(root) or sp.Contains(root, sp.S.Integers)
+                    tests.append(sp.And(is_whole, piece.low <= root, self.before(root, piece.end)))
+        return sp.Or(*tests)
+
+    def stability(self) -> sp.Basic:
+        """When the chain has a steady state."""
+        if self.top is not sp.oo:
+            return sp.true
+        return (self.convergence() & ~self.explosion()) | self._ends_early()
+
+    def critical_factors(self) -> list[sp.Expr]:
+        """Where one of these is 0, the rates of an endless chain grow in another way, or no birth leaves some state."""
         if self.top is not sp.oo:
             return []
-        bases = [base for base, _ in polynomial_factors(self.pieces[-1].ratio) if is_polynomial(base)]
-        return list(dict.fromkeys(x for base in bases for x in can_vanish(sp.LC(base, n))))
+        last = self.pieces[-1]
+        values = [*leading_coefficients(last.ratio), *(piece.first_birth for piece in self.pieces)]
+        return list(dict.fromkeys(factor for value in values for factor in can_vanish(value)))
 
     def weight(self, index: int, state: sp.Expr) -> sp.Expr:
         """w at a state of the piece with this index. The index after the last piece is the top."""
@@ -233,7 +269,11 @@ class SteadyFormulas(WeightSums):
         return self.layout.offered * self.firsts[-1]
 
     def p(self, state: sp.Expr) -> sp.Expr:
-        return self.by_piece(state, lambda index: self.per(self.weight(index, state), self.total()), smooth=True)
+        def form(index: int) -> sp.Expr:
+            is_first_alone = index == 0 and len(self.pieces) > 1 and self.pieces[0].end == 1
+            return self.per(ONE if is_first_alone else self.weight(index, state), self.total())
+
+        return self.by_piece(state, form, smooth=True)
 
     def tail(self, state: sp.Expr) -> sp.Expr:
         return self.by_piece(state, lambda k: self.per(self.total(ONE, state, k), self.total()), smooth=True)

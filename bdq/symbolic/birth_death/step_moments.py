@@ -80,7 +80,9 @@ class StepMoments:
 
     def __init__(self, chain: Any, order: int) -> None:
         if order > MAX_ORDER:
-            raise NoClosedForm(f"A passage has formulas for its moments up to the order {MAX_ORDER}. Use solve().")
+            raise NoClosedForm(
+                f"bdq has formulas for the moments of a passage up to the order {MAX_ORDER}. Use solve()."
+            )
         self.chain, self.order = chain, order
         self.indices = [chain.index]
         while len(self.indices) <= order:
@@ -121,7 +123,7 @@ class StepMoments:
     def _far(self) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
         """y/f at the start of the endless piece, with a polynomial in s for each hypergeometric function."""
         chain, signs = self.chain, dict[sp.Expr, int]()
-        refusal = NoClosedForm("With these rates, a passage has formulas for two moments only. Use solve().")
+        refusal = NoClosedForm("With these rates, bdq has formulas for two moments of a passage only. Use solve().")
         while True:
             try:
                 side = Side(chain.pieces[-1:], recurrence := Recurrence(chain.region, signs, self.indices[1], {}))
@@ -153,7 +155,9 @@ class StepMoments:
         chain.require_one_piece()
         piece = chain.pieces[0]
         if piece.end is sp.oo and (piece.birth.has(n) or piece.death.has(n)):
-            raise NoClosedForm("The sums in this moment do not close. Give the start and the target as numbers.")
+            raise NoClosedForm(
+                "bdq cannot close the sums in this moment. Give the start and the target as small numbers."
+            )
         return chain.over(coefficient(_logarithm, lambda k: self.step(0, k, index), order), index, ZERO, chain.distance)
 
     def moment(self) -> sp.Expr:

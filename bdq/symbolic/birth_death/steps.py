@@ -33,7 +33,7 @@ def line_of(*sides: sp.Expr, span: tuple[Any, Any] | None = None) -> tuple[Line,
 
 
 def _left_open(formula: sp.Expr) -> str:
-    return "Not all of this sum has a closed form." if formula.has(sp.Sum) else ""
+    return "A part of this sum is left as it stands." if formula.has(sp.Sum) else ""
 
 
 class Writer:
@@ -122,6 +122,9 @@ def opening_steps(write: Writer) -> Iterator[Step]:
 
 
 def converges(chain: SteadyFormulas, condition: sp.Basic) -> str:
+    if chain.explosion() is not sp.false:
+        words = "These are the steady-state probabilities if the series converges and the chain does not explode. "
+        return words + ("That always holds." if condition is sp.true else "That holds if and only if {condition}.")
     if condition is not sp.true:
         return "The series converges, and a steady state exists, if and only if {condition}."
     return "The series converges for all values of the parameters." if chain.top is sp.oo else ""

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.ends import Ends
-from bdq.core.expressions import Listed
+from bdq.core.expressions import Listed, fresh_name
 from bdq.core.parameters import Values
 from bdq.core.rates import Rates
 from bdq.export.steps import Continued, Line, Step, quantity
@@ -15,6 +15,7 @@ from bdq.symbolic.birth_death.disciplines import PLACE, OtherOrder
 from bdq.symbolic.birth_death.impatience import Impatient
 from bdq.symbolic.birth_death.steady import ONE, ZERO
 from bdq.symbolic.birth_death.steps import arrival_step, line_of, p
+from bdq.symbolic.birth_death.waiting import WaitingFormulas
 from bdq.symbolic.derivation import Checked
 from bdq.symbolic.results import law_step, time_steps
 from bdq.symbols import n, s, t, z
@@ -77,21 +78,23 @@ class _Steps:
         return int(min(_DEPTH, *(x + int(not (self.last - first).free_symbols) for x in room)))
 
 
-_METHODS = {
-    sp.hyper: "The rates are linear in {n}, once their denominators are cleared, so Laplace's method solves the "
-    "recurrence by hypergeometric functions. Hence",
-    sp.Sum: "The recurrence has solutions that are polynomials in {s}. Hence",
-}
+def _way(rates: Rates, checked: Checked, name: str, *args: sp.Expr) -> str:
+    """The words that lead up to a transform. They claim only what its formula shows."""
+    lines = law_step("", "?", checked, (name, *args)).lines
+    if not lines or 0 in (rates.birth, rates.death):
+        return "Hence"
+    formula = lines[0].sides[1]
+    if any(function.has(s) for function in formula.atoms(sp.hyper)):
+        return "Laplace's method solves the recurrence by hypergeometric functions. Hence"
+    is_constant = all(not x.has(n) or x.has(sp.Piecewise, sp.Min, sp.Max) for x in (rates.birth, rates.death))
+    if is_constant and any(x.exp == sp.S.Half and x.has(s) for x in formula.atoms(sp.Pow)):
+        return "Where the rates are constant, the recurrence is solved by the powers of the roots of a quadratic. Hence"
+    return "Hence" if formula.is_rational_function(s) else "Solving the recurrence gives"
 
 
-def _way(checked: Checked, name: str, *args: sp.Expr) -> str:
-    formula = law_step("", "?", checked, (name, *args)).lines
-    own = formula[0].sides[1] if formula else ZERO
-    quadratic = (
-        "Where the rates are constant, the recurrence is solved by the powers of the roots of a quadratic. Hence"
-    )
-    plain = "Hence" if own.is_rational_function(s) else quadratic
-    return next((words for kind, words in _METHODS.items() if own.has(kind)), plain)
+def _place(chain: WaitingFormulas) -> sp.Symbol:
+    """The symbol for a place in the queue: m, unless a parameter has that name."""
+    return sp.Symbol(fresh_name(("m", "j", "k"), *chain.rates.parts), integer=True, positive=True)
 
 
 def passage_steps(passage: Any, top: sp.Expr | None, points: list[Values], checked: Checked) -> Iterator[Step]:
@@ -119,7 +122,7 @@ def passage_steps(passage: Any, top: sp.Expr | None, points: list[Values], check
     if (depth := steps.depth(first, points)) > 1:
         lines = line_of(steps.of(first), steps.fraction(first, depth))
         yield Step("", "Putting each equation into the one before gives a continued fraction:", {}, lines)
-    k = sp.Symbol("j", integer=True)
+    k = sp.Symbol(fresh_name(("j", "k", "m"), *rates.parts, start, first), integer=True)
     count, ends = sp.expand(side * (first - start) + 1), (first, start) if side < 0 else (start, first)
     if count.is_Integer and count <= 6:
         lines = line_of(quantity("lst", s), sp.Mul(*(steps.of(ends[0] + j) for j in range(count))))
@@ -127,7 +130,7 @@ def passage_steps(passage: Any, top: sp.Expr | None, points: list[Values], check
     else:
         product = {"product": sp.Product(steps.of(k), (k, *ends))}
         yield Step("The transform", "The steps of the passage are independent, so its transform is {product}.", product)
-    for step in time_steps(checked, passage.condition, _way(checked, "lst", s)):
+    for step in time_steps(checked, passage.condition, _way(rates, checked, "lst", s)):
         yield step._replace(formulas={**step.formulas, **formulas})
 
 
@@ -171,12 +174,12 @@ def laplace_steps(
             lines += line_of(p(start), Continued(ONE, birth(ZERO) + s, birth(ZERO) * inner[0], *inner[1:]))
         yield Step("", "Each excursion from the start ends with a step back to it, so", formulas, lines)
     measures = ("p0",), ("p", n), ("Ls",), ("pgf", z)
-    yield law_step("Solution", _way(checked, "p0"), checked, *measures, **formulas)
+    yield law_step("Solution", _way(rates, checked, "p0"), checked, *measures, **formulas)
 
 
 def impatient_steps(chain: Impatient, checked: Checked) -> Iterator[Step]:
     yield arrival_step(chain)
-    back, m = chain.tidy.finish, PLACE
+    back, m = chain.tidy.finish, _place(chain)
     formulas = {
         "m": m,
         "place": chain.stages,
@@ -189,7 +192,7 @@ def impatient_steps(chain: Impatient, checked: Checked) -> Iterator[Step]:
     formulas |= {"A": back(chain.rate / chain.theta), "t": t, "stays": sp.exp(-chain.theta * t)}
     prose = "A customer who must wait takes the place {m} = {place}. With endless patience, service would start after "
     prose += "{V}, a sum of exponential times with the rates from {first} to {last}. So {x} has a beta law with the "
-    prose += "parameters {A} and {m}. The customer is still there at the time {t} with the probability {stays}. "
+    prose += "parameters {A} and {m}. The customer's patience outlasts the time {t} with the probability {stays}. "
     prose += "Mixing over {n}" + (" and adding the service" if chain.with_service else "") + " gives"
     yield law_step("The offered wait", prose, checked, ("sf", t), **formulas)
     if not chain.with_service:
@@ -201,9 +204,9 @@ def impatient_steps(chain: Impatient, checked: Checked) -> Iterator[Step]:
 
 def order_steps(chain: OtherOrder, checked: Checked) -> Iterator[Step]:
     yield arrival_step(chain)
-    (birth, death), m = map(chain.tidy.finish, chain.far), PLACE
+    (birth, death), m = map(chain.tidy.finish, chain.far), _place(chain)
     x, y = (sp.Function(name) for name in "xy")
-    first, second = (chain.tidy.finish(chain.by_place(k)) for k in (1, 2))
+    first, second = (chain.tidy.finish(chain.by_place(k)).xreplace({PLACE: m}) for k in (1, 2))
     if chain.discipline == "lcfs":
         prose = "A customer who must wait is served when all later ones are. That takes a busy period with the rates "
         prose += "{birth} and {death}, whose first two moments are {first} and {second}."

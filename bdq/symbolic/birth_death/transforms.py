@@ -66,7 +66,8 @@ class Side:
         is_free = end is sp.oo or (self.flow == 0 and sp.expand(piece.birth.xreplace({n: end})) == 0)
         if first is None or (second is None and not is_free):
             raise NoClosedForm(
-                "This transform has no closed form. It has one on a few states, and where the rates are linear in n "
+                "bdq finds no closed form for this transform. It finds one on a few states, and where the rates are "
+                "linear in n "
                 "once a common denominator is cleared. Use solve()."
             )
         value, flow = self.value, self.flow

@@ -32,7 +32,7 @@ _LATEST_CHECK = 12  # A later switch of the rates would take long to reach in nu
 
 def no_law() -> NoClosedForm:
     return NoClosedForm(
-        "Transient formulas exist for linear rates, a*n + b and c*n, whose factors may depend on t; for constant "
+        "bdq has transient formulas for linear rates, a*n + b and c*n, whose factors may depend on t; for constant "
         "rates; for pure birth and pure death; and for a chain of a few states, once its sizes and thresholds have "
         "values. For these rates, use solve()."
     )
@@ -155,7 +155,7 @@ class TransientDerivation(Derivation):
     def pde(self) -> sp.Eq:
         law = self.laws[-1][0]
         if not isinstance(law, Linear):
-            raise NoClosedForm("Unless the rates are linear, G(z, t) has no equation of its own. Read p(n) instead.")
+            raise NoClosedForm("bdq gives an equation for G(z, t) only if the rates are linear. Read p(n) instead.")
         return law.pde()
 
     def _later(self) -> tuple[list[Values], ...]:
@@ -180,7 +180,9 @@ class OneWayLaplace(TransientDerivation):
 
     def _kind(self, capacity: sp.Expr) -> type[TransientLaw]:
         if not _is_smooth(self.birth + self.death):
-            raise NoClosedForm("With rates that change at thresholds, this transform needs a small chain. Use solve().")
+            raise NoClosedForm(
+                "Unless the rates are rational in n, bdq finds this transform only for a small chain. Use solve()."
+            )
         return OneWay
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:

@@ -66,7 +66,7 @@ class WaitingFormulas(TimeFormulas):
             state = {n: piece.end} if piece.end - piece.low == 1 else {}
             deaths = (speed * x + self.rates.abandon * (n - x) for x in busy)
             if any(sp.expand((piece.death - x).xreplace(state)) != 0 for x in deaths):
-                raise NoClosedForm("Beyond the mean, formulas need servers of constant speed. Use solve().")
+                raise NoClosedForm("Beyond the mean, bdq's formulas need servers of constant speed. Use solve().")
         return speed
 
     def _is_free(self, state: sp.Expr) -> bool:

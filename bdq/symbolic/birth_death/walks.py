@@ -193,7 +193,9 @@ class OneWay(TransientLaw):
 
     def _mean(self, f: Weight) -> sp.Expr:
         if self.end is sp.oo:
-            raise NoClosedForm("This mean of a pure birth process has no closed form. Read p(n), or use solve().")
+            raise NoClosedForm(
+                "bdq finds no closed form for this mean of a pure birth process. Read p(n), or use solve()."
+            )
         return f(self.end) * self.whole + self._before_end(lambda x: f(x) - f(self.end), self.length - 1)
 
     whole = ONE  # The sum of all probabilities.

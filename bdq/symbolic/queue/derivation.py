@@ -7,12 +7,14 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, NoClosedForm
+from bdq.arithmetic.evaluate import holds
+from bdq.core.errors import Error, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.parameters import Values
 from bdq.laws.arrivals import Renewal, renewal_of
 from bdq.laws.distributions import Erlang
 from bdq.laws.foreign import Chosen, Scipy
+from bdq.laws.levels import Levels
 from bdq.laws.system import System
 from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivations, WorkedCase, equation, in_rho, joined
 from bdq.symbolic.poles import can_vanish, denominators, is_singular, special_values
@@ -22,6 +24,7 @@ from bdq.symbolic.queue.renewal import GeometricWait, RenewalFormulas, renewals_
 from bdq.symbolic.queue.times import Busy, Wait
 from bdq.symbolic.regions import Region
 from bdq.symbolic.results import with_roots
+from bdq.symbolic.special import attempt, excluding
 from bdq.symbolic.tidy import Tidy, shortest
 from bdq.symbols import lam, mu, rho, z
 
@@ -73,10 +76,12 @@ class QueueDerivation(Derivation):
 
     def __init__(self, system: System, make: Callable[[System], Any] | None = None) -> None:
         if system.servers != 1:
-            raise NoClosedForm("With several servers, a Queue has no formulas. Use solve(), or for M/M/c a BirthDeath.")
+            raise NoClosedForm(
+                "bdq has no formulas for a Queue with several servers. Use solve(), or for M/M/c a BirthDeath."
+            )
         renewal = renewal_of(system.arrivals)
         if renewal and not renewals_in(system):
-            raise NoClosedForm("With such arrivals, only the unlimited queue GI/M/1 has formulas. Use solve().")
+            raise NoClosedForm("With such arrivals, bdq has formulas only for the unlimited queue GI/M/1. Use solve().")
         self.make, self.has_lam = make, bool(in_rho(system.parameters))
         self.system = system = system.at(in_rho(system.parameters))
         parts = [system.arrivals, system.service, *filter(None, [system.vacation, renewal and renewal.law])]
@@ -87,7 +92,8 @@ class QueueDerivation(Derivation):
             )
         if open_limits := system.limit._sizes:
             raise NoClosedForm(
-                f"A Queue has formulas only once its limit has a value. Give derive() {open_limits[0]}=..."
+                f"bdq has formulas for a limit on services only with a value for it, and a small capacity. "
+                f"Give derive() {open_limits[0]}=..., or use solve()."
             )
         self.wholes = {x for part in parts if isinstance(part, Erlang) for x in part._parts[0].free_symbols}
         if isinstance(system.arrivals, Renewal) and isinstance(law := system.arrivals._parts[0], Erlang):
@@ -118,9 +124,21 @@ class QueueDerivation(Derivation):
 
     def _is_poor(self, point: Values) -> bool:
         try:
-            return self.condition.xreplace(point) not in (True, sp.true) or not self.system.at(point)
-        except ModelError:
+            self.system.at(point)
+            return not holds(self.condition, point)
+        except Error:
             return True
+
+    def covers(self, values: Values) -> bool:
+        """The laws have checked their own values, except where these depend on n."""
+        try:
+            system = self.system.at(values)
+            system.check_vacation()
+            if system.capacity is not sp.oo:
+                Levels(system, int(system.capacity))
+        except Error:
+            return False
+        return True
 
     def _shortest(self, found: sp.Expr, point: Values) -> sp.Expr:
         """Over one denominator, or term by term with the moments left whole."""
@@ -138,20 +156,29 @@ class QueueDerivation(Derivation):
         keys = tuple(sorted(self.system.parameters, key=str))
         short = (x for x in denominators(sp.Tuple(in_terms, self.method.inputs)) if sp.count_ops(x) < _FACTORED)
         divisors = {x for base in short for x in can_vanish(base) if x.free_symbols <= set(keys)}
+        unsolved = []
         for divisor in sorted(divisors, key=sp.default_sort_key):
-            for change in special_values(divisor, Region(frozenset(self.wholes)), keys):
-                if special := self._special(change, in_terms):
-                    there = special.measure(name, tuple(x.xreplace(change) for x in args))
-                    pairs.append((there.formula, equation(change)))
-                    points = points + [[x | _put(change, x) for x in group] for group in there.points]
-                    break
-        return Derived(joined([*pairs, (formula, True)]), points)
+            changes = special_values(divisor, Region(frozenset(self.wholes)), keys)
+            change = next((x for x in changes if self._needs_branch(x, in_terms)), None)
+            if change is None:
+                continue
+            there = attempt(partial(self._measure_at, change, name, args))
+            if there is None:
+                unsolved.append(equation(change))
+            else:
+                pairs.append((there.formula, equation(change)))
+                points = points + [[x | _put(change, x) for x in group] for group in there.points]
+        return Derived(joined([*pairs, (excluding(formula, unsolved), True)]), points)
 
-    def _special(self, change: Values, formula: sp.Expr) -> "QueueDerivation | None":
-        """The derivation at a special value, if the queue can be stable there and the formula has no value."""
+    def _measure_at(self, change: Values, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        special = QueueDerivation(self.system.at(change), self.make)
+        return special.measure(name, tuple(x.xreplace(change) for x in args))
+
+    def _needs_branch(self, change: Values, formula: sp.Expr) -> bool:
+        """Whether the queue can be stable at a special value, and the formula has no value there."""
         moved = (point | _put(change, point) for point in self.points[0])
         point = next((x for x in moved if all(x[key].is_positive for key in change) and not self._is_poor(x)), None)
-        return QueueDerivation(self.system.at(change), self.make) if point and is_singular(formula, point) else None
+        return point is not None and is_singular(formula, point)
 
     def _general(self, name: str, args: tuple[sp.Expr, ...]) -> sp.Expr:
         found, point = self.method.measure(name, *args), self.points[0][0]
@@ -189,7 +216,10 @@ class QueueTimeDerivations(TimeDerivations):
 
     def _unlimited(self, make: Callable[[System], Any]) -> Derivation:
         if self.system.capacity is not sp.oo:
-            raise NoClosedForm("With a buffer, the times of a Queue have no formulas but for their means. Use solve().")
+            raise NoClosedForm(
+                "With a buffer, bdq has formulas only for the mean times of a Queue: read Ws, Wq or busy_period from "
+                "the queue's own formulas, or use solve()."
+            )
         return QueueDerivation(self.system, make)
 
     def customer(self, discipline: str, with_service: bool) -> Derivation:

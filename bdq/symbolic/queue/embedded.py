@@ -28,7 +28,7 @@ def _refuse_large(layout: Levels) -> None:
     system, m = layout.system, layout.phases
     orders = [order_of(law) for law in layout.laws]
     if m > 1 and None in orders:
-        raise NoClosedForm("Arrivals with phases have formulas only if every law is phase-type. Use solve().")
+        raise NoClosedForm("bdq has formulas for arrivals with phases only if every law is phase-type. Use solve().")
     atoms = {x for law in layout.laws if not order_of(law) for x in transform_of(law).atoms(sp.exp, sp.Pow)}
     atoms = {x for x in atoms if not (x.is_Pow and x.exp.is_Integer)}
     names = {x.name for x in system.parameters}
@@ -83,13 +83,16 @@ class ExactEmbeddedChain(QueueState):
     def __init__(self, system: System) -> None:
         if not system.capacity.is_Integer or system.capacity > MAX_CAPACITY:
             raise NoClosedForm(
-                f"A finite Queue has formulas for a whole capacity of at most {MAX_CAPACITY}, and here it is "
+                f"bdq has formulas for a finite Queue with a whole capacity of at most {MAX_CAPACITY}, and here it is "
                 f"{system.capacity}. Give derive() a small value for it, or use solve()."
             )
         layout = self.layout = Levels(system, int(system.capacity))
         formulas = (x for part in [*layout.laws, *layout.arrivals.parts] for x in part._formulas)
         if any(x.has(sp.Piecewise, sp.Min, sp.Max) for x in formulas):
-            raise NoClosedForm("A Queue has formulas only once its thresholds have values. Give them to derive().")
+            raise NoClosedForm(
+                "bdq has formulas for a Queue only if no branch of a rate depends on a parameter. Give values to "
+                "derive() for those in its conditions, min and max, or use solve()."
+            )
         _refuse_large(layout)
         tasks = {(False, level): layout.service[level] for level in range(1, layout.last + 1)}
         if layout.vacation is not None:

@@ -22,7 +22,7 @@ MAX_ORDER = 6
 def transform_of(law: Law) -> sp.Expr:
     transform = law._transform()
     if transform is None:
-        raise NoClosedForm(f"The transform of {law!r} has no closed form. Use solve().")
+        raise NoClosedForm(f"bdq knows no closed form for the transform of {law!r}. Use solve().")
     return transform
 
 
@@ -61,7 +61,8 @@ class PollaczekKhinchine(SteadyState):
             ),
         }
         for obstacle in filter(obstacles.get, obstacles):
-            raise NoClosedForm(f"An unlimited queue with {obstacle} has no closed form. Use solve().")
+            cure = "Give the shape to derive(), or use" if "Pareto" in obstacle else "Use"
+            raise NoClosedForm(f"bdq finds no closed form for an unlimited queue with {obstacle}. {cure} solve().")
         self.rates = {size: matrix[0][0] for size, matrix in matrices.items() if size}
         self.batches, self.rate = sp.factor(sp.Add(*self.rates.values())), sp.factor(system.arrivals._rate)
         self.inputs = sp.Tuple(*filter(None, (law._transform() for law in self.laws)))
@@ -124,7 +125,7 @@ class PollaczekKhinchine(SteadyState):
     def _first(self, state: sp.Expr) -> list[sp.Expr]:
         if not state.is_Integer or state > MAX_STATE:
             raise NoClosedForm(
-                f"Here p(n) has a formula for each whole n up to {MAX_STATE} only. Use pgf(z) or solve()."
+                f"Here bdq has a formula for p(n) for each whole n up to {MAX_STATE} only. Use pgf(z) or solve()."
             )
         return self._series(0, int(state) + 1)
 
@@ -149,7 +150,9 @@ class PollaczekKhinchine(SteadyState):
 
     def moment(self, order: sp.Expr) -> sp.Expr:
         if not order.is_Integer or order > MAX_ORDER:
-            raise NoClosedForm(f"Here moment(k) has a formula for each whole k up to {MAX_ORDER} only. Use solve().")
+            raise NoClosedForm(
+                f"Here bdq has a formula for moment(k) for each whole k up to {MAX_ORDER} only. Use solve()."
+            )
         if any(law._moment(order + 1) is sp.oo for law in self.laws):
             return sp.oo
         stirling = sp.functions.combinatorial.numbers.stirling

@@ -37,6 +37,12 @@ def renewals_in(system: System) -> General | None:
     )
 
 
+def _load(ratio: sp.Expr) -> sp.Expr:
+    """Factored, unless that turns a bracket negative, as in the mean of a mixture with the weights p and 1 - p."""
+    factored = sp.factor(ratio)
+    return sp.together(ratio) if factored.could_extract_minus_sign() else factored
+
+
 class RenewalFormulas(SteadyState):
     """Each measure is a method."""
 
@@ -46,7 +52,7 @@ class RenewalFormulas(SteadyState):
         renewal = renewals_in(system)
         assert renewal is not None
         self.mu, self.rate, self.inputs = 1 / system.service._moment(1), renewal.rate, transform_of(renewal.law)
-        self.load, self.sigma, x = sp.factor(self.rate / self.mu), sp.Dummy(positive=True), sp.Dummy("x", positive=True)
+        self.load, self.sigma, x = _load(self.rate / self.mu), sp.Dummy(positive=True), sp.Dummy("x", positive=True)
         image = self.inputs.xreplace({s: self.mu * (1 - x) / renewal.speed})
         self.root = FixedPoint(Str(fresh_name(("sigma", "xi", "omega"), *system.parameters)), sp.Lambda(x, image))
         self.meanings, self.condition = {self.sigma: self.root}, self.load < 1
@@ -112,9 +118,10 @@ class RenewalFormulas(SteadyState):
 
     def _opening(self) -> Step:
         prose = "Between two arrivals only services end, at the rate {mu}. So the numbers that arrivals find form a "
-        prose += "Markov chain, and its balance equations have a geometric solution:"
+        prose += "Markov chain. " + ("Its" if self.condition is sp.true else "If {condition}, its")
+        prose += " balance equations have a geometric solution:"
         line = Line((quantity("p_arrival", n), self.p_arrival(n).xreplace(self.meanings)), (ZERO, sp.oo))
-        return Step("What an arrival finds", prose, {"mu": self.mu}, (line,))
+        return Step("What an arrival finds", prose, {"mu": self.mu, "condition": self.condition}, (line,))
 
     def steps(self, checked: Checked) -> Iterator[Step]:
         yield self._opening()
@@ -148,5 +155,9 @@ class GeometricWait(TimeMeasures, RenewalFormulas):
 
     def steps(self, checked: Checked) -> Iterator[Step]:
         yield self._opening()
-        prose = "The services ahead are a geometric number of exponential times. Their sum is exponential again, so"
-        yield law_step("The wait", prose, checked, ("sf", t), ("mean",), ("var",))
+        if self.share == 1:
+            title, prose = "The sojourn", "The services ahead and the customer's own are"
+        else:
+            title, prose = "The wait", "For a customer who must wait, the services ahead are"
+        prose += " a geometric number of exponential times. Their sum is exponential again, so"
+        yield law_step(title, prose, checked, ("sf", t), ("mean",), ("var",))

@@ -41,7 +41,9 @@ class TimeMeasures:
 
     def moment(self, order: sp.Expr) -> sp.Expr:
         if not order.is_Integer or order > MAX_ORDER:
-            raise NoClosedForm(f"Here moment(k) has a formula for each whole k up to {MAX_ORDER} only. Use solve().")
+            raise NoClosedForm(
+                f"Here bdq has a formula for moment(k) for each whole k up to {MAX_ORDER} only. Use solve()."
+            )
         return self._time_moment(int(order)) if order else ONE
 
     def mean(self) -> sp.Expr:
@@ -66,7 +68,10 @@ class TimeMeasures:
 
     def _inverse(self, transform: sp.Expr, time: sp.Expr) -> sp.Expr:
         if not transform.is_rational_function(S):
-            raise NoClosedForm("This distribution has a formula only if the laws are phase-type. Use solve().")
+            raise NoClosedForm(
+                "bdq inverts this transform only if the laws are phase-type, with numbers for their stages. Read "
+                "lst(s), or use solve()."
+            )
         return inverse_laplace(transform, time)
 
     def pdf(self, time: sp.Expr) -> sp.Expr:
@@ -133,10 +138,10 @@ class Wait(_FromLaws):
     def steps(self, checked: Checked) -> Iterator[Step]:
         B, V, x, load = sp.Function("B")(s), sp.Function("V")(s), sp.Symbol("X"), self.load.xreplace(self.meanings)
         is_single, prose = list(self.rates) == [1], "Let {B} be the transform of a service time {X}. "
-        prose += (
-            "The work in the system falls at the rate 1, and each arrival adds to it. Poisson arrivals find it in its "
-        )
-        prose += "steady state, and the server works for the share {load} of the time. "
+        prose += "While the server works, the work in the system falls at the rate 1, and each arrival adds to it. "
+        prose += "It has" if self.condition is sp.true else "If {condition}, it has"
+        prose += " a steady state, which Poisson " + ("arrivals" if is_single else "batches")
+        prose += " find, and the server works for the share {load} of the time. "
         general = (1 - load) * s / (s - self._theta(B)) * sp.Add(*(y * B**k for k, y in self.ahead.items()))
         if not is_single:
             prose += "A customer also waits for those ahead in the same batch. "
@@ -145,7 +150,7 @@ class Wait(_FromLaws):
             general *= (1 - V) / (s * self.vacation._moment(1))
         prose += "The customer's own service follows. " * self.with_service + "So the transform is {general}."
         formulas = {"B": B, "V": V, "X": x, "load": load, "general": general * (B if self.with_service else 1), "s": s}
-        yield Step("Pollaczek and Khinchine's formula", prose, formulas)
+        yield Step("Pollaczek and Khinchine's formula", prose, formulas | {"condition": self.condition})
         yield law_step("", "For this law of service, that is", checked, ("lst", s))
         prose = "Multiplying out and comparing the powers of {s} gives each moment from the lower ones"
         lines: tuple[Line, ...] = ()
@@ -182,7 +187,10 @@ class Busy(_FromLaws):
         G = sp.Dummy("G")
         gap = sp.numer(sp.together(G - transform_of(self.service).xreplace({s: S + self._theta(G)})))
         if not gap.is_polynomial(G) or sp.degree(gap, G) != 2:
-            raise NoClosedForm("The transform of this busy period is the root of Takács's equation. Use solve().")
+            raise NoClosedForm(
+                "bdq finds no closed form for the transform of this busy period, a root of Takács's equation. Use "
+                "solve()."
+            )
         a, b, c = sp.Poly(gap, G).all_coeffs()
         b, c = sp.factor(b / a), c / a
         theta = self._theta(sp.together(-b - sp.sqrt(sp.together(b**2 - 4 * c))) / 2)  # The smaller root.
@@ -198,5 +206,7 @@ class Busy(_FromLaws):
         prose += "customer who comes during that service brings another such time, so {equation}."
         equation = sp.Eq(G, B(s + self._theta(G)), evaluate=False)
         yield Step("Takács's equation", prose, {"B": B(s), "G": G, "equation": equation})
-        prose = "A busy period works off all who are there as it starts. The derivatives at {zero} give"
-        yield law_step("Moments", prose, checked, ("mean",), ("var",), zero=sp.Eq(s, 0, evaluate=False))
+        prose = "A busy period works off all who are there as it starts. "
+        prose += "The" if self.condition is sp.true else "If {condition}, the"
+        formulas = {"zero": sp.Eq(s, 0, evaluate=False), "condition": self.condition}
+        yield law_step("Moments", prose + " derivatives at {zero} give", checked, ("mean",), ("var",), **formulas)
