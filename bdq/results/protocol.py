@@ -134,6 +134,10 @@ class Solvable(Frozen):
     def _derivation(self, values: Values) -> Derivation:
         raise NoClosedForm(f"bdq has no formulas for {self!r}. Use solve().")
 
+    def _derivation_at_point(self, values: Values, measure: str) -> Derivation:
+        """For the exact value of a measure, with every parameter a number. It may reach further than `_derivation`."""
+        return self._derivation(values)
+
     def _are_several(self, name: str, argument: Any) -> bool:
         """Whether a measure of the state is to be read for each entry of this argument."""
         return name in ("E", "Pr", "rate") and isinstance(argument, list | tuple)
