@@ -12,6 +12,7 @@ import sympy as sp
 from bdq.arithmetic.arrays import scalar, scalars
 from bdq.arithmetic.enclosure import enclosure
 from bdq.arithmetic.evaluate import evaluate, leaves
+from bdq.arithmetic.gammas import GAMMA_LIKE, gamma_ratio
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import Real
 from bdq.arithmetic.series import shifted
@@ -39,27 +40,14 @@ def split_term(term: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
         elif isinstance(base, sp.Product) and not exponent.has(n):
             (index, _, last), *_ = base.limits
             step = base.function.xreplace({index: last + 1}) ** exponent
-        elif isinstance(base, sp.factorial | sp.gamma | sp.binomial | sp.rf | sp.ff) and not exponent.has(n):
-            step = _gamma_ratio(base) ** exponent
+        elif isinstance(base, GAMMA_LIKE) and not exponent.has(n):
+            step = gamma_ratio(base) ** exponent
         else:
             weight.append(factor)
             continue
         carried.append(factor)
         ratio.append(step)
     return sp.Mul(*carried), sp.Mul(*weight), sp.Mul(*ratio)
-
-
-def _gamma_ratio(function: sp.Expr) -> sp.Expr:
-    """The ratio at n + 1 and n of a factorial or its like, through Γ(x + k)/Γ(x) = x (x + 1) ... (x + k - 1)."""
-    x, k = function.args[0], function.args[-1]
-    gammas = {
-        sp.gamma: [(x, 1)],
-        sp.factorial: [(x + 1, 1)],
-        sp.rf: [(x + k, 1), (x, -1)],
-        sp.ff: [(x + 1, 1), (x - k + 1, -1)],
-        sp.binomial: [(x + 1, 1), (k + 1, -1), (x - k + 1, -1)],
-    }[type(function)]
-    return sp.Mul(*(sp.rf(argument, sp.expand(shifted(argument) - argument)) ** times for argument, times in gammas))
 
 
 def _is_special(expression: sp.Expr) -> bool:

@@ -1,10 +1,11 @@
 """The mean of any formula of the number n, from measures that every model has: p, tail, moment and pgf."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import sympy as sp
 
-from bdq.arithmetic.arrays import MACHINE_BITS, scalar, scalars
+from bdq.arithmetic.arrays import MACHINE_BITS, Scalar, scalar, scalars
 from bdq.arithmetic.enclosure import scaled_enclosure
 from bdq.arithmetic.evaluate import Sequence, evaluate
 from bdq.arithmetic.exponentials import by_base
@@ -13,7 +14,7 @@ from bdq.arithmetic.pieces import cuts_of, smooth, spans, supremum
 from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS, CancellationError, Real, context, real, working
 from bdq.arithmetic.underflow import SMALLEST
 from bdq.core.branches import as_piecewise
-from bdq.core.errors import PrecisionError, UndefinedError
+from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.symbols import n
 
 MAX_TERMS = 100_000
@@ -69,15 +70,41 @@ def combination(pieces: list[tuple[sp.Expr, int, int | None]], read: Read) -> sp
 Measure = Callable[[str, tuple[sp.Expr, ...], int], Real]
 
 
+def _no_bound() -> PrecisionError:
+    return PrecisionError(
+        "This mean may be infinite: its formula grows exponentially or faster, and bdq finds no bound on its sum. "
+        "Give a capacity."
+    )
+
+
+def _largest_over(value: sp.Expr, divisor: sp.Expr, first: int) -> Scalar:
+    """A bound on |value|/divisor from a state on."""
+    with scalars(64):
+        return max(supremum(as_piecewise(side * value) / divisor, first, None) for side in (1, -1))
+
+
+def _exponential_rest(value: sp.Expr, growth: sp.Expr, first: int, measure: Measure) -> Real:
+    """Where |f(n)| ≤ c zⁿ from the first state on, the rest is at most c pgf(z). A larger z makes c fall faster."""
+    for margin in (sp.Rational(1, 4), sp.Rational(1, 32), sp.Rational(1, 512)):
+        z = sp.ceiling(4096 * (1 + margin) * sp.exp(growth)) / 4096
+        if (size := _largest_over(value, z**n, first)) == INFINITY:
+            return context().inf
+        with suppress(ModelError, PrecisionError):
+            if context().isfinite(generating := measure("pgf", (z,), FLOAT_BITS)):
+                return real(size) * generating
+    raise _no_bound()
+
+
 def _rest(value: sp.Expr, first: int, measure: Measure, bits: int, floor: float) -> Real:
     """A bound on the sum from a state on. Where |f(n)| ≤ c n^d, it is c √(tail · moment(2d)), by Cauchy and Schwarz."""
     if not (tail := measure("tail", (sp.Integer(first),), bits) + floor):
         return tail
     last = pieces_of(value)[-1]
     scale = scaled_enclosure(last[0], max(first, last[1]), None).scale
+    if scale.growth and scale.grows:
+        return _exponential_rest(value, scale.growth, first, measure)
     degree = max(int(sp.floor(sp.Rational(scale.power.numerator, scale.power.denominator))) + 1, 0) * scale.grows
-    with scalars(64):
-        size = max(supremum(as_piecewise(side * value) / n**degree, first, None) for side in (1, -1))
+    size = _largest_over(value, n**degree, first)
     high = measure("moment", (sp.Integer(2 * degree),), FLOAT_BITS) if degree else tail
     if not (size < INFINITY and scalar(high) < INFINITY):
         return context().inf

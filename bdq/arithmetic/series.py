@@ -20,6 +20,7 @@ from bdq.arithmetic import probes
 from bdq.arithmetic.arrays import scalar, scalars
 from bdq.arithmetic.enclosure import enclosure
 from bdq.arithmetic.evaluate import Sequence, evaluate, holds, is_rational
+from bdq.arithmetic.gammas import split_gammas
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.periods import is_erratic, period_of, residues, turns
 from bdq.arithmetic.powers import Powers, far_sum
@@ -146,6 +147,10 @@ class Series:
             return ctx.fsum(-term if alternate and state % 2 else term for state, term in terms)
         if not is_erratic(weight) and not f(low):
             return self.sum(weight, low + 1, high, alternate=alternate)
+        gammas, others, gamma_step = split_gammas(weight, low, high)
+        if gammas != 1:  # Their ratio is rational, so they join the terms of a new series.
+            joined = Series(self.ratio.expression * gamma_step, low, high)
+            return self.term(low) * Sequence(gammas)(low) * joined.sum(others, low, high, alternate=alternate)
         if high is None and not self.converges(weight):
             return ctx.inf
         if period > 1:
@@ -280,6 +285,8 @@ class Series:
             is_slow = enclosure(ratio, low + MAX_TERMS // 100, low + MAX_TERMS).low > 1 - 1e-5
             if check - low > 0.9 * MAX_TERMS or (is_slow and not weight.expression.has(sp.Pow)):
                 raise _too_long(low + MAX_TERMS)
+            if high is not None and ratio.has(sp.sin, sp.cos) and enclosure(ratio, high - 1000, high).high > 1:
+                raise _too_long(high)  # Intervals never see that the waves make up for each other.
         total, size, term = ctx.zero, ctx.zero, self.term(low)
         for state in count(low):
             added = term * weight(state)

@@ -7,8 +7,9 @@ from itertools import pairwise
 import sympy as sp
 from sympy.polys.rings import PolyElement
 
-from bdq.arithmetic.enclosure import ANYTHING, scaled_enclosure
+from bdq.arithmetic.enclosure import ANYTHING, enclosure, sign_enclosure
 from bdq.arithmetic.evaluate import Sequence, is_rational
+from bdq.arithmetic.gammas import GAMMA_LIKE, as_gammas
 from bdq.core.errors import PrecisionError, UndefinedError
 from bdq.symbols import n
 
@@ -16,6 +17,7 @@ FARTHEST = 10**30  # Beyond this state, a sign that intervals leave open is take
 UNDEFINED = 2
 _LONGEST_SUM = 100  # Intervals say nothing of a sum or product up to n, so each state costs all its terms.
 _MAX_RANGES = 50_000
+_MAX_ENDLESS_RANGES = 8000  # A sign that is still open after so many is unlikely to settle.
 _FIELD = sp.QQ.frac_field(n).field
 
 
@@ -64,11 +66,18 @@ def _polynomial_changes(polynomial: PolyElement, low: int, high: int | None) -> 
 
 def _has_one_sign(expression: sp.Expr) -> bool:
     """sympy is slow to say so, and is asked only where intervals fail far out, as they do for 1 - tanh(n)."""
-    if abs(scaled_enclosure(expression, FARTHEST, None).factor).low > 0:
+    if abs(sign_enclosure(expression, FARTHEST, None)).low > 0:
         return False
     below_one = {x: 1 - sp.Dummy(positive=True) for x in expression.atoms(sp.tanh, sp.erf) if x.is_real}
     forms = {expression, sp.expand_mul(expression.xreplace(below_one)) if below_one else expression}
     return any(x.is_positive or x.is_negative for x in forms)
+
+
+def _is_positive_gamma(expression: sp.Expr, low: int, high: int | None) -> bool:
+    """Whether this is a factorial or its like, all of whose gamma functions have positive arguments."""
+    if not isinstance(expression, GAMMA_LIKE):
+        return False
+    return all(enclosure(argument, low, high).low > 0 for argument, _ in as_gammas(expression))
 
 
 def sign_changes(expression: sp.Expr, low: int, high: int | None) -> list[int]:
@@ -84,7 +93,7 @@ def sign_changes(expression: sp.Expr, low: int, high: int | None) -> list[int]:
         found = sign_changes(expression.base, low, high)
     elif is_rational(expression):
         found = [state for part in fraction(expression) for state in _polynomial_changes(part, low, high)]
-    elif _has_one_sign(expression):
+    elif _is_positive_gamma(expression, low, high) or _has_one_sign(expression):
         found = []
     else:
         found = [after for (_, sign), (after, new) in pairwise(signed_runs(expression, low, high)) if new != sign]
@@ -98,7 +107,7 @@ def signed_runs(expression: sp.Expr, low: int, high: int | None, *, weak: bool =
     """
     sequence, pending = Sequence(expression), [(low, high)]
     is_written_out = any(sp.Tuple(*x.limits).has(n) for x in expression.atoms(sp.Sum, sp.Product))
-    for _ in range(_MAX_RANGES):
+    for _ in range(_MAX_ENDLESS_RANGES if high is None else _MAX_RANGES):
         if not pending:
             return
         first, last = pending.pop()
@@ -110,7 +119,7 @@ def signed_runs(expression: sp.Expr, low: int, high: int | None, *, weak: bool =
             except UndefinedError:
                 yield first, UNDEFINED
             continue
-        value = ANYTHING if first < 2 else scaled_enclosure(expression, first, last).factor
+        value = ANYTHING if first < 2 else sign_enclosure(expression, first, last)
         if value.low > 0 or value.high < 0 or value.low == value.high or (weak and value.low == 0):
             yield first, (value.high > 0) - (value.low < 0)
         elif first < FARTHEST:

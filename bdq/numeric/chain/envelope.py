@@ -81,7 +81,7 @@ class TermBounds:
     def _bounds(self) -> list[_Bound]:
         bounds = []
         for form, first, last in self._pieces():
-            factor, (growth, power, logs) = scaled_enclosure(form, first, last)
+            factor, (growth, power, logs, _) = scaled_enclosure(form, first, last)
             size = INFINITY if has_infinity(form) else abs(factor).high * 2 ** max(-logs, 0)
             if last is None and not size < INFINITY:
                 raise PrecisionError(f"bdq finds no bound on {form} for large n, so it cannot sum it.")
