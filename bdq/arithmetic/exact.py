@@ -11,6 +11,9 @@ from gmpy2 import mpfr, mpq
 from bdq.arithmetic.arrays import Array, Scalar
 from bdq.arithmetic.evaluate import evaluate
 from bdq.arithmetic.precision import Real, context
+from bdq.core.errors import PrecisionError
+
+_MAX_EXPONENT = 10**8  # Of 2. GMP aborts the process at a fraction that it cannot hold.
 
 
 def exact(value: sp.Expr, bits: int) -> mpq:
@@ -18,6 +21,8 @@ def exact(value: sp.Expr, bits: int) -> mpq:
     if value.is_Rational:
         return mpq(int(value.p), int(value.q))
     mantissa, exponent = evaluate(abs(value), {}, bits // 64 * 64 + 256).man_exp
+    if abs(exponent) > _MAX_EXPONENT:
+        raise PrecisionError(f"The number {value} is too large or too small to work with. Change the unit of time.")
     return int(sp.sign(value)) * mpq(mantissa) * mpq(2) ** int(exponent)
 
 

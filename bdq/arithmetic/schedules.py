@@ -23,6 +23,7 @@ from bdq.symbols import t
 Stretch = tuple[mpq, mpq, sp.Basic]
 
 MAX_STRETCHES = 20_000
+_HIGHEST_ROOT = 400  # A step has fewer terms than a higher root of t would need.
 _ROUGH = 64  # Bits, for signs and ranges.
 _SWITCHES = (Relational, sp.Min, sp.Max, sp.Abs, sp.floor, sp.ceiling, sp.Mod)
 
@@ -165,7 +166,13 @@ def first_negative(function: sp.Expr, low: mpq, high: mpq) -> float | None:
 def smoothing_power(*formulas: sp.Basic) -> int:
     """The q for which these formulas are smooth at 0 in the root u = t^(1/q), as √t is for q = 2."""
     powers = (x for x in sp.Tuple(*formulas).atoms(sp.Pow) if x.exp.is_Rational and x.base.has(t))
-    return math.lcm(*(int(x.exp.q) for x in powers if x.exp.q > 1 and x.base.xreplace({t: 0}) == 0))
+    power = math.lcm(*(int(x.exp.q) for x in powers if x.exp.q > 1 and x.base.xreplace({t: 0}) == 0))
+    if power > _HIGHEST_ROOT:
+        raise PrecisionError(
+            f"The exponents of t have the common denominator {power:,}, and bdq follows roots of t up to about the "
+            "hundredth. Round them to two decimals, as in t^0.37."
+        )
+    return power
 
 
 def in_root(density: sp.Expr, power: int) -> sp.Expr:

@@ -25,7 +25,9 @@ Disc = tuple[Scalar, Scalar]  # A real centre, and a radius.
 Integrals = Mapping[sp.Symbol, tuple[Scalar, sp.Expr]]  # Further symbols, each with its value at c and its slope.
 
 GUARD = 160  # Further bits of precision, for formulas that cancel near their zeros, as 1 - cos(t) does.
-MAX_STEPS = 200_000
+MAX_STEPS = 20_000
+_FORECAST_AFTER = 200  # Steps. By then, a forecast of the rest costs little beside them.
+_FORECAST_PLACES = 8
 _BY_SLOPE = {sp.log: "log", sp.erf: "erf", sp.atan: "atan", sp.atanh: "atanh"}
 _X = sp.Dummy()
 _NONE: Integrals = {}
@@ -195,12 +197,30 @@ def is_tame(series: Polynomial) -> bool:
     return size_of(series) <= 4 * max(abs(value_at(series, mpfr(k) / 2)) for k in range(3))
 
 
+def _needs_too_many_steps(function: sp.Expr, low: Scalar, high: Scalar, pace: Scalar, bits: int) -> bool:
+    """Whether steps of the mean length ``pace`` are too short, and much longer ones fail at several later times."""
+    needed = (high - low) / MAX_STEPS
+    if pace >= needed:
+        return False
+    step = max(needed, 4 * pace)
+    for place in range(_FORECAST_PLACES):
+        centre = low + (high - low) * (place + mpfr(0.5)) / _FORECAST_PLACES
+        series = expanded(function, centre, step, bits)
+        if series is not None and is_tame(series):
+            return False
+    return True
+
+
 def steps_of(
     function: sp.Expr, low: Scalar, high: Scalar, bits: int, integrals: Integrals = _NONE
 ) -> Iterator[tuple[Scalar, Scalar, Polynomial]]:
     """Steps from low to high, each with its start, its length and the polynomial."""
     centre, step = mpfr(low), mpfr(high - low)
-    for _ in range(MAX_STEPS):
+    for count in range(MAX_STEPS):
+        if count == _FORECAST_AFTER and not integrals:
+            pace = (centre - low) / count
+            if _needs_too_many_steps(function, centre, mpfr(high), pace, bits):
+                break
         is_last = step >= high - centre
         step = high - centre if is_last else step
         series = expanded(function, centre, step, bits, integrals)
@@ -211,4 +231,7 @@ def steps_of(
             centre, step = centre + step, step * 1.25
         elif (step := step / 2) < ldexp(centre or min(high, 1), -80):
             raise Singular(float(centre))
-    raise PrecisionError(f"A rate changes too often to be followed to t = {float(high):.6g}. Ask for an earlier time.")
+    raise PrecisionError(
+        f"A rate changes too often to be followed to t = {mpfr(high):.3g} in {MAX_STEPS:,} steps. "
+        "Ask for an earlier time."
+    )

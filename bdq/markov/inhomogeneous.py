@@ -207,7 +207,7 @@ class VaryingEvolution:
                     continue
                 if seconds + events * (high - time) / step * generator.seconds(len(table)) / 2 > MAX_SECONDS:
                     raise PrecisionError(
-                        f"Following {len(law) - 1:,} states to t = {float(end):.3g} at this accuracy would take more "
+                        f"Following {len(law) - 1:,} states to t = {mpfr(end):.3g} at this accuracy would take more "
                         f"than {MAX_SECONDS} seconds. Ask for an earlier time, fewer digits or a smaller capacity."
                     )
                 after, loss, terms = generator.advance(law, table)

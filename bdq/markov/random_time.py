@@ -52,7 +52,7 @@ class RandomTime(Solver):
         return self.moment(1, bits)
 
     def var(self, bits: int) -> Scalar:
-        return scalar(variance(lambda k, wanted: real(self.moment(k, wanted)), bits))
+        return scalar(variance(lambda k, wanted: self.measure("moment", (k,), wanted), bits))
 
     def std(self, bits: int) -> Scalar:
         return gmpy2.sqrt(self.var(bits))

@@ -16,6 +16,7 @@ from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
 from bdq.arithmetic.exact import by_parity, exact
+from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS, SMALLEST
 from bdq.core.definitions import Solver
@@ -69,8 +70,12 @@ class TransientSolver(Solver):
             found, hidden = value(law), ldexp(1, -NEGLIGIBLE_BITS) if cut.underflows and time else 0
             if hidden * size(cut.level) > ldexp(max(abs(found), SMALLEST), -bits - 4):
                 raise Underflowed
-            lost = lost if cut.is_whole else max(lost, hidden)
-            return found, lost and error(lost, cut.level, time)
+            has_underflowed = lost < hidden and not cut.is_whole
+            lost = hidden if has_underflowed else lost
+            missing = lost and error(lost, cut.level, time)
+            if has_underflowed and max(abs(found), SMALLEST) < missing < INFINITY:  # No higher level would lose less.
+                raise Underflowed
+            return found, missing
 
         return self.truncations.read(reading, bits, time, least, guess)
 

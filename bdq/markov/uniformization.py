@@ -1,7 +1,8 @@
 """The law of a finite chain at a time t, with every entry accurate relative to its own size.
 
 With P = I + Q/Λ, exp(Qt) = Σ e^(-Λt) (Λt)^k/k! P^k is a sum of non-negative terms (Jensen, 1953).
-A long time is reached by squaring, or skipped once the spectral gap shows that the chain has settled.
+A long time is reached by squaring, or skipped once the spectral gap shows that the chain has settled, or its mean
+time to absorption that it has drained.
 """
 
 import itertools
@@ -14,17 +15,23 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, ldexp, scalar, scalars
 from bdq.arithmetic.compensated import Compensated, for_steps
+from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError
 from bdq.core.progress import progress
 from bdq.markov.finite_chain import FiniteChain
-from bdq.markov.state_reduction import stationary
+from bdq.markov.state_reduction import Resolvent, stationary
 
 MAX_SECONDS = 120  # By estimate, not by the clock, so that a refusal is immediate and repeatable.
 SCALE = 480  # Laws and weights are held times 2^SCALE, so that doubles reach below their own underflow.
 FAINTEST = 10**9  # A probability that underflows even big numbers is held as 2 to minus this, and never as 0.
 _MAX_DENSE = 4000
+_DRAINS_AFTER = 100_000  # Steps. Fewer are taken sooner than it is shown that none are needed.
+_DRAINED_BITS = 2 * NEGLIGIBLE_BITS  # So little is left of a drained chain that no machine number could show it.
+_MAX_ELIMINATION = 5_000_000  # Operations on scalars.
+_MAX_SINKS = 6
 _SNAPSHOTS = 16
 _STRIDE = 8
 
@@ -122,7 +129,7 @@ class Evolution:
     def at(self, time: mpq) -> list[Scalar]:
         """The probability of each state. Under machine numbers, what lies below 1e-330 may be 0."""
         mean = float(min(self.rate * time, 1e300))
-        if self.settles and mean > 2000 + len(self.chain) and (law := self._settled(time)):
+        if mean > 2000 + len(self.chain) and (law := self._late(time, mean)):
             return law
         size = len(self.chain)
         stepping = for_steps(self.bits, 2 * mean + 40 * math.sqrt(mean) + 200)
@@ -136,10 +143,49 @@ class Evolution:
         dense = dense if size <= _MAX_DENSE else math.inf
         if min(slow, dense) > MAX_SECONDS:
             raise PrecisionError(
-                f"Following {size - 2:,} states to t = {float(time):.3g} at this accuracy would take more than "
+                f"Following {size - 2:,} states to t = {mpfr(time):.3g} at this accuracy would take more than "
                 f"{MAX_SECONDS} seconds. Ask for an earlier time, fewer digits or a smaller capacity."
             )
         return self._advance(time, stepping, False) if slow <= dense else self._advance(time, squaring, True)
+
+    def _late(self, time: mpq, mean: float) -> list[Scalar] | None:
+        """The law without any step, if the chain has settled or drained. ``mean`` counts the steps that this saves."""
+        settled = self._settled(time) if self.settles else None
+        if settled and settled[0] < 1:
+            return settled
+        if self.bits <= MACHINE_BITS and mean > _DRAINS_AFTER and (drained := self._drained(time)):
+            return drained
+        return settled
+
+    @cached_property
+    def _band(self) -> int:
+        """How far apart the places of two states can be that a move joins."""
+        return max((abs(k - j) for k, row in enumerate(self.chain.rows) for j in row if j > 1), default=0)
+
+    @cached_property
+    def _absorption(self) -> tuple[Scalar, list[Scalar]]:
+        """The longest mean time until a state that is never left, and the law in the end. Where the work for these
+        would be long, the time is infinite.
+        """
+        chain, size = self.chain, len(self.chain)
+        sinks = [k for k, row in enumerate(chain.rows) if not row]
+        if len(sinks) > _MAX_SINKS or size * self._band**2 > _MAX_ELIMINATION:
+            return INFINITY, []
+        resolvent = Resolvent(chain, mpfr(0))
+        longest = max(resolvent.solve([mpfr(bool(row)) for row in chain.rows]))
+        if not longest < INFINITY:
+            return INFINITY, []
+        law = [mpfr(0)] * size
+        for sink in sinks:
+            chances = resolvent.solve([row.get(sink, mpfr(0)) for row in chain.rows])
+            entering = (weight * chance for weight, chance in zip(chain.initial, chances, strict=True) if weight)
+            law[sink] = sum(entering, chain.initial[sink])
+        return longest, law
+
+    def _drained(self, time: mpq) -> list[Scalar] | None:
+        """By Markov's inequality, each stretch of twice the longest mean time absorbs at least half of what is left."""
+        longest, law = self._absorption
+        return list(law) if time > 2 * longest * _DRAINED_BITS else None
 
     def _advance(self, time: mpq, numbers: Numbers, square: bool) -> list[Scalar]:
         with scalars(numbers.precision):
@@ -164,8 +210,7 @@ class Evolution:
         """The stationary law, and a lower bound on the gap of the symmetrised generator."""
         from scipy.linalg import eig_banded
 
-        rows, size = self.chain.rows, len(self.chain) - 2
-        width = max((abs(k - j) for k, row in enumerate(rows) for j in row if j > 1), default=0)
+        rows, size, width = self.chain.rows, len(self.chain) - 2, self._band
         if not width or (width > 1 and width * size**2 >= 1e10):
             return None
         if not all((law := stationary(self.chain, range(2, size + 2)))[2:]):

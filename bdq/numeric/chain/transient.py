@@ -18,17 +18,20 @@ from bdq.arithmetic.exact import exact, values_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
-from bdq.core.errors import PrecisionError
+from bdq.core.errors import PrecisionError, UnstableError
 from bdq.core.rules import Rule, Rules, Term, Terms
 from bdq.core.shared import Shared
-from bdq.markov.finite_chain import LOST, FiniteChain
-from bdq.markov.uniformization import FAINTEST, Evolution
+from bdq.markov.finite_chain import LOST, MAX_STATES, FiniteChain, too_many_states
+from bdq.markov.uniformization import FAINTEST, MAX_SECONDS, Evolution
+from bdq.numeric.chain.drift import check_constant, drift_function
 from bdq.numeric.chain.envelope import Profile, TermBounds
 from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import ChainSolver
 from bdq.numeric.chain.truncated import EVERYWHERE, StateWeights
+
+_DRAINED_STATES = 4000  # Once so many have drained, a truncation that holds the chain is too long to step through.
 
 
 def accuracy_of(numbers: Numbers) -> int:
@@ -72,11 +75,30 @@ class Paths:
 
     def _law(self, time: mpq, bits: int, doublings: int) -> tuple[StateWeights, Ball]:
         space = self.space(doublings)
+        if space.size > MAX_STATES:
+            raise too_many_states()
         evolution, rows = self.known.get_or_make((Evolution, bits, doublings), lambda: self._evolution(space, bits))
         lost, _, *masses = evolution.at(time)
+        if space.size > _DRAINED_STATES and not any(masses) and not self._may_settle():
+            raise PrecisionError(
+                f"Long before t = {mpfr(time):.3g}, the chain has passed the level {space.box.top:,}. Following it "
+                f"on would take more than {MAX_SECONDS} seconds. Ask for an earlier time, or give the level an end."
+            )
         values, hidden = SCALARS.zeros(space.size), ldexp(1, -NEGLIGIBLE_BITS) if bits <= MACHINE_BITS and time else 0
         values[rows] = masses
         return StateWeights(space, values, SCALARS, ldexp(1, -bits), hidden), Ball(lost, hidden)
+
+    def _may_settle(self) -> bool:
+        """Whether a higher truncation can be shown to hold the chain for good."""
+        far, phases = self.reach.far, self.reach.phases
+        try:
+            if far.is_constant(phases):
+                check_constant(far, phases)
+            else:
+                drift_function(far, phases, self.reach.top)
+        except (UnstableError, PrecisionError):
+            return False
+        return True
 
     def total(self, terms: Terms, time: mpq, numbers: Numbers, doublings: int) -> Ball:
         reach, bits = self.reach, accuracy_of(numbers)
