@@ -56,7 +56,7 @@ def _product_form(birth: sp.Expr, first: int, death: sp.Expr, before: int, top: 
     """The chain whose state 0 has the birth rate of the state ``first`` and the death rate of ``before``."""
     capacity = sp.oo if top is None else sp.Integer(top - first)
     moved = birth.xreplace({n: n + first}), death.xreplace({n: n + before})
-    return ProductForm(ReachableStates(Rates(*moved, sp.S.One, capacity, sp.S.Zero)))
+    return ProductForm(ReachableStates(Rates(*moved, sp.S.One, capacity, sp.S.Zero)), is_queue=False)
 
 
 class DownwardTime(AbsorptionTime):

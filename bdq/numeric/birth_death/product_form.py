@@ -20,6 +20,7 @@ from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parser import indicator
 from bdq.numeric.birth_death.reachable import ReachableStates
+from bdq.numeric.birth_death.walk import Far
 from bdq.symbols import n
 
 ONE = sp.S.One
@@ -27,14 +28,25 @@ _ABSORBS = (
     "The birth rate is 0 at n = 0, so a chain that starts there never leaves, and p0 is 1. That is not the chance of "
     "extinction: ask for first_passage(start, 0), and read p_finite."
 )
+_EXPLODES = (
+    "The queue explodes: its rates grow so fast that infinitely many customers can arrive in a finite time. "
+    "For large n, the birth rate must stay below the death rate of the same state; or give a capacity."
+)
+
+
+class Explodes(UnstableError):
+    """The weights of the product form have a finite sum, and still they are no steady state."""
 
 
 class ProductForm(SteadyState, Solver):
-    """Each measure is a method, to be called through `measure`."""
+    """Each measure is a method, to be called through `measure`.
+
+    Without ``is_queue``, the weights are only a law to sum over, and no chain need have them as its steady state.
+    """
 
     infinity, reads_states = real(float("inf")), True
 
-    def __init__(self, reachable: ReachableStates) -> None:
+    def __init__(self, reachable: ReachableStates, *, is_queue: bool = True) -> None:
         self.reachable, self.top, self.servers = reachable, reachable.top, reachable.servers
         self.stretches = reachable.stretches()
         ends = (x.high if x.high is None or x.high == self.top else x.high + 1 for x in self.stretches)
@@ -45,6 +57,8 @@ class ProductForm(SteadyState, Solver):
         with working(64):
             if not self.series[-1].converges():
                 raise UnstableError("The queue grows without bound.")
+        if is_queue and self.top is None and Far(reachable, 0).explodes_with_finite_weights:
+            raise Explodes(_EXPLODES)
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         # Rounding the precision up lets requests for nearly the same accuracy share their sums.
@@ -172,7 +186,8 @@ class ProductForm(SteadyState, Solver):
     def E(self, value: sp.Expr) -> Real:
         """The parts of each sign are sums of positive terms."""
         bits = context().prec - GUARD
-        if is_erratic(value):
+        alternates = any(x.base.is_negative and x.exp.has(n) for x in value.atoms(sp.Pow))
+        if alternates or is_erratic(value):
             return mean_from(self.measure, value, bits)
         parts = []
         for piece, first, last in pieces_of(value):

@@ -9,6 +9,7 @@ import sympy as sp
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import MACHINE_BITS, Scalar, ldexp, scalars
+from bdq.arithmetic.enclosure import scaled_enclosure
 from bdq.arithmetic.evaluate import Sequence
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import cuts_of, smooth, supremum
@@ -47,6 +48,17 @@ class Far:
     def escapes(self) -> bool:
         """Whether the chain may never come back: Σ 1/(λ(n) w(n)) < ∞."""
         return self.death == 0 or self._converges(shifted(self.death / self.birth))
+
+    @property
+    def explodes_with_finite_weights(self) -> bool:
+        """Whether a chain with Σ w(n) < ∞ still has no steady state, because it `escapes` (Karlin and McGregor).
+
+        Were both sums finite, Σ 1/√λ(n) would be too, by Cauchy and Schwarz. So a rate of the order n² rules it out.
+        """
+        factor, scale = scaled_enclosure(self.birth / n**2, max(self.low, 2), None)
+        if abs(factor).high < INFINITY and not scale.grows:
+            return False
+        return self.escapes
 
     @property
     def moments(self) -> float:
