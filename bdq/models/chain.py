@@ -1,10 +1,12 @@
 """Markovian queues given by a table of transitions."""
 
+import math
 import os
 import re
 import textwrap
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import sympy as sp
@@ -12,7 +14,7 @@ from numpy.random import Generator
 
 from bdq.core.errors import Error, ModelError, NoClosedForm, UnstableError, quoted, warn
 from bdq.core.expressions import symbol
-from bdq.core.files import LINE_END, decoded, read_bytes
+from bdq.core.files import LINE_END, decoded, read_bytes, resolved
 from bdq.core.language import Source, on_line, parameters_of, read
 from bdq.core.measures import CHAIN, HEADLINE, OTHER_NAMES
 from bdq.core.parameters import LOAD, Values, at, formula
@@ -27,7 +29,7 @@ from bdq.models.queue_model import QueueModel
 from bdq.models.times import DISCIPLINES
 from bdq.numeric.birth_death.passage import passage
 from bdq.numeric.birth_death.reachable import ReachableStates
-from bdq.numeric.chain.mistakes import first_excess, idle_rules
+from bdq.numeric.chain.mistakes import first_excess, idle_rules, negative_customers
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.steady import Steady
 from bdq.results.chain_results import ChainFormulas, ChainSolution
@@ -43,6 +45,9 @@ from bdq.symbols import lam, mu, rho
 
 _NO_ORDER = "A table of transitions does not say in which order customers are served. Read the means Ws and Wq instead."
 _PLAIN = (*(x.name for x in CHAIN.values() if not x.argument), *OTHER_NAMES)
+_OF_STATES = ("E", "Pr", "state", "rate", "partial_pgf")  # These measures need no customers.
+_OF_SERVICE = ("utilization", "busy_period", "idle_period")
+_STATES_SHOWN = 16
 
 
 class Chain(QueueModel):
@@ -79,7 +84,9 @@ class Chain(QueueModel):
 
     def __init__(self, text: str | os.PathLike[str]) -> None:
         if isinstance(text, os.PathLike):
-            text = decoded(read_bytes(text, "chain"), text)
+            path = text
+            text = decoded(read_bytes(path, "chain"), path)
+            self._set(_inputs=(resolved(path),))
         elif not isinstance(text, str):
             raise ModelError(f"A Chain takes its text, or a pathlib.Path to a file of it, not {quoted(text)}.")
         elif re.fullmatch(r"[^\n>]*\.(chain|txt)", text.strip(), re.IGNORECASE):
@@ -103,12 +110,38 @@ class Chain(QueueModel):
         used = [x for rule in rules.rules for x in rule.formulas] + list(self._source.formulas.values())
         ends = [x.high for x in rules.coordinates]
         free = {symbol(x.name) for x in ends if x.is_Symbol and ends.count(x) == 1}
+        headline = (*HEADLINE, *more)
+        listed = ("p0", "Ls", "Lq", "var", "lam_eff", "Ws", "Wq", "utilization", *more, "pgf(z)")
+        if not self._has_customers:
+            headline = listed = (*self._law, *self._source.measures)
         self._declare(
             symbols,
             CHAIN,
-            headline=(*HEADLINE, *more),
-            listed=("p0", "Ls", "Lq", "var", "lam_eff", "Ws", "Wq", "utilization", *more, "pgf(z)"),
+            headline=headline,
+            listed=listed,
             sizes=frozenset(free - parameters_in(*used, *rules.start, *(x.low for x in rules.coordinates))),
+        )
+
+    @property
+    def _has_customers(self) -> bool:
+        return "customers" in self._source.formulas or not all(x.labels for x in self._rules.coordinates)
+
+    @property
+    def _law(self) -> tuple[str, ...]:
+        """For a chain with labels only: the probability of each state, or among many that of each label."""
+        coordinates = self._rules.coordinates
+        if len(coordinates) > 1 and math.prod(len(x.labels) for x in coordinates) <= _STATES_SHOWN:
+            return tuple(f"state({', '.join(state)})" for state in product(*(x.labels for x in coordinates)))
+        return tuple(f"Pr({x.symbol} == {name})" for x in coordinates for name in x.labels)
+
+    def _caution(self, measure: str) -> None:
+        if self._has_customers or measure in _OF_STATES:
+            return
+        if measure in _OF_SERVICE and "serving" in self._source.formulas:
+            return
+        warn(
+            f"'customers' is not defined in this chain, whose coordinates are all labels, so {measure} counts nobody. "
+            f"Read {self._law[0]} and its like, or add a line 'customers = ...'."
         )
 
     def _check_load(self) -> None:
@@ -219,8 +252,16 @@ class Chain(QueueModel):
         for rule in (x for x in rules.rules if x.line in lines):
             warn(f"The rule on line {rule.line} can never fire. Is it mistyped?\n    {rule.text}")
 
+    def _warn_of_negative_customers(self, rules: Rules, reach: Reach) -> None:
+        if (place := negative_customers(rules, reach)) is not None:
+            warn(
+                f"At {place}, 'customers' is negative, and Ls, Ws and their like count it so. "
+                "If that is not meant, define it as in: customers = max(..., 0)"
+            )
+
     def _inspect(self, values: Values, rules: Rules, reach: Reach) -> None:
         self._warn_of_idle_rules(values, rules, reach)
+        self._warn_of_negative_customers(rules, reach)
         for name in ("servers", "customers") if "serving" in self._source.formulas else ():
             if (state := first_excess(rules, getattr(rules, name), reach.space)) is not None:
                 warn(f"At {rules.vocabulary.show(state)}, 'serving' is above '{name}'. Check both definitions.")
@@ -251,8 +292,8 @@ class Chain(QueueModel):
         if rates := rates_of(self._rules.at(values)):
             return BirthDeathTimes(rates, ReachableStates, passage)
         raise NoClosedForm(
-            "Questions about time have formulas if a Chain is a birth-death process, or has a few states: up to 31 "
-            "with numbers for rates, and 7 to 16 with symbols. Give values for its sizes, or use solve()."
+            "bdq has formulas for questions about time if a Chain is a birth-death process, or has a few states: up "
+            "to 31 with numbers for rates, and 7 to 16 with symbols. Give values for its sizes, or use solve()."
         )
 
     def _routes(self, values: Values, is_negligible: Callable[[int], bool]) -> list[Route]:

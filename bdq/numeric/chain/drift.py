@@ -38,6 +38,7 @@ from bdq.numeric.chain.space import MAX_STATES
 from bdq.symbols import n
 
 _STEPS = tuple(sp.Rational(1, 2**k) for k in (1, 4, 7, 11, 15, 19))  # Of z from 1.
+_MOST_FITTED = 4000  # Phases. The dense matrices of more would take gigabytes.
 _SAMPLED = (1, 2, 4, 16, 2**8, 2**16)  # Multiples of the first turn, at which v is fitted.
 
 
@@ -148,7 +149,8 @@ class _Candidate:
 
     def _fitted(self, turn: int) -> np.ndarray | None:
         """The least v that loses 1 with each jump, at every sampled turn. Howard's policy iteration finds it."""
-        size = len(self.rows)
+        if (size := len(self.rows)) > _MOST_FITTED:
+            return None
         steps, rows = np.zeros((len(_SAMPLED), size, size)), np.arange(size)
         for matrix, times in zip(steps, _SAMPLED, strict=True):
             for source, row in enumerate(self.rows):
@@ -211,8 +213,13 @@ def _never_falls(far: FarJumps, phases: list[Phase]) -> bool:
     return is_bounded and all(x.is_number for x in offsets) and all(signs(x) >= 0 for x in drifts)
 
 
-def drift_function(far: FarJumps, phases: list[Phase], level: int, growth: Scalar = 0) -> DriftFunction:
-    """A function that holds above ``level`` or a higher one, and rises faster than exp(growth · level)."""
+def drift_function(
+    far: FarJumps, phases: list[Phase], level: int, growth: Scalar = 0, *, recurrent: list[Phase] | None = None
+) -> DriftFunction:
+    """A function that holds above ``level`` or a higher one, and rises faster than exp(growth · level).
+
+    ``recurrent`` lists the phases to which the chain keeps returning. From others it need only come down once.
+    """
     with scalars(64), np.errstate(all="ignore"):
         least = sp.Rational(float(gmpy2.exp(mpfr(growth)))).limit_denominator(2**40)
         closed, turn = [] if growth else _closed(far, phases), max(-(-level // far.period), 2)
@@ -232,7 +239,7 @@ def drift_function(far: FarJumps, phases: list[Phase], level: int, growth: Scala
                         raise escapes(own, max(turn, 1000))
             turn *= 2
         for own in closed:
-            if _never_falls(far, own):
+            if (recurrent is None or own[0] in recurrent) and _never_falls(far, own):
                 raise escapes(own, turn)
     if growth:
         raise PrecisionError(

@@ -17,6 +17,7 @@ from bdq.arithmetic.balls import Ball, Imprecise, rounding_of
 from bdq.arithmetic.exact import exact, value_of
 from bdq.arithmetic.exponentials import by_base, differences, has_infinity
 from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.tabulate import LARGEST
 from bdq.core.errors import PrecisionError
 from bdq.core.rules import Terms
 from bdq.laws.jumps import Phase, Signs
@@ -73,6 +74,10 @@ class Groups:
 
     def points(self, first: int, count: int) -> np.ndarray:
         """The states of so many groups, from that which lies ``first`` above the last."""
+        if self.end + self.height * (first + count) >= LARGEST:
+            raise PrecisionError(
+                "This question needs levels beyond 10^18. Ask for a less extreme value, or use derive()."
+            )
         points = np.tile(self.space.points[self.last], (count, 1))
         points[:, self.far.axis] += self.height * np.repeat(np.arange(first, first + count), len(self.last))
         return points
@@ -125,7 +130,7 @@ class MatrixGeometricLaw:
     def _direct(self, terms: Terms, first: int, count: int) -> Ball:
         groups = self.groups
         if count * len(groups.last) > MAX_STATES:
-            raise PrecisionError(f"This mean has no closed form, and needs more than {MAX_STATES:,} states.")
+            raise PrecisionError(f"bdq finds no closed form for this mean, and it needs over {MAX_STATES:,} states.")
         spread = TermValues(groups.space.rules, terms, groups.points(first, count))
         if not spread.largest:
             return Ball(mpfr(0))

@@ -1,5 +1,6 @@
 """What the states of a chain show about likely mistakes in its text."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,12 @@ import sympy as sp
 
 from bdq.arithmetic.arrays import scalars
 from bdq.arithmetic.tabulate import TRUE, States
-from bdq.core.rules import Rules
+from bdq.core.errors import Error
+from bdq.core.rules import Rules, Term
+from bdq.laws.jumps import Signs
+from bdq.numeric.chain.envelope import Profile
 from bdq.numeric.chain.moves import TermValues
+from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 
 
@@ -23,8 +28,31 @@ def idle_rules(rules: Rules, space: Space) -> set[int]:
     return lines
 
 
+def _first_where(rules: Rules, test: sp.Basic, space: Space) -> np.ndarray | None:
+    """A state in which a test holds. Those that a solver has added, for the steps of a long jump, do not count."""
+    count = len(rules.coordinates)
+    points = space.points[~space.points[:, count:].any(axis=1), :count]
+    return next(iter(points[States.of(rules.symbols, points).truth(test) == TRUE]), None)
+
+
+def negative_customers(rules: Rules, reach: Reach) -> str | None:
+    """In words, a place that the chain can reach and at which ``customers`` is below 0."""
+    lows = {x.symbol: x.low for x in rules.coordinates}
+    if lows.get(rules.customers, -1) >= 0:
+        return None
+    state = _first_where(rules, sp.Lt(rules.customers, 0, evaluate=False), reach.space)
+    if state is not None:
+        return rules.vocabulary.show(state)
+    if reach.phases:
+        signs = Signs()
+        with suppress(Error):
+            forms = Profile(reach.far, reach.phases, (Term(rules.customers),)).piece(signs) or {}
+            if any(signs(form) < 0 for form in set(forms.values())):
+                return f"high values of {rules.symbols[reach.far.axis]}"
+    return None
+
+
 def first_excess(rules: Rules, limit: sp.Expr, space: Space) -> np.ndarray | None:
     """A state in which more are in service than the limit allows."""
-    points = space.points[~space.points[:, len(rules.coordinates) :].any(axis=1), : len(rules.coordinates)]
     test = sp.false if limit is sp.oo else sp.Gt(rules.serving, limit, evaluate=False)
-    return next(iter(points[States.of(rules.symbols, points).truth(test) == TRUE]), None)
+    return _first_where(rules, test, space)

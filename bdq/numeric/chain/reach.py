@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from bdq.arithmetic.enclosure import enclosure
+from bdq.arithmetic.indexed import MAX_MOVES
+from bdq.arithmetic.tabulate import distinct
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.rules import Rules
 from bdq.laws.jumps import Phase
@@ -54,7 +56,10 @@ def _cycle_period(far: FarJumps, phases: list[Phase]) -> int:
 class Reach:
     """``space`` holds the states up to the level ``top``, and ``phases`` those above. A finite chain has none."""
 
-    def __init__(self, rules: Rules, seeds: Seeds | None = None, period: int = 1, top: int = 0) -> None:
+    def __init__(
+        self, rules: Rules, seeds: Seeds | None = None, period: int = 1, top: int = 0, *, most_phases: int = MAX_STATES
+    ) -> None:
+        self._most_phases = most_phases
         self.rules, start = rules, np.array([[int(x) for x in rules.start]])
         self.seeds: Seeds = seeds or (lambda top: start)
         self.phases: list[Phase] = []
@@ -72,8 +77,14 @@ class Reach:
         above = np.concatenate([space.landings[~space.is_inner], seeds[~space.box.holds(seeds)]])
         if not len(above) and not self.phases:
             return True
+        leaving = self._phases_of(above)
+        if len(leaving) > self._most_phases:
+            raise PrecisionError(
+                f"The levels of this chain have {len(leaving):,} phases, and bdq finds the matrix R for at most "
+                f"{self._most_phases:,}. Narrow the ranges, or give the level an end."
+            )
         try:
-            phases = far.closure([*self.phases, *self._phases_of(above)])
+            phases = far.closure([*self.phases, *leaving])
             needed = self._height(phases, far.closure(self._phases_of(space.points[space.levels >= far.threshold])))
         except PrecisionError:
             if self.top > 1000:
@@ -81,6 +92,8 @@ class Reach:
             phases, needed = [], 4 * self.top  # The chain may yet end by itself.
         if phases and far.longest_step(phases) > MAX_STATES:
             raise Box(self.rules, needed).too_large()
+        if phases and self.top >= far.threshold:
+            self._afford_moves(needed)
         if needed > self.top:
             self.top, self.phases = min(needed, 8 * self.top), []
         elif (period := _cycle_period(far, phases)) != far.period:
@@ -91,10 +104,23 @@ class Reach:
             return True
         return False
 
+    def _afford_moves(self, top: int) -> None:
+        """Above the threshold, each period of levels has as many moves as the one before."""
+        space, period = self.space, self.far.period
+        for moves in space.moves:
+            if moves.rule.over and moves.rule.over.high.is_number and moves.rule.over.high.is_finite:
+                in_a_period = np.count_nonzero(space.levels[moves.sources] > self.top - period)
+                if in_a_period * ((top - self.top) // period) > MAX_MOVES:
+                    raise PrecisionError(
+                        f"This chain needs the levels up to {top:,}, on which the rule on line {moves.rule.line} "
+                        f"makes more than {MAX_MOVES:,} moves. Narrow the range of its index."
+                    )
+
     def _phases_of(self, points: np.ndarray) -> list[Phase]:
         residues = points.copy()
         residues[:, self.far.axis] %= self.far.period
-        return sorted(set(map(tuple, residues.tolist())))
+        rows = distinct(list(residues.T))[0] if len(residues) else []
+        return sorted(map(tuple, residues[rows].tolist()))
 
     def group(self, phases: list[Phase]) -> int:
         """So many levels in a row hold whole periods, and no bounded jump passes over them."""

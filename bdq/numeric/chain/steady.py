@@ -1,6 +1,7 @@
 """The steady state of a `Chain`: which method applies, and the measures from its weights."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gmpy2
@@ -19,7 +20,7 @@ from bdq.core.errors import UndefinedError
 from bdq.core.rules import ChainState, Rules, Term, Terms
 from bdq.core.shared import Shared
 from bdq.laws.transits import TRANSIT, stranded, with_transits
-from bdq.numeric.chain.drift import DriftFunction, check_constant, drift_function
+from bdq.numeric.chain.drift import DriftFunction, Escapes, check_constant, drift_function
 from bdq.numeric.chain.matrix_geometric import Groups, MatrixGeometricLaw
 from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
@@ -28,6 +29,7 @@ from bdq.numeric.chain.truncated import EVERYWHERE, FiniteLaw, TruncatedLaw
 from bdq.symbols import n
 
 Law = FiniteLaw | MatrixGeometricLaw
+_MOST_PHASES = 5000  # For more, the estimate of the time that R takes is far beyond its limit.
 
 
 class Measures(ChainState):
@@ -68,6 +70,18 @@ class ChainSolver(Solver):
         return real(min(value, mpfr(1)) if name in ("p", "p0", "tail", "Pr", "state", "loss") else value)
 
 
+def _is_level_free(rules: Rules) -> bool:
+    """Whether the rules show at a glance that only the end of the range tells one level from another."""
+    if rules.level is None:
+        return False
+    level = rules.symbols[rules.level]
+    for rule in rules.rules:
+        steps = (target - coordinate for target, coordinate in zip(rule.target, rules.symbols, strict=True))
+        if rule.source[rules.level] == level and sp.Tuple(rule.rate, *rule.guard, *steps).has(level):
+            return False
+    return True
+
+
 def stepped_reach(rules: Rules) -> Reach:
     """With geometric jumps taken in steps, where that is possible."""
     if (stepped := with_transits(rules)) is not None:
@@ -75,7 +89,7 @@ def stepped_reach(rules: Rules) -> Reach:
         with scalars(64):
             if not TermValues(ends, ends.flow(lambda _: Term(sp.S.One), blocked=True), reach.space.points).largest:
                 return reach
-    return Reach(rules)
+    return Reach(rules, most_phases=_MOST_PHASES) if _is_level_free(rules) else Reach(rules)
 
 
 class Steady(ChainSolver):
@@ -86,16 +100,29 @@ class Steady(ChainSolver):
         self._real = (sp.Eq(TRANSIT, 0),) if TRANSIT in self.reach.rules.symbols else ()
         reach, (self.space, self.phases) = self.reach, self.reach.recurrent()
         self.is_constant = bool(reach.phases) and reach.far.is_constant(reach.phases)
-        if self.is_constant:
-            check_constant(reach.far, reach.phases)
-        elif reach.phases:
-            self._function(0)
+        if reach.phases:
+            self._check_stable()
         if not self.phases:
             self.space.plan.afford(DOUBLES)
 
+    def _check_stable(self) -> None:
+        """Phases that the chain leaves for good do no harm, if it is certain to come down from them."""
+        far = self.reach.far
+        if not self.is_constant:
+            self._function(0)
+            return
+        try:
+            check_constant(far, self.reach.phases)
+        except Escapes as error:
+            if not error.is_recurrent:
+                raise
+            if self.phases:
+                check_constant(far, self.phases)
+
     def _function(self, growth: Scalar) -> DriftFunction:
         far, phases = self.reach.far, self.phases if growth else self.reach.phases
-        return self._known.get_or_make(growth, lambda: drift_function(far, phases, self.reach.top, growth))
+        search = partial(drift_function, far, phases, self.reach.top, growth, recurrent=self.phases)
+        return self._known.get_or_make(growth, search)
 
     def _truncation(self, doublings: int) -> Space:
         top = self._function(0).level << doublings + 1
