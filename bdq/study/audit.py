@@ -189,6 +189,8 @@ def _cell(model: Model, claim: Claim, params: dict[str, Any], shared: Shared) ->
 
 def _refuse_if_assumed(table: PublishedTable, claim: Claim, true: float | None) -> None:
     """A figure that disagrees is not to blame if the file may hold a value that was not read."""
+    if claim.doubt:
+        raise ModelError(f"{claim.place}: {claim.doubt}")
     is_scale_free = bool(table.doubt(claim) and table.has_only_rho(claim)) and not _depends_on_mu(table, claim, true)
     if doubt := table.doubt(claim, is_scale_free=is_scale_free):
         raise ModelError(

@@ -45,6 +45,7 @@ class Claim(NamedTuple):
     cell: str
     figure: Figure | None
     line: int
+    doubt: str = ""
 
 
 class Mention(NamedTuple):
@@ -267,6 +268,8 @@ class PublishedTable:
         figure = self._figure(cell, column)
         scale = 100 if is_percent(column.unit) and not cell.endswith("%") else 1
         if isinstance(cell, Stored):
+            if cell.doubt:
+                raise ModelError(cell.doubt)
             figure = Figure(cell.value / scale, "")
         elif (exact := fraction_of(cell)) is not None:
             return str(exact / scale)
@@ -313,6 +316,7 @@ class PublishedTable:
                     if cell := cell_at(cells, column.place):
                         place = self.layout.place(line, column.place, column.label)
                         given = self._settings(column.fixed) | values
-                        yield Claim(place, given, column, str(cell), self._figure(cell, column), line)
+                        doubt = cell.doubt if isinstance(cell, Stored) else ""
+                        yield Claim(place, given, column, str(cell), self._figure(cell, column), line, doubt)
             except ModelError as error:
                 raise ModelError(f"{self.layout.place(line, column.place, column.label)}: {error}") from None

@@ -34,9 +34,13 @@ class Figure(NamedTuple):
 
 
 class Stored(str):
-    """A workbook's number as its format shows it, with a decimal point. ``value`` is the number behind it."""
+    """A workbook's number as its format shows it, with a decimal point. ``value`` is the number behind it.
+
+    A ``doubt`` says why the number may not be what the author saw. It must then decide no verdict but "right".
+    """
 
     value: Decimal
+    doubt = ""
 
 
 class Unreadable(str):
@@ -45,7 +49,7 @@ class Unreadable(str):
 
 def plain(cell: str) -> str:
     """A cell without the markup of LaTeX or Markdown, and with ordinary letters and signs."""
-    if isinstance(cell, Stored | Unreadable) or re.fullmatch(r"[\w.,]*", cell, re.ASCII):
+    if not cell or isinstance(cell, Stored | Unreadable) or re.fullmatch(r"[\w.,]*", cell, re.ASCII):
         return cell
     unseen = r"[hv]?phantom|[hv]space\*?|cellcolor|color|textcolor|footnote|tnote"
     cell = re.sub(rf"\\(?:{unseen})(?:\[\w+\])?{BRACED}|\\footnotemark(?:\[\d+\])?", "", cell)

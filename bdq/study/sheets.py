@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 from bdq.core.errors import ModelError
 from bdq.core.files import OLD_OFFICE, ZIP, decoded, located, read_bytes
 from bdq.study.figures import BRACED, is_number, plain
-from bdq.study.workbooks import sheets_of
-
-Row = tuple[int, list[str]]  # With the number of its line.
+from bdq.study.workbooks import Row, sheets_of
 
 # Among spaces, the parts of 1.2 × 10^-5, of 12 %, of c = 2 and of Ws (min) stay together.
 _WORD = re.compile(r'"[^"]*"|(?:\s?[×x·*]\s?(?=10)|\s?=\s?|\s(?=%|[(\[][^\d\s]|[(\[]1/)|\S)+')
@@ -115,7 +113,7 @@ def read_file(path: Any) -> list[Reading]:
     data = read_bytes(path, "table")
     if data.startswith(ZIP):
         sheets = sheets_of(data, path, name)
-        readings = [Reading(list(enumerate(rows, 1)), sheet=title) for title, rows in sheets.items()]
+        readings = [Reading(rows, sheet=title) for title, rows in sheets.items()]
     elif data.startswith(OLD_OFFICE):
         raise ModelError(f"{path} is an old or a locked workbook or document. Save the table as .xlsx or CSV.")
     elif re.match(r"(?i)\s*<(?:\?xml|!doctype|html|table)", text := decoded(data, path)):
