@@ -28,12 +28,14 @@ from bdq.models.base import Model
 from bdq.models.birth_death import BirthDeath
 from bdq.models.catalog import catalog
 from bdq.study.audit import check
+from bdq.study.conventions import CONVENTIONS
 from bdq.study.report import report
 from bdq.study.table import table
 from bdq.study.typeset import latex
 
 Texts = tuple[str, ...]  # The values of an option that may be repeated.
 _FORMATS = {".tex": "latex", ".csv": "csv", ".md": "markdown"}
+_CONVENTION_NAMES = ", ".join(x.name for x in CONVENTIONS)
 
 
 class _Failure(click.ClickException):
@@ -168,13 +170,24 @@ def report_command(
 @with_model
 @set_option
 @click.option("--all", "everything", is_flag=True, help="List the right cells too.")
+@click.option(
+    "--convention",
+    "conventions",
+    multiple=True,
+    metavar="NAME[:HEADING]",
+    help=f"A convention of the table, or of one column: {_CONVENTION_NAMES}. With none, no other is assumed.",
+)
 @click.argument("file")
-def check_command(model: Model, assignments: Texts, everything: bool, file: str) -> None:
+def check_command(model: Model, assignments: Texts, everything: bool, conventions: Texts, file: str) -> None:
     """Audit a published table. The status is 1 if a cell is wrong.
 
     FILE may be CSV, TSV, Markdown, LaTeX or an .xlsx workbook. Write book.xlsx#Sheet for one sheet.
     """
     params: dict[str, Any] = {name: x if len(x) > 1 else x[0] for name, x in settings(assignments).items()}
+    if conventions:
+        if "conventions" in params:
+            raise ModelError("--convention cannot be used beside a parameter called 'conventions'. Rename that.")
+        params["conventions"] = conventions
     audit = check(model, table=file, **params)
     emit((audit.to_text() + audit._summary() if everything else str(audit)) + "\n", None)
     if not audit.ok:

@@ -5,16 +5,13 @@ import math
 import random
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import partial
 from itertools import islice
 from typing import Any
 
-from bdq.arithmetic.arrays import MACHINE_BITS
-from bdq.arithmetic.precision import FLOAT_BITS, real, working
-from bdq.arithmetic.underflow import SAFE
+from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError, UnstableError, quoted
 from bdq.core.expressions import symbol
 from bdq.core.files import resolved
@@ -34,14 +31,13 @@ from bdq.results.query import Query
 from bdq.results.verify import agree
 from bdq.study.cells import solution_at
 from bdq.study.columns import Claim, PublishedTable
-from bdq.study.figures import Figure, is_dash, is_endless
+from bdq.study.convention_search import Conventions, ConventionSearch
+from bdq.study.conventions import bearing_on, point_under
 from bdq.study.headings import folded, formula_of
-from bdq.study.points import Study, grid, is_swept
+from bdq.study.points import grid, is_swept
 from bdq.study.sheets import file_and_sheet
+from bdq.study.verdicts import BLANK, OFF, OTHERWISE, RIGHT, WRONG, Judge, Judgement
 from bdq.symbols import lam, mu, rho
-
-RIGHT, OFF, WRONG, BLANK = "right", "off in the last digits", "wrong", "not printed"
-ROUGH = 0.005  # A relative error up to this is off in the last digits.
 
 _SAMPLES = ("0.5", "0.3", "0.8", "2", "0.1", "1.5", "3", "0.7", "2.5")
 _TRIED = 16
@@ -64,12 +60,15 @@ class Audit(Tabular):
     """The result of `check`. ``findings`` lists all, ``wrong`` the wrong ones, and ``ok`` says that there is none.
 
     ``unchecked`` names the columns that are no parameter or measure, and ``unchecked_rows`` rows such as totals.
+    ``conventions`` names those that were found to fit, in the form in which `check` takes them.
     """
 
     findings: tuple[Finding, ...]
     unchecked: tuple[str, ...]
     unchecked_rows: tuple[int, ...]
+    conventions: tuple[str, ...] = ()
     _remark: str
+    _advice: tuple[str, ...] = ()  # Lines on conventions.
 
     def __init__(self, findings: tuple[Finding, ...], table: PublishedTable | None = None) -> None:
         self._set(findings=findings, unchecked=(), unchecked_rows=(), _remark="")
@@ -117,11 +116,11 @@ class Audit(Tabular):
 
     def _summary(self) -> str:
         counts = Counter(x.verdict for x in self.findings)
-        parts = (f"{counts[x]} {x}" for x in (RIGHT, OFF, WRONG, BLANK) if counts[x] or x == WRONG)
-        return f"{len(self)} checked: {', '.join(parts)}.{self._remark}"
+        parts = (f"{counts[x]} {x}" for x in (RIGHT, OTHERWISE, OFF, WRONG, BLANK) if counts[x] or x == WRONG)
+        return "\n".join([f"{len(self)} checked: {', '.join(parts)}.{self._remark}", *self._advice])
 
     def __str__(self) -> str:
-        flagged = Audit(tuple(x for x in self.findings if x.verdict != RIGHT))
+        flagged = Audit(tuple(x for x in self.findings if x.verdict not in (RIGHT, OTHERWISE)))
         return (flagged.to_text() if len(flagged) else "") + self._summary()
 
     __repr__ = __str__
@@ -130,68 +129,11 @@ class Audit(Tabular):
         return f"{super()._repr_html_()}<p class='tex2jax_ignore mathjax_ignore'>{html.escape(self._summary())}</p>"
 
 
-def _verdict(value: Decimal, compute: Any) -> tuple[str, float, str]:
-    """Right means correctly rounded to the digits printed. The true value is shown with two more."""
-    places = len(value.as_tuple().digits)
-    bits = max(FLOAT_BITS, places * 10 // 3 + 8)
-    while True:
-        true = compute(bits)
-        if bits <= MACHINE_BITS and abs(true) < SAFE:  # At so few bits, a solver may let it underflow.
-            bits = MACHINE_BITS + 4
-            continue
-        with working(bits + 64) as ctx:
-            error, unit = abs(ctx.mpf(str(value)) - real(true)), ctx.mpf(10) ** int(value.as_tuple().exponent)
-            doubt = ctx.ldexp(abs(true), 2 - bits)
-            if ctx.isinf(true) or abs(error - unit / 2) > doubt or bits > places * 4 + 100:
-                rough = error <= max(ROUGH * abs(true), 1.5 * unit * (unit < 1))
-                verdict = WRONG if ctx.isinf(true) else RIGHT if error <= unit / 2 + doubt else OFF if rough else WRONG
-                break
-        bits += 3 if bits + 3 <= MACHINE_BITS else 100  # A few more bits mostly decide, and floats still have them.
-    try:
-        shown = Rounding(significant=min(max(places + 2, 6), 60)).correctly(compute, bits)
-    except PrecisionError:
-        shown = Rounding(significant=min(places, 60)).correctly(compute, bits)
-    return verdict, float(true), shown.text()
-
-
-def _cell(model: Model, claim: Claim, params: dict[str, Any], shared: Shared) -> tuple[str, float | None, str]:
-    text, cell, figure, endless = str(claim.column.formula), claim.cell, claim.figure, is_endless(claim.cell)
-    given = params | {name: None if x == "inf" else x for name, x in claim.at.items()}
-    if re.fullmatch(r"(1/)?(lam|mu)", scale := folded(claim.column.unit).lstrip("×*")):
-        text = f"({text})/({scale})"
-    if is_bare := figure is None and not (endless or is_dash(cell)):
-        figure = Figure(Decimal(1), cell)  # A bare formula, such as λ or λ/2.
-    texts = {"measure": text}
-    if figure and figure.unit:
-        if is_bare or re.match(r"\d+(?![\d.,])", cell):
-            figure = figure._replace(value=figure.value * Decimal("1.000000"))  # A whole factor claims to be exact.
-        unit = f"1{figure.unit}" if figure.unit.startswith("/") else figure.unit.lstrip("*·× ")
-        factor = formula_of(unit, model, [x.name for x in accepted(model._symbols)], measures=False)
-        if factor is None or not re.search(r"[^\W\d]", factor):
-            raise ModelError(f"'{cell}' is neither a number nor a multiple of a parameter.")
-        texts["multiple"] = f"({text})/({factor})"
-    point = Study(model, texts).points([given])[0]
-    # The cells of a row share one solution.
-    solution = shared.get_or_make((point.model, frozenset(point.values.items())), partial(solution_at, point, shared))
-    compute, multiple = (partial(solution._query, point.queries[k], extra=point.values) for k in (0, -1))
-    try:
-        if figure:
-            verdict, true, shown = _verdict(figure.value, multiple)
-            if not is_bare:
-                return verdict, true, shown + figure.unit
-            return verdict, float(compute(FLOAT_BITS)), Rounding(significant=9).correctly(compute, FLOAT_BITS).text()
-        true = float(compute(FLOAT_BITS))
-    except (UnstableError, UndefinedError) as error:
-        return WRONG if figure else RIGHT, None, "unstable" if isinstance(error, UnstableError) else "undefined"
-    verdict = RIGHT if true == float("inf") else WRONG if endless else BLANK
-    return verdict, true, Rounding(significant=6).correctly(compute, FLOAT_BITS).text()
-
-
-def _refuse_if_assumed(table: PublishedTable, claim: Claim, true: float | None) -> None:
+def _refuse_if_assumed(table: PublishedTable, claim: Claim) -> None:
     """A figure that disagrees is not to blame if the file may hold a value that was not read."""
     if claim.doubt:
         raise ModelError(f"{claim.place}: {claim.doubt}")
-    is_scale_free = bool(table.doubt(claim) and table.has_only_rho(claim)) and not _depends_on_mu(table, claim, true)
+    is_scale_free = bool(table.doubt(claim) and table.has_only_rho(claim)) and not _depends_on_mu(table, claim)
     if doubt := table.doubt(claim, is_scale_free=is_scale_free):
         raise ModelError(
             f"{claim.place}: the figure disagrees, but {doubt.place} may give '{doubt.name}' a value that is not used. "
@@ -203,41 +145,51 @@ def _refuse_if_assumed(table: PublishedTable, claim: Claim, true: float | None) 
             raise ModelError(f"{claim.place}: a formula cannot set a rate. Give 'lam' or 'mu' a column or a value.")
 
 
-def _depends_on_mu(table: PublishedTable, claim: Claim, true: float | None) -> bool:
+def _depends_on_mu(table: PublishedTable, claim: Claim) -> bool:
     """Whether mu is taken to be 1, and another value would change what the figure is compared with."""
     if not (table.has_only_rho(claim) and mu in table.model._symbols):
         return False
     try:
-        other = _cell(table.model, claim, table.params | {"mu": 2}, Shared())[1]
+        true = Judge(table)(claim).true
+        other = Judge(table, mu=2)(claim).true
     except Error:
         return True
     return other != true if other is None or true is None else not math.isclose(other, true)
 
 
-def _findings(model: Model, table: PublishedTable) -> Iterator[Finding]:
-    shared = Shared()
+def _findings(table: PublishedTable, search: ConventionSearch) -> Iterator[Finding]:
+    judge = Judge(table)
+    claims = list(table.claims())
+    if not claims:
+        raise ModelError("The table has no figure under a measure, so there is nothing to check.")
+
+    def judged(claim: Claim, assumed: Conventions) -> Judgement:
+        try:
+            return judge(claim, (*search.declared_for(claim.column.label), *assumed))
+        except ModelError as error:
+            raise ModelError(f"{claim.place}: {error}{table.hint() if 'no value' in str(error) else ''}") from None
+
+    first_judgements = [judged(claim, ()) for claim in claims]
+    assumed = search.for_table(claims, judge)
     earlier: dict[Any, Claim] = {}
     tried: set[int] = set()
     strangers = ", ".join(f"'{x.label}'" for x in table.strangers)
-    for claim in table.claims():
+    for claim, first in zip(claims, first_judgements, strict=True):
         twin = earlier.setdefault((claim.column.place, *claim.at.items()), claim)
-        try:
-            verdict, true, shown = _cell(model, claim, table.params, shared)
-        except ModelError as error:
-            raise ModelError(f"{claim.place}: {error}{table.hint() if 'no value' in str(error) else ''}") from None
+        verdict, true, shown = judged(claim, assumed[claim.column.place])
         if strangers and twin.cell != claim.cell and verdict == WRONG:
             raise ModelError(
                 f"{claim.place}: the parameters are those of an earlier row, and the figure is not. If {strangers} "
                 "holds a parameter, head it by the model's name for it; if not, remove it."
             )
+        if verdict == RIGHT and first.verdict != RIGHT:
+            verdict = OTHERWISE
         if verdict != RIGHT:
-            _refuse_if_assumed(table, claim, true)
-        if verdict == WRONG and claim.column.place not in tried:
+            _refuse_if_assumed(table, claim)
+        if verdict in (WRONG, OTHERWISE) and claim.column.place not in tried:
             tried.add(claim.column.place)
-            table.needs_mu = table.needs_mu or _depends_on_mu(table, claim, true)
+            table.needs_mu = table.needs_mu or _depends_on_mu(table, claim)
         yield Finding(claim.at, claim.column.label, claim.cell, true, verdict, shown)
-    if not earlier:
-        raise ModelError("The table has no figure under a measure, so there is nothing to check.")
 
 
 def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -256,7 +208,10 @@ def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Ite
             yield setting
 
 
-def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Finding:
+def _formula(
+    model: Model, heading: str, name: str, claim: Any, params: dict[str, Any], search: ConventionSearch
+) -> Finding:
+    """The finding on a formula for the measure ``name``, which the user has called ``heading``."""
     argument = model._measures[name].argument if name in model._measures else None
     claim = claim if isinstance(claim, str) else to_text(formula(claim, f"the formula for {name}"))
     if "\\" in claim or "$" in claim:
@@ -266,10 +221,30 @@ def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Fin
     measure = f"{name}({argument})" if argument else name
     known = accepted(model._symbols) | {symbol(x) for x in [*params, argument or "rho"]}
     Query(claim, model, known).require(known)
-    study, tried, failure = Study(model, {"true": measure, "claim": claim}), 0, None
+    texts = {"true": measure, "claim": claim}
+    declared = search.declared_for(heading)
+    finding = _tested(model, texts, argument, params, declared)
+    if finding.verdict == RIGHT:
+        return finding
+
+    def holds(assumed: Conventions) -> bool:
+        return _tested(model, texts, argument, params, (*declared, *assumed)).verdict == RIGHT
+
+    candidates = bearing_on(model, texts, next(_settings(model, argument, params)))
+    if search.for_formula(heading, candidates, holds):
+        return Finding({}, measure, claim, None, OTHERWISE)
+    return finding
+
+
+def _tested(
+    model: Model, texts: dict[str, str], argument: str | None, params: dict[str, Any], conventions: Conventions
+) -> Finding:
+    """The first counterexample to the claim that two formulas are equal, or else the verdict that it is right."""
+    measure, claim = texts.values()
+    tried, failure = 0, None
     for setting in islice(_settings(model, argument, params), 400):
         try:
-            point = study.points([setting])[0]
+            point = point_under(conventions, model, texts, setting)
             solution = solution_at(point, Shared())
             true, claimed = (partial(solution._query, query, extra=point.values) for query in point.queries)
             if not true(FLOAT_BITS) and argument == "n":  # A formula is not claimed beyond the capacity.
@@ -288,13 +263,15 @@ def _formula(model: Model, name: str, claim: Any, params: dict[str, Any]) -> Fin
         if (tried := tried + 1) >= _TRIED:
             break
     if not tried:
-        raise ModelError(f"No values were found at which to check {name}. Give some, as in rho=0.5. {failure}")
+        raise ModelError(f"No values were found at which to check {measure}. Give some, as in rho=0.5. {failure}")
     return Finding({}, measure, claim, None, RIGHT)
 
 
 @busy("checking")
 @exclusive
-def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
+def check(
+    model: Model, table: PathLike | None = None, *, conventions: str | Sequence[str] | None = None, **claims: Any
+) -> Audit:
     """Audit a published table, or printed formulas, against the model.
 
     Parameters
@@ -305,6 +282,10 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
         columns headed by parameters and measures. Any other column is named as not checked. A cell is
         right if it is correctly rounded; off in the last digits if within 0.5%, or 1.5 units of its
         last decimal; and otherwise wrong.
+    conventions : str or list of str, optional
+        The source's own conventions, such as ``"per-server"`` for rho = lam/(c*mu), or ``"percent:U"`` for the
+        column U alone. Before a column or a formula is called wrong, the usual ones are tried, and one that fits
+        is named. ``"none"`` keeps to those that are declared.
     **claims
         A formula for a measure, such as ``Ls="rho/(1-rho)"`` or ``p="rho^n p0"``; or the value of a
         parameter. A name with brackets goes in a dict, as in ``**{"E(n^2)": "..."}``.
@@ -321,10 +302,13 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
     """
     if not isinstance(model, Model):
         raise ModelError(f"The first argument of check is a model, not {quoted(model)}.")
+    if conventions is not None and symbol("conventions") in model._symbols:
+        claims["conventions"], conventions = conventions, None
+    search = ConventionSearch(conventions)
     measures = {name: OTHER_NAMES.get(name, name) for name in claims if symbol(name) not in model._symbols}
     known = {*model._definitions, *(x.name for x in model._measures.values() if not x.of_state)}
     measures = {name: x for name, x in measures.items() if x in known or "(" in x}
-    formulas = [(measure, claims[name]) for name, measure in measures.items()]
+    formulas = [(name, measure, claims[name]) for name, measure in measures.items()]
     params = {name: x for name, x in claims.items() if name not in measures}
     if table is None and not formulas:
         for name in params:
@@ -333,8 +317,11 @@ def check(model: Model, table: PathLike | None = None, **claims: Any) -> Audit:
     if table is not None and (swept := [name for name, value in params.items() if is_swept(value)]):
         raise ModelError(f"Give one value for '{swept[0]}': the table itself says what varies.")
     published = None if table is None else PublishedTable(model, table, params)
-    cells = tuple(_findings(model, published)) if published else ()
-    audit = Audit((*cells, *(_formula(model, name, claim, params) for name, claim in formulas)), published)
+    search.check_headings([*(x.label for x in (published.measures if published else ())), *measures])
+    findings = list(_findings(published, search)) if published else []
+    findings += [_formula(model, heading, name, claim, params, search) for heading, name, claim in formulas]
+    audit = Audit(tuple(findings), published)
+    audit._set(conventions=search.assumed_names(), _advice=search.advice())
     table_files = [] if table is None else [resolved(file_and_sheet(table)[0])]
     audit._set(_inputs=(*model._inputs, *table_files))
     return audit

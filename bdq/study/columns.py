@@ -13,7 +13,7 @@ from bdq.core.parameters import LOAD, is_unlimited, number
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
 from bdq.study.figures import Figure, Stored, Unreadable, figure_of, fraction_of, is_dash, proven_marks
-from bdq.study.headings import Headings, folded, is_percent, time_unit, without_unit
+from bdq.study.headings import Headings, folded, is_count, is_percent, is_rate, time_unit, without_unit
 from bdq.study.layout import cell_at, find_table
 from bdq.study.rows import DITTO, Body, is_value
 
@@ -21,6 +21,8 @@ _SERIAL = re.compile(r"(?i)(s[lr]?\.? ?|serial |row )?(n[or°]\.?|number)|#|seri
 _LETTERS = {"servers": "c s m", "capacity": "k n cap", "buffer": "k n b", "mu": "m u"}  # As papers write them.
 _USUAL_MU = re.compile(r"\b(?:mu|μ) ?= ?1(?:\.0+)?(?=[).]*$|(?:,| and) ?[^\W\d]+ ?=)")
 _LOAD = {x.name for x in LOAD}
+_RATES = ("lam", "mu", "abandon", "lam_eff", "mu_eff")
+_TIMES = ("W", "Ws", "Wq", "t")
 
 
 @dataclass
@@ -64,6 +66,8 @@ class PublishedTable:
     def __init__(self, model: Model, path: Any, params: dict[str, Any]) -> None:
         self.model, self.params = model, {canonical(name): value for name, value in params.items()}
         self.headings = Headings(model, self.params)
+        self.time_units: set[str] = set()
+        self.have_time_unit: set[str | int] = set()  # The names of parameters, and the places of measures.
         self.layout = layout = find_table(path, self.headings.is_known)
         self.usual = "," if layout.reading.separator == ";" else "."
         first = next((k for k, x in enumerate(layout.rows) if self._is_body(x[1])), 0)
@@ -106,7 +110,7 @@ class PublishedTable:
             others = [*under, left, group] if not own or headings.settings(own) else []
             name = next(filter(headings.is_known, others), own)
             units = (x for x in under if x != name and not is_dash(x) and not headings.settings(x))
-            unit = without_unit(headings.qualified(name)[0])[1] or next(units, "").strip("()[] ")
+            unit = headings.unit(headings.qualified(name)[0]) or next(units, "").strip("()[] ")
             parts = [name, *(x for x in (own, *under) if x != name and (not name or headings.settings(x)))]
             if own and layout.headings.count(own) > 1 and not fixed:
                 parts += under or [x for x in [cell_at(groups, k)] if not headings.settings(x)]
@@ -230,8 +234,8 @@ class PublishedTable:
                 raise ModelError(f"The headings give '{min(lacking)}' for some columns, and not for '{column.label}'.")
             if re.search(r"10|e-?\d", column.unit):
                 raise ModelError(f"The scale '{column.unit}' of '{column.label}' can be read in two ways. Apply it.")
-        if len(units := {time_unit(self.columns[k].unit) for k in self.used} - {None}) > 1:
-            raise ModelError(f"The columns count time in {' and '.join(sorted(map(str, units)))}. Use one unit.")
+        for place in self.used:
+            self._note_unit(self.columns[place].unit, self.columns[place])
         given = self.given
         defaults = [x for x in self.model._options if x not in given] + (["mu"] if self.assumed else [])
         defaults += ["lam"] if self.assumed else []
@@ -252,12 +256,41 @@ class PublishedTable:
         settings = (self.params | x.at for x in self.claims())
         loads = ([number(x[name], name) for name in ("lam", "mu", "rho")] for x in settings if x.keys() >= _LOAD)
         if any(lam != rho * mu for lam, mu, rho in loads):
-            column.parameter, column.formula, column.fixed = None, "lam/mu", self.measures[0].fixed
+            column.parameter, column.formula, column.fixed = None, "rho", self.measures[0].fixed
             self.keys.remove(column)
             self.measures.insert(0, column)
 
+    def _note_unit(self, unit: str, column: Column) -> None:
+        """Units are never converted, so all headings and cells must count time in the same one."""
+        if name := time_unit(unit):
+            self.time_units.add(name)
+            self.have_time_unit.add(column.parameter or column.place)
+        if len(self.time_units) > 1:
+            raise ModelError(f"The table counts time in {' and '.join(sorted(self.time_units))}. Use one unit.")
+
+    def may_be_in_minutes(self, column: Column) -> bool:
+        """Whether the stated units leave it open that this column counts in sixtieths of the rates' unit of time."""
+        if column.place not in self.have_time_unit:
+            return True
+        return self.time_units <= {"minutes", "seconds"} and self.have_time_unit.isdisjoint(_RATES)
+
+    def _without_unit(self, figure: Figure, column: Column) -> Figure:
+        """A figure without the unit that it has in 0.2895 hours."""
+        name = column.parameter or str(column.formula).strip("()")
+        unit = figure.unit.strip("()[] ")
+        is_multiple = folded(unit.lstrip("/")) in map(folded, self.headings.symbols)  # A parameter may be called h.
+        if is_multiple or not (time_unit(unit) or is_count(unit)):
+            return figure
+        if time_unit(unit) and name in (_TIMES if is_rate(unit) else _RATES):
+            kind = "a time" if is_rate(unit) else "a rate"
+            raise ModelError(f"'{name}' is {kind}, so its unit cannot be '{unit}'. Give its reciprocal.")
+        self._note_unit(unit, column)
+        return figure._replace(unit="")
+
     def _figure(self, cell: str, column: Column) -> Figure | None:
         figure = figure_of(cell, column.marks, self.usual)
+        if figure and figure.unit:
+            figure = self._without_unit(figure, column)
         if figure and is_percent(column.unit) and not cell.endswith("%"):
             sign, digits, exponent = figure.value.as_tuple()
             return figure._replace(value=Decimal((sign, digits, int(exponent) - 2)))
@@ -286,7 +319,7 @@ class PublishedTable:
         return text
 
     def _settings(self, texts: dict[str, str]) -> dict[str, str]:
-        values = {x: self._value(x, text, Column(0, "", "", marks=self.marks)) for x, text in texts.items()}
+        values = {x: self._value(x, text, Column(0, "", "", x, marks=self.marks)) for x, text in texts.items()}
         for name in values.keys() & self.params.keys():
             pair = [None if is_unlimited(x) else number(x, name) for x in (values[name], self.params[name])]
             if pair[0] != pair[1]:

@@ -9,6 +9,7 @@ from bdq.core.errors import ModelError
 from bdq.core.expressions import symbol
 from bdq.core.measures import time_measures
 from bdq.core.parameters import accepted, is_unlimited
+from bdq.core.parser import FUNCTIONS
 from bdq.core.states import Variable
 from bdq.core.tokens import canonical
 from bdq.models.base import Model
@@ -17,7 +18,7 @@ from bdq.study.figures import is_number, plain
 
 _ALIASES = {
     "p0": "pi0 po pidle",
-    "p(#)": "pi# p# p(#)",
+    "p(#)": "pi# p# p(#) pi(#) p[#] p(n=#) p[n=#]",
     "Ls": "l lsys lsystem e[n] e(n) mean",
     "Lq": "lqueue e[nq] e(nq) e[q]",
     "Ws": "w wsys wsystem",
@@ -27,13 +28,14 @@ _ALIASES = {
     "mu_eff": "mu' mue barmu",
     "utilization": "rho' rhoeff rhoe u utilisation",
     "loss": "pb pblock pblocking pl blocking lossprobability blockingprobability",
-    "p_wait": "pw pdelay",
+    "p_wait": "pw pdelay p(wait) p(delay) p(w>0) p(wq>0)",
 }
 _SYNONYMS = {
     "lam": "arrivalrate",
     "mu": "servicerate",
     "rho": "lam/mu (lam)/(mu) rho(lam/mu) trafficintensity offeredload",
-    "servers": "numberofservers no.ofservers",
+    "servers": "numberofservers no.ofservers channels numberofchannels",
+    "capacity": "systemcapacity",
 }
 _LETTER = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]")  # That of an exponent does not count.
 _ARGUMENTS = "nktzsq"  # As in p(n) and sf(t).
@@ -46,6 +48,7 @@ _TIMES = {
     "hours": "h|hr|hour",
     "days": "d|day",
     "weeks": "week",
+    "months": "month",
     "years": "yr|year",
 }
 # A number in brackets may be that of an equation, a year or a scale, and "× 10^-3" is meant in both directions.
@@ -53,6 +56,20 @@ _ASIDE = re.compile(r"(?:[^\W\d]\w*|[)'])\*?\s*[(\[][-+^.\d\s]+[)\]]$|[×·]\s*1
 _CASE = re.compile(r"(?i)\(?\w{1,3}\)\s*|(?:case|panel|part|scenario|set) \w{1,4}\s*[-:.]\s*")
 _COUNTS = (
     r"(?:in )?(?:%|per ?cent)|-|customers?|jobs?|packets?|calls?|erlangs?|units?|time(?: units?)?|per unit time|exact"
+    r"|servers?|people|persons?|patients?|cars?|vehicles?|machines?|requests?"
+)
+
+_GLOSSED = re.compile(r"([^()]+?)\s*(?:\(([^()]+)\)|,\s+([^\s()]+))")  # Servers (c), or: Servers, c
+# Words that make a symbol in brackets an argument, as in Var (N), or that speak of something else than the symbol.
+_OPERATOR = re.compile(r"(?i)mean|average|expect\w*|prob\w*|var\w*")
+_DERIVED = re.compile(
+    r"(?i)simul|error|\bstd|deviation|varia|approx|\bmax|\bmin\b|minim|cost|\bdiff|bound|\blog|square|effective|inverse"
+    r"|hundred|thousand|million"
+)
+_WORDS = re.compile(r"(?=.{4})[^\W\d_]+(?:(?:[ /-]|\. ?(?=of )|\. )[^\W\d_]+)*")
+_DURATION = re.compile(r"(?i)\btime|interval|duration|wait|delay")
+_MEASURE_WORDS = re.compile(
+    r"(?i)queue|system|wait|time|length|number|customers|utili[sz]|throughput|block|loss|idle|delay|empty"
 )
 
 
@@ -70,6 +87,16 @@ def time_unit(unit: str) -> str | None:
     """The unit of time in a unit such as min, 1/h or calls per day."""
     pattern = r"(?i)(?:in |(?:\w*\s*/|(?:\w+ )?per)\s*)?(?:{})s?\.?(?:\^-?[12])?"
     return next((name for name, x in _TIMES.items() if re.fullmatch(pattern.format(x), unit.strip("()[] "))), None)
+
+
+def is_count(unit: str) -> bool:
+    """Whether a unit, such as customers, leaves a figure as it is."""
+    return bool(re.fullmatch(_COUNTS, unit, re.IGNORECASE)) and not is_percent(unit)
+
+
+def is_rate(unit: str) -> bool:
+    """Whether a unit of time divides, as in 1/h or calls per day."""
+    return bool(re.search(r"(?i)/|\bper\b|\^-1", unit))
 
 
 def is_percent(unit: str) -> bool:
@@ -177,12 +204,61 @@ class Headings:
         self.parameters = list(dict.fromkeys([*self.symbols, *model._options]))
         self.is_known = cache(self._is_known)
 
+    def _in_place_of(self, option: str) -> str:
+        """The parameter that gives an option its value and that the rates need too, as c does in M/M/c."""
+        if option not in self.model._options or option in self.symbols:
+            return option
+        value = self.model._arguments().get(option)
+        if not getattr(value, "is_Symbol", False) or str(value) in self.given:
+            return option
+        with suppress(ModelError):
+            if value in self.model._with(**{option: 1})._symbols:
+                return str(value)
+        return option
+
     @staticmethod
     def synonyms(name: str) -> list[str]:
         return _SYNONYMS.get(name, "").split()
 
     def parameter(self, heading: str, taken: Collection[str] = ()) -> str | None:
-        """The parameter that a heading names, also as ρ = λ/μ or as arrival rate (λ)."""
+        """The parameter that a heading names, also as ρ = λ/μ or as Servers (c)."""
+        name = self._glossed_parameter(heading, taken) or self._plain_parameter(heading, taken)
+        if name is None or self._in_place_of(name) in taken:
+            return name
+        return self._in_place_of(name)
+
+    def _glossed_parameter(self, heading: str, taken: Collection[str] = ()) -> str | None:
+        """The parameter in a heading that has both words and a symbol, as Servers (c) and μ (service rate) have."""
+        match = _GLOSSED.fullmatch(heading) or _GLOSSED.fullmatch(without_unit(heading)[0])
+        if match is None or "=" in heading:
+            return None
+        words, letter = match[1], match[2] or match[3]
+        free = [x for x in self.parameters if x not in taken]
+        if name := _one_of(words, [x for x in free if x in self.symbols]):
+            # The symbol comes first. Unless bdq knows the words after it, they may be a unit.
+            explained = self._plain_parameter(letter, ())
+            return name if explained and self._in_place_of(explained) == name else None
+        if not _WORDS.fullmatch(words) or _OPERATOR.fullmatch(words) or _DERIVED.search(words):
+            return None
+        name = _one_of(letter, free)
+        if name is None:  # The model may have another letter for it, as in Servers (s).
+            option = self._plain_parameter(words, taken) if re.fullmatch("[A-Za-z]", letter) else None
+            return option if option in self.model._options else None
+        if name != "rho" and (words in FUNCTIONS or words.lower() in self.model._measures or self.formula(words)):
+            return None  # In tail (K) the bracket holds an argument.
+        if _DURATION.search(words) and (name in ("lam", "mu") or time_unit(letter)):
+            return None  # A service time is no rate, and in Delay (s) the letter is a unit.
+        return name
+
+    def unit(self, heading: str) -> str:
+        """The unit in a heading: after it, or among its words, as in Arrivals per hour (λ)."""
+        unit = without_unit(heading)[1]
+        if len(unit) == 1 and unit.isalpha() and _GLOSSED.fullmatch(heading) and self._glossed_parameter(heading):
+            unit = ""  # In Servers (s), the letter is a symbol.
+        phrases = re.findall(r"(?i)(?:\bper |\bin |/)[a-z]{2,}|\b[a-z]{4,}s\b", heading)
+        return unit or next(filter(time_unit, phrases), "")
+
+    def _plain_parameter(self, heading: str, taken: Collection[str]) -> str | None:
         text, _, value = without_unit(heading)[0].partition("=")
         if is_number(value.strip()):
             return None
@@ -199,14 +275,27 @@ class Headings:
         """A heading may also give its symbol in brackets after words, as in Mean queue length (Lq)."""
         text = without_unit(self.qualified(heading)[0])[0]
         worded = re.fullmatch(r"(?i)(?:mean|average|expected|probability) [a-z. ]+ \((.+)\)", text)
-        text, names = worded[1] if worded else text, [*self.symbols, *arguments]
+        text, names = worded[1] if worded else self._without_gloss(text), [*self.symbols, *arguments]
         if len(text) > 200 or not _LETTER.search(text):
             return None
         return None if self._has_aside(text, names) else formula_of(text, self.model, names)
 
+    def _without_gloss(self, text: str) -> str:
+        """The symbol in a heading such as Queue length (Lq) or Wq (waiting time), and otherwise the heading."""
+        match = _GLOSSED.fullmatch(text)
+        if match is None:
+            return text
+        outside, inside = match[1], match[2] or match[3]
+        for words, letters in ((outside, inside), (inside, outside)):
+            is_gloss = re.fullmatch(r"[A-Za-z. ]+", words) and _MEASURE_WORDS.search(words) and " " in text
+            is_measure = _spellings(self.model).get(_compact(letters).lower()) and letters not in self.parameters
+            if is_gloss and is_measure and not _DERIVED.search(words):
+                return letters
+        return text
+
     def _has_aside(self, text: str, names: list[str]) -> bool:
         """Whether a heading ends in a scale, or in a number in brackets that is no argument as that of p(2) is."""
-        if not _ASIDE.search(text):
+        if not _ASIDE.search(text) or re.sub(r"\d+", "#", folded(text)) in _spellings(self.model):
             return False
         rest = re.sub(r"\s*\([^(]*$", "", text)
         measure = self.model._measures.get(re.split(r"\W", rest)[-1])
