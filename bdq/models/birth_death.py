@@ -1,15 +1,16 @@
 """Queues with state-dependent exponential rates."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
 import sympy as sp
 
 from bdq.core.errors import Error, ModelError, UnstableError, quoted
-from bdq.core.expressions import Called, Listed
+from bdq.core.expressions import Called, Listed, substitute
 from bdq.core.measures import HEADLINE, STEADY
-from bdq.core.parameters import Values, at, constant, formula, is_list, is_unlimited
+from bdq.core.parameters import Values, at, constant, formula, is_list, is_unlimited, number
 from bdq.core.rates import Rates
 from bdq.core.rules import Rules
 from bdq.core.shared import Shared
@@ -32,6 +33,8 @@ from bdq.symbolic.birth_death.derivations import BirthDeathTimes, SteadyDerivati
 from bdq.symbolic.birth_death.layout import Plan
 from bdq.symbolic.derivation import Derivation, TimeDerivations
 from bdq.symbols import n, t
+
+_MAX_LISTED = 200  # The most states at which a Python function is read exactly.
 
 
 class BirthDeath(QueueModel):
@@ -127,6 +130,16 @@ class BirthDeath(QueueModel):
     def _derivation(self, values: Values) -> Derivation:
         return SteadyDerivation(self._rates.at(values), ReachableStates)
 
+    def _derivation_at_point(self, values: Values, measure: str) -> Derivation:
+        """In a short chain, a Python function is as good as the list of its values."""
+        rates = self._rates.at(values)
+        top = ReachableStates(rates).top if sp.Tuple(*rates.parts).has(Called) else None
+        if top is not None and top <= _MAX_LISTED:
+            births = sp.Tuple(*(_exact_rate(rates.birth, state) for state in range(top + 1)))
+            deaths = sp.Tuple(*(_exact_rate(rates.service, state) for state in range(1, top + 1)))
+            rates = replace(rates, birth=Listed(births, n), service=Listed(deaths, n - 1))
+        return SteadyDerivation(rates, ReachableStates)
+
     def _dynamics(self, values: Values) -> Dynamics:
         return BirthDeathDynamics(self._rates.at(values), partial(self._solver, values, Shared()))
 
@@ -180,6 +193,12 @@ class BirthDeath(QueueModel):
 
         options = "".join(f", {name}={shown(value)}" for name, value in self._unusual().items())
         return f"BirthDeath({shown(self._rates.birth)}, {shown(self._rates.service)}{options})"
+
+
+def _exact_rate(rate: sp.Expr, state: int) -> sp.Expr:
+    """A rate in one state, with what its Python function returns read as an exact number."""
+    results = {call: number(call.args[0].function(state), "the rate function") for call in rate.atoms(Called)}
+    return substitute(rate.xreplace(results), {n: sp.Integer(state)})
 
 
 def _listed(births: Any, deaths: Any) -> tuple[sp.Expr, sp.Expr, int]:

@@ -263,9 +263,9 @@ class Formulas(Result[sp.Expr]):
         """What the roots in these formulas stand for, and when the formulas hold."""
         phrases = defined(roots_in(*formulas), self._derivation.points[0][0])
         meaning = "with a finite mean if" if self._derivation.is_passage else "stable if"
-        tests = ((meaning, self.condition), ("assuming", self.assumptions))
+        tests = ((meaning, self._known_condition()), ("assuming", self.assumptions))
         found = [f"where {filled(*phrase, show)}" for phrase in phrases]
-        return found + [f"{words} {show(test)}" for words, test in tests if test not in (sp.true, sp.false)]
+        return found + [f"{words} {show(test)}" for words, test in tests if test not in (None, sp.true, sp.false)]
 
     @busy("deriving the formulas")
     def _text(self, measures: tuple[str, ...] | None = None) -> str:

@@ -17,6 +17,16 @@ _MAX_GAPS = 6  # Of two conditions whose signs are tried in all combinations.
 
 
 def _below_or_tied(left: sp.Expr, right: sp.Expr | int, if_tied: sp.Basic) -> sp.Basic:
+    """left < right, or the two are equal and a further test holds. A comparison that the tie decides is left out."""
+    gap = sp.expand(left - right)
+    for test in if_tied.atoms(Relational):
+        if test.has(sp.Sum):
+            continue
+        margin = test.lhs - test.rhs
+        at_tie = (sp.expand(margin + times * gap) for times in (-2, -1, 1, 2))
+        value = next((x for x in at_tie if x.is_Rational), None)
+        if value is not None:
+            if_tied = if_tied.xreplace({test: test.func(value, 0)})
     return sp.Or(below(left, right), sp.And(sp.Eq(left, right), if_tied))
 
 
@@ -68,7 +78,8 @@ def _by_limits(term: ProductTerm) -> sp.Basic:
         return _below_or_tied(limit, 1, by_definition)
     if drift.is_infinite:
         return _below_or_tied(limit, 1, drift < 0)
-    return _below_or_tied(limit, 1, _below_or_tied(drift, -1, by_definition))
+    at_minus_one = sp.false if ratio.is_rational_function(n) else by_definition  # By Gauss's test.
+    return _below_or_tied(limit, 1, _below_or_tied(drift, -1, at_minus_one))
 
 
 def _limit(expression: sp.Expr) -> sp.Expr | None:
@@ -102,7 +113,9 @@ def _has_open_race(expression: sp.Expr) -> bool:
 
 def leading_coefficients(ratio: sp.Expr) -> Iterator[sp.Expr]:
     """The coefficients on which the growth of a ratio may rest: if one is 0, a lower term takes over."""
-    for base, _ in polynomial_factors(ratio):
+    for base, exponent in polynomial_factors(ratio):
+        if exponent.has(n) and not base.has(n):
+            continue
         if is_polynomial(base):
             yield sp.LC(base, n)
             continue

@@ -197,8 +197,8 @@ class LaplaceFormulas(WeightSums):
 
 
 def moved_check(rates: Rates, start: sp.Expr, check: Callable[..., Any]) -> Callable[[Values], Any]:
-    def validate(point: Values) -> None:
+    def validate(point: Values) -> Any:
         values = dict.fromkeys(rates.parameters, sp.Integer(2)) | point
-        check(rates.at(values), int(start.xreplace(values)), drains=False)
+        return check(rates.at(values), int(start.xreplace(values)), drains=False)
 
     return validate
