@@ -86,9 +86,14 @@ class ChainTransient(_FromState, AtTimes):
         places = [*self.start, *(end for x in queue._rules.coordinates for end in (x.low, x.high))]
         places += [x for rule in queue._rules.rules for x in (*rule.source, *rule.target, *(rule.over or ()))]
         refuse_time(parameters_in(*places), "only rates and conditions may vary: ranges and states")
+        if not queue._has_customers:
+            self._set(_shown=(queue._law, queue._law))
         self._ask(queue, CHAIN_TRANSIENT, *parameters_in(*self.start), t)
         self._set(_definitions=queue._definitions)
         self._set(_definitions={name: queue._definitions[name] for name in self._usable()})
+
+    def _caution(self, measure: str) -> None:
+        self.queue._caution(measure)
 
     def _usable(self) -> Iterator[str]:
         """The user's own measures that need nothing of the steady state."""
@@ -108,6 +113,7 @@ class ChainTransient(_FromState, AtTimes):
             reach = Reach(rules := self._rules(values))
             if self.start == self.queue._rules.start:
                 self.queue._warn_of_idle_rules(values, rules, reach)
+            self.queue._warn_of_negative_customers(rules, reach)
             return Paths(reach, settles=True)
 
         return AtTime(shared.get_or_make(key, paths), time_of(values))
@@ -192,8 +198,17 @@ class ChainBusyPeriod(BusyPeriod):
         return Run(runs.busy_periods(events, count, warmup + 1), None)
 
     def _derivation(self, values: Values) -> Derivation:
-        if not has_usual_service(self.queue._rules.at(values)):
+        rules = self.queue._rules.at(values)
+        if not has_usual_service(rules) or not self._ends_up_at_zero(rules, values):
             raise NoClosedForm(
-                "This busy period has no formulas beyond its mean, the measure busy_period. Use solve()."
+                "bdq finds no formulas for this busy period beyond its mean, the measure busy_period. Use solve()."
             )
         return self.queue._time_derivations(values).passage(sp.S.One, Ends(sp.S.Zero))
+
+    def _ends_up_at_zero(self, rules: Rules, values: Values) -> bool:
+        """Whether the busy periods are, for all values, those of the chain that starts empty."""
+        if rules.customers.xreplace(dict(zip(rules.symbols, rules.start, strict=True))) == 0:
+            return True
+        steady = self.queue._derivation(values)
+        is_reduced = isinstance(steady, AsBirthDeath) and steady.reduction.proviso is sp.true
+        return is_reduced and has_usual_service(steady.rules)

@@ -19,6 +19,10 @@ BITS = 64
 POINTS_PER_CASE = 2
 MAX_FAINTNESS = 6000  # The most bits that are added, so that an error in a faint piece shows.
 _EDGE_TRIES = 12
+_CONDITION_TRIES = 6  # Points on one side that the solver may refuse.
+_ONE_SIDED = 4  # Points for a condition that has only one side.
+_HALVINGS = 5
+_FACTORS = (sp.Integer(7), sp.Rational(1, 7), sp.Integer(301), sp.Rational(1, 301))
 _SAMPLES = {"n": (0, 1, 2, 5), "k": (2,), "q": (sp.Rational(9, 10),)}
 
 
@@ -26,6 +30,13 @@ def agree(left: Real, right: Real, bits: int) -> bool:
     with working(bits + 16) as ctx:
         left, right = real(left), real(right)
         return left == right or (ctx.isfinite(right) and abs(left - right) <= ctx.ldexp(abs(right), -bits))
+
+
+def _scaled(point: Values) -> Iterator[Values]:
+    """Points with one parameter made much larger or smaller, of which some may lie on the other side of a condition."""
+    keys = sorted((key for key, value in point.items() if not value.is_Integer), key=str)
+    for factor in _FACTORS:
+        yield from (point | {key: point[key] * factor} for key in keys)
 
 
 class Verifier:
@@ -61,15 +72,69 @@ class Verifier:
         return found
 
     def condition(self, condition: sp.Basic, points: list[Values]) -> None:
-        for point in () if condition.has(sp.Sum) else points[:4]:
+        """The solver must agree on each side of the condition on which a point is found, and close to its boundary.
+
+        A condition with a series only says that the series converges, which is the definition of stability.
+        """
+        if condition.has(sp.Sum):
+            return
+        sides: dict[bool, list[Values]] = {True: [], False: []}
+        scaled = _scaled(points[0]) if points and condition.free_symbols else ()
+        for point in {frozenset(x.items()): x for x in (*points, *scaled)}.values():
+            if (claimed := self._claim(condition, point)) is not None:
+                sides[claimed].append(point)
+        wanted = 1 if all(sides.values()) else _ONE_SIDED
+        verdicts = {claimed: self._confirms(candidates, claimed, wanted) for claimed, candidates in sides.items()}
+        if None in verdicts.values() or not any(verdicts.values()):
+            raise self._failure("the stability condition", "the solver could not confirm it at the values tried")
+        if all(sides.values()):
+            for point in self._beside_boundary(condition, sides[True][0], sides[False][0]):
+                if (claimed := self._claim(condition, point)) is not None:
+                    self._confirms([point], claimed, 1)
+
+    def _claim(self, condition: sp.Basic, point: Values) -> bool | None:
+        try:
+            return holds(condition, self.values(point))
+        except Error:
+            return None
+
+    def _confirms(self, points: list[Values], claimed: bool, wanted: int) -> bool | None:
+        """False if the model makes sense at no point, and None if the solver decides none. A wrong claim raises."""
+        confirmed = refused = 0
+        for point in points:
             try:
-                stable = self.solution(point)._solver(self.model).is_stable
-            except UnstableError:
-                stable = False
-            except (ModelError, PrecisionError):
+                is_stable = self._is_stable(point)
+            except ModelError:
                 continue
-            if holds(condition, self.values(point)) != stable:
-                raise self._failure("the stability condition", f"it is wrong at {describe(point)}")
+            except PrecisionError:
+                refused += 1
+            else:
+                if is_stable != claimed:
+                    raise self._failure("the stability condition", f"it is wrong at {describe(point)}")
+                confirmed += 1
+            if confirmed == wanted or refused == _CONDITION_TRIES:
+                break
+        return True if confirmed else None if refused else False
+
+    def _beside_boundary(self, condition: sp.Basic, inside: Values, outside: Values) -> list[Values]:
+        """On the line between two points, one a short step before the condition ends, and one a short step after."""
+
+        def between(share: sp.Rational) -> Values:
+            rates = (key for key, value in inside.items() if not value.is_Integer and key in outside)
+            return inside | {key: inside[key] + share * (outside[key] - inside[key]) for key in rates}
+
+        share, step = sp.S.Zero, sp.S.One
+        for _ in range(_HALVINGS):
+            step /= 2
+            if self._claim(condition, between(share + step)):
+                share += step
+        return [between(x) for x in (share - step, share + 2 * step) if 0 < x < 1]
+
+    def _is_stable(self, point: Values) -> bool:
+        try:
+            return self.solution(point)._solver(self.model).is_stable
+        except UnstableError:
+            return False
 
     def formula(self, part: Part, derived: Derived) -> None:
         """Each case is checked at two points, and at more until each range of states has carried weight in one."""
@@ -92,7 +157,17 @@ class Verifier:
                     "at no values does every piece carry enough weight to check it. Put a symbol for a large threshold",
                 )
         for points in derived.edges:
-            any(self._passes(part, derived.formula, point, BITS) for point in points[:_EDGE_TRIES])
+            self._edge(part, derived.formula, points[:_EDGE_TRIES])
+
+    def _edge(self, part: Part, formula: sp.Expr, points: list[Values]) -> None:
+        """One point is enough. None is needed if the model has no answer at any of them."""
+        verdicts = []
+        for point in points:
+            verdicts.append(self._passes(part, formula, point, BITS))
+            if verdicts[-1]:
+                return
+        if None in verdicts:
+            raise self._failure(part.measure.name, f"the solver could not confirm it at {describe(points[0])}")
 
     def _faintness(self, point: Values) -> dict[int, int]:
         if (key := frozenset(point.items())) not in self._faint:
@@ -104,17 +179,20 @@ class Verifier:
                 self._faint[key] = {}
         return self._faint[key]
 
-    def _passes(self, part: Part, formula: sp.Expr, point: Values, bits: int) -> bool:
-        """False where the model has no answer. A formula that disagrees with one raises."""
+    def _passes(self, part: Part, formula: sp.Expr, point: Values, bits: int) -> bool | None:
+        """False where the model has no answer, and None where the solver finds none. A wrong formula raises."""
         try:
             solution = self.solution(point)
             if not solution._solver(self.model).is_stable and part.measure.name not in OF_ANY_TIME:
                 return False
-            for values in self._arguments(part, solution._values, self._faintness(point)):
+            arguments = list(self._arguments(part, solution._values, self._faintness(point)))
+            for values in arguments:
                 self._compare(part, formula, solution, values, bits)
-        except (UnstableError, ModelError, PrecisionError):
+        except (UnstableError, ModelError):
             return False
-        return True
+        except PrecisionError:
+            return None
+        return bool(arguments)
 
     def _compare(self, part: Part, formula: sp.Expr, solution: Solution, values: Values, bits: int) -> None:
         true = solution._part(part, values, bits)

@@ -1,17 +1,23 @@
 """A chain that is a birth-death process, with all the formulas of one."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import sympy as sp
 
-from bdq.core.errors import NoClosedForm
+from bdq.core.errors import Error, NoClosedForm
+from bdq.core.parameters import Values
 from bdq.core.parser import indicator
 from bdq.core.rates import Rates
 from bdq.core.rules import ChainState, Rule, Rules, Terms
-from bdq.symbolic.birth_death.derivations import SteadyDerivation
+from bdq.symbolic.birth_death.cases import is_met
+from bdq.symbolic.birth_death.derivations import Check, SteadyDerivation
+from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.derivation import ChainDerivation
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase
+from bdq.symbolic.regions import Region
 from bdq.symbols import lam, mu, n
 
 _OF_THE_NUMBER = ("p", "p0", "tail", "pgf", "moment", "Ls", "var", "lam_eff", "Ws", "loss")
@@ -101,15 +107,111 @@ class _Means(ChainState):
         return top / bottom if self.is_steady else top  # In time the law is whole, also where it is transformed.
 
 
-class AsBirthDeath(Derivation):
-    """The measures of the chain that ``general`` is about, from a derivation of the same birth-death process."""
+class Reduction(NamedTuple):
+    """Where the ``proviso`` holds, a chain ends up in the birth-death process on these ``levels``, or on all.
 
-    def __init__(self, general: ChainDerivation, inner: Derivation) -> None:
-        self.general, self.rules, self.inner = general, general.rules, inner
-        self.wholes, self.points, self.top = inner.wholes, inner.points, inner.top
-        self.condition, self.assumptions = inner.condition, inner.assumptions
+    ``example`` has values for the thresholds that the process itself may not know, such as the start.
+    """
+
+    proviso: sp.Basic = sp.true
+    example: Mapping[sp.Symbol, sp.Expr] = {}
+    levels: tuple[sp.Expr, sp.Expr] | None = None
+
+    def applied(self, rules: Rules) -> Rules:
+        if self.levels is None:
+            return rules
+        low, high = self.levels
+        return replace(rules, coordinates=(rules.coordinates[0]._replace(low=low, high=high),))
+
+    def kept(self, points: list[Values]) -> list[Values]:
+        completed = ({**self.example, **point} for point in points)
+        return [point for point in completed if is_met(self.proviso, point)]
+
+    def points(self, cases: list[list[Values]]) -> list[list[Values]]:
+        """A case without points lies outside the proviso. If all do, an empty one makes the check fail."""
+        kept = [points for points in map(self.kept, cases) if points]
+        return kept if kept or not cases else [[]]
+
+
+def starting_within(rules: Rules, steady: SteadyDerivation) -> Reduction | None:
+    """The start does not matter if it is one of the states that the process reaches from 0. None if it never is."""
+    start = number_of(rules).xreplace({rules.symbols[0]: rules.start[0]})
+    wholes = frozenset(start.free_symbols)
+    gaps = []
+    for layout in (case.layout for case in steady.cases):
+        region = Region(layout.region.wholes | wholes, layout.region.gaps).also(start)
+        if steady.given.capacity is not sp.oo:
+            region = region.also(steady.given.capacity - start)
+        if not region.implies(layout.top - start):
+            gaps.append(layout.top - start)
+    region = Region(frozenset(steady.wholes | wholes)).also(*gaps)
+    example = region.also(start).least(tuple(sp.ordered(wholes - steady.wholes)))
+    return None if example is None else Reduction(sp.And(*map(inequality, gaps)), example)
+
+
+def _on_its_class(general: ChainDerivation) -> Reduction | None:
+    """The range of states in which the chain ends up, if that begins at a number and cannot be missed."""
+    structure = general.structure
+    scope = structure.widest_scope
+    ((low, high),) = structure.layout.ranges.values()
+    if not low.is_Integer or low == high or structure.support.reached != structure.support.endless:
+        return None
+    example = scope.region.least(tuple(structure.wholes)) or {}
+    return Reduction(structure.assumptions(scope), example, (low, high))
+
+
+def steady_derivation(rules: Rules, general: ChainDerivation, check: Check) -> Derivation:
+    """The formulas of a birth-death process where the chain is one from its start, and otherwise the general ones.
+
+    ``rules`` are those of ``general``, but may hold rho. ``check`` refuses rates that make no sense.
+    """
+    try:
+        rates = rates_of(rules)
+    except Error:
+        return general
+    if rates is None:
+        return general
+    fallback: Derivation = general
+    with suppress(Error):
+        steady = SteadyDerivation(rates, check)
+        if (reduction := starting_within(rules, steady)) is not None:
+            fallback = AsBirthDeath(general, steady, reduction)
+            if reduction.proviso is sp.true:
+                return fallback
+    try:
+        reduction = _on_its_class(general)
+    except NoClosedForm:
+        return fallback
+    with suppress(Error):
+        if reduction is not None and (rates := rates_of(reduction.applied(rules))):
+            return AsBirthDeath(general, SteadyDerivation(rates, check), reduction)
+    return general
+
+
+class AsBirthDeath(Derivation):
+    """The measures of the chain that ``general`` is about, from a derivation of the same birth-death process.
+
+    ``reduction`` says on which states, and for which values, the chain is that process. By default it always is.
+    """
+
+    inner: Derivation
+
+    def __init__(self, general: ChainDerivation, inner: Derivation, reduction: Reduction | None = None) -> None:
+        self.general, self.inner = general, inner
+        self.reduction = reduction or Reduction()
+        self.rules = self.reduction.applied(general.rules)
+        self.wholes = inner.wholes | self.reduction.example.keys()
+        self.points = self.reduction.points(inner.points)
+        self.top = inner.top
+        self.condition = inner.condition
+        self.assumptions = inner.assumptions & self.reduction.proviso
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        derived = self._measure(name, args)
+        edges = tuple(points for points in map(self.reduction.kept, derived.edges) if points)
+        return Derived(derived.formula, self.reduction.points(derived.points), edges)
+
+    def _measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         rules = self.rules
         name = (
             {"state": "p", "partial_pgf": "pgf"}.get(name, name)

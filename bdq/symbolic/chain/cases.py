@@ -46,7 +46,7 @@ class ChainCases:
         """A state that a question names is left for the check to choose."""
         own = self.stationary
         wishes = [(x - 2,) for x in (*own.region.gaps, *(x - 1 for x in own.structure.wholes))] if roomy else []
-        return own.structure.points(own.domain, region.preferring(wishes))
+        return own.scope.points(own.domain, region.preferring(wishes))
 
     def _splits(self, formula: sp.Expr) -> Iterator[sp.Expr]:
         own, (above, below) = self.stationary, _PLAIN_QUEUE[self.name]

@@ -59,8 +59,9 @@ class ChainDerivation(Derivation):
     @cached_property
     def assumptions(self) -> sp.Basic:
         with suppress(NoClosedForm):
-            return self.structure.assumptions(self.stationary.region, self.stationary.valid)
-        return self.structure.assumptions(self.structure.order.region, self.structure.valid)
+            return self.stationary.assumptions
+        structure = self.structure
+        return structure.assumptions(structure.widest_scope)
 
     @cached_property
     def points(self) -> list[list[Values]]:  # type: ignore[override]
@@ -72,12 +73,15 @@ class ChainDerivation(Derivation):
             reals = Domain(tuple(sorted(self.rules.parameters - self.wholes, key=str)))
             light = ({x: y / (9 if x in (lam, rho) else 3) for x, y in own.items()} for own in reals.points({}, 12))
             return [[x | sizes for x in light]]
-        region = structure.roomy(structure.order.region)
-        stable = valid = structure.points(structure.valid, region)
+        scope = structure.unproven_scope
         with suppress(NoClosedForm):
-            stable = structure.points(structure.stable, region)
+            scope = structure.scope
+        region = structure.roomy(scope.region)
+        stable = valid = scope.points(scope.domain, region)
+        with suppress(NoClosedForm):
+            stable = scope.points(structure.stable, region)
             valid = [x for x in valid if not structure.stable.holds_at(x)]
-        return [[*stable[:2], *valid[:2], *stable[2:]] or [structure.sample]]
+        return [[*stable[:2], *valid[:2], *stable[2:], *valid[2:]] or [structure.sample]]
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         with (stationary := self.stationary).structure.refusing():
@@ -86,15 +90,16 @@ class ChainDerivation(Derivation):
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         try:
             structure = self.structure
+            scope = structure.scope if structure.wholes else structure.unproven_scope
         except NoClosedForm as error:
             yield WorkedCase(general_steps(self.rules, error), self.points[0])
             return
         try:
             stationary = self.stationary
         except NoClosedForm:
-            yield WorkedCase(numeric_steps(structure.copy()), self.points[0])
+            yield WorkedCase(numeric_steps(structure.copy(), scope), self.points[0])
             return
-        points = structure.points(stationary.domain, structure.roomy(stationary.order.region))
+        points = stationary.scope.points(stationary.domain, structure.roomy(stationary.order.region))
         yield WorkedCase(solved_steps(stationary, checked), points)
 
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:

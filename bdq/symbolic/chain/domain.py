@@ -124,8 +124,8 @@ class Domain:
 
     def holds_at(self, point: Values) -> bool:
         try:
-            return all(point[x] > 0 for x in self.symbols) and all(holds(x > 0, point) for x in self.positives)
-        except (Error, TypeError):
+            return all(point[x].is_positive for x in self.symbols) and all(holds(x > 0, point) for x in self.positives)
+        except Error:
             return False
 
     def points(self, wholes: Values, count: int) -> Iterator[Values]:

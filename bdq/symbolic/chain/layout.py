@@ -1,7 +1,7 @@
 """For each phase of a chain, the stretches of levels on which its jumps are one formula, and the balance equations.
 
 A *phase* is a state with 0 in place of the level. Which states the chain keeps returning to is read off one instance
-of it. That is only a guess, which the proof of a law then bears out.
+of it. That is only a guess, which `bdq.symbolic.chain.reachability` then proves.
 """
 
 from collections import defaultdict
@@ -246,10 +246,15 @@ def ranges_of(support: Support, axis: int, instance: Values) -> dict[Phase, tupl
 
 
 def instances(rules: Rules, thresholds: list[sp.Symbol]) -> Iterator[Values]:
-    """Values of the thresholds that lie far from each other and from every number in the rules, in two orders."""
+    """Values of the thresholds that lie far from each other and from every number in the rules.
+
+    They come in two orders, as even numbers and then as odd ones.
+    """
     parts = [x for rule in rules.rules for x in (*rule.source, *rule.target, *places_in(rule.formulas))]
     unit = 20 + 4 * int(max(map(abs, sp.Tuple(0, *parts, *rules.start).atoms(sp.Integer))))
     if thresholds and unit * 3 ** len(thresholds) > 20_000:
         raise NoClosedForm("The chain has too many thresholds, or too high ones, for one formula.")
-    for own in dict.fromkeys([tuple(thresholds), (*thresholds[-2::-1], *thresholds[-1:]), tuple(thresholds[::-1])]):
-        yield {x: sp.Integer(unit * 3**k) for k, x in enumerate(own)}
+    orders = dict.fromkeys([tuple(thresholds), (*thresholds[-2::-1], *thresholds[-1:]), tuple(thresholds[::-1])])
+    for remainder in (0, 1) if thresholds else (0,):
+        for order in orders:
+            yield {x: sp.Integer(unit * 3**k + remainder) for k, x in enumerate(order)}

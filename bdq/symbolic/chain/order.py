@@ -1,7 +1,7 @@
 """Comparisons of levels that hold symbols, such as N - 1 and n. Where one is open, the answer splits into cases."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cmp_to_key
+from functools import cmp_to_key, lru_cache
 from itertools import permutations
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,6 +26,14 @@ class Split(Exception):
     """The argument is a whole number that may be 0 or more, or else below 0."""
 
 
+@lru_cache(maxsize=16384)
+def _verdict(region: Region, gap: sp.Expr) -> bool | None:
+    """Whether a whole number is 0 or more throughout a region. None if that is open."""
+    if region.implies(gap):
+        return True
+    return False if region.implies(-gap - 1) else None
+
+
 class Order:
     """With a ``generic`` point, an open comparison is taken to come out as it does there, and joins the region."""
 
@@ -36,7 +44,7 @@ class Order:
         """Whether a whole number is 0 or more."""
         if (gap := sp.expand(gap)).is_number or gap.has(sp.oo, -sp.oo):
             return bool(gap >= 0) if gap.is_number else gap.has(sp.oo)
-        if (verdict := self.region.implies(gap)) or self.region.implies(-gap - 1):
+        if (verdict := _verdict(self.region, gap)) is not None:
             return verdict
         if self.generic is None:
             raise Split(gap)

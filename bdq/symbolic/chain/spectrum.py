@@ -184,6 +184,11 @@ class Spectrum:
             found.append(Factor(base, counts[base], len(values), sum(abs(x) < 1 - 2.0**-50 for x in values)))
         return found
 
+    @property
+    def inside(self) -> int:
+        """The number of different zeros of the determinant in the open unit disc."""
+        return 1 if has_symbolic_steps(self.jumps) else sum(x.inside for x in self.factors)
+
     def characteristic(self) -> list[tuple[sp.Expr, int]]:
         """The factors of the determinant, with their powers."""
         if has_symbolic_steps(self.jumps):
@@ -235,7 +240,10 @@ class Spectrum:
         if not outside:
             return own
         if min(factor.inside, outside) > MAX_NAMED:
-            raise NoClosedForm(f"The law needs {factor.inside} of the roots of a polynomial of degree {factor.degree}.")
+            raise NoClosedForm(
+                f"bdq would have to name {factor.inside} of the roots of a polynomial of degree {factor.degree}, "
+                "for which it finds no factors."
+            )
         name = partial(
             self.roots.name, is_alone=factor.degree <= MAX_DEGREE and sum(x.inside > 0 for x in self.factors) == 1
         )

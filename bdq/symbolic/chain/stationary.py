@@ -1,26 +1,27 @@
 """The stationary law of a chain in formulas: its shapes are tried in turn, and the one that fits is proven."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import suppress
 
 import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
-from bdq.laws.jumps import Undecided
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.law import PiecewiseLaw, Segment, fitted
 from bdq.symbolic.chain.layout import ChainLayout
 from bdq.symbolic.chain.linear_rates import Jumps, Shape, first_order, product_form
 from bdq.symbolic.chain.orbit import orbit
-from bdq.symbolic.chain.order import Order, by_cases, leaves_of
-from bdq.symbolic.chain.sequences import Sequences
+from bdq.symbolic.chain.order import Order
+from bdq.symbolic.chain.reachability import Reachability, State
+from bdq.symbolic.chain.scope import Scope, in_multiples
+from bdq.symbolic.chain.sequences import Sequences, at_level
 from bdq.symbolic.chain.spectrum import Roots, Spectrum, has_symbolic_steps
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.regions import Region
 from bdq.symbols import n
 
-_MAX_RELAXED = 8
+_MAX_PROBES = 4  # Rounds of states at which a law is shown to be 0.
 
 
 def is_constant(jumps: Jumps) -> bool:
@@ -28,16 +29,19 @@ def is_constant(jumps: Jumps) -> bool:
 
 
 class Stationary:
-    """``law`` holds on ``region`` and ``domain``. ``kind`` names the method for the high levels, if there are any."""
+    """``law`` holds in ``scope``, and in ``domain``, where the chain is stable too.
+
+    ``kind`` names the method for the high levels, if there are any.
+    """
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.layout, self.order = structure, structure.layout, structure.order
-        self.valid, self.domain, self.kind = structure.valid, structure.stable, ""
+        self.valid, self.domain, self.kind = structure.scope.domain, structure.stable, ""
         self.inner_roots: list[sp.Symbol] = []  # Those that lie inside the unit disc.
         self._require_linear_room()
-        points = structure.points(self.domain, structure.roomy(self.order.region))
+        points = structure.scope.points(self.domain, structure.roomy(structure.scope.region))
         if not points:
-            raise NoClosedForm("bdq finds no values at which this chain is stable.")
+            raise NoClosedForm("bdq finds no values at which it can show this chain to be stable. Use solve().")
         self.algebra, self.family = Algebra(points[0]), Sequences()
         rules = structure.rules
         names = [x.name for x in (*rules.parameters, *rules.symbols)]
@@ -47,7 +51,20 @@ class Stationary:
             self.law = self._fitted()
             if not self.law.is_proven(self.layout, self.algebra):
                 raise NoClosedForm("The law failed its proof, and is withheld.")
-            self.region = self._widest()
+            self.scope = self._widest()
+
+    @property
+    def region(self) -> Region:
+        return self.scope.region
+
+    @property
+    def assumptions(self) -> sp.Basic:
+        """The law needs a drift downwards. That goes without saying only if the condition of stability is just that."""
+        structure, stability = self.structure, self.structure.stability
+        with suppress(NoClosedForm):
+            if structure.condition == stability.sufficient:
+                return structure.assumptions(self.scope)
+        return structure.assumptions(self.scope) & stability.sufficient
 
     def _require_linear_room(self) -> None:
         """Linear rates up and down give Gauss's function only where those down grow faster."""
@@ -88,8 +105,8 @@ class Stationary:
                 self.kind = "orbit"
                 yield [shape]
         raise NoClosedForm(
-            "The rates change with the level for ever, and the balance equations reduce neither to a product form "
-            "nor to one differential equation of first order."
+            "The rates change with the level for ever, and bdq can reduce the balance equations neither to a product "
+            "form nor to one differential equation of first order." + " Use solve()." * (not self.structure.wholes)
         )
 
     def _candidates(self) -> Iterator[list[Segment]]:
@@ -111,6 +128,8 @@ class Stationary:
     def _finite(self, ranges: list[tuple[sp.Expr, sp.Expr, Jumps]]) -> list[Segment]:
         if not all(is_constant(jumps) for *_, jumps in ranges):
             raise NoClosedForm("The rates change with the level on a stretch of symbolic length.")
+        if any(has_symbolic_steps(jumps) for *_, jumps in ranges):
+            raise NoClosedForm("The size of a jump is a symbol, on a stretch of symbolic length.")
         return [Segment(low, high, self._spectrum(jumps).finite(low)) for low, high, jumps in ranges]
 
     def _fitted(self) -> PiecewiseLaw:
@@ -124,28 +143,50 @@ class Stationary:
                     break
                 if law := fitted(self.layout, own, self.family, self.algebra, self.structure.is_recurrent):
                     return law
-        raise NoClosedForm("No law of a known shape solves the balance equations.")
+        raise NoClosedForm("None of the shapes of law that bdq tries solves the balance equations.")
 
-    def _is_proven_in(self, order: Order) -> bool:
+    def _balances_in(self, order: Order) -> bool:
         values: Values = order.region.equalities()
         ranges = {x: (low.xreplace(values), high.xreplace(values)) for x, (low, high) in self.layout.ranges.items()}
-        try:
-            layout = ChainLayout(self.layout.rules.substituted(values), ranges, order)
-            return self.law.at(values).is_proven(layout, self.algebra.copy(), values)
-        except Undecided:
-            return False
+        layout = ChainLayout(self.layout.rules.substituted(values), ranges, order)
+        return self.law.at(values).is_proven(layout, self.algebra.copy(), values)
 
-    def _widest(self) -> Region:
-        """The law was fitted for thresholds that lie far apart. Each bound on them is lowered while the proof holds."""
-        base = Region(self.order.region.wholes)
-        gaps = self.order.region.beyond(base)
-        for k in range(len(gaps)):
-            for _ in range(_MAX_RELAXED):
-                edge = base.also(*gaps[:k], gaps[k] + 1, -gaps[k] - 1, *gaps[k + 1 :])
-                if edge.is_empty:
-                    break
-                tree = by_cases(self._is_proven_in, Order(edge, self.valid), lambda x, y, _: x == y)
-                if not all(x for x, _ in leaves_of(tree, edge)):
-                    break
-                gaps[k] += 1
-        return replace(base, gaps=tuple(base.also(*gaps).beyond(base)))
+    def _is_zero_at(self, state: State, states: Reachability) -> bool:
+        phase, level = state
+        holds, values = states.order.holds, in_multiples(states.remainders, states.period)
+        for piece in self.law.pieces.get(phase, ()):
+            if holds(level - piece.low) and holds(piece.high - level):
+                value = self.family.normal(at_level(piece.value, level))
+                return self.algebra.copy().are_zero([value], values)
+        return True
+
+    def _is_law_of_the_start(self, states: Reachability) -> bool:
+        """Whether the law has all its weight on the one closed class that the start reaches.
+
+        A solution of the balance equations may also have weight on other closed classes. It has none on one that holds
+        a state without weight, or on a state that leads to such a one.
+        """
+        basin = self.structure.basin(states)
+        if basin is None:
+            return False
+        pieces = ((phase, piece) for phase, pieces in self.law.pieces.items() for piece in pieces)
+        weighted = [run for phase, piece in pieces for run in states.runs(phase, (piece.low, piece.high))]
+        if not set(states.needs(weighted)) <= set(self.valid.positives):
+            return False
+        doubtful = states.without(weighted, basin)
+        for _ in range(_MAX_PROBES):
+            outside = states.without(states.after(doubtful), weighted)
+            zeros = [run for x in states.ends(doubtful) if self._is_zero_at(x, states) for run in states.single(x)]
+            doubtful = states.without(doubtful, states.before([*outside, *zeros]))
+        return not doubtful
+
+    def _widest(self) -> Scope:
+        """The law was fitted, and balances, for thresholds that lie far apart."""
+        structure, fitted_for = self.structure, self.order.region
+        scope = structure.proven(self._is_law_of_the_start, Order(fitted_for, self.valid, structure.instance))
+
+        def holds(order: Order) -> bool:
+            balances = order.region.implies(*fitted_for.gaps) or self._balances_in(order)
+            return balances and structure.holds_in(self._is_law_of_the_start, scope, order)
+
+        return scope.widened(holds)

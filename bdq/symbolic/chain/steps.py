@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 import sympy as sp
@@ -19,7 +20,8 @@ from bdq.laws.jumps import Undecided
 from bdq.symbolic.chain.algebra import X
 from bdq.symbolic.chain.balance import Equations, balance_by_rules
 from bdq.symbolic.chain.forms import Forms
-from bdq.symbolic.chain.spectrum import terms_of
+from bdq.symbolic.chain.scope import Scope
+from bdq.symbolic.chain.spectrum import Spectrum, terms_of
 from bdq.symbolic.chain.stationary import Stationary, is_constant
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.derivation import Checked
@@ -48,7 +50,7 @@ def _balance_by_rules(rules: Rules) -> Step:
     return step._replace(prose=step.prose + prose, lines=tuple(balance_by_rules(rules)))
 
 
-def _balance(equations: Equations) -> Iterator[Step]:
+def _balance(equations: Equations, scope: Scope) -> Iterator[Step]:
     rules, lines = equations.rules, tuple(equations.balance())
     if len(lines) > _MOST_LINES:
         with suppress(Undecided):
@@ -57,23 +59,37 @@ def _balance(equations: Equations) -> Iterator[Step]:
     step, level = _opening(rules), rules.symbols[equations.layout.axis]
     named = "" if level.name == "n" or not any(line.span for line in lines) else ". With {n} for the value of {level}"
     yield Step(step.title, f"{step.prose}{named}:", {**step.formulas, "n": n, "level": level}, lines)
-    if equations.structure.wholes and equations.layout.order.region.gaps:
-        yield Step("", "Where thresholds lie so close together that a range is empty, its neighbours merge.", {})
+    thresholds = replace(scope, region=equations.layout.order.region).on_thresholds
+    if thresholds is not sp.true:
+        yield Step("", "These are the equations for {thresholds}.", {"thresholds": thresholds})
 
 
 def _stability(structure: Structure) -> Iterator[Step]:
     if not structure.support.reached or structure.rules.level is None:
         return
-    formulas: dict[str, sp.Basic] = {"condition": structure.condition}
-    if structure.condition is sp.true:
+    stability = structure.stability
+    try:
+        condition = structure.condition
+    except NoClosedForm:
+        if stability.sufficient is not sp.false:
+            prose = "The level drifts down at high levels if {sufficient}. That is sufficient for a steady state."
+            yield Step("Stability", prose, {"sufficient": stability.sufficient})
+        return
+    formulas: dict[str, sp.Basic] = {"condition": condition}
+    if condition is sp.true:
         prose = "From high levels the chain comes down for all values of the parameters, so it has a steady state."
     elif drifts := structure.drifts():
         prose = "At high levels, the level rises at the mean rate {up} and falls at the mean rate {down}. "
         prose += "These means are over the stationary law of the phases there. " * (len(structure.tail) > 1)
         prose += "A steady state exists if and only if it falls faster, that is, if {condition}."
         formulas |= dict(zip(("up", "down"), drifts, strict=True))
+    elif stability.is_constant:
+        prose = "A steady state exists if and only if the mean drift at high levels is downward, "
+        prose += "that is, if {condition}."
     else:
-        prose = "A steady state exists if the mean drift at high levels is downward, that is, if {condition}."
+        prose = "As the level grows, the probabilities of the jumps tend to those of a chain with constant rates. "
+        prose += "The mean drift of that chain decides, and where it is 0, the terms of the next order do. "
+        prose += "A steady state exists if and only if {condition}."
     yield Step("Stability", prose, formulas)
 
 
@@ -145,7 +161,8 @@ def _roots(stationary: Stationary) -> Iterator[Step]:
         factors = [polynomial_of(terms_of(y), X) ** k for y, k in spectrum.characteristic()]
         prose = "Where the rates are constant, the balance equations are solved by multiples of {power}, "
         prose += "if {x} is a zero of their determinant."
-        prose = "On a lower range of levels, every zero of the determinant there counts." if place else prose
+        if place:
+            prose = "On another range of levels, which has an end, every zero of the determinant there counts."
         determinant = sp.Function("D" + str(place or ""))(unknown), sp.Mul(*factors).xreplace({X: unknown})
         shown = (determinant,) if size(determinant[1]) < _LONGEST / 2 else ()
         yield Step("" if place else "Roots", prose + " Up to a factor, it is" * len(shown), formulas, (), shown)
@@ -154,9 +171,19 @@ def _roots(stationary: Stationary) -> Iterator[Step]:
             prose += "At any other zero, the generating functions must not have the pole {pole}, "
             prose += "and that is an equation for the unknown probabilities."
             ratios = [forms.best(y).xreplace(meanings) for y in spectrum.ratios]
-            if ratios and not stationary.family.known:
-                prose += f" Inside the disc {'lie' if ratios[1:] else 'lies'} " + _listing(ratios, formulas) + "."
+            prose += _inner_zeros(spectrum, [] if stationary.family.known else ratios, formulas)
             yield Step("", prose, formulas)
+
+
+def _inner_zeros(spectrum: Spectrum, ratios: list[sp.Expr], formulas: dict[str, sp.Basic]) -> str:
+    """A sentence on the zeros inside the disc, of which the law needs these."""
+    if not ratios:
+        return ""
+    listing, others = _listing(ratios, formulas), spectrum.inside - len(ratios)
+    if not others:
+        return f" Inside the disc {'lie' if ratios[1:] else 'lies'} {listing}."
+    more = "one more zero, to which" if others == 1 else f"{others} more zeros, to which"
+    return f" Inside the disc lie {listing}, and {more} the equations at the boundary give the weight 0."
 
 
 def _listing(values: list[sp.Expr], formulas: dict[str, sp.Basic]) -> str:
@@ -203,7 +230,7 @@ def _solved(stationary: Stationary, result: Checked) -> Iterator[Step]:
     structure, rules = stationary.structure, stationary.structure.rules
     equations = Equations(structure)
     generating: tuple[Line, ...] = ()
-    yield from _balance(equations)
+    yield from _balance(equations, stationary.scope)
     yield from _stability(structure)
     if stationary.kind and len(equations.layout.ranges) <= _MOST_PHASES:
         with suppress(Undecided):
@@ -219,6 +246,9 @@ def _solved(stationary: Stationary, result: Checked) -> Iterator[Step]:
         prose = "The equations at the boundary and the sum of all probabilities, which is 1, now fix the unknowns:"
         yield Step("Boundary probabilities", prose, {}, tuple(lines))
     yield from _law(equations, result)
+    if (assumptions := stationary.scope.on_thresholds & stationary.scope.on_rates) is not sp.true:
+        prose = "It solves the chain's balance equations wherever {assumptions}. All results are for these values."
+        yield Step("", prose, {"assumptions": assumptions})
     if stationary.kind:
         phases = [y for y in equations.layout.ranges if equations.layout.state(y)][: _MOST_PHASES // 2 + 1]
         asked = [equations.G(y) for y in phases if len(phases) <= _MOST_PHASES // 2] + [quantity("pgf", z)]
@@ -301,7 +331,7 @@ def _method(structure: Structure) -> Step:
             "We solve these equations numerically. The states are eliminated one after another, without a subtraction "
         )
         return Step("Method", prose + "(Grassmann, Taksar and Heyman, 1985).", {})
-    if not is_constant(structure.tail):
+    if not is_constant(structure.far):
         prose = "We solve these equations numerically. The chain is cut off at a level above which "
         prose += (
             "a drift function shows the probability to be negligible, and the finite chain is solved by elimination."
@@ -310,7 +340,8 @@ def _method(structure: Structure) -> Step:
     vector = sp.Function("pi")
     prose = "We solve these equations numerically. Let the row {pi} hold the probabilities of one level. "
     if not structure.has_blocks:
-        prose += "Geometric jumps are taken in steps, and levels are grouped until the chain moves by one group. "
+        prose += "Geometric jumps are taken in steps. " * (structure.stepped is not structure.rules)
+        prose += "Levels are grouped so that no jump passes over a group. "
         prose += "What follows is about those groups and their blocks. "
     prose += "At high levels {next} (Neuts, 1981), where {R} is the least non-negative solution of {equation}. "
     prose += "Cyclic reduction finds it. The balance equations of the boundary and the sum of all probabilities "
@@ -321,10 +352,10 @@ def _method(structure: Structure) -> Step:
     return Step("The matrix-geometric method", prose, formulas | {"equation": equation})
 
 
-def numeric_steps(structure: Structure) -> Iterator[Step]:
+def numeric_steps(structure: Structure, scope: Scope) -> Iterator[Step]:
     with structure.refusing():
         equations = Equations(structure)
-        yield from _balance(equations)
+        yield from _balance(equations, scope)
         yield from _blocks(equations)
         with suppress(NoClosedForm):
             yield from _stability(structure)

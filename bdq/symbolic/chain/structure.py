@@ -1,6 +1,12 @@
-"""All that is known of a chain before its law: its phases and stretches, its blocks, and when it is stable."""
+"""All that is known of a chain before its law: its phases and stretches, its blocks, and when it is stable.
 
-from collections.abc import Iterator
+The phases and their ranges are guessed from one instance of the parameters. `Structure.scope` says for which values
+that guess is proven.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
 from functools import cached_property
@@ -12,9 +18,8 @@ from bdq.core.errors import Error, ModelError, NoClosedForm
 from bdq.core.parameters import LOAD, Values
 from bdq.core.rules import Rules
 from bdq.core.states import Variable, parameters_in
-from bdq.laws.jumps import Phase, Undecided
+from bdq.laws.jumps import Jump, Phase, Undecided
 from bdq.laws.transits import with_transits
-from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.layout import (
@@ -28,15 +33,18 @@ from bdq.symbolic.chain.layout import (
     thresholds_in,
 )
 from bdq.symbolic.chain.linear_rates import Jumps
+from bdq.symbolic.chain.moves import Moves
 from bdq.symbolic.chain.order import Order
+from bdq.symbolic.chain.reachability import Reachability, Run
+from bdq.symbolic.chain.scope import Scope, all_remainders
 from bdq.symbolic.chain.sequences import ONE, ZERO
-from bdq.symbolic.chain.spectrum import classes_of, matrix_of
+from bdq.symbolic.chain.spectrum import matrix_of
+from bdq.symbolic.chain.stability import Stability
 from bdq.symbolic.factored import TooLong
 from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import degree_in_n
 from bdq.symbols import n
 
-_DRAWS = 24
+Claim = Callable[[Reachability], bool]  # Whether something is proven of the states that a chain reaches.
 
 
 def giving(symbols: list[sp.Symbol]) -> str:
@@ -72,9 +80,6 @@ class Structure:
         with self.refusing():
             self.order = Order(Region(frozenset(self.wholes)), self.valid, self.instance)
             self.layout = ChainLayout(self.stepped, ranges_of(self.support, self.axis, self.instance), self.order)
-        for rate in (x.rate for own in self.layout.stretches.values() for stretch in own for x in stretch.jumps):
-            if not rate.has(n, *self.wholes) and rate.xreplace(self.sample).is_positive:
-                self.valid = self.valid.where_positive(rate)
 
     def copy(self) -> "Structure":
         """With an order of its own, which may come to know more."""
@@ -101,26 +106,28 @@ class Structure:
             raise failure
         raise NoClosedForm(f"bdq finds no values at which to list the states of this chain. {failure or ''}".strip())
 
+    def _cure(self, symbols: list[sp.Symbol]) -> str:
+        return f"Values may help, as in {giving(symbols)}. Otherwise use solve()." if symbols else "Use solve()."
+
     @contextmanager
     def refusing(self) -> Iterator[None]:
-        """Each refusal says which values would help."""
-        wholes = (
-            f" Give {giving(self.wholes)}, or use solve()." if self.wholes else " No values would help: use solve()."
-        )
+        """Each refusal names the parameters whose values may help."""
         try:
             yield
         except Undecided as error:
-            raise NoClosedForm(f"bdq finds no formula, because of {error.args[0]}.{wholes}") from None
+            reason = error.args[0]
+            named = [x for x in (*self.wholes, *self.reals) if re.search(rf"\b{re.escape(x.name)}\b", reason)]
+            cure = self._cure(named or self.wholes or self.reals)
+            raise NoClosedForm(f"bdq finds no formula, because of {reason}. {cure}") from None
         except TooLong:
-            cure = f"Give values for some parameters, as in {giving(self.reals)}, or use" if self.reals else "Use"
+            advice = "A large threshold is easier as a symbol than as a number."
             raise NoClosedForm(
-                f"The formulas of this chain are too long to work out. {cure} solve(). "
-                "A large threshold is easier as a symbol than as a number."
+                f"The formulas of this chain are too long for bdq to work out. {advice} {self._cure(self.reals)}"
             ) from None
         except NoClosedForm as error:
-            raise (
-                error if "solve()" in str(error) or "derive(" in str(error) else NoClosedForm(f"{error}{wholes}")
-            ) from None
+            if "solve()" in str(error) or "derive(" in str(error):
+                raise
+            raise NoClosedForm(f"{error} {self._cure(self.wholes or self.reals)}") from None
 
     def is_recurrent(self, phase: Phase, level: sp.Expr) -> bool:
         """Above the levels that were listed, every state is taken to be."""
@@ -145,20 +152,73 @@ class Structure:
         """Those of the phases that the chain keeps returning to."""
         return {phase: self.far[phase] for phase in sorted(self.support.endless)}
 
-    def _margin(self, jumps: Jumps, algebra: Algebra) -> sp.Expr:
-        """How much faster the level falls than it rises, up to a positive factor, with the phases frozen far out."""
-        if any(degree_in_n(x.rate) is sp.oo for own in jumps.values() for x in own):
-            raise NoClosedForm("The rates at high levels are not rational in the level.")
-        if resets := [x.rate for own in jumps.values() for x in own if not x.level.has(n)]:
-            if _leading(sp.Add(*resets))[0] < 0:
-                raise NoClosedForm("The rate of the resets falls with the level.")
-            return ONE
-        (shares,) = algebra.null_space(list(matrix_of(jumps, ONE).values()), list(jumps))
-        flows = [shares[phase] * x.rate * x.step for phase, own in jumps.items() for x in own]
-        degree, margin = _leading(algebra.simple(-sp.Add(*flows)))
-        if margin != 0 and degree < max(_leading(x)[0] for x in flows if x != 0):
-            raise NoClosedForm("At high levels the drift is small beside the rates, so it does not decide stability.")
-        return margin
+    def _has_far_jumps(self, states: Reachability) -> bool:
+        """Whether the chain reaches the high levels in just the phases of `far`, and has its jumps there."""
+        endless = {phase for (phase, _), (_, last) in states.reached if last is sp.oo}
+        if endless != self.support.reached:
+            return False
+        values = states.order.region.equalities()
+        pairs = ((states.moves.stretches[phase][-1].jumps, self.far[phase]) for phase in endless)
+        return all(_jumps_at(left, values) == _jumps_at(right, values) for left, right in pairs)
+
+    def _guessed(self, states: Reachability) -> list[Run]:
+        return [run for phase, levels in self.layout.ranges.items() for run in states.runs(phase, levels)]
+
+    def basin(self, states: Reachability) -> list[Run] | None:
+        """All states that lead to the chain's closed class, if it reaches only one, and that is the guessed one."""
+        guessed = self._guessed(states)
+        anchored = states.basin(guessed) if self._has_far_jumps(states) else None
+        if anchored is None:
+            return None
+        anchor, basin = anchored
+        recurrent = states.after(states.single(anchor))
+        endless = {phase for (phase, _), (_, last) in recurrent if last is sp.oo}
+        return basin if endless == self.support.endless and not states.without(recurrent, guessed) else None
+
+    def is_as_guessed(self, states: Reachability) -> bool:
+        return self.basin(states) is not None
+
+    def proven(self, claim: Claim, order: Order) -> Scope:
+        """Where a claim holds, with the thresholds in the order of the instance and far enough apart."""
+        order = copy(order)
+        moves = Moves(self.stepped, order, self.sample)
+        domain, proven, refusals = order.domain, [], []
+        for remainders in all_remainders(self.instance, moves.period):
+            states = Reachability(moves, moves.period, remainders)
+            try:
+                if claim(states):
+                    for need in states.needs(states.reached):
+                        domain = domain if need in domain.positives else domain.where_positive(need)
+                    proven.append(remainders)
+            except Undecided as error:
+                refusals.append(error)
+        if not proven:
+            raise refusals[0] if refusals else NoClosedForm("bdq cannot prove which states this chain reaches.")
+        return Scope(order.region, domain, moves.period, tuple(proven))
+
+    def holds_in(self, claim: Claim, scope: Scope, order: Order) -> bool:
+        """Whether a claim holds for another order of the thresholds too, with nothing more taken for granted."""
+        moves = Moves(self.stepped, order, self.sample)
+        for remainders in scope.remainders_in(order.region):
+            states = Reachability(moves, scope.period, remainders)
+            if not claim(states) or not set(states.needs(states.reached)) <= set(scope.domain.positives):
+                return False
+        return True
+
+    @cached_property
+    def scope(self) -> Scope:
+        """Where the phases, their ranges and the far jumps are the guessed ones, for thresholds far apart."""
+        with self.refusing():
+            return self.proven(self.is_as_guessed, self.order)
+
+    @cached_property
+    def widest_scope(self) -> Scope:
+        return self.scope.widened(lambda order: self.holds_in(self.is_as_guessed, self.scope, order))
+
+    @cached_property
+    def stability(self) -> Stability:
+        with self.refusing():
+            return Stability(self.far, self.scope.domain, Algebra(self.sample))
 
     def drifts(self) -> list[sp.Expr] | None:
         """The mean rates up and down, if the rates end up constant and the phases form one class."""
@@ -166,7 +226,8 @@ class Structure:
         jumps = [(phase, x) for phase, own in tail.items() for x in own]
         if (
             self.stepped is not self.rules
-            or len(self.margins) > 1
+            or len(self.stability.classes) > 1
+            or self.support.endless != self.support.reached
             or any(x.rate.has(n) or x.step.has(n) for _, x in jumps)
         ):
             return None
@@ -178,30 +239,17 @@ class Structure:
         return algebra.simplified([x / sp.Add(*shares.values()) for x in sums])
 
     @cached_property
-    def margins(self) -> list[sp.Expr]:
-        """The chain is stable where all of these are positive."""
-        with self.refusing():
-            far, algebra = self.far, Algebra(self.sample)
-            classes = ({x: far[x] for x in own} for own in classes_of(far))
-            closed = (
-                x for x in classes if all(y.phases[0] in x or not y.level.has(n) for own in x.values() for y in own)
-            )
-            return [self._margin(x, algebra) for x in closed]
-
-    @cached_property
     def condition(self) -> sp.Basic:
-        return sp.And(*map(self.valid.inequality, self.margins))
+        with self.refusing():
+            return self.stability.condition
 
     @cached_property
     def stable(self) -> Domain:
-        domain = self.valid
-        for margin in self.margins:
+        """Where the drift alone shows the chain to be stable."""
+        domain = self.scope.domain
+        for margin in self.stability.margins:
             domain = domain.where_positive(margin)
         return domain
-
-    def points(self, domain: Domain, region: Region) -> list[Values]:
-        wholes = region.least(tuple(self.wholes))
-        return [] if wholes is None else list(domain.points(wholes, _DRAWS))
 
     def roomy(self, region: Region) -> Region:
         """With no threshold at its least value."""
@@ -227,20 +275,23 @@ class Structure:
                 found[int(jump.step)][row, phases.index(jump.phases[0])] += jump.rate
         return list(map(sp.ImmutableMatrix, found.values()))
 
-    def assumptions(self, region: Region, domain: Domain) -> sp.Basic:
+    def assumptions(self, scope: Scope) -> sp.Basic:
         """That a value in a state is whole goes without saying."""
         rules = self.rules
         values = [x for rule in rules.rules for x in (*rule.source, *rule.target)]
-        counts = parameters_in(*values, *(x.high for x in rules.coordinates))
+        counts = parameters_in(*values, *rules.start, *(x.high for x in rules.coordinates))
         wholes = (sp.Contains(x, sp.S.Integers) for x in self.wholes if x not in counts)
-        plain = Domain(domain.symbols)
-        gaps = map(inequality, region.beyond(Region(region.wholes)))
-        return sp.And(*wholes, *gaps, *map(plain.inequality, domain.positives))
+        return sp.And(*wholes, scope.on_thresholds, scope.on_rates)
+
+    @property
+    def unproven_scope(self) -> Scope:
+        """The order of the instance. It serves for points at which to check what holds for any values."""
+        return Scope(self.order.region, self.valid, 1, (dict.fromkeys(self.wholes, ZERO),))
 
 
-def _leading(value: sp.Expr) -> tuple[int, sp.Expr]:
-    """The degree of a rational function of n, and its leading coefficient."""
-    if not value.has(n):
-        return 0, value
-    top, bottom = (sp.Poly(x, n) for x in sp.fraction(sp.together(value)))
-    return top.degree() - bottom.degree(), top.LC() / bottom.LC()
+def _jumps_at(jumps: tuple[Jump, ...], values: Values) -> dict[tuple[sp.Expr, Phase], sp.Expr]:
+    """The rate to each level and phase, with values for some thresholds."""
+    rates: dict[tuple[sp.Expr, Phase], sp.Expr] = defaultdict(int)
+    for jump in jumps:
+        rates[sp.expand(jump.level.xreplace(values)), jump.phases[0]] += jump.rate.xreplace(values)
+    return {key: rate for key, total in rates.items() if (rate := sp.expand(total)) != 0}

@@ -240,7 +240,7 @@ def test_a_birth_death_chain_may_count_down():
     ("model", "sizes", "words"),
     [
         (catalog["Retrials, c servers"], {}, r"depend on c. Give derive\(c=...\)"),
-        (catalog["Retrials, c servers"], {"c": 4}, "neither to a product form .* No values would help"),
+        (catalog["Retrials, c servers"], {"c": 4}, "neither to a product form .* Use solve"),
         (catalog["Breakdowns"].transient(), {}, "if a Chain is a birth-death process, or has a few states"),
     ],
 )
