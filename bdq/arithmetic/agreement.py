@@ -5,30 +5,34 @@ from collections.abc import Callable
 import gmpy2
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Scalar, ldexp, scalars
-from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS
+from bdq.arithmetic.arrays import MACHINE_BITS, Scalar, ldexp, scalars
+from bdq.arithmetic.precision import ZERO_BITS
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError
 
 _SLOW = 4  # Rounds in which a value has its size, but not yet its digits.
 
 
-def agreed(read: Callable[[int], Scalar], bits: int, *, zeros: bool = True) -> Scalar:
-    """``read`` takes the bits to work with. Without ``zeros``, an exact 0 may come from rounding."""
+def agreed(read: Callable[[int], Scalar], bits: int, scale: Scalar) -> Scalar:
+    """The value of ``read(accuracy)``, once two accuracies agree on ``bits`` bits of it.
+
+    ``scale`` is the size of the terms that the value is a difference of, or 0 if nothing is subtracted. Two accuracies
+    can lose the same small part whole, so their agreement counts only where the higher one reaches down to the value.
+    In particular, two zeros prove nothing: the caller must know the values that are 0 by structure.
+    """
     accuracy = first = (bits + 55) // 32 * 32
     before, slow = read(accuracy), 0
-    while slow < _SLOW:
-        value = read(accuracy := (accuracy * 4 // 3 + 31) // 32 * 32)
+    while slow < _SLOW and accuracy <= 8 * (first + ZERO_BITS):
+        accuracy = (accuracy * 4 // 3 + 31) // 32 * 32
+        value = read(accuracy)
         with scalars(accuracy):
             gap = 0 if value == before else abs(value - before)
-            if (value or zeros) and gap <= ldexp(abs(value), -bits - 4):
+            noise = ldexp(scale, -accuracy)
+            if max(gap, noise) <= ldexp(abs(value), -bits - 4):
                 return value
-            depth = NEGLIGIBLE_BITS if bits <= FLOAT_BITS else first + ZERO_BITS
-            if accuracy > depth and abs(value) < ldexp(1, -depth):
-                return mpfr(0)
-            if accuracy > 8 * (first + ZERO_BITS):
-                break
-            slow += gap < abs(value) / 4
+            if bits <= MACHINE_BITS and abs(value) + noise < ldexp(1, -NEGLIGIBLE_BITS):
+                return mpfr(0)  # It underflows.
+            slow += noise < gap < abs(value) / 4
         before = value
     raise PrecisionError("No two working precisions agree on the digits of this value. Use simulate().")
 

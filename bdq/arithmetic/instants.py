@@ -6,6 +6,7 @@ that expanding shows.
 """
 
 from functools import lru_cache
+from hashlib import blake2b
 
 import sympy as sp
 from gmpy2 import mpq
@@ -23,13 +24,23 @@ def _expanded(time: sp.Expr) -> sp.Expr:
     return sp.expand(sp.expand_log(sp.radsimp(time), factor=True))
 
 
+def _marked(factor: sp.Expr, bits: int) -> mpq:
+    """The factor, rounded. Its last digits come from its formula, so that rounding alone makes no two times equal."""
+    rounded = exact(factor, bits)
+    if factor.is_Rational:
+        return rounded
+    mark = int.from_bytes(blake2b(sp.srepr(factor).encode(), digest_size=8).digest())
+    magnitude = rounded.numerator.bit_length() - rounded.denominator.bit_length()
+    return rounded + mark * mpq(2) ** (magnitude - bits - 256)
+
+
 @lru_cache(maxsize=4096)
 def _irrational_as_fraction(time: sp.Expr, bits: int) -> mpq:
     total = mpq(0)
     for term in sp.Add.make_args(_expanded(time)):
         multiple, factor = term.as_coeff_Mul(rational=True)
-        total += exact(multiple, bits) * exact(factor, bits)
-    rounded = exact(time, bits)
+        total += exact(multiple, bits) * _marked(factor, bits)
+    rounded = _marked(time, bits)
     terms_cancel = abs(total - rounded) > abs(rounded) / 2 ** (bits + 128)
     return rounded if terms_cancel else total
 

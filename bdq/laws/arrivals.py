@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, UndefinedError, quoted
+from bdq.core.errors import ModelError, PrecisionError, UndefinedError, quoted
 from bdq.core.parameters import check_whole, number
 from bdq.laws.algebra import added, exact_matrices, stationary_row, times, total
 from bdq.laws.checks import check_rates, checked_weights, conservative, reachable, read_weights
 from bdq.laws.described import Described, check_positive, entry, part_text, public
 from bdq.laws.distributions import Erlang, Gamma, Law
-from bdq.laws.foreign import read_law
+from bdq.laws.foreign import Chosen, read_law
 from bdq.laws.matrices import Matrix, read_matrix, read_vector
 from bdq.laws.phases import order_of, stage_parts
 from bdq.symbols import n
 
 Matrices = dict[int, Matrix]
+
+MAX_BATCH = 100_000
 
 
 class Arrivals(Described):
@@ -104,7 +106,14 @@ class Arrivals(Described):
     @property
     def scv(self) -> Any:
         """The squared coefficient of variation of the time between batches."""
-        return public(sp.factor(self._product(0) - 1))
+        renewal = renewal_of(self)
+        if renewal is None:
+            return public(sp.factor(self._product(0) - 1))
+        law = renewal.law
+        ratio = law._variance / law._moment(1) ** 2
+        if (doubt := law._error(2) + 2 * law._error(1)) and ratio < 1e10 * doubt:
+            raise PrecisionError(f"{law!r} is too narrow for its rounded moments to give its variance to 10 digits.")
+        return public(ratio if ratio.is_number else sp.factor(ratio))
 
     def correlation(self, lag: int = 1) -> Any:
         """The correlation of two times between batches that lie ``lag`` apart."""
@@ -117,6 +126,8 @@ class Arrivals(Described):
 
     def batched(self, sizes: Mapping[Any, Any]) -> "Arrivals":
         """The same arrival instants, each with a batch whose size is drawn from ``{size: probability}``.
+
+        A single number or formula is the size of every batch.
 
         Examples
         --------
@@ -177,7 +188,9 @@ class BMAP(Arrivals):
     """
 
     def __init__(self, matrices: Any) -> None:
-        if isinstance(matrices, Mapping) and all(isinstance(k, int) and 0 <= k <= 100_000 for k in matrices):
+        if isinstance(matrices, Mapping) and all(isinstance(k, int) and k >= 0 for k in matrices):
+            if max(matrices, default=0) > MAX_BATCH:
+                raise ModelError(f"This BMAP has a batch of {max(matrices):,}; it must be at most {MAX_BATCH:,}.")
             matrices = [matrices.get(k) for k in range(max(matrices, default=0) + 1)]
         if isinstance(matrices, str | Mapping) or not isinstance(matrices, Iterable):
             raise ModelError(f"Give BMAP a list of matrices, [D0, D1, ...], not {quoted(matrices)}.")
@@ -259,6 +272,9 @@ class Renewal(Arrivals):
 
     def _checked(self, *parts: Any) -> tuple[Any, ...]:
         (law,) = parts
+        if isinstance(law, Chosen):
+            law._law(0)  # What is no function of n at all has a refusal of its own.
+            raise ModelError("In Renewal, write a law that depends on n with formulas, as in Erlang(2, '1 + n').")
         if order_of(law) is None and n in law._symbols and not isinstance(law, Erlang):
             raise ModelError("In Renewal, only a phase-type law can depend on n.")
         if not law._symbols and (mean := law._moment(1)) in (0, sp.oo):

@@ -64,6 +64,11 @@ class ManyServers(AsChain):
         self.counts = [variable(f"stage{k}") for k in self.others]
         matrices, busy = system.arrivals._matrices, sp.Min(N, self.servers)
         rules = [*self._arrivals(matrices), *self._services(busy)]
+        if (
+            len(self.counts) > 2
+        ):  # Most combinations of the counts are no states, and their moves would fill the memory.
+            is_state = sp.Add(*self.counts) <= self.servers
+            rules = [rule._replace(guard=(is_state, *rule.guard)) for rule in rules]
         top = system.capacity + (max(max(matrices) - 1, 0) if system.admission == "complete" else 0)
         self._finish(top, len(matrices[0]), [Coordinate(x, ZERO, system.servers) for x in self.counts], rules, busy)
 
@@ -146,6 +151,7 @@ class OneServer(AsChain):
         for level in firsts:
             for mode in range(layout.modes):
                 self._starting(level, mode)
+        self.mode_changes = layout.mode_changes()
         rules = [*self._arrivals(), *(x for task in list(self.tasks) for x in self._moves(task))]
         serving = sp.Piecewise((0, sp.Or(*(sp.Eq(TASK, k) for x, k in self.tasks.items() if x.mode < 0))), (1, True))
         self._finish(sp.oo, layout.phases, [Coordinate(TASK, ZERO, sp.Integer(len(self.tasks) - 1))], rules, serving)
@@ -185,7 +191,7 @@ class OneServer(AsChain):
             if stage != task.stage and rate != 0:
                 yield _rule("", source, (N, PHASE, self.tasks[task._replace(stage=stage)]), rate)
         left = N - int(task.mode >= 0)
-        for mode, chance in enumerate(self.layout.mode_changes()[task.mode]):
+        for mode, chance in enumerate(self.mode_changes[task.mode]):
             for low, end in self.runs if chance * exits[task.stage] != 0 else ():
                 for after, share in self._starting(low, mode).items():
                     rate = exits[task.stage] * chance * share

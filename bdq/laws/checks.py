@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, warn
+from bdq.core.errors import ModelError, quoted, warn
 from bdq.core.parameters import check_whole, constant, show
 from bdq.laws.described import entry
 from bdq.laws.matrices import Matrix, Vector
@@ -56,10 +56,40 @@ def stochastic(vector: Vector, what: str) -> Vector:
     return tuple(value / total for value in vector)
 
 
+def _looks_like_probability(value: sp.Expr) -> bool:
+    """Whether a formula has a running index, and is no count at whole values of its parameters."""
+    exponents = (x.exp for x in value.atoms(sp.Pow, sp.exp))
+    has_index = any(x.free_symbols for x in exponents) or any(x.name == "k" for x in value.free_symbols)
+    if not has_index or value.is_polynomial():
+        return False
+    count = value.xreplace({x: sp.Dummy(integer=True, positive=True) for x in value.free_symbols})
+    return not (count.is_integer and count.is_nonnegative)
+
+
+def _read_single(given: Any, noun: str) -> sp.Expr:
+    advice = (
+        f"For a random {noun}, give {{{noun}: probability}}, as in "
+        "{k: f'(1-q)*q^{k-1}' for k in range(1, 100)}, with enough terms to add up to 1."
+    )
+    try:
+        value = constant(given, f"a {noun}")
+        check_whole(value, f"a {noun}")
+    except ModelError as error:
+        raise ModelError(f"{error} {advice}") from None
+    if _looks_like_probability(value):
+        warn(
+            f"The formula {quoted(given)} is taken for one fixed {noun}, and not for the probability of each. {advice}"
+        )
+    return value
+
+
 def read_weights(law: Any, noun: str) -> Weights:
     """``{whole number: probability}``, or one whole number, as pairs."""
-    pairs = law.items() if isinstance(law, Mapping) else [(law, 1)]
-    return tuple((constant(key, f"a {noun}"), entry(x, f"the probability of the {noun} {key}")) for key, x in pairs)
+    if not isinstance(law, Mapping):
+        return ((_read_single(law, noun), sp.S.One),)
+    return tuple(
+        (constant(key, f"a {noun}"), entry(x, f"the probability of the {noun} {key}")) for key, x in law.items()
+    )
 
 
 def checked_weights(pairs: Weights, noun: str) -> Weights:

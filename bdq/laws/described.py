@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import sympy as sp
 
+from bdq.arithmetic.evaluate import evaluate
+from bdq.arithmetic.precision import ZERO_BITS
 from bdq.core.errors import Error, ModelError
 from bdq.core.expressions import Called, substitute
 from bdq.core.frozen import Frozen
@@ -30,7 +32,7 @@ class Described(Frozen):
     @cached_property
     def _formulas(self) -> tuple[sp.Expr, ...]:
         """The parts that are no numbers yet."""
-        return tuple(dict.fromkeys(x for x in _leaves(self._parts) if not x.is_number))
+        return tuple(dict.fromkeys(x for x in leaves(self._parts) if not x.is_number))
 
     @cached_property
     def _symbols(self) -> frozenset[sp.Symbol]:
@@ -69,10 +71,10 @@ class Described(Frozen):
         return f"{type(self).__name__}({', '.join(map(part_text, self._parts))})"
 
 
-def _leaves(part: Any) -> Iterator[sp.Expr]:
+def leaves(part: Any) -> Iterator[sp.Expr]:
     if isinstance(part, tuple):
         for inner in part:
-            yield from _leaves(inner)
+            yield from leaves(inner)
     elif isinstance(part, Described):
         yield from part._formulas
     elif isinstance(part, sp.Expr):
@@ -117,7 +119,11 @@ def check_positive(value: sp.Expr, what: str, *, zero: bool = False) -> None:
 
 def public(value: sp.Expr) -> Any:
     """A float, or a formula where parameters are left."""
-    return float(value.evalf(20)) if value.is_number else value
+    if not value.is_number:
+        return value
+    if value.is_Rational or value.has(sp.oo, sp.zoo, sp.nan):
+        return float(value.evalf(20))
+    return float(evaluate(value, {}, 64, most=8 * ZERO_BITS))  # sympy's evalf gives noise where terms cancel.
 
 
 def part_text(part: Any) -> str:

@@ -18,6 +18,11 @@ from bdq.symbols import s
 
 Samples = np.ndarray
 
+# Beyond these, the moments have too many digits to work with.
+_MAX_MU = 1_000_000
+_MAX_SIGMA = 300
+_MIN_WEIBULL_SHAPE = sp.Rational(1, 1000)
+
 
 class Atoms(NamedTuple):
     """The times that a law takes, in rising order, and their probabilities."""
@@ -55,8 +60,17 @@ class Law(Described):
     @property
     def var(self) -> Any:
         """The variance: a float, or a formula while there are parameters."""
+        variance = self._variance
+        return public(variance if variance.is_number else sp.factor(variance))
+
+    @property
+    def _variance(self) -> sp.Expr:
         second = self._moment(2)
-        return public(second if second is sp.oo else sp.factor(second - self._moment(1) ** 2))
+        if second is sp.oo:
+            return second
+        if not self._symbols and self._atoms is not None and len(self._atoms.times) == 1:
+            return sp.S.Zero
+        return second - self._moment(1) ** 2
 
     def _moment(self, order: int) -> sp.Expr:
         raise NotImplementedError
@@ -253,6 +267,15 @@ class LogNormal(Law):
     def __init__(self, mu: Any, sigma: Any) -> None:
         self._take(mu, sigma)
 
+    def _checked(self, *parts: Any) -> tuple[Any, ...]:
+        for name, value, most in zip(self._names, parts, (_MAX_MU, _MAX_SIGMA), strict=True):
+            if value.is_number and abs(value) > most:
+                raise ModelError(
+                    f"The value of {self._what(name)} is {show(value)}; its size must be at most {most:,}. "
+                    "mu and sigma are the mean and the standard deviation of the time's logarithm."
+                )
+        return super()._checked(*parts)
+
     def _moment(self, order: int) -> sp.Expr:
         mu, sigma = self._parts
         return sp.exp(order * mu + (order * sigma) ** 2 / 2)
@@ -286,6 +309,15 @@ class Weibull(Law):
 
     def __init__(self, shape: Any, scale: Any) -> None:
         self._take(shape, scale)
+
+    def _checked(self, *parts: Any) -> tuple[Any, ...]:
+        shape, _ = super()._checked(*parts)
+        if shape.is_number and shape < _MIN_WEIBULL_SHAPE:
+            raise ModelError(
+                f"The value of shape in Weibull is {show(shape)}; it must be at least {show(_MIN_WEIBULL_SHAPE)}, "
+                "where the mean is already over 1e2500 times the scale."
+            )
+        return parts
 
     def _moment(self, order: int) -> sp.Expr:
         shape, scale = self._parts

@@ -1,6 +1,8 @@
 """Laws that come from outside: scipy.stats distributions, and functions from n to a law."""
 
+import inspect
 import math
+import numbers
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,6 +23,10 @@ from bdq.symbols import n
 _PROBED = 64
 _ROUNDING = 2.0**-50  # The least doubt of a time or a moment.
 _NO_CUTS = np.zeros(0)
+_NO_FUNCTION_OF_N = (
+    "A density or a sampler is no law: give samples to bdq.Empirical, or a density to a subclass of "
+    "scipy.stats.rv_continuous."
+)
 
 
 class Scipy(Law):
@@ -199,7 +205,13 @@ class Chosen(Law):
         return Called(callback, n), *found
 
     def _law(self, state: int) -> Law:
-        law = read_law(call(self._parts[0].function, state), "what the function of n returns", state)
+        result = call(self._parts[0].function, state)
+        if isinstance(result, numbers.Number | np.ndarray | str | sp.Basic):
+            raise ModelError(
+                f"A function in place of a law is called with n, the number in the system, and must return a law such "
+                f"as bdq.Exponential(n + 1). This one returns {quoted(result)}. {_NO_FUNCTION_OF_N}"
+            )
+        law = read_law(result, "what the function of n returns", state)
         if isinstance(law, Chosen):
             raise ModelError("The function of n must return a law, and it returned another function.")
         return law
@@ -226,6 +238,16 @@ def replaced(law: Law, change: Callable[[Scipy], Law]) -> Law:
     return change(law) if isinstance(law, Scipy) else law
 
 
+def _takes_one_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(0)
+    except TypeError:
+        return False
+    except ValueError:  # A built-in function may have no signature.
+        pass
+    return True
+
+
 def read_law(value: Any, what: str, first: int) -> Law:
     if isinstance(value, Law):
         return value
@@ -235,7 +257,18 @@ def read_law(value: Any, what: str, first: int) -> Law:
         return Scipy(value)
     if hasattr(value, "rvs") and hasattr(value, "freeze"):
         return read_law(_frozen(value, what), what, first)
+    if hasattr(value, "dataset") and hasattr(value, "resample"):
+        raise ModelError(
+            f"Cannot read {what}: a kernel density estimate is no law of a time, since it gives weight to negative "
+            "times. Give the measured times themselves, as bdq.Empirical(samples), or a histogram of them, as "
+            "scipy.stats.rv_histogram(numpy.histogram(samples))."
+        )
     if callable(value) and not isinstance(value, type | sp.Basic):
+        if not _takes_one_argument(value):
+            raise ModelError(
+                f"Cannot read {what}: a function in place of a law must take one argument, the number n in the "
+                f"system, and return a law. {_NO_FUNCTION_OF_N}"
+            )
         return Chosen(value, first)
     raise ModelError(
         f"Cannot read {what}: {quoted(value)} is no law. Give one such as bdq.Exponential(rate) or "

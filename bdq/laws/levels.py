@@ -9,9 +9,9 @@ import sympy as sp
 
 from bdq.arithmetic.pieces import cuts_of, smooth, spans
 from bdq.core.branches import as_piecewise
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.expressions import Called
-from bdq.laws.arrivals import Arrivals
+from bdq.laws.arrivals import MAX_BATCH, Arrivals
 from bdq.laws.described import Described
 from bdq.laws.distributions import Law
 from bdq.laws.system import System, at_level
@@ -20,9 +20,17 @@ from bdq.symbols import n
 D = TypeVar("D", bound=Described)
 
 MAX_LEVELS = 20_000_000
-MAX_BATCH = 100_000
 MAX_DISTINCT = 1_000_010 + MAX_BATCH
+MAX_MODES = 3000
 _PROBED = 1000
+
+
+def check_batch(size: int) -> None:
+    if size > MAX_BATCH:
+        raise ModelError(
+            f"A batch brings {size:,} customers, and bdq follows at most {MAX_BATCH:,} of one. "
+            "Count the customers in larger units, or give a buffer that cuts such a batch off."
+        )
 
 
 def _stretches(part: Described, first: int, last: int | None) -> Iterator[tuple[int, int | None, bool]]:
@@ -55,6 +63,7 @@ def settling_level(part: Described, first: int, what: str) -> int | None:
         return low
     if low > _PROBED or not any(x.has(Called) for x in part._formulas):
         return None
+    at_level(part, first, what)  # A function that fails at once is refused for that.
     try:
         final = at_level(part, 10**6, what)
         probes = [*(int(_PROBED * 1.1**k) for k in range(72, 0, -1)), *range(_PROBED, first - 1, -1)]
@@ -160,6 +169,11 @@ class Levels:
         """The probabilities of the next mode. The last row is for the end of a vacation."""
         if not self.is_limited:
             return [[sp.S.One]]
+        if self.modes > MAX_MODES + 1:
+            raise PrecisionError(
+                f"To solve this queue, bdq would count {self.modes - 1:,} services between two vacations, and it can "
+                f"count {MAX_MODES:,}. Lower the limit, give limit=None for exhaustive service, or use simulate()."
+            )
         rule, rows = self.system.limit, [[sp.S.Zero] * self.modes for _ in range(self.modes)]
         for row, mode in zip(rows, rule._modes, strict=False):
             row[mode.after], row[-1] = mode.go_on, mode.stop

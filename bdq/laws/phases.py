@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bdq.core.errors import ModelError
+from bdq.core.errors import ModelError, PrecisionError
 from bdq.laws.algebra import exact_matrices, total
 from bdq.laws.checks import check_rates, conservative, reachable, stochastic
 from bdq.laws.described import check_positive
@@ -15,6 +15,7 @@ from bdq.laws.matrices import Matrix, Vector, read_matrix, read_vector
 from bdq.symbols import s
 
 MAX_STAGES = 2000
+_MAX_VISITS = 100_000  # To stages, in one simulated time.
 
 
 class PhaseType(Law):
@@ -63,11 +64,13 @@ class PhaseType(Law):
         rates = -S.diagonal()
         onward = np.cumsum(S + np.diag(rates), axis=1) / rates[:, None]
         times, active, stages = np.zeros(size), np.arange(size), rng.choice(len(alpha), size, p=alpha)
-        while len(active):
+        for _ in range(_MAX_VISITS):
             times[active] += rng.exponential(1 / rates[stages])
             stages = (rng.random(len(active))[:, None] >= onward[stages]).sum(axis=1)
             active, stages = active[stages < len(alpha)], stages[stages < len(alpha)]
-        return times
+            if not len(active):
+                return times
+        raise PrecisionError(f"One time of {self!r} passes through more than {_MAX_VISITS:,} stages. Use solve().")
 
 
 class HyperExponential(PhaseType):
@@ -106,7 +109,7 @@ def order_of(law: Law) -> int | None:
 def stage_parts(law: Law) -> tuple[Vector, Matrix, Vector]:
     """alpha, S and the rate of ending from each stage, for a law that has an order."""
     alpha, S = _stages_of(law)
-    return alpha, S, tuple(-sp.Add(*row) for row in S)
+    return alpha, S, tuple(-sp.Add(*(x for x in row if x is not sp.S.Zero)) for row in S)
 
 
 def _stages_of(law: Law) -> tuple[Vector, Matrix]:
@@ -116,6 +119,7 @@ def _stages_of(law: Law) -> tuple[Vector, Matrix]:
     shape, rate = law._shape_and_rate
     if shape > MAX_STAGES:
         raise ModelError(f"{law!r} has more than {MAX_STAGES} stages, too many to follow one by one.")
-    order, steps = range(int(shape)), {0: -rate, 1: rate}
-    rows = tuple(tuple(steps.get(j - i, sp.S.Zero) for j in order) for i in order)
-    return tuple(sp.Integer(not i) for i in order), rows
+    order = int(shape)
+    zeros = (sp.S.Zero,) * order
+    rows = tuple((*zeros[:stage], -rate, rate, *zeros)[:order] for stage in range(order))
+    return (sp.S.One, *zeros[1:]), rows

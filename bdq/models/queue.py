@@ -25,6 +25,7 @@ from bdq.numeric.dynamics import Dynamics
 from bdq.numeric.queue.methods import QueueTimes, steady_solver
 from bdq.results.protocol import Description, Route
 from bdq.results.queue_solution import QueueSolution
+from bdq.simulation.hazards import check_pace
 from bdq.simulation.traces import Trace, queue_trace
 from bdq.symbolic.derivation import TimeDerivations
 from bdq.symbolic.queue.derivation import QueueDerivation, QueueTimeDerivations
@@ -159,6 +160,11 @@ class Queue(QueueModel):
 
     def _trace(self, values: Values) -> Trace:
         return queue_trace(self._at(values))
+
+    def _steady_trace(self, values: Values) -> Trace:
+        trace = super()._steady_trace(values)
+        check_pace(self._at(values))
+        return trace
 
     def _wholes(self) -> set[sp.Symbol]:
         system = self._system

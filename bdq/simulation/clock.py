@@ -16,6 +16,7 @@ from gmpy2 import mpq
 from numpy.random import Generator
 
 from bdq.arithmetic.instants import as_fraction
+from bdq.laws.described import leaves
 from bdq.laws.distributions import Law
 from bdq.laws.foreign import Scipy
 
@@ -24,9 +25,18 @@ Ticks: TypeAlias = Any  # An int or an mpq. A run without a clock has floats in 
 _LEAST_PER_UNIT = 2**200
 _MOST_PER_UNIT = 2**600  # Ticks must stay within the range of floats.
 _WHOLE = 2.0**53  # Every float from here on is a whole number.
+_LARGEST = 1e280
 _SHORTEST = math.ulp(0.0)
 
 whole_numbers = np.frompyfunc(int, 1, 1)
+
+
+def as_float(value: sp.Expr) -> float:
+    """A rate or a parameter for random draws. It raises OverflowError where those would leave the range of floats."""
+    rounded = float(value)
+    if value != 0 and not 1 / _LARGEST < abs(rounded) < _LARGEST:
+        raise OverflowError
+    return rounded
 
 
 class Clock:
@@ -54,7 +64,10 @@ class Clock:
             return partial(rng.choice, ticks, p=np.array(shares, dtype=float))
         if isinstance(law, Scipy) and law._is_discrete:
             return lambda size: self._discrete(*law._draw_exactly(rng, size), speed)
-        return lambda size: self._continuous(law._draw(rng, size) / float(speed))
+        for parameter in leaves(law._parts):
+            as_float(parameter)
+        divisor = as_float(speed)
+        return lambda size: self._continuous(law._draw(rng, size) / divisor)
 
     def _discrete(self, times: list[sp.Expr], places: np.ndarray, speed: sp.Expr) -> np.ndarray:
         ticks = [self.ticks(time / speed) for time in times]

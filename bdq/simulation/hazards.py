@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bdq.core.errors import Error
+from bdq.core.errors import Error, ModelError, PrecisionError
 from bdq.laws.arrivals import renewal_of
 from bdq.laws.system import System, at_level
 from bdq.simulation.sample import Kind
 from bdq.symbols import n
 
 _DRAWS = 10  # Of the long times that dominate a total, that a run must expect.
+_MAX_EVENTS = 1_000_000  # For each arrival.
 _RELAXATIONS = 20  # Of the arrivals' phase, that a run must span.
 _DEGREES = dict.fromkeys(("Ls", "Lq", "Lq_busy", "Lq_vacation", "Ws", "Wq", "mean"), 1) | {"var": 2, "std": 2, "cv": 2}
 
@@ -67,6 +68,25 @@ def customers_to_mix(system: System) -> float:
         return 0.0
     gap = np.sort(np.abs(np.linalg.eigvals(generator).real))[1]
     return _RELAXATIONS * float(arrivals._rate) / max(float(gap), 1e-100)
+
+
+def check_pace(system: System) -> None:
+    """Refuse a long run in which each arrival takes too many other events: changes of phase, or idle vacations."""
+    arrivals = at_level(system.arrivals, 0, "arrival process")
+    renewal = renewal_of(arrivals)
+    if system.vacation is None and (renewal or len(arrivals._matrices[0]) == 1):
+        return
+    with suppress(PrecisionError):  # A law from scipy may not tell its mean.
+        if not (batch_rate := arrivals.batch_rate):
+            return
+        others = 0.0 if renewal else min(float(-row[k]) for k, row in enumerate(arrivals._matrices[0]))
+        if system.vacation is not None:
+            others += 1 / max(at_level(system.vacation, 0, "vacation").mean, math.ulp(0.0))
+        if others > _MAX_EVENTS * batch_rate:
+            raise ModelError(
+                f"Each arrival would take more than {_MAX_EVENTS:,} other events, changes of phase or vacations, "
+                "so a simulation would not end. Use solve()."
+            )
 
 
 def needs(system: System, kind: Kind, name: str, argument: Any) -> tuple[float, float]:

@@ -25,6 +25,8 @@ T = TypeVar("T")
 Marked = tuple[Ticks, int]
 Meets = Callable[[sp.Basic, np.ndarray], Any]
 
+_MAX_NUMBER = 2_000_000  # Each piece of a run has a count for every number up to its highest.
+
 
 def _numbers_meet(test: sp.Basic, numbers: np.ndarray) -> list[bool]:
     return [holds(test, {n: sp.Integer(int(k))}) for k in numbers]
@@ -71,6 +73,8 @@ class Observed:
     def estimates(self, name: str, argument: Any) -> np.ndarray:
         values, x = self.values, argument or 0
         if self.whole:
+            if values.max() > _MAX_NUMBER:
+                raise PrecisionError(f"A simulation tallies at most {_MAX_NUMBER:,} in the system. Use solve().")
             pieces = np.split(values.astype(np.intp), self._edges[1:-1])
             return of_number(name, argument, [np.bincount(piece) for piece in pieces])
         if name == "pdf":

@@ -116,6 +116,8 @@ class SteadySample:
     def __init__(self, tallies: list[Tally]) -> None:
         self._tallies = tallies
         self.size = int(sum(x["offered"][0] for x in tallies))
+        if sum(x["time"].any() for x in tallies) < 2:
+            raise UndefinedError("All the customers of this run came in one or two batches. Simulate far more of them.")
         self.memory = spread(self.estimates("Ls", None)).correlation
 
     def estimates(self, name: str, argument: Any) -> np.ndarray:

@@ -23,8 +23,9 @@ from bdq.core.definitions import above_capacity
 from bdq.core.errors import ModelError
 from bdq.laws.arrivals import Arrivals, General, renewal_of
 from bdq.laws.distributions import Law
+from bdq.laws.levels import check_batch
 from bdq.laws.system import System, at_level
-from bdq.simulation.clock import Clock, Ticks, whole_numbers
+from bdq.simulation.clock import Clock, Ticks, as_float, whole_numbers
 from bdq.simulation.hazards import needs
 from bdq.simulation.sample import Needs
 
@@ -100,7 +101,7 @@ def _table(process: Arrivals, clock: Clock) -> Moves:
     table = []
     for phase in range(len(process._matrices[0])):
         moves = [
-            (float(rate), (target, size))
+            (as_float(rate), (target, size))
             for size, matrix in process._matrices.items()
             for target, rate in enumerate(matrix[phase])
             if rate != 0 and (size or target != phase)
@@ -133,7 +134,14 @@ def queue_trace(system: System) -> Trace:
     """Several servers take their vacations together, once the last of them has stopped."""
     renewal, servers, latest = renewal_of(system.arrivals), int(system.servers), [0]
     clock = Clock(_first_atoms(system))
-    tables = _Lazy(lambda process: _renewals(renewal) if renewal else _table(process, clock))
+
+    def table_of(process: Arrivals) -> Moves:
+        table = _renewals(renewal) if renewal else _table(process, clock)
+        batch = max((size for _, _, outcomes in table for _, size in outcomes), default=0)
+        check_batch(batch if system.admission == "complete" else int(min(batch, system.capacity)))
+        return table
+
+    tables = _Lazy(table_of)
     arrivals = _Lazy(lambda level: tables[at_level(system.arrivals, level, "arrival process")])
     capacity, admission, rests = float(system.capacity), system.admission, system.vacation is not None
     system.check_vacation()

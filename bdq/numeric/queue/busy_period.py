@@ -114,6 +114,16 @@ class GeneralBusyPeriod(RandomTime):
     def _chain(self) -> RandomTime:
         return self.distribution()
 
+    @cached_property
+    def _rare_bits(self) -> int:
+        """The bits that cancel in the chance that somebody comes during a vacation, if that is rare."""
+        vacation = self.workload.vacation
+        if vacation is None:
+            return 0
+        with scalars(64):
+            arrivals = value_of(self.layout.arrivals.parts[0]._rate * vacation._moment(1))
+            return max(0, -gmpy2.get_exp(arrivals))
+
     def typical(self) -> Scalar:
         return scalar(self.steady.measure("busy_period", (), FLOAT_BITS))
 
@@ -122,10 +132,15 @@ class GeneralBusyPeriod(RandomTime):
             return self._chain.moment(order, bits)
         if not (order := check_order(order)) or any(law._moment(order) is sp.oo for law in self.workload.laws):
             return INFINITY if order else mpfr(1)
+        if self.workload.service._is_instant:
+            return mpfr(0)
         if order == 1 and not self.steady._is_foreign:
-            return scalar(self.steady.measure("busy_period", (), bits))
+            with scalars(bits + 64):  # A variance asks for more bits than the present precision has.
+                return scalar(self.steady.measure("busy_period", (), bits))
 
-        def read(accuracy: int) -> Scalar:
+        def read(wanted: int) -> Scalar:
+            accuracy = wanted + self._rare_bits
+
             def values(points: Array) -> Array:
                 takacs, boundary = _Takacs(self.workload, mpfr(0), order), self.workload.boundary(accuracy)
                 G = self.steady.exact(accuracy).G if self.layout.phases > 1 else np.array([[mpfr(1)]])
@@ -133,18 +148,19 @@ class GeneralBusyPeriod(RandomTime):
 
             return derivative_at_zero(values, order, self.typical(), accuracy)
 
-        return agreed(read, bits)
+        return agreed(read, bits, scale=self.typical() ** order)
 
     def lst(self, s: sp.Expr, bits: int) -> Scalar:
         if self.layout.phases > _MAX_PHASES:
             return self._chain.lst(s, bits)
 
-        def read(accuracy: int) -> Scalar:
+        def read(wanted: int) -> Scalar:
+            accuracy = wanted + self._rare_bits
             with scalars(accuracy + 32):
                 takacs = _Takacs(self.workload, rate := value_of(s), None)
                 return takacs.transform(takacs.solved(rate, takacs.eye * mpfr(0)), self.workload.boundary(accuracy))
 
-        return agreed(read, bits, zeros=False) if s else mpfr(1)
+        return agreed(read, bits, scale=1) if s else mpfr(1)
 
     def _at(self, name: str, time: mpq, bits: int) -> Scalar:
         return self._chain._at(name, time, bits)

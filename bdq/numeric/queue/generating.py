@@ -22,7 +22,7 @@ from bdq.arithmetic.exact import value_of, values_of
 from bdq.arithmetic.precision import real, working
 from bdq.core.shared import Shared
 from bdq.laws.distributions import Law
-from bdq.laws.levels import Levels, Staircase
+from bdq.laws.levels import Levels, Staircase, check_batch
 from bdq.laws.occupancy import Occupancy
 from bdq.laws.system import System
 from bdq.markov.g_matrix import g_matrix
@@ -45,7 +45,9 @@ Expectation = Callable[[Window, Array, Law, Scalar], Array]
 def layout_to(system: System, level: int) -> Levels:
     """A layout whose top is too far above this level to be felt."""
     system = replace(system, admission="partial")
-    return Levels(system, level + 2 * Levels(system, level + 1).batch + 4)
+    batch = Levels(system, level + 1).batch
+    check_batch(batch)
+    return Levels(system, level + 2 * batch + 4)
 
 
 def targets(changes: Array, phases: int) -> Array:

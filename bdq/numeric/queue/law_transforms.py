@@ -1,6 +1,7 @@
 """The Laplace transform of a law, as a sum of parts exp(-s delay) b(s), in which no b has a delay of its own.
 
-Each delay is a time at which the law has an atom or a kink.
+Each delay is a time at which the law has an atom or a kink. It is held as the fraction that
+`as_fraction` makes with ``time_bits``.
 """
 
 import math
@@ -11,10 +12,11 @@ import sympy as sp
 from gmpy2 import mpc, mpfr, mpq
 
 from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar
-from bdq.arithmetic.exact import exact, value_of, values_of
+from bdq.arithmetic.exact import value_of, values_of
+from bdq.arithmetic.instants import as_fraction
 from bdq.arithmetic.precision import real, working
 from bdq.core.errors import PrecisionError
-from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNormal, Pareto, Uniform, Weibull
+from bdq.laws.distributions import Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 from bdq.laws.phases import HyperExponential, PhaseType, stage_parts
 from bdq.numeric.queue.poisson_weights import PoissonWeights
 
@@ -36,52 +38,56 @@ def near_zero(law: Law, s: Array, order: int) -> Array:
     return sum(value_of(law._moment(k)) * (-s) ** k / math.factorial(k) for k in range(order + 1))
 
 
-def _time(value: sp.Expr) -> mpq:
-    return exact(value, gmpy2.get_context().precision)
+def delays(law: Law) -> tuple[sp.Expr, ...]:
+    """The exact times of the atoms and the kinks."""
+    if law._atoms is not None:
+        return law._atoms.times
+    if isinstance(law, Uniform):
+        return law._parts
+    return (law._parts[1] if isinstance(law, Pareto) else sp.S.Zero,)
 
 
-def polynomial_parts(law: Law) -> tuple[int, Parts] | None:
-    """(q, c), if each part is c[delay]/s^q."""
-    if isinstance(law, Empirical):
-        return 0, {_time(x): value_of(share) for x, share in zip(*law._parts, strict=True)}
-    if isinstance(law, LogNormal) and law._parts[1] == 0:
-        return 0, {_time(sp.exp(law._parts[0])): mpfr(1)}
-    if not isinstance(law, Deterministic | Uniform):
-        return None
-    low, high = _time(law._parts[0]), _time(law._parts[-1])
-    return (0, {low: mpfr(1)}) if low == high else (1, {low: mpfr(1 / (high - low)), high: mpfr(1 / (low - high))})
+def is_polynomial(law: Law) -> bool:
+    """Whether each part is a constant over a power of s."""
+    return law._atoms is not None or isinstance(law, Uniform)
 
 
-def leading_parts(law: Law) -> tuple[int, Parts]:
-    """The same for any law, as s grows. That gives the value and the slope just after each delay."""
-    if (found := polynomial_parts(law)) is not None:
-        return found
+def leading_parts(law: Law, time_bits: int) -> tuple[int, Parts]:
+    """(q, c), where each part tends to c[delay]/s^q as s grows: the value and the slope just after each delay."""
+    times = [as_fraction(delay, time_bits) for delay in delays(law)]
+    if law._atoms is not None:
+        shares: Parts = {}
+        for time, share in zip(times, law._atoms.shares, strict=True):
+            shares[time] = shares.get(time, 0) + value_of(share)
+        return 0, shares
+    if isinstance(law, Uniform):
+        low, high = times
+        return 1, {low: mpfr(1 / (high - low)), high: mpfr(1 / (low - high))}
     if isinstance(law, PhaseType):
         alpha, _, exits = map(values_of, stage_parts(law))
         return 1, {_NOW: alpha @ exits}
     if isinstance(law, Pareto):
-        return 1, {_time(law._parts[1]): value_of(law._parts[0] / law._parts[1])}
+        return 1, {times[0]: value_of(law._parts[0] / law._parts[1])}
     if isinstance(law, LogNormal):
         return 1, {_NOW: mpfr(0)}
     shape, rate = law._shape_and_rate if isinstance(law, Gamma) else (law._parts[0], 1 / law._parts[1])
     return 1, {_NOW: value_of(rate) if shape == 1 else ldexp(1, ENDLESS_BITS) if shape < 1 else mpfr(0)}
 
 
-def longest(law: Law) -> Scalar:
-    found = polynomial_parts(law)
-    return gmpy2.inf() if found is None else max(found[1])
+def longest(law: Law, time_bits: int) -> Scalar:
+    return as_fraction(delays(law)[-1], time_bits) if is_polynomial(law) else gmpy2.inf()
 
 
-def ripple(law: Law) -> float:
+def ripple(law: Law) -> Scalar:
     """A frequency beyond which sums of such times have no waves to speak of, apart from their kinks."""
     if isinstance(law, PhaseType):
         stages = law._stages[1]
         is_plain = isinstance(law, HyperExponential) or len(stages) < 3
         return 0 if is_plain else 4 * max(float(-row[k]) for k, row in enumerate(stages)) / math.sqrt(len(stages))
-    if isinstance(law, Pareto) or polynomial_parts(law):
-        return 8 / float(min((x for x in leading_parts(law)[1] if x), default=math.inf))
+    if isinstance(law, Pareto) or is_polynomial(law):
+        return 8 / min((value_of(x) for x in delays(law) if x != 0), default=math.inf)
     mean, variance = value_of(law._moment(1)), value_of(law._moment(2) - law._moment(1) ** 2)
-    return float(6 / gmpy2.sqrt(variance)) if 2 * variance < mean**2 else 0
+    return 6 / gmpy2.sqrt(variance) if 2 * variance < mean**2 else 0
 
 
 def inverses(matrices: Array) -> Array:
@@ -135,10 +141,11 @@ def _pareto(shape: Scalar, z: mpc) -> mpc:
         return shape * mpc(scalar(value.real), scalar(value.imag))
 
 
-def parts_at(law: Law, points: Array) -> Parts:
+def parts_at(law: Law, points: Array, time_bits: int) -> Parts:
     """At complex points on a vertical line, in even steps from the real axis."""
-    if (found := polynomial_parts(law)) is not None:
-        return {delay: factor / points ** found[0] for delay, factor in found[1].items()}
+    if is_polynomial(law):
+        power, factors = leading_parts(law, time_bits)
+        return {delay: factor / points**power for delay, factor in factors.items()}
     if isinstance(law, Gamma):
         shape, rate = map(value_of, law._shape_and_rate)
         return {_NOW: (rate / (rate + points)) ** shape}
@@ -147,6 +154,6 @@ def parts_at(law: Law, points: Array) -> Parts:
         return {_NOW: alpha @ inverses(points[:, None, None] * np.eye(len(S), dtype=int) - S) @ exits}
     if isinstance(law, Pareto):
         shape, least = map(value_of, law._parts)
-        return {_time(law._parts[1]): np.array([_pareto(shape, least * x) for x in points])}
+        return {as_fraction(law._parts[1], time_bits): np.array([_pareto(shape, least * x) for x in points])}
     assert isinstance(law, LogNormal | Weibull)
     return {_NOW: _by_quadrature(law, points)}

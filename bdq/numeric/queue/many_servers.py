@@ -15,18 +15,25 @@ from bdq.arithmetic.exact import value_of, values_of
 from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.core.definitions import Solver, nobody_enters
 from bdq.core.ends import Ends
-from bdq.core.errors import ModelError, UnstableError
+from bdq.core.errors import ModelError, TooManyStates, UnstableError
 from bdq.core.rules import Rule, Term
 from bdq.laws.as_rules import PHASE, SERVICE, AsChain, ManyServers, N
-from bdq.laws.system import at_level, no_vacations, overloaded
+from bdq.laws.phases import HyperExponential, stage_parts
+from bdq.laws.system import System, at_level, no_vacations, overloaded
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import DONE, LOST, FiniteChain, State
 from bdq.markov.gth import fundamental_matrix
 from bdq.markov.random_time import RandomTime
 from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Passage
+from bdq.numeric.chain.space import MAX_STATES
 from bdq.numeric.chain.steady import Measures, Steady
 from bdq.numeric.chain.transient import AtTime, PathsFrom
 from bdq.numeric.dynamics import Dynamics
+
+_FIRST_WINDOW = 16  # An endless chain is searched up to this level at least.
+_MAX_SEARCHED = 200_000  # States that are found one by one, where the ranges hold more than `MAX_STATES`.
+_MAX_PHASES = 4000  # The matrix R would take a quarter of an hour.
+_MAX_STARTS = 10_000
 
 
 def _size(rule: Rule) -> int:
@@ -36,6 +43,44 @@ def _size(rule: Rule) -> int:
 
 def _equal(left: sp.Expr, right: Any) -> sp.Basic:
     return sp.Eq(left, right, evaluate=False)
+
+
+def _combinations(things: int, kinds: int) -> int:
+    """The ways to share so many things among the kinds, or some number above `MAX_STATES`."""
+    fewer, more = sorted((things, kinds - 1))
+    return math.comb(more + min(fewer, 32), min(fewer, 32))
+
+
+def check_size(system: System, highest: int | None) -> None:
+    """Refuse, before its rules are written, a chain of several servers that no solver would take.
+
+    No number in the system above ``highest`` matters.
+    """
+    alpha, _, _ = stage_parts(system.service)
+    stages = sum(1 for share in alpha if share != 0) if isinstance(system.service, HyperExponential) else len(alpha)
+    servers = int(system.servers)
+    top = max(servers + 1, _FIRST_WINDOW) if highest is None else highest
+    busy = min(servers, top)
+    full_level = _combinations(busy, stages)
+    states = _combinations(busy, stages + 1) + (top - busy) * full_level
+    is_searched = (top + 1) * min(servers + 1, MAX_STATES) ** min(len(alpha) - 1, 32) > MAX_STATES
+    if stages > 1 and is_searched and states > _MAX_SEARCHED:
+        raise TooManyStates(
+            f"With {servers:,} servers and {stages:,} stages of service, there are more than {_MAX_SEARCHED:,} states, "
+            "since the servers are counted by stage. Use fewer servers or stages, or simulate()."
+        )
+    if highest is None and full_level > _MAX_PHASES:
+        raise TooManyStates(
+            f"There are {full_level:,} ways to count {servers:,} servers by {stages:,} stages, and without a buffer "
+            f"limit bdq can take {_MAX_PHASES:,}. Give a small buffer, use fewer servers or stages, or simulate()."
+        )
+    first_stages = sum(1 for share in alpha if share != 0)
+    starts = sum(_combinations(min(size, servers), first_stages + 1) for size in system.arrivals._matrices)
+    if first_stages > 1 and starts > _MAX_STARTS:
+        raise TooManyStates(
+            f"The services that one batch starts can fall on their first stages in more than {_MAX_STARTS:,} ways. "
+            "Use smaller batches, fewer servers or fewer first stages, or simulate()."
+        )
 
 
 class _Measures(Measures):

@@ -22,7 +22,7 @@ from bdq.numeric.queue.busy_period import GeneralBusyPeriod
 from bdq.numeric.queue.confirmed import Confirmed
 from bdq.numeric.queue.finite import Finite
 from bdq.numeric.queue.generating import layout_to
-from bdq.numeric.queue.many_servers import ChainDynamics, ChainQueue
+from bdq.numeric.queue.many_servers import ChainDynamics, ChainQueue, check_size
 from bdq.numeric.queue.renewal import RenewalQueue
 from bdq.numeric.queue.times import QueueDynamics
 from bdq.numeric.queue.unlimited import Unlimited, natural_top, threshold_of
@@ -62,9 +62,12 @@ def _check_load(system: System) -> None:
         raise overloaded(load)
 
 
-def _many_servers(system: System, question: str) -> ManyServers:
+def _many_servers(system: System, question: str, target: int | None = None) -> ManyServers:
+    """A passage upwards ends at its ``target``."""
     if system.vacation is not None or n in system.service._symbols or order_of(system.service) is None:
         raise no_method(system, question, "several servers need one phase-type law of service, and no vacations")
+    ends = (target, natural_top(system) if system.capacity is sp.oo else int(system.capacity))
+    check_size(system, min((x for x in ends if x is not None), default=None))
     return ManyServers(system)
 
 
@@ -104,12 +107,12 @@ class QueueTimes(Dynamics):
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def _markov(self, question: str, start: int = 0) -> Dynamics:
+    def _markov(self, question: str, start: int = 0, target: int | None = None) -> Dynamics:
         system = self.system
         if renewal_of(system.arrivals):
             raise no_method(system, question, "that needs phase-type laws")
         if system.servers != 1:
-            return ChainDynamics(_many_servers(system, question))
+            return ChainDynamics(_many_servers(system, question, target))
         capacity = _capacity(system)
         is_endless = capacity is None or (start > capacity - 2 and system.capacity is sp.oo)
         if capacity is None or is_endless:
@@ -129,7 +132,7 @@ class QueueTimes(Dynamics):
         return self._markov("the transient", start).at_exponential_time(start, mean)
 
     def passage(self, start: int, ends: Ends) -> RandomTime:
-        return self._markov("a passage", start).passage(start, ends)
+        return self._markov("a passage", start, ends.high).passage(start, ends)
 
     def _is_plain(self, steady: Finite | Unlimited) -> bool:
         """Whether what is ahead of a customer is a task and whole services of one law."""

@@ -17,6 +17,7 @@ from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
 from bdq.arithmetic.exact import value_of, values_of
 from bdq.arithmetic.precision import real, working
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
+from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 from bdq.laws.foreign import Scipy
 from bdq.laws.phases import PhaseType, stage_parts
@@ -24,6 +25,7 @@ from bdq.markov.gth import fundamental_matrix
 from bdq.numeric.queue import quadrature
 
 FAINT = NEGLIGIBLE_BITS + 60  # A tail that far down is 0 for machine numbers, however large the count.
+_MAX_LOST_BITS = {LogNormal: 1100, Weibull: 1100, Pareto: 20_000}  # These laws cost far more with more bits.
 
 
 def _poisson(mean: Scalar) -> Iterator[Scalar]:
@@ -199,7 +201,13 @@ class PoissonWeights:
         return None
 
     def _fresh(self, depth: int) -> _Drawn:
-        size = math.ceil(gmpy2.log2(2 + value_of(self.law._moment(1)) * self.rate))
-        precision = self.bits + depth + 48 + size + _guard(self.law, self.rate)
+        size = int(gmpy2.ceil(gmpy2.log2(2 + value_of(self.law._moment(1)) * self.rate)))
+        lost = size + _guard(self.law, self.rate)
+        if lost > _MAX_LOST_BITS.get(type(self.law), math.inf):
+            raise PrecisionError(
+                f"The number of events during {self.law!r} would need {lost * 3 // 10:,} further digits. "
+                "Choose a less extreme shape, or a scale nearer to the other times in the queue."
+            )
+        precision = self.bits + depth + 48 + lost
         with scalars(precision):
             return _Drawn(depth, precision, value_of(self.law._moment(1)) * self.rate, [], _terms(self.law, self.rate))

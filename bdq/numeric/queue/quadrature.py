@@ -15,8 +15,16 @@ from bdq.laws.foreign import Scipy
 from bdq.laws.masses import LONG, SCALE, Long
 
 _MAX_NODES = 2_000_000
+_MAX_SPREAD = 20  # Of the logarithm of the time. The nodes and their digits both grow with it.
 _UNDERFLOW = 800  # A Poisson probability below e to minus this is not followed.
 _RESTART = 32  # Terms per run of the recurrence, so that none starts from an underflow.
+
+
+def _too_wide() -> PrecisionError:
+    return PrecisionError(
+        f"This law is too widely spread for its integrals. Choose a LogNormal with sigma up to {_MAX_SPREAD}, "
+        f"a Weibull with a shape from {1 / _MAX_SPREAD} on, or fewer digits."
+    )
 
 
 def _edge(inside: Callable[[Scalar], bool], start: Scalar, step: Scalar) -> Scalar:
@@ -59,7 +67,7 @@ def _trapezoid(
         height = min(gmpy2.sqrt(depth / curvature), strip)
         step = 2 * math.pi * height / (depth + 0.8 * curvature * height**2)
         if (right - left) / step > _MAX_NODES:
-            raise PrecisionError("This law is too widely spread for its integrals. Choose a less extreme shape.")
+            raise _too_wide()
         nodes = [left + k * step for k in range(int((right - left) / step) + 2)]
         means = np.array([gmpy2.exp(u) for u in nodes])
         terms = np.array([gmpy2.exp(low * u - x + density(u)) for u, x in zip(nodes, means, strict=True)])
@@ -71,6 +79,8 @@ def _trapezoid(
 
 
 def log_normal(centre: Scalar, sigma: Scalar) -> Iterator[Scalar]:
+    if sigma > _MAX_SPREAD:
+        raise _too_wide()
     bend, offset = 1 / sigma**2, gmpy2.log(sigma * gmpy2.sqrt(2 * gmpy2.const_pi()))
     return _trapezoid(
         lambda u: -((u - centre) ** 2) * bend / 2 - offset, lambda u: ((centre - u) * bend, bend), centre, mpfr(0.9)
@@ -78,6 +88,8 @@ def log_normal(centre: Scalar, sigma: Scalar) -> Iterator[Scalar]:
 
 
 def weibull(power: Scalar, centre: Scalar) -> Iterator[Scalar]:
+    if float(power) < 1 / _MAX_SPREAD:
+        raise _too_wide()
     offset = gmpy2.log(power)
 
     def shape(u: Scalar) -> tuple[Scalar, Scalar]:

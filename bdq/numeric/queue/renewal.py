@@ -17,7 +17,7 @@ from gmpy2 import mpfr
 from sympy.functions.combinatorial.numbers import stirling
 
 from bdq.arithmetic.agreement import agreed, fixed_point
-from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.arrays import MACHINE_BITS, Array, Scalar, below_range, ldexp, left_range, scalar, scalars
 from bdq.arithmetic.exact import value_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import Real, real
@@ -33,6 +33,8 @@ from bdq.numeric.queue.mixing import blocks_of_rounds
 from bdq.numeric.queue.poisson_weights import PoissonWeights
 
 MAX_PLACES = 20_000
+MAX_SERVERS = 600  # The work grows with their cube, and takes about a quarter of an hour here.
+_ROUGH_BITS = 64
 
 
 class _Ticks:
@@ -83,6 +85,9 @@ class _Law(SteadyState):
         c, top, law = queue.servers, queue.top, queue.law
         self.c, self.top, self.mu, self.rate = c, top, value_of(queue.mu), value_of(queue.rate)
         clock = c * self.mu / value_of(queue.speed)
+        stays = at_real(law, clock, bits)  # The chance that no service ends between two arrivals.
+        if not stays:
+            raise below_range()
         ticks = _Ticks(law, clock, bits)
         self.ratio = mpfr(0) if top is not None else fixed_point(lambda x: at_real(law, clock * (1 - x), bits), bits)
         last = c if top is None else top
@@ -90,7 +95,7 @@ class _Law(SteadyState):
         if top is None:
             found[c - 1] = 1 / self.ratio
         else:
-            chances, stays = np.array(ticks.up_to(top + 1)), at_real(law, clock, bits)
+            chances = np.array(ticks.up_to(top + 1))
             for j in range(top - 1, c - 2, -1):  # An arrival that finds i leaves min(i + 1, K).
                 found[j] = (found[j + 1 : top] @ chances[2 : top - j + 1] + chances[top - j]) / stays
         if c > 1:
@@ -224,20 +229,41 @@ class RenewalQueue(Solver):
             load = self.rate / (servers * mu)
             if top is None and (load == 1 or value_of(load - 1) >= -law._error(1)):
                 raise overloaded(load)
+        if servers > MAX_SERVERS:
+            raise PrecisionError(
+                f"With such arrivals, a queue has at most {MAX_SERVERS} servers, and this has {servers:,}. "
+                "Use fewer, or a phase-type law between arrivals, or simulate()."
+            )
         if (top or 0) > MAX_PLACES:
             raise PrecisionError(
                 f"With such arrivals, a queue has at most {MAX_PLACES:,} places. Or leave the buffer out."
             )
 
+    def _law_at(self, accuracy: int) -> _Law:
+        if accuracy not in self._laws:
+            with scalars(accuracy + 32):
+                self._laws[accuracy] = _Law(self, accuracy)
+        return self._laws[accuracy]
+
+    def _scale(self, name: str, args: tuple[Any, ...]) -> Scalar:
+        """The size of the terms that a measure is a difference of, or 0. Only p0 is found by subtraction."""
+        if name in ("p0", "pgf") or (name == "p" and args[0] == 0):
+            return 1
+        if name not in ("idle_period", "var"):
+            return 0
+        with scalars(128):
+            law = self._law_at(_ROUGH_BITS)
+            return law.moment(2) if name == "var" else 1 / law.cycles()
+
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         def read(accuracy: int) -> Scalar:
             with scalars(accuracy + 32):
-                if accuracy not in self._laws:
-                    self._laws[accuracy] = _Law(self, accuracy)
-                return getattr(self._laws[accuracy], name)(*args)
+                value = getattr(self._law_at(accuracy), name)(*args)
+                if bits > MACHINE_BITS and not value and left_range():
+                    raise below_range()
+                return value
 
-        subtracts = name in ("p0", "idle_period", "var") or (name in ("p", "pgf") and args[0] == 0)
-        return real(agreed(read, bits, zeros=not subtracts))
+        return real(agreed(read, bits, self._scale(name, args)))
 
     def joint(self, epoch: str, last: int, bits: int) -> list[Any]:
         name = {"arbitrary": "p", "vacation": "p_vacation_end"}.get(epoch, f"p_{epoch}")

@@ -88,15 +88,15 @@ class Signals:
 class Series(Signals):
     """The term k is the coefficient of 1/s^k, whose inverse is t^(k-1)/(k-1)!."""
 
-    def __init__(self, horizon: mpq, terms: int) -> None:
+    def __init__(self, horizon: mpq, terms: int, time_bits: int) -> None:
         super().__init__(horizon)
-        self.terms = terms
+        self.terms, self.time_bits = terms, time_bits
 
     def constant(self, vector: Array, power: int) -> Signal:
         return {NOW: np.outer(np.arange(self.terms) == power, vector)}
 
     def _parts(self, law: Law) -> tuple[int, Parts]:
-        return leading_parts(law)
+        return leading_parts(law, self.time_bits)
 
     def times(self, signal: Signal, law: Law) -> Signal:
         """The transform of a phase-type law is Σ α S^k exits/s^(k+1)."""

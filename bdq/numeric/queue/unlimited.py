@@ -18,7 +18,7 @@ from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar,
 from bdq.arithmetic.balls import DOUBLES, Ball, refined
 from bdq.arithmetic.exact import value_of, values_of
 from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS, Real, real, until_accurate
-from bdq.arithmetic.underflow import FLUSHED, SMALLEST
+from bdq.arithmetic.underflow import FLUSHED, NEGLIGIBLE_BITS, SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, PrecisionError, UnstableError
 from bdq.core.parameters import show
@@ -29,6 +29,7 @@ from bdq.laws.system import System, at_level
 from bdq.markov.gth import stationary
 from bdq.numeric.queue.elapsed import elapsed_density
 from bdq.numeric.queue.embedded import OutOfRange
+from bdq.numeric.queue.finite import Finite
 from bdq.numeric.queue.generating import Generating, censored, layout_to
 from bdq.numeric.queue.geometric import Geometric, geometric_seconds
 from bdq.numeric.queue.measures import FiniteMeasures
@@ -74,7 +75,7 @@ def _spare_bits(layout: Levels, level: int, load: sp.Expr) -> int:
     """The bits that G must have beyond those wanted.
 
     A load near 1, slow phases and fast ones magnify what its iteration leaves. And that is an absolute error,
-    which must be small even beside the rarest phase and mode.
+    which must be small even beside the rarest phase and mode, and beside the chance of an arrival in a vacation.
     """
     with scalars(256):
         births = PureBirth(layout, layout.capacity)
@@ -83,6 +84,8 @@ def _spare_bits(layout: Levels, level: int, load: sp.Expr) -> int:
         for rates in (births.phase_rates(level), values_of(layout.mode_changes())):
             weights = stationary(rates)
             factor *= weights.max() / min(x for x in weights if x)
+        if layout.vacation and (arrivals := value_of(layout.arrivals[0]._rate * layout.vacation[0]._moment(1))):
+            factor /= min(arrivals, 1)
         return int(gmpy2.log2(factor))
 
 
@@ -206,15 +209,37 @@ class Unlimited(Solver):
             with scalars(accuracy):
                 # Two precisions can lose the same small part whole, so the higher one must also reach down to it.
                 is_resolved = abs(value) >= ldexp(1, bits + 4 - accuracy)
+                if gmpy2.is_infinite(value):  # With light tails, it comes from a divisor that has cancelled.
+                    is_resolved = not self._has_moment(order + 1)
                 if is_resolved and (value == before or abs(value - before) <= ldexp(abs(value), -bits - 4)):
                     return value
                 if is_resolved and self._is_foreign and accuracy > first + 200:
                     raise PrecisionError("This value cancels beyond the digits that a scipy distribution has.")
-                if accuracy > first + ZERO_BITS:
-                    if abs(value) < ldexp(1, -ZERO_BITS):
-                        return mpfr(0)
+                if bits <= MACHINE_BITS and abs(value) + ldexp(self._largest_unit, -accuracy) < ldexp(
+                    1, -NEGLIGIBLE_BITS
+                ):
+                    return mpfr(0)  # It underflows.
+                if accuracy > 4 * (first + ZERO_BITS):
                     raise PrecisionError("The formulas of this unlimited queue cancel too far. Give it a buffer.")
             before = value
+
+    @cached_property
+    def _largest_unit(self) -> Scalar:
+        """The most that a measure magnifies a probability or a mean number by: it may be a time or a rate."""
+        with scalars(64):
+            sizes = [law._moment(1) for law in self.layout.laws] + [x._rate for x in self.layout.arrivals.parts]
+            return max([mpfr(1), *(value_of(x) ** power for x in sizes if x != 0 for power in (1, -1))])
+
+    def _is_zero(self, name: str, args: tuple[Any, ...]) -> bool:
+        """Whether a mean is 0 by structure, which takes tasks that last no time.
+
+        The same queue with a buffer that cannot be felt has the same zeros, and its solver subtracts nothing.
+        """
+        if name == "pgf" or self._is_foreign or not any(law._is_instant for law in self.layout.laws):
+            return False
+        if name == "tail":
+            args = (min(args[0], self.threshold + self.layout.batch + 1),)
+        return not Finite(self.layout, Shared()).measure(name, args, MACHINE_BITS + 1)
 
     def _head(self, level: int, bits: int) -> tuple[FiniteMeasures, int]:
         """Measures that are right, up to a factor, as far as this level, and their precision."""
@@ -338,6 +363,8 @@ class Unlimited(Solver):
             epoch = EPOCHS[name]
             value = self._scaled(epoch, level, bits, lambda head, _: head.weights_at(epoch, level).sum())
             return real(value * 0 if bits <= MACHINE_BITS and value < SMALLEST else value)
+        if self._is_zero(name, args):
+            return real(0)
         if name == "tail":
             return self._tail(level, bits)
         return real(

@@ -8,19 +8,18 @@ result is the transform of the cdf.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Scalar
+from bdq.arithmetic.arrays import MACHINE_BITS, Array
 from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.intervals import INFINITY
 from bdq.core.definitions import nobody_enters
 from bdq.laws.admission import Admission
 from bdq.laws.distributions import Law
 from bdq.numeric.queue.finite import Finite
-from bdq.numeric.queue.law_transforms import longest
 from bdq.numeric.queue.pure_birth import PureBirth
 from bdq.numeric.queue.routes import check_bits
 from bdq.numeric.queue.signals import Signal, Signals, added, dot
@@ -31,6 +30,14 @@ def _places(kind: Admission) -> Iterator[tuple[int, Array]]:
     """For each place in a batch, from 0 on, the rate by phase at which a customer in it is let in."""
     for place in range(max(map(kind.admitted, kind.matrices))):
         yield place, kind.flow(lambda size, admitted, place=place: admitted > place).sum(axis=1)[:, None]  # type: ignore[misc]
+
+
+class Backlog(NamedTuple):
+    """The rest of a ``task``, which is None for an idle server, and then so many whole ``services``, or any more."""
+
+    task: Law | None
+    services: int
+    is_endless: bool = False
 
 
 class Workload:
@@ -107,20 +114,25 @@ class Workload:
             raise nobody_enters()
         return {count: {delay: x / admitted for delay, x in signal.items()} for count, signal in by_services.items()}
 
-    def longest(self) -> Scalar:
-        """Of a wait. Arrivals may come so fast that almost all of a task is left."""
-        service, rest = longest(self.service), longest(self.vacation) if self.vacation else 0
+    @cached_property
+    def backlogs(self) -> set[Backlog]:
+        """What an admitted customer can find. Without a buffer limit, an endless backlog stands for all longer ones."""
         if not isinstance(self.steady, Finite):
-            return INFINITY if service else rest
-        layout, found, waits = self.layout, self.steady.measures(MACHINE_BITS + 1)[0].found, [0]
-        resting = layout.capacity - bool(self.vacation)
-        for places, times, first in (layout.capacity, found.busy, 0), (resting, found.off, rest):
-            births = PureBirth(layout, places)
+            first = Backlog(self.vacation, 0)
+            return {first} if self.service._is_instant else {first, Backlog(self.service, 0, is_endless=True)}
+        layout = self.layout
+        occupancy = self.steady.measures(MACHINE_BITS + 1)[0].found  # Nothing is subtracted, and nothing underflows.
+        backlogs = set()
+        for is_serving, times in (True, occupancy.busy), (False, occupancy.off):
+            task = self.service if is_serving else self.vacation
+            births = PureBirth(layout, layout.capacity - bool(self.vacation and not is_serving))
             for level in range(layout.top + 1):
-                own = _places(births.kinds[births.kind_of[level]])
-                ahead = [level + k for k, rates in own if (times.between(level, level + 1) @ rates).any()]
-                waits += [first + (k and k * service) for k in ahead[-1:]]
-        return max(waits)
+                for place, rates in _places(births.kinds[births.kind_of[level]]):
+                    if (times.between(level, level + 1) @ rates).any():
+                        backlogs.add(Backlog(task, level - is_serving + place))
+        if not backlogs:
+            raise nobody_enters()
+        return backlogs
 
     def transform(self, signals: Signals, accuracy: int, with_service: bool) -> Signal:
         """By Horner's rule over the number of whole services ahead."""

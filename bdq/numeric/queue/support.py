@@ -1,0 +1,58 @@
+"""The times at which a wait for one server can end, and so where its cdf, sf and pdf are 0 by structure.
+
+A customer waits for the rest of the present task, and then for whole services. The rest of a task has a positive
+density from 0 up to the task's longest time. So each backlog that a customer can find gives one interval of times.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from gmpy2 import mpq
+
+from bdq.arithmetic.arrays import Scalar
+from bdq.arithmetic.intervals import INFINITY
+from bdq.laws.distributions import Law
+from bdq.numeric.queue.law_transforms import leading_parts, longest
+from bdq.numeric.queue.workload import Backlog
+
+
+class _Interval(NamedTuple):
+    """A time from ``low`` to ``high``, which has atoms only or a density. That may be positive even at ``low``."""
+
+    low: mpq
+    high: Scalar
+    is_discrete: bool
+    is_dense_at_low: bool
+
+
+def _interval(backlog: Backlog, service: Law, with_service: bool, time_bits: int) -> _Interval:
+    count = backlog.services + with_service
+    _, factors = leading_parts(service, time_bits)
+    shortest = min(factors)
+    low = count * shortest
+    high = count * longest(service, time_bits) if count else mpq(0)
+    has_atoms = not count or service._atoms is not None
+    if backlog.task is None:
+        return _Interval(low, high, has_atoms, is_dense_at_low=count == 1 and bool(factors[shortest]))
+    high = INFINITY if backlog.is_endless else high + longest(backlog.task, time_bits)
+    return _Interval(low, high, is_discrete=False, is_dense_at_low=has_atoms)
+
+
+class Support:
+    """Times are fractions that `as_fraction` has made with these ``time_bits``."""
+
+    def __init__(self, backlogs: Iterable[Backlog], service: Law, with_service: bool, time_bits: int) -> None:
+        self._intervals = [_interval(x, service, with_service, time_bits) for x in backlogs]
+        self.longest = max(x.high for x in self._intervals)
+
+    def ends(self) -> set[mpq]:
+        return {end for x in self._intervals for end in (x.low, x.high) if end < INFINITY}
+
+    def is_zero(self, name: str, time: mpq) -> bool:
+        """Whether the cdf, the sf or the pdf is certainly 0 at this time. The pdf is the limit from the right."""
+        if name == "sf":
+            return time >= self.longest
+        if name == "cdf":
+            return not any(x.low < time or (x.low == time and x.is_discrete) for x in self._intervals)
+        dense = (x for x in self._intervals if not x.is_discrete)
+        return not any(x.low < time < x.high or (x.low == time and x.is_dense_at_low) for x in dense)
