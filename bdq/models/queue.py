@@ -8,27 +8,32 @@ import sympy as sp
 from bdq.core.branches import as_piecewise, conditions
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, PrecisionError, check_choice, quoted
-from bdq.core.measures import HEADLINE, QUEUE
+from bdq.core.measures import HEADLINE, QUEUE, STEADY
 from bdq.core.parameters import Values, check_whole, constant, is_unlimited, show, unstable_at
+from bdq.core.rates import Rates
 from bdq.core.shared import Shared
-from bdq.laws.arrivals import Arrivals
+from bdq.laws.arrivals import Arrivals, Poisson
 from bdq.laws.described import part_text
 from bdq.laws.foreign import read_law
 from bdq.laws.levels import pieces
 from bdq.laws.limits import EXHAUSTIVE, Limit, LimitRule
+from bdq.laws.phases import order_of
 from bdq.laws.system import ADMISSIONS, System
 from bdq.models.question import Question
 from bdq.models.queue_description import QueueDescription
 from bdq.models.queue_model import QueueModel
 from bdq.models.times import DISCIPLINES, BusyPeriod
+from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.dynamics import Dynamics
 from bdq.numeric.queue.methods import QueueTimes, steady_solver
 from bdq.results.protocol import Description, Route
 from bdq.results.queue_solution import QueueSolution
 from bdq.simulation.hazards import check_pace
 from bdq.simulation.traces import Trace, queue_trace
-from bdq.symbolic.derivation import TimeDerivations
+from bdq.symbolic.birth_death.derivations import SteadyDerivation
+from bdq.symbolic.derivation import Derivation, TimeDerivations
 from bdq.symbolic.queue.derivation import QueueDerivation, QueueTimeDerivations
+from bdq.symbols import n
 
 
 class Queue(QueueModel):
@@ -133,6 +138,17 @@ class Queue(QueueModel):
 
     def _derivation(self, values: Values) -> QueueDerivation:
         return QueueDerivation(self._at(values))
+
+    def _derivation_at_point(self, values: Values, measure: str) -> Derivation:
+        """M/M/c/K is a birth-death process, whose formulas have no limit on the servers or the capacity."""
+        system = self._at(values)
+        arrivals, service, servers = system.arrivals, system.service, system.servers
+        is_exponential = n not in service._symbols and order_of(service) == 1
+        if not (isinstance(arrivals, Poisson) and is_exponential and system.vacation is None and measure in STEADY):
+            return self._derivation(values)
+        departures = sp.Min(n, servers) / service._moment(1)
+        rates = Rates(arrivals._matrices[1][0][0], departures, servers, system.capacity, sp.S.Zero)
+        return SteadyDerivation(rates, ReachableStates)
 
     def busy_period(self) -> Question:
         """The time from the start of work until the server stops, in the steady state.
