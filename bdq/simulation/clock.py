@@ -7,7 +7,6 @@ quick. Any other time is an exact fraction of ticks.
 
 import math
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,7 +27,10 @@ _WHOLE = 2.0**53  # Every float from here on is a whole number.
 _LARGEST = 1e280
 _SHORTEST = math.ulp(0.0)
 
-whole_numbers = np.frompyfunc(int, 1, 1)
+
+def whole_numbers(floats: np.ndarray) -> np.ndarray:
+    """As Python's integers, which have no bound."""
+    return np.fromiter(map(int, floats.tolist()), dtype=object, count=len(floats))
 
 
 def as_float(value: sp.Expr) -> float:
@@ -61,7 +63,8 @@ class Clock:
             ticks = np.array([self.ticks(time / speed) for time in times], dtype=object)
             if len(ticks) == 1:
                 return ticks.repeat
-            return partial(rng.choice, ticks, p=np.array(shares, dtype=float))
+            chances = np.array(shares, dtype=float)
+            return lambda size: rng.choice(ticks, size, p=chances)
         if isinstance(law, Scipy) and law._is_discrete:
             return lambda size: self._discrete(*law._draw_exactly(rng, size), speed)
         for parameter in leaves(law._parts):
