@@ -6,12 +6,13 @@ from typing import Any
 
 import gmpy2
 import numpy as np
-from gmpy2 import mpfr
+from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.arrays import Numbers, Scalar, below_range, ldexp, left_range, scalars
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS, MAX_BITS, ZERO_BITS
 from bdq.arithmetic.underflow import SMALLEST
+from bdq.arithmetic.zeros import near_zero
 from bdq.core.errors import PrecisionError, UndefinedError
 
 DOUBLES = Numbers(np.float64, 128)
@@ -90,8 +91,11 @@ Reading = Callable[[Numbers, int], Ball]
 """A value, from the type of number to use and from how often a truncation has been doubled."""
 
 
-def refined(reading: Reading, bits: int) -> Scalar:
-    """The value with this many correct bits. Floats come first in any case: they find the truncation cheaply."""
+def refined(reading: Reading, bits: int, exactly: Callable[[], mpq | None] = lambda: None) -> Scalar:
+    """The value with this many correct bits. Floats come first in any case: they find the truncation cheaply.
+
+    If it seems to be 0, then ``exactly()`` gives it as a fraction, or None where that cannot be had.
+    """
     numbers, doublings = DOUBLES, 0
     while numbers.precision <= MAX_BITS:
         with scalars(numbers.precision), np.errstate(all="ignore"):
@@ -111,8 +115,9 @@ def refined(reading: Reading, bits: int) -> Scalar:
             is_resolved = ball.rounding < size / 2
             if ball.missing > allowed and (is_resolved or ball.missing > ball.rounding):
                 doublings += 1
-            elif not is_resolved and numbers.bits > bits + ZERO_BITS and ball.rounding < INFINITY:
-                return mpfr(0)
+            elif not is_resolved and numbers.bits > bits + ZERO_BITS and ball.most < ldexp(1, -ZERO_BITS):
+                fraction = exactly()
+                return mpfr(near_zero(bits) if fraction is None else fraction)
             elif is_resolved:
                 numbers = _wider(numbers, max(numbers.bits + 1 + float(gmpy2.log2(ball.rounding / allowed)), bits))
             elif numbers.bits > 8 * (bits + ZERO_BITS):

@@ -85,6 +85,8 @@ class _Majorant:
         """(c, r), where |F(n)| ≤ c |F(low)| r(low) ... r(n - 1)."""
         one = sp.S.One
         if isinstance(function, sp.hyper):
+            if (spread := self._euler_spread(function)) is not None:
+                return spread, one
             self._require(*function.ap, *function.bq, function.argument)
             above, below = ([x for x in part if x.has(n)] for part in (function.ap, function.bq))
             for parameter in (*above, *below):
@@ -100,6 +102,22 @@ class _Majorant:
             return one, x / (order + sp.sqrt(order**2 + x**2))
         self._rising(order, x, 1)
         return one, sp.Min(order, x) if isinstance(function, sp.lowergamma) else order + x
+
+    def _euler_spread(self, function: sp.hyper) -> sp.Expr | None:
+        """The ratio of the largest to the least value of a ₁F₁ or ₂F₁ whose series has terms of both signs.
+
+        By Euler's integral, F(c, p; q; x) with q > p > 0 is the mean of (1 - xT)^-c for a T between 0 and 1, and
+        F(p; q; x) that of exp(xT). None if the function has another form, or positive terms, whose bound is closer.
+        """
+        moving = [p for p in function.ap if p.has(n)]
+        fixed = [substitute(c, self.values) for c in function.ap if not c.has(n)]
+        x = substitute(function.argument, self.values)
+        if len(moving) != 1 or len(fixed) > 1 or len(function.bq) != 1 or not all(y.is_real for y in (x, *fixed)):
+            return None
+        if x.has(n) or all(y > 0 for y in (x, *fixed)) or (fixed and x >= 1):
+            return None
+        self._require(moving[0], sp.expand(function.bq[0] - moving[0]))
+        return sp.Max(1 - x, 1 / (1 - x)) ** abs(fixed[0]) if fixed else sp.exp(abs(x))
 
     def _inner_sum(self, total: sp.Sum) -> tuple[sp.Expr, sp.Expr]:
         ((index, first, last),) = total.limits

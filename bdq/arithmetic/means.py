@@ -13,6 +13,7 @@ from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.pieces import cuts_of, smooth, spans, supremum
 from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS, CancellationError, Real, context, real, working
 from bdq.arithmetic.underflow import SMALLEST
+from bdq.arithmetic.zeros import depth_for, near_zero
 from bdq.core.branches import as_piecewise
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.symbols import n
@@ -137,8 +138,8 @@ def _summed(value: sp.Expr, measure: Measure, bits: int, wanted: int) -> Real:
             return _summed(value, measure, bits, MACHINE_BITS + 1)
         if size <= ctx.ldexp(abs(total), wanted - bits - 1):
             return total
-    if wanted > bits + ZERO_BITS:
-        return context().zero
+    if wanted > depth_for(size, bits) + 2:
+        return real(near_zero(bits))
     return _summed(
         value, measure, bits, wanted + (min(ctx.mag(size) - ctx.mag(total) + 2, wanted) if total else wanted)
     )
@@ -161,4 +162,9 @@ def mean_from(measure: Measure, value: sp.Expr, bits: int) -> Real:
     try:
         return evaluate(found, scope, bits, bits + ZERO_BITS)
     except CancellationError:
-        return context().zero
+        terms = sp.Add.make_args(sp.expand_mul(found))
+        size = context().fsum(abs(evaluate(term, scope, 8)) for term in terms)
+    if size > 1:
+        with suppress(CancellationError):
+            return evaluate(found, scope, bits, depth_for(size, bits))
+    return real(near_zero(bits))

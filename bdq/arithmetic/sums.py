@@ -30,6 +30,7 @@ from bdq.symbols import n
 
 _TERM_BY_TERM = 2000
 _MAX_TERMWISE = 50_000
+_MAX_FAILURES = 10  # Searches for a bound on the rest. By the last, there are some ten times the terms that matter.
 
 
 def numbers_in(keys: set[sp.Symbol], scope: Scope) -> dict[sp.Symbol, sp.Rational]:
@@ -65,7 +66,7 @@ def _termwise(expression: sp.Sum, body: Node, scope: Scope, low: int, high: int 
     """A sum with special functions of its index, until a series above its terms bounds the rest."""
     index, ctx = expression.limits[0][0], context()
     values: list[Value] = []
-    size, check = ctx.zero, max(low, 2)
+    size, check, failures = ctx.zero, max(low, 2), 0
     for state in range(low, low + _MAX_TERMWISE):
         values.append(body(Scope({**scope.values, index: mpq(state)}, scope.bits)))
         size += (last := abs(rounded(values[-1]).value))
@@ -78,7 +79,9 @@ def _termwise(expression: sp.Sum, body: Node, scope: Scope, low: int, high: int 
                 return add(values)
             if is_negligible(expression.function, index, numbers, state + 1, high, ctx.ldexp(goal, 8)):
                 return add(values)
-            check = state + (state - low) // 4 + 4
+            check, failures = state + (state - low) // 4 + 4, failures + 1
+            if failures >= _MAX_FAILURES and (high is None or high - low >= _MAX_TERMWISE):
+                raise PrecisionError("bdq finds no bound on the rest of this sum. Use solve().")
     raise PrecisionError(f"This sum needs more than {_MAX_TERMWISE:,} terms, or its rest has no bound. Use solve().")
 
 

@@ -31,7 +31,7 @@ _COMPARE |= {"==": operator.eq, "!=": operator.ne}
 Fractions = tuple[np.ndarray, int]  # Numerators, and their common denominator.
 
 
-class _Inexact(Exception):
+class Inexact(Exception):
     """A value is no fraction, or too long a one."""
 
 
@@ -100,7 +100,7 @@ def _size(values: np.ndarray) -> int:
 def _common(parts: list[Fractions]) -> tuple[list[np.ndarray], int]:
     below = math.lcm(*(x for _, x in parts))
     if below > LARGEST or sum(_size(top) * (below // own) for top, own in parts) > LARGEST:
-        raise _Inexact
+        raise Inexact
     return [top if own == below else top * (below // own) for top, own in parts], below
 
 
@@ -128,7 +128,7 @@ class States:
         if isinstance(expression, sp.Piecewise):
             tests = [self.truth(test) for _, test in expression.args]
             if any((x == UNDEFINED).any() for x in tests) or expression.args[-1][1] is not sp.true:
-                raise _Inexact
+                raise Inexact
             tops, below = _common([self._fractions(value) for value, _ in expression.args])
             return np.select([x == TRUE for x in tests], tops), below
         is_power = expression.is_Pow and expression.exp.is_Integer and 0 < expression.exp < 60
@@ -137,15 +137,15 @@ class States:
             parts *= int(expression.exp) if is_power else 1
             below = math.prod(x for _, x in parts)
             if max(below, math.prod(_size(top) for top, _ in parts)) > LARGEST:
-                raise _Inexact
+                raise Inexact
             return reduce(operator.mul, (top for top, _ in parts)), below
         if not isinstance(expression, sp.Add | sp.Min | sp.Max | sp.Abs | sp.Mod | sp.floor | sp.ceiling):
-            raise _Inexact
+            raise Inexact
         tops, below = _common([self._fractions(x) for x in expression.args])
         if isinstance(expression, sp.floor | sp.ceiling):
             return (tops[0] // below if isinstance(expression, sp.floor) else -(-tops[0] // below)), 1
         if isinstance(expression, sp.Mod) and not tops[1].all():
-            raise _Inexact
+            raise Inexact
         joins = {sp.Add: np.add, sp.Min: np.minimum, sp.Max: np.maximum, sp.Mod: np.mod}
         return abs(tops[0]) if isinstance(expression, sp.Abs) else reduce(joins[expression.func], tops), below
 
@@ -163,6 +163,19 @@ class States:
                 values.append(None)
         return codes, values
 
+    def exact_values(self, expression: sp.Expr) -> list[mpq]:
+        """The value in each state. Raises `Inexact` unless all of them are fractions."""
+        node, values = compiled(expression), []
+        for row in range(self.size):
+            try:
+                value = run(node, {key: mpq(int(column[row])) for key, column in self.columns.items()}, 8, 64)
+            except CancellationError:
+                raise Inexact from None
+            if not isinstance(value, mpq):
+                raise Inexact
+            values.append(value)
+        return values
+
     def truth(self, test: sp.Basic) -> np.ndarray:
         if test in (sp.true, sp.false) or not self.size:
             return np.full(self.size, TRUE if test is sp.true else FALSE, np.int8)
@@ -176,7 +189,7 @@ class States:
         try:
             if isinstance(test, Relational):
                 return _COMPARE[test.rel_op](*_common([self._fractions(x) for x in test.args])[0]) * np.int8(TRUE)
-        except _Inexact:
+        except Inexact:
             pass
         codes, values = self._one_by_one(test, 8)
         return np.array([UNDEFINED if x is None else TRUE * bool(x) for x in values], np.int8)[codes]
@@ -186,7 +199,7 @@ class States:
         try:
             top, below = self._fractions(expression if self.size else sp.S.Zero)
             return (top, np.ones(self.size, bool)) if below == 1 else (top // below, top % below == 0)
-        except _Inexact:
+        except Inexact:
             codes, values = self._one_by_one(expression, 200)
         is_whole = [x is not None and x % 1 == 0 for x in values]
         wholes = [max(-LARGEST, min(int(x), LARGEST)) if fits else 0 for x, fits in zip(values, is_whole, strict=True)]
@@ -212,7 +225,7 @@ class States:
     def _whole(self, expression: sp.Expr) -> np.ndarray:
         top, below = self._fractions(expression)
         if below != 1:
-            raise _Inexact
+            raise Inexact
         return top
 
     def values(self, expression: sp.Expr) -> Tabulated:
@@ -222,7 +235,7 @@ class States:
             return Tabulated(np.zeros(0, np.int64), _objects([]))
         constant, varying = expression.as_independent(*self.columns, as_Add=False)
         if expression.free_symbols:
-            with suppress(_Inexact):
+            with suppress(Inexact):
                 top, below = self._fractions(varying)
                 if gmpy2.is_finite(factor := self.take(np.zeros(1, np.int64)).values(constant).values[0]):
                     return Tabulated(np.zeros(self.size, np.int8), _objects([factor / below]), top)
@@ -230,7 +243,7 @@ class States:
                 return reduce(self._product, (self.values(x).coded() for x in expression.args))
         if isinstance(expression, sp.Piecewise):
             return self._branches(expression)
-        with suppress(_Inexact):
+        with suppress(Inexact):
             if isinstance(expression, sp.binomial):
                 top, chosen = map(self._whole, expression.args)
                 if top.min() >= 0 and chosen.min() >= 0 and top.max() < 100_000:

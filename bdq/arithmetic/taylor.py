@@ -8,7 +8,7 @@ most r/8^m. Arithmetic on discs gives r. All numbers are scalars of the present 
 import math
 from collections.abc import Iterator, Mapping
 from functools import lru_cache, reduce
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 import gmpy2
 import sympy as sp
@@ -27,7 +27,8 @@ Integrals = Mapping[sp.Symbol, tuple[Scalar, sp.Expr]]  # Further symbols, each 
 GUARD = 160  # Further bits of precision, for formulas that cancel near their zeros, as 1 - cos(t) does.
 MAX_STEPS = 20_000
 _FORECAST_AFTER = 200  # Steps. By then, a forecast of the rest costs little beside them.
-_FORECAST_PLACES = 8
+_FORECAST_PLACES = 7
+_FORECAST_STEPS = 24
 _BY_SLOPE = {sp.log: "log", sp.erf: "erf", sp.atan: "atan", sp.atanh: "atanh"}
 _X = sp.Dummy()
 _NONE: Integrals = {}
@@ -197,30 +198,11 @@ def is_tame(series: Polynomial) -> bool:
     return size_of(series) <= 4 * max(abs(value_at(series, mpfr(k) / 2)) for k in range(3))
 
 
-def _needs_too_many_steps(function: sp.Expr, low: Scalar, high: Scalar, pace: Scalar, bits: int) -> bool:
-    """Whether steps of the mean length ``pace`` are too short, and much longer ones fail at several later times."""
-    needed = (high - low) / MAX_STEPS
-    if pace >= needed:
-        return False
-    step = max(needed, 4 * pace)
-    for place in range(_FORECAST_PLACES):
-        centre = low + (high - low) * (place + mpfr(0.5)) / _FORECAST_PLACES
-        series = expanded(function, centre, step, bits)
-        if series is not None and is_tame(series):
-            return False
-    return True
-
-
-def steps_of(
-    function: sp.Expr, low: Scalar, high: Scalar, bits: int, integrals: Integrals = _NONE
+def _steps(
+    function: sp.Expr, low: Scalar, high: Scalar, bits: int, integrals: Integrals
 ) -> Iterator[tuple[Scalar, Scalar, Polynomial]]:
-    """Steps from low to high, each with its start, its length and the polynomial."""
     centre, step = mpfr(low), mpfr(high - low)
-    for count in range(MAX_STEPS):
-        if count == _FORECAST_AFTER and not integrals:
-            pace = (centre - low) / count
-            if _needs_too_many_steps(function, centre, mpfr(high), pace, bits):
-                break
+    while True:
         is_last = step >= high - centre
         step = high - centre if is_last else step
         series = expanded(function, centre, step, bits, integrals)
@@ -231,7 +213,31 @@ def steps_of(
             centre, step = centre + step, step * 1.25
         elif (step := step / 2) < ldexp(centre or min(high, 1), -80):
             raise Singular(float(centre))
-    raise PrecisionError(
-        f"A rate changes too often to be followed to t = {mpfr(high):.3g} in {MAX_STEPS:,} steps. "
-        "Ask for an earlier time."
-    )
+
+
+def _needs_too_many_steps(function: sp.Expr, low: Scalar, high: Scalar, bits: int) -> bool:
+    """Whether most of some short stretches between low and high each need more than their share of `MAX_STEPS`."""
+    length = (high - low) * _FORECAST_STEPS / MAX_STEPS
+    crowded = 0
+    for place in range(_FORECAST_PLACES):
+        start = low + (high - low) * (place + mpfr(0.5)) / _FORECAST_PLACES
+        try:
+            steps = list(islice(_steps(function, start, start + length, bits, _NONE), _FORECAST_STEPS + 1))
+            crowded += len(steps) > _FORECAST_STEPS
+        except Singular:  # The steps are too short to tell one time from the next.
+            crowded += 1
+    return crowded > _FORECAST_PLACES // 2
+
+
+def steps_of(
+    function: sp.Expr, low: Scalar, high: Scalar, bits: int, integrals: Integrals = _NONE
+) -> Iterator[tuple[Scalar, Scalar, Polynomial]]:
+    """Steps from low to high, each with its start, its length and the polynomial."""
+    for count, (centre, step, series) in enumerate(_steps(function, low, high, bits, integrals)):
+        is_forecast = count == _FORECAST_AFTER and not integrals
+        if count == MAX_STEPS or (is_forecast and _needs_too_many_steps(function, centre, mpfr(high), bits)):
+            raise PrecisionError(
+                f"A rate changes too often to be followed to t = {mpfr(high):.3g} in {MAX_STEPS:,} steps. "
+                "Ask for an earlier time."
+            )
+        yield centre, step, series

@@ -8,6 +8,7 @@ from typing import Any
 import gmpy2
 import mpmath
 
+from bdq.arithmetic.zeros import NearZero
 from bdq.core.errors import ModelError, PrecisionError, quoted
 
 MAX_PRINTED = 10_000
@@ -104,6 +105,8 @@ class Rounding:
         while True:
             try:
                 value = compute(bits)
+            except NearZero:  # It lies far below the range of floats, and shows as they do.
+                return self.exactly(gmpy2.mpq(0))
             except PrecisionError:
                 if longer is None:
                     raise

@@ -115,8 +115,9 @@ class ChainDescription(Description):
         yield "\\[\n" + fitted(f"${self._coordinates(names)}$") + "\n\\]"
         yield rf"Table~\ref{{tab:{label}:rules}} lists its transitions. A move out of these ranges does not happen."
         servers = {1: "there is one server", sp.oo: "every customer has a server"}
-        yield f"The number of customers is {math(rules.customers)}, the number in service is {math(rules.serving)},"
-        yield f"and {servers.get(rules.servers) or f'there are {math(rules.servers)} servers'}."
+        if rules.customers != 0:
+            yield f"The number of customers is {math(rules.customers)}, the number in service is {math(rules.serving)},"
+            yield f"and {servers.get(rules.servers) or f'there are {math(rules.servers)} servers'}."
         table = fitted(f"$\\renewcommand{{\\arraystretch}}{{1.3}}{self._table(names)}$")
         caption = rf"\caption{{The transitions.}}\label{{tab:{label}:rules}}"
         yield "\n".join(["", r"\begin{table}[!htbp]", r"\centering", caption, r"\smallskip", table, r"\end{table}"])

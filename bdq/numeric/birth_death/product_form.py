@@ -16,14 +16,17 @@ from bdq.arithmetic.pieces import first_not_positive, smooth, spans
 from bdq.arithmetic.precision import GUARD, CancellationError, Real, context, real, until_accurate, working
 from bdq.arithmetic.series import Series
 from bdq.arithmetic.signs import sign_changes
+from bdq.arithmetic.zeros import NearZero, depth_for, near_zero
 from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parser import indicator
+from bdq.numeric.birth_death.exact_mean import mean_is_zero
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.birth_death.walk import Far
 from bdq.symbols import n
 
 ONE = sp.S.One
+_DEEPER = 30_000  # Bits, for a mean that is known not to be 0.
 _ABSORBS = (
     "The birth rate is 0 at n = 0, so a chain that starts there never leaves, and p0 is 1. That is not the chance of "
     "extinction: ask for first_passage(start, 0), and read p_finite."
@@ -63,7 +66,10 @@ class ProductForm(SteadyState, Solver):
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         # Rounding the precision up lets requests for nearly the same accuracy share their sums.
         with working(max(bits + 31, 64) // 32 * 32 + GUARD):
-            return getattr(self, name)(*args)
+            try:
+                return getattr(self, name)(*args)
+            except NearZero:
+                return real(near_zero(bits))
 
     def _first(self, index: int) -> Real:
         """w at the start of a stretch."""
@@ -184,7 +190,16 @@ class ProductForm(SteadyState, Solver):
         return self.total(n**order, 1 if order else 0) / self.total()
 
     def E(self, value: sp.Expr) -> Real:
-        """The parts of each sign are sums of positive terms."""
+        try:
+            return self._mean(value)
+        except NearZero:
+            is_zero = mean_is_zero(value, self.stretches)
+            if is_zero is None:
+                raise
+        return context().zero if is_zero else self._mean(value, _DEEPER)
+
+    def _mean(self, value: sp.Expr, deeper: int = 0) -> Real:
+        """The parts of each sign are sums of positive terms. They may cancel ``deeper`` bits further than usual."""
         bits = context().prec - GUARD
         alternates = any(x.base.is_negative and x.exp.has(n) for x in value.atoms(sp.Pow))
         if alternates or is_erratic(value):
@@ -202,10 +217,12 @@ class ProductForm(SteadyState, Solver):
                 parts += [(sign, sign * piece, low, high)] if sign else []
         keys = [sp.Dummy() for _ in parts]
         scope = {key: partial(self.measure, "_share", x[1:]) for key, x in zip(keys, parts, strict=True)}
+        signed = sp.Add(*(x[0] * key for key, x in zip(keys, parts, strict=True)))
+        depth = depth_for(evaluate(sp.Add(*keys), scope, bits), bits)
         try:
-            return evaluate(sp.Add(*(x[0] * key for key, x in zip(keys, parts, strict=True))), scope, bits, bits + 1500)
+            return evaluate(signed, scope, bits, depth + deeper)
         except CancellationError:
-            return context().zero
+            raise NearZero from None
 
     def _share(self, f: sp.Expr, low: int, high: int | None) -> Real:
         return self.total(f, low, high) / self.total()

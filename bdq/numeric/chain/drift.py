@@ -208,7 +208,10 @@ def _never_falls(far: FarJumps, phases: list[Phase]) -> bool:
     falls = rules.flow(lambda rule: Term(-rules.gain(rule), (sp.Lt(rules.gain(rule), 0, evaluate=False),)))
     quantities = (Term(rules.customers - level),), rules.flow(lambda rule: Term(rules.gain(rule))), falls
     signs = Signs()
-    offsets, drifts, losses = (set((Profile(far, phases, x).piece(signs) or {}).values()) for x in quantities)
+    forms = [Profile(far, phases, x).piece(signs) or {} for x in quantities]
+    if not all(forms):
+        return False
+    offsets, drifts, losses = (set(x.values()) for x in forms)
     is_bounded = all(supremum(x, signs.low, None) < INFINITY for x in losses)
     return is_bounded and all(x.is_number for x in offsets) and all(signs(x) >= 0 for x in drifts)
 
@@ -226,8 +229,14 @@ def drift_function(
         candidate = lru_cache(lambda own, z: _Candidate(far, list(own), z))
 
         def escapes(own: list[Phase], turn: int) -> Escapes:
-            flows = _flows(far, own, lambda x: _value_at(x, turn), True)
-            return _escapes(far, *flows, f"At {far.rules.symbols[far.axis]} = {turn * far.period:,}")
+            """The drift at one level illustrates the verdict, if it has the sign that it has in the end."""
+            name = far.rules.symbols[far.axis]
+            up, down = _flows(far, own, lambda x: _value_at(x, turn), True)
+            if down <= up < 1e300:
+                return _escapes(far, up, down, f"At {name} = {turn * far.period:,}")
+            return Escapes(
+                f"From some level on, {name} does not fall faster than it rises. Lower the load, or give {name} an end."
+            )
 
         while turn * len(phases) <= MAX_STATES:
             for step in _STEPS:

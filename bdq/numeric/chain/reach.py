@@ -11,18 +11,18 @@ from functools import cached_property
 import numpy as np
 
 from bdq.arithmetic.enclosure import enclosure
-from bdq.arithmetic.indexed import MAX_MOVES
 from bdq.arithmetic.tabulate import distinct
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.rules import Rules
 from bdq.laws.jumps import Phase
 from bdq.markov.classes import closed_classes, communicating
 from bdq.numeric.chain.far import FarJumps
-from bdq.numeric.chain.space import MAX_STATES, Box, Space, explore
+from bdq.numeric.chain.space import MAX_STATES, SEARCHED, Box, Space, explore
 
 Seeds = Callable[[int | None], np.ndarray]
 """The states in which a chain may start, up to a level or a little beyond it."""
 
+_UNDECIDED = 1000  # Levels. Where the rules at high levels are undecided, a chain must end at about this height.
 _WINDOW = 200_000  # States. A higher window is taken only if a threshold needs it.
 
 
@@ -87,15 +87,15 @@ class Reach:
             phases = far.closure([*self.phases, *leaving])
             needed = self._height(phases, far.closure(self._phases_of(space.points[space.levels >= far.threshold])))
         except PrecisionError:
-            if self.top > 1000:
+            if self.top > _UNDECIDED or above[:, far.axis].max(initial=0) > 4 * _UNDECIDED:
                 raise
             phases, needed = [], 4 * self.top  # The chain may yet end by itself.
         if phases and far.longest_step(phases) > MAX_STATES:
             raise Box(self.rules, needed).too_large()
-        if phases and self.top >= far.threshold:
-            self._afford_moves(needed)
         if needed > self.top:
             self.top, self.phases = min(needed, 8 * self.top), []
+            if space.size > SEARCHED and (box := Box(self.rules, self.top)).size > MAX_STATES:
+                raise box.too_large()  # A search among so many would give up too.
         elif (period := _cycle_period(far, phases)) != far.period:
             self.far, self.phases = FarJumps(self.rules, period), []
         elif phases != self.phases:
@@ -103,18 +103,6 @@ class Reach:
         else:
             return True
         return False
-
-    def _afford_moves(self, top: int) -> None:
-        """Above the threshold, each period of levels has as many moves as the one before."""
-        space, period = self.space, self.far.period
-        for moves in space.moves:
-            if moves.rule.over and moves.rule.over.high.is_number and moves.rule.over.high.is_finite:
-                in_a_period = np.count_nonzero(space.levels[moves.sources] > self.top - period)
-                if in_a_period * ((top - self.top) // period) > MAX_MOVES:
-                    raise PrecisionError(
-                        f"This chain needs the levels up to {top:,}, on which the rule on line {moves.rule.line} "
-                        f"makes more than {MAX_MOVES:,} moves. Narrow the range of its index."
-                    )
 
     def _phases_of(self, points: np.ndarray) -> list[Phase]:
         residues = points.copy()

@@ -18,7 +18,7 @@ from bdq.markov.regeneration import Sparse
 from bdq.numeric.chain.moves import Fault, Moves, moves_from
 
 MAX_STATES = 2_200_000  # Of all combinations of the coordinates' values.
-_SEARCHED, _WAVES = 200_000, 2000  # Among more, a search follows so many states, through so many moves in a row.
+SEARCHED, _WAVES = 200_000, 2000  # Among more, a search follows so many states, through so many moves in a row.
 
 
 class Box:
@@ -121,7 +121,7 @@ def _searched(rules: Rules, box: Box, seeds: np.ndarray, spare: int) -> np.ndarr
             points = np.concatenate(waves)
             return points[np.argsort(box.keys(points))]
         seen.update(rows)
-        if len(seen) > _SEARCHED:
+        if len(seen) > SEARCHED:
             break
         waves.append(wave := wave[list(rows.values())])
         found = moves_from(rules, wave, box.top, spare)

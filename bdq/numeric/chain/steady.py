@@ -7,24 +7,25 @@ from typing import Any
 import gmpy2
 import numpy as np
 import sympy as sp
-from gmpy2 import mpfr
+from gmpy2 import mpfr, mpq
 from sympy.core.relational import Relational
 
-from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalars
+from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, scalars
 from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined, rounding_of
 from bdq.arithmetic.intervals import INFINITY
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
-from bdq.arithmetic.tabulate import States, distinct
+from bdq.arithmetic.tabulate import Inexact, States, distinct
 from bdq.core.definitions import Solver, no_blocks
 from bdq.core.errors import UndefinedError
 from bdq.core.rules import ChainState, Rules, Term, Terms
 from bdq.core.shared import Shared
 from bdq.laws.transits import TRANSIT, stranded, with_transits
 from bdq.numeric.chain.drift import DriftFunction, Escapes, check_constant, drift_function
+from bdq.numeric.chain.exact_law import ExactLaw
 from bdq.numeric.chain.matrix_geometric import Groups, MatrixGeometricLaw
 from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
-from bdq.numeric.chain.space import Space
+from bdq.numeric.chain.space import MAX_STATES, Box, Space
 from bdq.numeric.chain.truncated import EVERYWHERE, FiniteLaw, TruncatedLaw
 from bdq.symbols import n
 
@@ -57,14 +58,37 @@ class ChainSolver(Solver):
 
     rules: Rules
     reads_states, measures = True, Measures
+    is_truncated = False  # Whether its laws leave out the high levels.
 
     def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
         raise NotImplementedError
 
+    def exact_total(self, terms: Terms) -> Ball:
+        """The same as a fraction. Raises `Inexact` where there is none."""
+        raise Inexact
+
     def read(self, measure: Callable[[Measures], Ball], bits: int) -> Scalar:
-        return refined(lambda *way: measure(self.measures(self.rules, lambda terms: self.total(terms, *way))), bits)
+        def reading(numbers: Numbers, doublings: int) -> Ball:
+            return measure(self.measures(self.rules, lambda terms: self.total(terms, numbers, doublings)))
+
+        def exactly() -> mpq | None:
+            try:
+                return measure(self.measures(self.rules, self.exact_total)).value
+            except Inexact:
+                return None
+
+        return refined(reading, bits, exactly)
+
+    def _refuse_far_number(self, number: sp.Expr) -> None:
+        """No truncation holds this many customers, so none would give a digit of their probability."""
+        level = self.rules.level
+        counts_levels = level is not None and self.rules.customers == self.rules.symbols[level]
+        if self.is_truncated and counts_levels and number > MAX_STATES:
+            raise Box(self.rules, int(min(number, 10**17))).too_large()
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+        if name in ("p", "tail") and bits > MACHINE_BITS:
+            self._refuse_far_number(args[0])
         own = [x.xreplace({n: self.rules.symbols[0]}) for x in args]  # A BirthDeath calls its state n.
         value = self.read(lambda measures: getattr(measures, name)(*own), bits)
         return real(min(value, mpfr(1)) if name in ("p", "p0", "tail", "Pr", "state", "loss") else value)
@@ -100,6 +124,7 @@ class Steady(ChainSolver):
         self._real = (sp.Eq(TRANSIT, 0),) if TRANSIT in self.reach.rules.symbols else ()
         reach, (self.space, self.phases) = self.reach, self.reach.recurrent()
         self.is_constant = bool(reach.phases) and reach.far.is_constant(reach.phases)
+        self.is_truncated = bool(self.phases) and not self.is_constant
         if reach.phases:
             self._check_stable()
         if not self.phases:
@@ -150,7 +175,7 @@ class Steady(ChainSolver):
         return TruncatedLaw(space, numbers, guess, self.reach.far, self.phases, self._function)
 
     def law(self, numbers: Numbers, doublings: int) -> Law:
-        doublings = doublings if self.phases and not self.is_constant else 0
+        doublings = doublings if self.is_truncated else 0
         return self._known.get_or_make((numbers, doublings), lambda: self._make_law(numbers, doublings))
 
     def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
@@ -159,6 +184,11 @@ class Steady(ChainSolver):
             return self.law(numbers, doublings).total(own, doublings)
 
         return self._totals.get_or_make((terms, numbers, doublings), total)
+
+    def exact_total(self, terms: Terms) -> Ball:
+        if self.phases or self._real:
+            raise Inexact
+        return self._known.get_or_make(ExactLaw, lambda: ExactLaw(self.space)).total(terms)
 
     def _real_states(self, points: np.ndarray) -> np.ndarray:
         return points[:, len(self.rules.coordinates) :].sum(axis=1) == 0

@@ -192,6 +192,7 @@ class AtTime(ChainSolver):
 
     def __init__(self, paths: Paths, time: sp.Expr, rules: Rules | None = None) -> None:
         self.paths, self.rules, self.time = paths, rules or paths.rules, time
+        self.is_truncated = bool(paths.reach.phases) and time != 0
 
     def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
         if terms == EVERYWHERE:
