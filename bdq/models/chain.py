@@ -37,8 +37,8 @@ from bdq.results.protocol import Description, Route
 from bdq.results.query import Query
 from bdq.simulation.chain import Walker, steady_sample
 from bdq.simulation.sample import Run
-from bdq.symbolic.birth_death.derivations import BirthDeathTimes, SteadyDerivation
-from bdq.symbolic.chain.birth_death import AsBirthDeath, rates_of
+from bdq.symbolic.birth_death.derivations import BirthDeathTimes
+from bdq.symbolic.chain.birth_death import rates_of, steady_derivation
 from bdq.symbolic.chain.derivation import ChainDerivation
 from bdq.symbolic.derivation import Derivation, TimeDerivations
 from bdq.symbols import lam, mu, rho
@@ -283,10 +283,7 @@ class Chain(QueueModel):
         return ChainDerivation(rules, lambda point: support_of(rules.substituted(point)))
 
     def _derivation(self, values: Values) -> Derivation:
-        with suppress(Error):
-            if rates := rates_of(self._rules.at(values)):
-                return AsBirthDeath(self._general(values), SteadyDerivation(rates, ReachableStates))
-        return self._general(values)
+        return steady_derivation(self._rules.at(values), self._general(values), ReachableStates)
 
     def _time_derivations(self, values: Values) -> TimeDerivations:
         if rates := rates_of(self._rules.at(values)):
