@@ -36,6 +36,7 @@ def find_measure(model: Solvable, name: str) -> Measure:
     if name not in model._measures:
         hint = _measure_hint(model, name, [*model._measures, *model._definitions])
         raise UnknownMeasureError(f"There is no measure '{name}'.{hint}")
+    model._caution(name)
     return model._measures[name]
 
 

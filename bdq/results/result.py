@@ -20,6 +20,7 @@ from bdq.results.protocol import Solvable
 from bdq.results.query import Query, check_arguments, find_measure, vanished_in
 
 V = TypeVar("V")
+MAX_ARGUMENTS = 1_000_000
 
 
 class Result(Frozen, Measured[V]):
@@ -41,6 +42,8 @@ class Result(Frozen, Measured[V]):
         if named.keys() - {measure.argument}:
             check_arguments(measure, ())
         args += tuple(named.values())
+        if any(isinstance(x, range | list | tuple) and x[MAX_ARGUMENTS:] for x in args):
+            raise ModelError(f"{measure.name} takes at most {MAX_ARGUMENTS:,} arguments at once. Ask for fewer.")
         if measure.of_state:
             if len(args) != 1 or not self.model._are_several(measure.name, args[0]):
                 return self._read(measure, self.model._state_arguments(measure.name, args))
@@ -52,7 +55,7 @@ class Result(Frozen, Measured[V]):
         return np.array(values) if isinstance(args[0], np.ndarray) else values
 
     def _attribute(self, name: str) -> Any:
-        if name in self.model._definitions and name not in self.model._measures:
+        if name not in self.model._measures and (name in self.model._definitions or name in self.model._headline):
             return self[name]
         measure = find_measure(self.model, name)
         if measure.argument is None:

@@ -5,7 +5,7 @@ import math
 import random
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -173,6 +173,7 @@ def _findings(table: PublishedTable, search: ConventionSearch) -> Iterator[Findi
     assumed = search.for_table(claims, judge)
     earlier: dict[Any, Claim] = {}
     tried: set[int] = set()
+    cleared: set[Hashable] = set()
     strangers = ", ".join(f"'{x.label}'" for x in table.strangers)
     for claim, first in zip(claims, first_judgements, strict=True):
         twin = earlier.setdefault((claim.column.place, *claim.at.items()), claim)
@@ -185,7 +186,10 @@ def _findings(table: PublishedTable, search: ConventionSearch) -> Iterator[Findi
         if verdict == RIGHT and first.verdict != RIGHT:
             verdict = OTHERWISE
         if verdict != RIGHT:
-            _refuse_if_assumed(table, claim)
+            circumstances = claim.column.place, claim.doubt, table.doubt(claim), claim.cell, *claim.at.items()
+            if circumstances not in cleared:
+                _refuse_if_assumed(table, claim)
+                cleared.add(circumstances)
         if verdict in (WRONG, OTHERWISE) and claim.column.place not in tried:
             tried.add(claim.column.place)
             table.needs_mu = table.needs_mu or _depends_on_mu(table, claim)

@@ -314,7 +314,7 @@ class PublishedTable:
             if name not in self.model._options and symbol(name) not in self.model._sizes:
                 raise ModelError(f"The parameter '{name}' needs a finite value.")
             return "inf"
-        if name != "admission":
+        if name != "admission" and not re.fullmatch(r"\d{1,99}(?:\.\d{1,99})?", text, re.ASCII):
             number(text, f"the parameter '{name}'")
         return text
 

@@ -72,7 +72,7 @@ class _ColumnTrial:
     """One column, judged under one set of conventions after another. ``others`` are the other columns' formulas."""
 
     def __init__(self, claims: list[Claim], judge: Judge, declared: Conventions, others: list[str]) -> None:
-        self.claims = claims
+        self.claims = list({(x.cell, *x.at.items()): x for x in claims}.values())  # A repeated row proves nothing.
         self.judge = judge
         self.declared = declared
         self.others = others

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Context, Decimal
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 from bdq.core.errors import ModelError
@@ -78,6 +79,7 @@ def is_endless(cell: str) -> bool:
     return cell.lower() in ("∞", "inf", "infinity", "unstable")
 
 
+@lru_cache(maxsize=4096)
 def _match(cell: str) -> re.Match[str] | None:
     cell = re.sub(r"^≈\s*|(?<=\d)\s*\^?[*†‡]+$", "", cell)  # A star points to a footnote.
     cell = re.sub(r"^\(\s*([\d.,]+)\s*\)(?=\s*\S)", r"\1", re.sub(r"^(?=10\s*\^)", "1×", cell))

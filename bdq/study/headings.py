@@ -3,11 +3,11 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 
 from bdq.core.errors import ModelError
 from bdq.core.expressions import symbol
-from bdq.core.measures import time_measures
+from bdq.core.measures import OTHER_NAMES, time_measures
 from bdq.core.parameters import accepted, is_unlimited
 from bdq.core.parser import FUNCTIONS
 from bdq.core.states import Variable
@@ -38,6 +38,8 @@ _SYNONYMS = {
     "capacity": "systemcapacity",
 }
 _LETTER = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]")  # That of an exponent does not count.
+MAX_WORDS = 3000  # The different texts in a file that may be tried as headings.
+_LONGEST = 200  # Characters of a heading.
 _ARGUMENTS = "nktzsq"  # As in p(n) and sf(t).
 _TIMES = {
     "nanoseconds": "ns|nanosecond",
@@ -73,6 +75,7 @@ _MEASURE_WORDS = re.compile(
 )
 
 
+@lru_cache(maxsize=4096)
 def _compact(text: str) -> str:
     text = re.sub(r"\blamb?da", "lam", canonical(plain(text).translate(str.maketrans("ΡΜ", "ρμ"))))
     return re.sub(r"[\s_]|\^(?=[*'+-])", "", text)
@@ -83,6 +86,7 @@ def folded(text: str) -> str:
     return _compact(_compact(text).lower())
 
 
+@lru_cache(maxsize=256)
 def time_unit(unit: str) -> str | None:
     """The unit of time in a unit such as min, 1/h or calls per day."""
     pattern = r"(?i)(?:in |(?:\w*\s*/|(?:\w+ )?per)\s*)?(?:{})s?\.?(?:\^-?[12])?"
@@ -105,11 +109,14 @@ def is_percent(unit: str) -> bool:
 
 def without_unit(heading: str) -> tuple[str, str]:
     """``("Ws", "min")`` for Ws (min). A single letter is a unit only after a space, since lst(s) has an argument."""
+    if len(heading) > _LONGEST:
+        return heading, ""
     match = re.fullmatch(r"(.+?)(?:(?:\s+|(?=.[^])]{2}|.%))[(\[]([^()]+)[)\]]|(?:,\s*| in |\s+(?=%))(.+))", heading)
     unit = (match[2] or match[3]) if match else ""
     return (match[1], unit) if match and (time_unit(unit) or re.fullmatch(_COUNTS, unit, re.I)) else (heading, "")
 
 
+@lru_cache(maxsize=8)
 def _spellings(model: Model) -> dict[str, str]:
     """Each compact lower-case spelling, with # for an argument, and the formula that it stands for."""
     found: dict[str, str] = {}
@@ -137,7 +144,19 @@ def _one_of(heading: str, names: Collection[str]) -> str | None:
     return None
 
 
+def _has_stranger(text: str, model: Model, parameters: Collection[str]) -> bool:
+    """Whether a text begins with an unknown name. Most words in a file do, and this is far quicker than parsing."""
+    first = re.match(r"[A-Za-z][A-Za-z0-9_]*(?=$|[ ,:;])", text)
+    if first is None or "$" in text or "\\" in text:
+        return False
+    name = canonical(first[0])
+    known = (parameters, model._measures, model._definitions, model._questions, OTHER_NAMES, ("pi", "e", "diff"))
+    return name.lower() not in FUNCTIONS and not any(name in names for names in known)
+
+
 def _is_formula(text: str, model: Model, parameters: Collection[str], measures: bool) -> bool:
+    if _has_stranger(text, model, parameters):
+        return False
     try:
         query = Query(text, model, [symbol(x) for x in parameters])
     except ModelError:
@@ -147,8 +166,9 @@ def _is_formula(text: str, model: Model, parameters: Collection[str], measures: 
     return is_known and all(x.has(Variable) for x in means)  # E(N) is Ls, even where N is a parameter.
 
 
-def _typeset(heading: str, model: Model, parameters: Collection[str], measures: bool) -> str | None:
-    """The formula for symbols that stand side by side, as in μW_S. The longest fits first, then the exact case."""
+@lru_cache(maxsize=32)
+def _symbol_patterns(model: Model, parameters: tuple[str, ...], measures: bool) -> list[tuple[re.Pattern[str], str]]:
+    """A pattern for each way to write a parameter or a measure, and the formula that it stands for."""
     patterns = [(re.escape(_compact(name)), name) for name in parameters]
     argument = "|".join([r"\d+(?:\.\d+)?", *(x for x in parameters if x in _ARGUMENTS)])
     for spelling, formula in _spellings(model).items() if measures else ():
@@ -157,12 +177,18 @@ def _typeset(heading: str, model: Model, parameters: Collection[str], measures: 
         patterns.append((f"(?i:{pattern})", formula))
     folds = [folded(x) for x in parameters]
     patterns += [(f"(?i:{re.escape(folded(x))})", x) for x in parameters if folds.count(folded(x)) == 1]
+    return [(re.compile(pattern), formula) for pattern, formula in patterns]
+
+
+def _typeset(heading: str, model: Model, parameters: Collection[str], measures: bool) -> str | None:
+    """The formula for symbols that stand side by side, as in μW_S. The longest fits first, then the exact case."""
+    patterns = _symbol_patterns(model, tuple(parameters), measures)
     text, after_measure, is_word = _compact(heading), False, heading.isascii() and heading.isalpha()
     if not any("lambda" in x.lower() for x in parameters):
         text = re.sub(r"(?i)lamb?da", "lam", text)
     parts: list[str] = []
     while text:
-        matches = [(match, formula) for pattern, formula in patterns if (match := re.match(pattern, text))]
+        matches = [(match, formula) for pattern, formula in patterns if (match := pattern.match(text))]
         if matches:
             match, formula = max(matches, key=lambda pair: pair[0].end())
             is_measure = formula not in parameters
@@ -203,6 +229,7 @@ class Headings:
         self.symbols = list(dict.fromkeys([*sorted(x.name for x in accepted(model._symbols)), *given]))
         self.parameters = list(dict.fromkeys([*self.symbols, *model._options]))
         self.is_known = cache(self._is_known)
+        self.words_tried = 0
 
     def _in_place_of(self, option: str) -> str:
         """The parameter that gives an option its value and that the rates need too, as c does in M/M/c."""
@@ -222,6 +249,8 @@ class Headings:
 
     def parameter(self, heading: str, taken: Collection[str] = ()) -> str | None:
         """The parameter that a heading names, also as ρ = λ/μ or as Servers (c)."""
+        if len(heading) > _LONGEST or not _LETTER.search(heading):
+            return None
         name = self._glossed_parameter(heading, taken) or self._plain_parameter(heading, taken)
         if name is None or self._in_place_of(name) in taken:
             return name
@@ -276,7 +305,7 @@ class Headings:
         text = without_unit(self.qualified(heading)[0])[0]
         worded = re.fullmatch(r"(?i)(?:mean|average|expected|probability) [a-z. ]+ \((.+)\)", text)
         text, names = worded[1] if worded else self._without_gloss(text), [*self.symbols, *arguments]
-        if len(text) > 200 or not _LETTER.search(text):
+        if len(text) > _LONGEST or not _LETTER.search(text):
             return None
         return None if self._has_aside(text, names) else formula_of(text, self.model, names)
 
@@ -309,6 +338,13 @@ class Headings:
         return heading, {}
 
     def _is_known(self, heading: str) -> bool:
+        if len(heading) > _LONGEST or not _LETTER.search(heading):
+            return False
+        self.words_tried += 1
+        if self.words_tried > MAX_WORDS:
+            raise ModelError(
+                f"The file has more than {MAX_WORDS:,} different texts that may be headings. Copy the table to a new one."
+            )
         with suppress(ModelError):
             return bool(self.parameter(heading) or self.formula(heading, _ARGUMENTS if "(" in heading else ""))
         return True  # It is one of two parameters.
@@ -344,6 +380,8 @@ class Headings:
     def settings_in(self, cells: list[str]) -> Iterator[tuple[int, str, str]]:
         """The settings in a row, with their places. A name and its value may stand in neighbouring cells."""
         for k, (cell, after, later) in enumerate(zip(cells, [*cells[1:], ""], [*cells[2:], "", ""], strict=False)):
+            if not cell:
+                continue
             if not is_number(after):
                 yield from ((k, name, value) for name, value in self.settings(cell).items())
             elif not is_number(later) and (name := self.parameter(cell.rstrip(":= "))):
@@ -351,6 +389,6 @@ class Headings:
 
     def mentioned(self, cells: list[str]) -> set[str]:
         """The parameters to which a row seems to give values, in whatever words."""
-        words = re.findall(r"([^\W\d]\w*)\)?\s*[=:≈]\s*[-(]?[.,]?[\d∞]", " ".join(cells))
-        names = {x for x in self.parameters if folded(x) in map(folded, words)}
+        words = re.findall(r"(?<![^\W\d])([^\W\d]\w{0,99}+)\)?\s*[=:≈]\s*[-(]?[.,]?[\d∞]", " ".join(cells))
+        names = {x for word in words for x in self.parameters if folded(x) == folded(word)}
         return names | {name for _, name, _ in self.settings_in(cells)}

@@ -9,6 +9,7 @@ from bdq.study.figures import is_dash, is_number
 from bdq.study.sheets import Reading, Row, read_file
 
 _SEARCHED = 200  # Headings are sought in this many rows and columns.
+MAX_COLUMNS = 1000
 _BENEATH = 6  # A heading has a number or a dash within this many rows.
 
 
@@ -91,4 +92,7 @@ def find_table(path: Any, is_known: Callable[[str], bool]) -> TableLayout:
     tables = (x for merit, x in found if merit[0] >= least > 0 and (not x.lines or len(x.rows) > 1))
     if len(sheets := list(dict.fromkeys(x.reading.sheet for x in tables))) > 1:
         raise ModelError(f"The sheets {sheets} each hold a table. Name one after the file: {path}#{sheets[0]}")
-    return max(found, key=lambda x: (x[1].reading.sheet in sheets, x[0][0], not x[1].lines, x[0][1] * (not x[0][0])))[1]
+    best = max(found, key=lambda x: (x[1].reading.sheet in sheets, x[0][0], not x[1].lines, x[0][1] * (not x[0][0])))[1]
+    if sum(map(bool, best.headings)) > MAX_COLUMNS:
+        raise ModelError(f"The table in {path} has more than {MAX_COLUMNS:,} headings. Split it, or remove some.")
+    return best

@@ -18,9 +18,10 @@ from bdq.study.xlsx import MAX_SHEETS, Area, SavedCell, Sheet, Workbook, cell_na
 Row = tuple[int, list[str]]  # With the number of its line.
 
 # These limits hold for all the sheets that are read together.
-MAX_FILLED = 50_000
-MAX_SPANNED = 400_000  # The cells of the rows that hold something, and those of them that ranges cover.
+MAX_FILLED = 30_000
+MAX_SPANNED = 250_000  # The cells of the rows that hold something, and those of them that ranges cover.
 MAX_CHARACTERS = 1_000_000
+_LONGEST_CELL = 32_767  # As in Excel.
 _KEPT_GAP = 3  # In a sheet that is too wide, a run of empty columns shrinks to this.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ParseError, LookupError, ValueError, ArithmeticError, EOFError, RuntimeError)
 
@@ -89,6 +90,8 @@ class _SheetReader:
 
     def _text(self, cell: SavedCell, has_results: bool) -> str:
         """``has_results`` says that some formula of the sheet has a saved value other than 0."""
+        if len(cell.value) > _LONGEST_CELL:
+            raise self.book.too_large(f"{_LONGEST_CELL:,} characters in the cell {cell.name}")
         if cell.kind == "s":
             return cell.value
         cure = "Open the workbook in a spreadsheet, recalculate it, and save it."

@@ -17,7 +17,8 @@ from xml.etree.ElementTree import Element, fromstring
 from bdq.core.errors import ModelError
 
 MAX_UNPACKED = 30_000_000  # Bytes, in all the parts that are read.
-MAX_MARKUP = 1_500_000  # Tags and attributes in them. A cell has about seven.
+MAX_MARKUP = 1_000_000  # Tags and attributes in them. A cell has about seven.
+MAX_RANGES = 50_000
 MAX_SHEETS = 250
 _MAX_FORMAT = 255  # Excel allows no longer number format.
 _CELL = re.compile(r"\$?([A-Za-z]{1,3})\$?(\d{1,7})")
@@ -113,6 +114,7 @@ class Workbook:
         self.archive = zipfile.ZipFile(io.BytesIO(data))
         self.unpacked = 0
         self.markup = 0
+        self.ranges = 0
         main = next((x for x in self.archive.namelist() if re.fullmatch(r"xl/workbook\d*\.xml", x)), None)
         if main is None:
             raise ModelError(f"{path} is a document or a workbook other than .xlsx. Save the table as .xlsx or CSV.")
@@ -193,12 +195,15 @@ class Workbook:
         """A sheet. If it has more than ``most_cells`` filled cells, the reading stops at the first of those."""
         root = self._read(entry.part)
         cells = list(islice(self._cells(root), most_cells + 1))
-        merged = [_area(x.attrib["ref"]) for x in root.iterfind("{*}mergeCells/{*}mergeCell")]
-        reformatted: list[Area] = []
+        merged = [x.attrib["ref"] for x in root.iterfind("{*}mergeCells/{*}mergeCell")]
+        reformatted: list[str] = []
         for area in root.iterfind("{*}conditionalFormatting"):
             if any(rule.get("dxfId") in self._conditional_number_formats for rule in area):
-                reformatted += map(_area, area.attrib["sqref"].split(maxsplit=10_000))
-        return Sheet(cells, merged, reformatted)
+                reformatted += area.attrib["sqref"].split()
+        self.ranges += len(merged) + len(reformatted)
+        if self.ranges > MAX_RANGES:
+            raise self.too_large(f"{MAX_RANGES:,} merged or conditionally formatted ranges")
+        return Sheet(cells, list(map(_area, merged)), list(map(_area, reformatted)))
 
     def _cells(self, root: Element) -> Iterator[SavedCell]:
         """The cells with a value or a formula. A row or a cell without a name follows the one before."""

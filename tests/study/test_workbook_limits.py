@@ -102,3 +102,8 @@ def test_a_zero_that_a_spreadsheet_worked_out_can_be_wrong(audit):
 def test_a_placeholder_outside_the_checked_columns_does_no_harm(audit):
     rows = [("rho", "Ls", "Cost"), (0.5, 1, "=5*B2")]
     assert audit(*saved(b"0"), rows=rows, asks_for_calculation=True)["verdict"] == ["right"]
+
+
+def test_a_sheet_of_too_many_headings_is_refused(audit):
+    with pytest.raises(bdq.ModelError, match="more than 1,000 headings"):
+        audit(rows=[["rho", *["Ls"] * 1000], [0.5, *[1] * 1000]])
