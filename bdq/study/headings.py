@@ -343,7 +343,7 @@ class Headings:
         self.words_tried += 1
         if self.words_tried > MAX_WORDS:
             raise ModelError(
-                f"The file has more than {MAX_WORDS:,} different texts that may be headings. Copy the table to a new one."
+                f"The file has more than {MAX_WORDS:,} different texts that may be headings. Copy the table out."
             )
         with suppress(ModelError):
             return bool(self.parameter(heading) or self.formula(heading, _ARGUMENTS if "(" in heading else ""))

@@ -47,8 +47,9 @@ class _SheetReader:
         self.filled += len(sheet.cells)
         if self.filled > MAX_FILLED:
             raise self.book.too_large(f"{MAX_FILLED:,} filled cells")
-        has_results = any(x.has_formula and x.value.strip("0.") for x in sheet.cells)
-        texts = {(x.row, x.column): self._text(x, has_results) for x in sheet.cells}
+        cells = self._with_array_formulas(sheet)
+        has_results = any(x.has_formula and x.value.strip("0.") for x in cells)
+        texts = {(x.row, x.column): self._text(x, has_results) for x in cells}
         texts = {place: text for place, text in texts.items() if text}
         lines = sorted({row for row, _ in texts})
         columns = self._columns({column for _, column in texts}, len(lines))
@@ -64,6 +65,13 @@ class _SheetReader:
         if self.characters > MAX_CHARACTERS:
             raise self.book.too_large(f"{MAX_CHARACTERS:,} characters in its cells")
         return [(row, [texts.get((row, column), "") for column in columns]) for row in lines]
+
+    def _with_array_formulas(self, sheet: Sheet) -> list[SavedCell]:
+        """The cells, with all those that an array formula fills counted as formulas."""
+        lines = sorted({x.row for x in sheet.cells})
+        columns = sorted({x.column for x in sheet.cells})
+        filled = {place for area in sheet.arrays for place in self._covered(area, lines, columns)}
+        return [x._replace(has_formula=True) if (x.row, x.column) in filled else x for x in sheet.cells]
 
     def _columns(self, filled: set[int], height: int) -> list[int]:
         """All columns up to the last that is filled. If those are too many, most empty ones are left out."""

@@ -56,11 +56,15 @@ class SavedCell(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """``reformatted`` are the areas in which a conditional format may set the digits."""
+    """``reformatted`` are the areas in which a conditional format may set the digits.
+
+    ``arrays`` are those that one formula fills. Only the first cell of each holds that formula.
+    """
 
     cells: list[SavedCell]
     merged: list[Area]
     reformatted: list[Area]
+    arrays: list[Area]
 
 
 def cell_name(row: int, column: int) -> str:
@@ -154,8 +158,10 @@ class Workbook:
 
     @property
     def asks_for_calculation(self) -> bool:
-        """Whether the program that wrote the file left the formulas to the spreadsheet that opens it."""
-        return any(x.get("fullCalcOnLoad") in ("1", "true") for x in self.root.iterfind("{*}calcPr"))
+        """Whether the program that wrote the file saved it without working out the formulas."""
+        settings = {name: value for x in self.root.iterfind("{*}calcPr") for name, value in x.items()}
+        is_skipped = any(settings.get(name) in ("0", "false") for name in ("calcOnSave", "calcCompleted"))
+        return is_skipped or settings.get("fullCalcOnLoad") in ("1", "true")
 
     @cached_property
     def entries(self) -> list[SheetEntry]:
@@ -200,10 +206,11 @@ class Workbook:
         for area in root.iterfind("{*}conditionalFormatting"):
             if any(rule.get("dxfId") in self._conditional_number_formats for rule in area):
                 reformatted += area.attrib["sqref"].split()
-        self.ranges += len(merged) + len(reformatted)
+        arrays = [x.get("ref", "") for x in root.iter(f"{_namespace(root)}f") if x.get("t") == "array"]
+        self.ranges += len(merged) + len(reformatted) + len(arrays)
         if self.ranges > MAX_RANGES:
-            raise self.too_large(f"{MAX_RANGES:,} merged or conditionally formatted ranges")
-        return Sheet(cells, list(map(_area, merged)), list(map(_area, reformatted)))
+            raise self.too_large(f"{MAX_RANGES:,} ranges that are merged, formatted or filled together")
+        return Sheet(cells, *([_area(x) for x in ranges if x] for ranges in (merged, reformatted, arrays)))
 
     def _cells(self, root: Element) -> Iterator[SavedCell]:
         """The cells with a value or a formula. A row or a cell without a name follows the one before."""

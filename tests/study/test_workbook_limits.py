@@ -107,3 +107,9 @@ def test_a_placeholder_outside_the_checked_columns_does_no_harm(audit):
 def test_a_sheet_of_too_many_headings_is_refused(audit):
     with pytest.raises(bdq.ModelError, match="more than 1,000 headings"):
         audit(rows=[["rho", *["Ls"] * 1000], [0.5, *[1] * 1000]])
+
+
+def test_a_placeholder_within_an_array_formula_is_refused(audit):
+    rows = [*FORMULAS[:2], (0.75, 0)]
+    with pytest.raises(bdq.ModelError, match="B3 may never have been worked out"):
+        audit((b"<f>", b'<f t="array" ref="B2:B3">'), *saved(b"1"), rows=rows, asks_for_calculation=True)
