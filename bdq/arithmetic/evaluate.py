@@ -8,6 +8,7 @@ the whole is evaluated again at a higher precision until enough bits are left.
 import math
 import operator
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -17,13 +18,24 @@ import sympy as sp
 from gmpy2 import mpq
 from mpmath.libmp import NoConvergence
 
-from bdq.arithmetic.precision import GUARD, MAX_BITS, Real, context, real, until_accurate, working
+from bdq.arithmetic.precision import (
+    GUARD,
+    MAX_BITS,
+    ZERO_BITS,
+    CancellationError,
+    Real,
+    context,
+    real,
+    until_accurate,
+    working,
+)
 from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError
 from bdq.core.expressions import Called, Listed
 from bdq.core.parameters import number
 from bdq.symbols import n
 
 _EXACT_BITS = 20_000  # Powers and factorials beyond this size are rounded.
+_EQUAL_BITS = 2000  # At this working precision, a comparison that still cancels is a tie.
 _MAX_MAGNITUDE = 20_000  # exp(x) is refused for x beyond 2 to this power.
 
 
@@ -37,11 +49,15 @@ Value = Any  # An mpq or an Approximate.
 
 @dataclass
 class Scope:
-    """One evaluation. A symbol's value is an mpq, or a function from wanted bits to a number."""
+    """One evaluation. A symbol's value is an mpq, or a function from wanted bits to a number.
+
+    ``settle``, if given, has the last word on the value of each part of the formula.
+    """
 
     values: Mapping[sp.Symbol, Any]
     bits: int
     memo: dict[Any, Value] = field(default_factory=dict)
+    settle: Callable[[Value], Value] | None = None
 
 
 Node = Callable[[Scope], Value]
@@ -49,6 +65,10 @@ Node = Callable[[Scope], Value]
 
 class TooCoarse(Exception):
     """The working precision is too low to go on, as when a divisor has no correct bit."""
+
+
+class _RoundedZero(TooCoarse):
+    """A function is 0 at a rounded argument, as log is at 1."""
 
 
 def rounded(value: Value) -> Approximate:
@@ -165,7 +185,7 @@ def apply(function: Callable[..., Real], args: list[Value]) -> Value:
         if not inexact or not ctx.isfinite(value):
             return settled(value, correct)
         if not value:
-            raise TooCoarse
+            raise _RoundedZero
         nudge = 1 - ctx.ldexp(1, -step)
         nudged = [x * nudge if type(arg) is Approximate else x for x, arg in zip(points, args, strict=True)]
         change = _off_poles(function, nudged) / value - 1
@@ -177,7 +197,7 @@ def sign(value: Value) -> int:
         return gmpy2.sign(value)
     if value.correct >= 2:
         return int(context().sign(_ordered(value.value)))
-    if context().prec < 2000:
+    if context().prec < _EQUAL_BITS:
         raise TooCoarse
     return 0  # Two sides that agree to 600 digits count as equal.
 
@@ -350,7 +370,13 @@ def compiled(expression: sp.Basic) -> Node:
         raise ModelError(f"bdq cannot evaluate {kind.__name__}, as in {expression}.")
 
     def node(scope: Scope) -> Value:
-        return operation([part(scope) for part in parts])
+        args = [part(scope) for part in parts]
+        if scope.settle is None:
+            return operation(args)
+        try:
+            return scope.settle(operation(args))
+        except _RoundedZero:
+            return mpq(0)
 
     return remembered(expression, node) if kind is sp.besseli else node
 
@@ -394,6 +420,37 @@ def evaluate(expression: sp.Expr, values: Mapping[sp.Symbol, Any], bits: int, mo
     result = run(compiled(expression), values, bits, most)
     with working(max(bits, 53) + GUARD):
         return real(result)
+
+
+def evaluate_assuming_zeros(expression: sp.Expr, values: Mapping[sp.Symbol, Any], bits: int) -> Real:
+    """As `evaluate`, but a part of the formula that cancels `ZERO_BITS` beyond ``bits`` is taken to be 0.
+
+    That is an assumption, which lets an identity read as 0. The rest is worked out from there: at x = 1, max(x, 1)
+    is 1, and 1/(x - 1) has no value. Where what has been dropped could change a value other than 0, it is refused.
+    """
+    most = bits + ZERO_BITS
+    with suppress(CancellationError):
+        return evaluate(expression, values, bits, most)
+
+    def with_remainders(share: int) -> Real:
+        """The value if each part that has cancelled is this share of the size that it may have."""
+
+        def settle(value: Value) -> Value:
+            if type(value) is Approximate and value.correct < bits:
+                return settled(share * abs(value.value), context().prec)
+            return value
+
+        def node(_: Scope) -> Value:
+            with working(max(most + GUARD, _EQUAL_BITS)):
+                return compiled(expression)(Scope(values, most + 4, settle=settle))
+
+        return real(run(node, values, bits, most=bits))
+
+    with working(max(bits, 53) + GUARD) as ctx:
+        value = with_remainders(0)
+        if value and abs(with_remainders(1) - value) > ctx.ldexp(abs(value), -bits):
+            raise CancellationError(f"Terms cancel beyond {most * 3 // 10} digits, and the result depends on the rest.")
+        return value
 
 
 def holds(condition: sp.Basic, values: Mapping[sp.Symbol, sp.Expr]) -> bool:

@@ -10,9 +10,9 @@ import numpy as np
 import sympy as sp
 
 from bdq.arithmetic.arrays import MACHINE_BITS
-from bdq.arithmetic.evaluate import evaluate, leaves
+from bdq.arithmetic.evaluate import evaluate_assuming_zeros, leaves
 from bdq.arithmetic.means import mean_from
-from bdq.arithmetic.precision import ZERO_BITS, CancellationError, Real, bits_for, context, deliver, portable, real
+from bdq.arithmetic.precision import Real, bits_for, context, deliver, portable, real
 from bdq.core.definitions import Solver
 from bdq.core.errors import PrecisionError, UndefinedError, warn
 from bdq.core.expressions import substitute
@@ -100,24 +100,26 @@ class Solution(PointResult[float]):
             self._known[key] = slope_at(slope, values, read, bits), bits
         return self._known[key][0]
 
+    def _readers(self, query: Query, values: Values) -> dict[sp.Symbol, Callable[[int], Real]]:
+        """For each measure and derivative in a formula, a function from the bits wanted to its value."""
+        measures = {key: partial(self._part, part, values) for key, part in query.parts.items()}
+        slopes = {key: partial(self._slope, slope, values) for key, slope in query.slopes.items()}
+        return {**measures, **slopes}
+
     @busy("working out {query.text}")
     def _query(self, query: Query, bits: int, extra: Values | None = None) -> Real:
-        """A formula of measures, with this many correct bits. ``extra`` holds parameters of the formula alone."""
+        """A formula of measures, with this many correct bits. ``extra`` holds parameters of the formula alone.
+
+        Terms that cancel beyond `ZERO_BITS` read as 0, as an identity should. No decision may rest on that 0.
+        """
         values = {**(extra or {}), **self._values}
         if query.expression in query.parts:
             return self._part(query.parts[query.expression], values, bits)
         if query.expression in query.slopes:
             return self._slope(query.slopes[query.expression], values, bits)
 
-        def leaf(part: Part) -> Callable[[int], Real]:
-            return lambda wanted: self._part(part, values, wanted)
-
-        scope = leaves(values) | {key: leaf(part) for key, part in query.parts.items()}
-        scope |= {key: partial(self._slope, slope, values) for key, slope in query.slopes.items()}
-        try:
-            return portable(evaluate(query.expression, scope, bits, most=bits + ZERO_BITS))
-        except CancellationError:
-            return portable(context().zero)
+        scope = leaves(values) | self._readers(query, values)
+        return portable(evaluate_assuming_zeros(query.expression, scope, bits))
 
     def _delivered(self, compute: Callable[[int], Real], bits: int) -> Any:
         """A value prints its digits, so the last of them is decided by further bits where it is in doubt."""
