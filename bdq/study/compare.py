@@ -64,7 +64,7 @@ def _agreement(values: list[Real], digits: int) -> int | None:
         return None
     with working(4 * digits + 64) as ctx:
         low, high = real(min(values)), real(max(values))
-        if low == high or ctx.isinf(high):
+        if low == high or ctx.isinf(high) or ctx.isinf(low):
             return digits * (low == high)
         return max(0, min(digits, math.floor(-ctx.log10((high - low) / max(-low, high)))))
 

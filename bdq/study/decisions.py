@@ -7,22 +7,22 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real, working
+from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, working
 from bdq.core.errors import ModelError, PrecisionError, UnstableError, builtin, quoted, warn
 from bdq.core.parameters import constant, is_unlimited, number, show
 from bdq.core.progress import busy
 from bdq.core.shared import Shared
 from bdq.core.threads import exclusive
 from bdq.export.printing import to_text
-from bdq.study.cells import compute, solution_at
+from bdq.study.cells import compute
+from bdq.study.certainty import UndecidedError
 from bdq.study.continuous import best_of, scanned
 from bdq.study.optimum import Optimum, Search
 from bdq.study.points import Models, Point, Study, grid
-from bdq.study.problem import Constraint, Problem, formulas, is_feasible, read_constraints, row_at
+from bdq.study.problem import Constraint, Problem, constraint_sign, formulas, is_feasible, read_constraints, row_at
 from bdq.study.ranges import Between
+from bdq.study.ranking import cheapest
 from bdq.study.table import Costs, Table, label_of
-
-_TIE_BITS = (128, 512)
 
 
 @busy("optimising {cost}")
@@ -59,8 +59,9 @@ def optimize(
     Returns
     -------
     Optimum
-        Unstable points are passed over, and of equal points the first wins. Ranges are scanned and each
-        valley is followed down, so one that is narrower than the scan's steps can be missed.
+        Unstable points are passed over, and of points with provably equal costs the first wins. The values
+        in ``best`` meet the inequalities as they are returned. Ranges are scanned and each valley is
+        followed down, so one that is narrower than the scan's steps can be missed.
 
     Examples
     --------
@@ -100,37 +101,20 @@ def optimize(
     rows: list[Any] = compute(points, bits, executor)
     if constraints and not any(query.parts for query in points[0].queries):
         rows = [row_at(point, bits, Shared()) for point in points]
-    found = _table(keys, points, rows, constraints, digits)
-    costs = found["cost"]
-    feasible = [k for k, value in enumerate(costs) if value is not None]
-    if not feasible:
+    costs, doubts = _feasible_costs(points, rows, constraints)
+    table = _table(keys, points, costs, digits)
+    feasible = [k for k, cost in enumerate(costs) if cost is not None]
+    if not feasible and not doubts:
         raise _infeasible(rows, constraints, "grid")
-    row = _best_row({k: costs[k] for k in feasible}, points, maximize, bits)
-    best = {name: found[name][row] for name in keys}
-    tight = (x.text for x in _tight(points[row], rows[row], constraints))
-    boundary = (*_grid_ends(found, best), *tight)
-    searched = f"{_grid_words(found, keys) or 'one point'}: every point of the grid"
-    return Optimum(best, costs[row], found, boundary, searched, Search(points[row], constraints, maximize))
-
-
-def _best_row(costs: dict[int, Any], points: list[Point], maximize: bool, bits: int) -> int:
-    """Costs that agree within their errors are told apart with more digits. Of equal ones, the first is taken."""
-    bits -= 12  # Digits that were asked for are rounded.
-    for more in (*(x for x in _TIE_BITS if x > bits + 32), None):
-        with working(bits + 64) as ctx:
-            best = real((max if maximize else min)(costs.values()))
-            slack = ctx.ldexp(abs(best), 4 - bits) if ctx.isfinite(best) else 0
-            tied = [k for k, x in costs.items() if x == best or abs(real(x) - best) <= slack]
-        if len(tied) == 1 or more is None:
-            return tied[0]
-        try:
-            costs = {
-                k: solution_at(points[k], Shared())._query(points[k].queries[0], more, points[k].values) for k in tied
-            }
-        except PrecisionError:  # As with a law from scipy.
-            break
-        bits = more
-    return (max if maximize else min)(costs, key=costs.__getitem__)
+    winner = cheapest({k: (points[k], rows[k][0]) for k in sorted([*feasible, *doubts])}, sign)
+    if winner in doubts:
+        raise doubts[winner]
+    point = points[winner]
+    best = {name: table[name][winner] for name in keys}
+    tight = (x.text for k, x in enumerate(constraints) if constraint_sign(point, rows[winner], k) == 0)
+    boundary = (*_grid_ends(table, best), *tight)
+    searched = f"{_grid_words(table, keys) or 'one point'}: every point of the grid"
+    return Optimum(best, table["cost"][winner], table, boundary, searched, Search(point, constraints, maximize))
 
 
 def _over_ranges(problems: list[Problem], keys: list[str], digits: int | None, executor: Executor | None) -> Optimum:
@@ -138,10 +122,10 @@ def _over_ranges(problems: list[Problem], keys: list[str], digits: int | None, e
     scan = scanned(problems, executor)
     if not scan.minima:
         raise _infeasible(scan.rows, constraints, "scan")
-    winner, found = best_of(scan.minima, bits)
-    table = _table(keys, scan.points, scan.rows, constraints, None)
+    winner, found, rounded = best_of(scan.minima, digits)
+    table = _table(keys, scan.points, _feasible_costs(scan.points, scan.rows, constraints)[0], None)
+    values = dict(zip(ranges, rounded, strict=True))
     with working(bits + 64):
-        values = {name: deliver(real(x), digits) for name, x in zip(ranges, found.place, strict=True)}
         cost = deliver(winner.sign * found.cost, digits)
     chosen = {key: builtin(winner.setting.get(key, winner.name)) for key in keys if key not in ranges}
     boundary = (*winner.ends_at(found.place), *_grid_ends(table, chosen), *(constraints[k].text for k in found.active))
@@ -162,10 +146,14 @@ def _counts(study: Study, setting: dict[str, Any], name: str, low: sp.Rational, 
 
     def is_refused(value: Any) -> bool:
         try:
+            points = study.points([setting | {name: value}])
+        except (ModelError, TypeError):  # The user's function may call range().
+            return True
+        try:
             with suppress(PrecisionError):
-                for point in study.points([setting | {name: value}]):
+                for point in points:
                     row_at(point, FLOAT_BITS, Shared())
-        except (ModelError, TypeError):
+        except ModelError:
             return True
         return False
 
@@ -174,22 +162,25 @@ def _counts(study: Study, setting: dict[str, Any], name: str, low: sp.Rational, 
     return is_refused(low + sp.S.Half) and is_refused(high - sp.S.Half) and not is_refused(int(low) + 1)
 
 
-def _table(
-    keys: list[str], points: list[Point], rows: list[Any], constraints: tuple[Constraint, ...], digits: int | None
-) -> Table:
-    """The cost alone, with None where a point is infeasible."""
-    costs = [[row[0] if is_feasible(x, row, constraints) else None] for x, row in zip(points, rows, strict=True)]
-    if constraints:
-        points = [replace(x, queries=x.queries[:1]) for x in points]
-    return Costs(keys, {"cost": points[0].queries[0].text}, points, costs, digits)
+def _feasible_costs(
+    points: list[Point], rows: list[Any], constraints: tuple[Constraint, ...]
+) -> tuple[list[Any], dict[int, UndecidedError]]:
+    """The cost at each point that is certainly feasible, and None at others. Also the points that are in doubt."""
+    costs: list[Any] = [None] * len(points)
+    doubts = {}
+    for index, (point, row) in enumerate(zip(points, rows, strict=True)):
+        try:
+            if is_feasible(point, row, constraints):
+                costs[index] = row[0]
+        except UndecidedError as error:
+            doubts[index] = error
+    return costs, doubts
 
 
-def _tight(point: Point, row: Any, constraints: tuple[Constraint, ...]) -> list[Constraint]:
-    """The constraints that hold with equality."""
-    equations = (
-        (x, x._replace(relation="="), [row[0], *row[1 + 2 * k : 3 + 2 * k]]) for k, x in enumerate(constraints)
-    )
-    return [x for x, equation, sides in equations if is_feasible(point, sides, [equation])]
+def _table(keys: list[str], points: list[Point], costs: list[Any], digits: int | None) -> Table:
+    if len(points[0].queries) > 1:
+        points = [replace(point, queries=point.queries[:1]) for point in points]
+    return Costs(keys, {"cost": points[0].queries[0].text}, points, [[cost] for cost in costs], digits)
 
 
 def _grid_ends(table: Table, best: dict[str, Any]) -> list[str]:

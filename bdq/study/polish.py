@@ -144,7 +144,8 @@ def _newton(
         margin = slopes[1 + k] * tolerance + noise[1 + k]
         if constraint.excess(here[1 + k]) > margin:
             return None
-        if abs(here[1 + k]) <= margin:
+        is_flat = slopes[1 + k] * real(step) <= 4 * noise[1 + k]  # Then no step shows on which side the place lies.
+        if abs(here[1 + k]) <= margin and not (is_flat and constraint.is_strict):
             touched.append(k)
         pull = system.weights[1 + k] * slopes[1 + k]
         if k in active and constraint.relation != "=" and pull <= (bend + blur + slopes[0]) * real(step):

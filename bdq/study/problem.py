@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import sympy as sp
 from mpmath import libmp
 
-from bdq.arithmetic.precision import FLOAT_BITS, Real, real, working
+from bdq.arithmetic.precision import Real, real
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parameters import show
 from bdq.core.shared import Shared
-from bdq.results.query import Query
 from bdq.study.cells import solution_at
+from bdq.study.certainty import Quantity, UndecidedError, difference, sign_of
 from bdq.study.points import Point, Study, is_swept
-from bdq.study.ranges import sides
+from bdq.study.ranges import TESTS, sides
 
 Place = tuple[sp.Rational, ...]  # A value for each continuous parameter.
 
@@ -71,19 +71,26 @@ def row_at(point: Point, bits: int, shared: Shared) -> list[Real] | None:
         return None
 
 
+def constraint_sign(point: Point, row: Sequence[Any], index: int) -> int:
+    """The sign of the left side of a constraint less its right, for certain."""
+    first = 1 + 2 * index
+    left, right = (Quantity(point, query) for query in point.queries[first : first + 2])
+    return sign_of(difference(left, right, row[first], row[first + 1]))
+
+
 def is_feasible(point: Point, row: Sequence[Any] | None, constraints: Sequence[Constraint]) -> bool:
-    """Whether a point meets every constraint. Sides that agree as floats are told apart with more digits."""
+    """Whether a point meets every constraint. If none is broken and one is in doubt, `UndecidedError` is raised."""
     if row is None or any(x is None for x in row):
         return False
-    for k, constraint in enumerate(constraints):
-        with working(200) as ctx:
-            left, right = real(row[1 + 2 * k]), real(row[2 + 2 * k])
-            gap = ctx.zero if left == right else left - right
-            if ctx.isfinite(left) and abs(gap) <= ctx.ldexp(abs(left), 4 - FLOAT_BITS):
-                query = Query(f"({constraint.left}) - ({constraint.right})", point.model, point.values)
-                gap = real(solution_at(point, Shared())._query(query, 12, point.values))
-            if constraint.excess(constraint.sign * gap) > 0 or (constraint.is_strict and gap == 0):
+    doubt = None
+    for index, constraint in enumerate(constraints):
+        try:
+            if not TESTS[constraint.relation](constraint_sign(point, row, index), 0):
                 return False
+        except UndecidedError as error:
+            doubt = error
+    if doubt is not None:
+        raise doubt
     return True
 
 

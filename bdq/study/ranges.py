@@ -1,5 +1,6 @@
 """What a search is asked: a range to look in, and a comparison to meet."""
 
+import operator
 import re
 from dataclasses import dataclass
 from itertools import accumulate
@@ -12,6 +13,7 @@ from bdq.core.parameters import number, show
 from bdq.core.threads import exclusive_class
 from bdq.core.tokens import plain_relations, tokenize
 
+TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
 _RELATION = re.compile(r"<=|>=|==|[<>=≤≥]")
 
 

@@ -11,7 +11,9 @@ import sympy as sp
 
 from bdq.arithmetic.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError
-from bdq.study.problem import Place, Problem
+from bdq.study.certainty import UndecidedError
+from bdq.study.problem import Place, Problem, constraint_sign
+from bdq.study.spacing import TWO, octave
 
 _STEPS = {1: 32, 2: 10, 3: 5, 4: 4, 5: 3}  # For each range, by the number of ranges.
 _STARTS = 8
@@ -32,17 +34,36 @@ class Rough:
     at_edge: bool  # Whether a point without an answer lies next to it.
 
 
-def axis(low: sp.Rational, high: sp.Rational, steps: int) -> list[sp.Rational]:
-    """Even steps, and powers of 3 towards the low end where the first step would skip orders of magnitude."""
+def axis(low: sp.Rational, high: sp.Rational, steps: int, scale: int = 0) -> list[sp.Rational]:
+    """Even steps, and a logarithmic scale where one of them would skip orders of magnitude.
+
+    That is next to 0, and reaches well below 2^scale, the size of the smallest parameter.
+    """
     step = (high - low) / steps
-    closer = (step / 3**k for k in range(1, 3 + steps // 3))
-    return sorted([*(low + k * step for k in range(steps + 1)), *(low + x for x in closer if 0 <= low < 2 * x)])
+    points = {low + k * step for k in range(steps + 1)}
+    distances = [step / 3**k for k in range(1, 3 + steps // 3)]
+    distances += _small_distances(distances[-1], scale, steps)
+    if low >= 0:
+        points |= {low + x for x in distances if low < 2 * x}
+    elif high <= 0:
+        points |= {high - x for x in distances if -high < 2 * x}
+    else:
+        points |= {sign * x for x in distances for sign in (-1, 0, 1) if low < sign * x < high}
+    return sorted(points)
 
 
-def axes(ranges: Sequence[tuple[sp.Rational, sp.Rational]]) -> list[list[sp.Rational]]:
+def _small_distances(below: sp.Rational, scale: int, count: int) -> list[sp.Rational]:
+    """Powers of 2 from just under 2^scale up to ``below``: close ones near that scale, and about ``count`` in all."""
+    first, end = scale - 3, octave(below) - 1
+    near = range(first, min(first + count, end), 2)
+    far = range(first + count, end, max(2, 2 * (end - first - count) // count))
+    return [TWO**k for k in (*near, *far)]
+
+
+def axes(ranges: Sequence[tuple[sp.Rational, sp.Rational]], scale: int) -> list[list[sp.Rational]]:
     if len(ranges) not in _STEPS:
         raise ModelError(f"{len(ranges)} continuous parameters are too many to scan. Search {max(_STEPS)} at most.")
-    return [axis(low, high, _STEPS[len(ranges)]) for low, high in ranges]
+    return [axis(low, high, _STEPS[len(ranges)], scale) for low, high in ranges]
 
 
 def _floats(problem: Problem, row: Sequence[Any] | None) -> list[float] | None:
@@ -161,17 +182,28 @@ class _Descent:
         )
 
 
+def _breaks_strict(problem: Problem, place: Sequence[sp.Rational], row: Any, index: int) -> bool:
+    """Whether a strict constraint, whose sides are equal as floats, is certainly broken."""
+    try:
+        return problem.constraints[index].sign * constraint_sign(problem.point(place), row, index) >= 0
+    except UndecidedError:
+        return False
+
+
 def valleys(problem: Problem, lines: list[list[sp.Rational]], rows: Sequence[Sequence[Any] | None]) -> list[Rough]:
     """The minima reached from the scan's local minima: of the cost where it is feasible, of the excess elsewhere."""
     indices = product(*(range(len(line)) for line in lines))
-    known = {index: found for index, row in zip(indices, rows, strict=True) if (found := _floats(problem, row))}
+    exact_rows = dict(zip(indices, rows, strict=True))
+    known = {index: floats for index, row in exact_rows.items() if (floats := _floats(problem, row))}
     gaps = {index: _relative(problem, row) for index, row in known.items()}
     varying = [k for k in range(len(problem.constraints)) if len({row[k] for row in gaps.values()}) > 1]
     ranks = {}
     for index, row in known.items():
-        excess = [
-            x.excess(gap) + (x.is_strict and gap == 0) for x, gap in zip(problem.constraints, gaps[index], strict=True)
-        ]
+        excess = [x.excess(gap) for x, gap in zip(problem.constraints, gaps[index], strict=True)]
+        for k, constraint in enumerate(problem.constraints):
+            if constraint.is_strict and gaps[index][k] == 0:
+                place = [line[i] for line, i in zip(lines, index, strict=True)]
+                excess[k] = _breaks_strict(problem, place, exact_rows[index], k)
         if any(x > _MET for k, x in enumerate(excess) if k not in varying):
             return []  # The grid's own parameters break a constraint.
         ranks[index] = sum(excess[k] for k in varying), problem.sign * row[0], index

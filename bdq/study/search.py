@@ -1,101 +1,26 @@
-"""The value of one parameter at which a measure meets a target."""
+"""The value of one parameter at which a measure meets a target. It is put back into the condition before it leaves."""
 
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from itertools import chain, islice
 from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.precision import FLOAT_BITS, bits_for, deliver, real, working
-from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
-from bdq.core.expressions import symbol
+from bdq.arithmetic.precision import Real, bits_for, context
+from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.parameters import number, show
 from bdq.core.progress import busy
-from bdq.core.shared import Shared
 from bdq.core.threads import exclusive
-from bdq.core.tokens import canonical
 from bdq.models.base import Model
-from bdq.study.cells import solution_at
-from bdq.study.points import Study, is_swept
-from bdq.study.ranges import Between, sides
+from bdq.study.certainty import UndecidedError
+from bdq.study.crossings import Bracket, Walk, chord_share
+from bdq.study.points import is_swept
+from bdq.study.ranges import Between
+from bdq.study.spacing import Axis, RealAxis, WholeAxis, nudges, returned, scales_of
+from bdq.study.target import Sample, Target
 
-Gap = Callable[[sp.Rational], sp.Expr | None]
-
-_TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
-
-
-class _Search:
-    def __init__(self, model: Any, left: str, right: str, name: str, params: dict[str, Any]) -> None:
-        self.study = Study(model, {"left": left, "right": right, "gap": f"({left}) - ({right})"})
-        self.name, self.params, self.shared = name, params, Shared()
-        self.values: dict[sp.Rational, Any] = {}
-
-    def point(self, x: sp.Rational) -> Any:
-        return self.study.points([self.params | {self.name: int(x) if x.is_Integer else x}])[0]
-
-    def gap(self, x: sp.Rational, bits: int = 12) -> sp.Expr | None:
-        """The left side less the right, with its sign certain. None where the model has no answer."""
-        point = self.point(x)
-        solution = solution_at(point, self.shared)
-        try:
-            left, right = (solution._query(query, FLOAT_BITS, point.values) for query in point.queries[:2])
-            self.values[x] = left
-            with working(200) as ctx:
-                gap = real(left) - real(right)
-                if abs(gap) <= ctx.ldexp(abs(left), 4 - FLOAT_BITS) and ctx.isfinite(gap):
-                    gap = real(0)
-                    with suppress(PrecisionError):
-                        gap = real(solution._query(point.queries[2], bits, point.values))
-                if ctx.isinf(gap):
-                    return sp.oo * int(ctx.sign(gap))
-                return sp.Float(gap, 60)
-        except (UnstableError, UndefinedError):
-            return None
-
-    def counts(self, low: sp.Rational) -> bool:
-        """Whether the parameter takes whole values only."""
-        model: Model = self.point(low).model
-        if symbol(canonical(self.name)) in model._wholes():
-            return True
-        try:
-            self.gap(low + sp.S.Half)
-        except (ModelError, TypeError):
-            return True
-        return False
-
-
-def _probes(low: sp.Rational, high: sp.Rational, whole: bool) -> list[sp.Rational]:
-    """From the low end in growing steps, since small queues are the cheap ones."""
-    if whole:
-        return sorted({low, high, *(min(high, low + int(1.5**k)) for k in range(2 * int(high - low).bit_length()))})
-    shares = {sp.Rational(1, 4**k) for k in range(2, 8)} | {sp.Rational(k, 16) for k in range(17)}
-    return [low + (high - low) * share for share in sorted(shares)]
-
-
-def _narrowed(
-    gap: Gap, side: Callable[[Any], Any], ends: list[tuple[Any, Any]], whole: bool, bits: int
-) -> list[tuple[Any, Any]]:
-    """The bracket, closed in on the change of ``side`` by the Illinois rule, with bisection as a safeguard."""
-    weights, last = [sp.S.One, sp.S.One], None
-    for step in range(20 * bits + 2000):
-        (low, left), (high, right) = ends
-        if high - low <= (1 if whole else min(abs(low), abs(high)) / 2 ** (bits + 2)) or (
-            not whole and 0 in (left, right)
-        ):
-            break
-        share = sp.S.Half
-        if not whole and step % 4 != 3 and all(x is not None and x.is_finite for x in (left, right)):
-            share = sp.Rational(left * weights[0] / (left * weights[0] - right * weights[1]))
-            least = min(sp.S.Half, max(abs(low), abs(high)) / (high - low) / 2 ** (bits + 4))
-            share = min(max(share, least), 1 - least)
-        x = (low + high) // 2 if whole else sp.Rational(sp.Float(low + (high - low) * share, bits // 3 + 12))
-        value = gap(x)
-        moved = int(side(value) != side(left))
-        ends[moved], weights[moved] = (x, value), sp.S.One
-        weights[1 - moved] /= 1 + (moved == last)
-        last = moved
-    return ends
+_ROUND_DIGITS = 8  # A number with so few digits inside a closed bracket is likely to be the answer itself.
 
 
 @busy("finding where {condition}")
@@ -116,9 +41,10 @@ def find(model: Model | Callable[..., Model], condition: str, *, digits: int | N
 
     Returns
     -------
-    The first solution of an equation. For an inequality, the least value that meets it; or, if it holds
-    at ``low`` and fails later, the greatest. An unstable point meets no condition. A buffer, a number
-    of servers and the like come back as ``int``.
+    The first solution of an equation; a jump or a pole is none. For an inequality, the least value that
+    meets it; or, if it holds at ``low`` and fails later, the greatest. The value itself meets the
+    inequality, as it is returned. An unstable point meets no condition. A buffer, a number of servers
+    and the like come back as ``int``.
 
     Examples
     --------
@@ -128,65 +54,198 @@ def find(model: Model | Callable[..., Model], condition: str, *, digits: int | N
     >>> round(bdq.find(bdq.catalog["II"], "utilization = 0.5", rho=(0, 100)), 10)
     0.6931471806
     """
-    left, relation, right = sides(condition)
-    params = {name: (x.low, x.high) if isinstance(x, Between) else x for name, x in params.items()}
-    bits, ranges = bits_for(digits), [name for name, value in params.items() if is_swept(value)]
-    span: Any = params[ranges[0]] if len(ranges) == 1 else ()
-    if not (len(span) if isinstance(span, range) else len(span := list(span)) == 2):
-        raise ModelError("Give exactly one parameter as a range (low, high), and one value for each other.")
-    name = ranges[0]
-    low, high = (number(x, f"an end of the range of '{name}'") for x in (span[0], span[-1]))
-    low, high = (x if x.is_Rational else sp.Rational(x.evalf(40)) for x in (low, high))
+    bits = bits_for(digits)
+    name, span = _the_range(params)
+    target = Target(model, condition, name, params)
+    others = (value for key, value in params.items() if key != name)
+    axis = _axis(target, span, bits, others)
+    if isinstance(axis, RealAxis):
+        target.open_ends = (axis.low, sp.S.Zero, axis.high)
+    return _Search(target, axis, digits).run()
+
+
+def _the_range(params: dict[str, Any]) -> tuple[str, range | list[Any]]:
+    """The name of the parameter to vary, with its whole values or its two ends."""
+    names = [name for name, value in params.items() if isinstance(value, Between) or is_swept(value)]
+    if len(names) == 1:
+        given = params[names[0]]
+        if isinstance(given, Between):
+            return names[0], [given.low, given.high]
+        if isinstance(given, range) and given:
+            return names[0], given
+        if len(ends := list(islice(given, 3))) == 2:
+            return names[0], ends
+    raise ModelError("Give exactly one parameter as a range (low, high), and one value for each other.")
+
+
+def _axis(target: Target, span: range | list[Any], bits: int, others: Iterable[Any]) -> Axis:
+    ends = (number(x, f"an end of the range of '{target.name}'") for x in (span[0], span[-1]))
+    low, high = (x if x.is_Rational else sp.Rational(x.evalf(bits + 40)) for x in ends)
     if low >= high:
-        raise ModelError(f"The range of '{name}' runs from {show(low)} to {show(high)}; it must rise.")
-    search = _Search(model, left, right, name, params)
-    whole = isinstance(span, range) or (low.is_Integer and high.is_Integer and search.counts(low))
-    seen: list[tuple[Any, Any]] = []
+        raise ModelError(f"The range of '{target.name}' runs from {show(low)} to {show(high)}; it must rise.")
+    if isinstance(span, range):
+        return WholeAxis(low, high, span.step)
+    if low.is_Integer and high.is_Integer and target.takes_whole_values(low):
+        return WholeAxis(low, high)
+    return RealAxis(low, high, bits, scales_of(others))
 
-    def meets(gap: Any) -> bool:
-        return gap is not None and bool(_TESTS[relation](sp.sign(gap), 0))
 
-    def side(gap: Any) -> Any:
-        return meets(gap) if relation != "=" else None if gap is None else sp.sign(gap)
+class _Search:
+    """Turns the first change along a `Walk` into a value to return, or says why there is none."""
 
-    def answer(x: sp.Rational) -> Any:
-        with working(bits + 32):
-            return int(x) if whole else deliver(real(x), digits)
+    def __init__(self, target: Target, axis: Axis, digits: int | None) -> None:
+        self.target = target
+        self.axis = axis
+        self.digits = digits
+        self.walk = Walk(target, axis)
+        self.jumps: list[sp.Rational] = []  # Where the sides of an equation pass each other without meeting.
 
-    def gap_at(x: sp.Rational) -> Any:
+    def run(self) -> Any:
+        probes = self.axis.probes()
+        first, answer = self._scan(probes)
+        has_answers = any(sample.gap is not None for sample in self.target.samples.values())
+        if answer is None and (self.axis.is_short or not has_answers):
+            first, answer = self._scan(sorted({*probes, *self.axis.dense_probes()}))
+        if answer is not None:
+            return answer
+        if self.target.is_met(first):
+            return self._at_low_end(first)
+        raise self._nothing_found()
+
+    def _scan(self, probes: list[sp.Rational]) -> tuple[Sample, Any]:
+        """The first sample that counts, and the answer at the first change of side, if there is one."""
+        samples = self.walk.samples(probes)
+        first = next(samples)
+        if self._is_open(first):
+            first = next(samples)
+        if self.target.relation == "=" and first.sign == 0:
+            return first, self._at_low_end(first)
+        for bracket in self.walk.changes(chain([first], samples)):
+            answer = self._root(bracket) if self.target.relation == "=" else self._edge(bracket)
+            if answer is not None:
+                return first, answer
+        return first, None
+
+    def _is_open(self, sample: Sample) -> bool:
+        """Whether the range starts just above this point, as it does above mu = 0."""
+        is_void = sample.gap is None and (sample.x == 0 or not sample.is_unstable)
+        return is_void and isinstance(self.axis, RealAxis)
+
+    def _at_low_end(self, first: Sample) -> Any:
+        if isinstance(self.axis, WholeAxis):
+            return int(first.x)
+        if self.axis.low in self.target.samples and first.x != self.axis.low:
+            raise self._no_least_value(self.axis.low)
+        if self.target.relation == "=":
+            return returned(first.x, self.digits)[0]
+        return self._meeting(first.x, 1, first.x)
+
+    def _edge(self, bracket: Bracket) -> Any:
+        """The value at the edge of an inequality, on the side on which it holds."""
+        left, right = bracket
+        inside, outside = (left, right) if self.target.is_met(left) else (right, left)
+        if isinstance(self.axis, WholeAxis):
+            return int(inside.x)
+        if outside.x == 0:
+            raise self._no_least_value(outside.x)
+        return self._meeting(_estimate(bracket), 1 if inside is right else -1, inside.x)
+
+    def _root(self, bracket: Bracket) -> Any:
+        """The root in a closed bracket, or None if there is none."""
+        left, right = bracket
+        tie = next((sample for sample in bracket if sample.sign == 0), None)
+        if isinstance(self.axis, WholeAxis):
+            return None if tie is None else int(tie.x)
+        if tie is not None:
+            if tie is right and left.x == 0:
+                raise self._no_least_value(left.x)
+            for value, sample in self._put_back(_estimate(bracket), 1, tie.x):
+                if sample.sign == 0:
+                    return value
+        closer = None if 0 in (left.x, right.x) else self.walk.around_root(bracket)
+        if closer is None:
+            if tie is not None:
+                raise self._too_fine(tie.x)
+            place = _estimate(bracket)
+            if self.target.at(place).sign == 0:  # The value at the jump itself may be the target.
+                return returned(place, self.digits)[0]
+            if None not in (left.sign, right.sign):
+                self.jumps.append(place)
+            return None
+        estimate = _estimate(closer)
+        if not self._has_value_at(estimate):
+            raise self._too_fine(estimate)
+        return returned(estimate, self.digits)[0]
+
+    def _has_value_at(self, x: sp.Rational) -> bool:
+        """Whether the measures have values at x once it is rounded."""
         try:
-            return search.gap(x, min(bits, 60))
-        except ModelError:
-            if x == 0 and not whole:  # An open end, such as mu = 0.
-                return None
-            raise
+            return self.target.at(returned(x, self.digits)[1]).gap is not None
+        except UndecidedError:
+            return True
 
-    pending = _probes(low, high, whole)
-    while pending:
-        x = pending.pop(0)
-        gap = gap_at(x)
-        if relation == "=" and meets(gap):
-            return answer(x)
-        if not seen and gap is None and x == 0 and not whole:
-            continue
-        if seen and side(gap) != side(seen[-1][1]):
-            ends = _narrowed(gap_at, side, [seen[-1], (x, gap)], whole, bits)
-            if not whole and all(value is not None for _, value in ends):
-                (a, first), (b, second) = ends
-                return answer(a + (b - a) * sp.Rational(first / (first - second)) if (first - second).is_finite else a)
-            for place, value in ends:
-                if meets(value):
-                    return answer(place)
-            if ends[1][0] != x:  # The edge of stability, or a whole number that skips the target: go on from there.
-                pending.insert(0, x)
-                x, gap = ends[1]
-        seen.append((x, gap))
-    if meets(seen[0][1]):
-        return answer(low)
-    found = [float(value) for value in search.values.values()]
-    reach = (
-        f"{left.strip()} runs from {min(found):.6g} to {max(found):.6g}" if found else "the model has no steady state"
-    )
-    raise ModelError(
-        f"No {name} from {show(low)} to {show(high)} gives {condition.strip()}: there, {reach}. Try another range."
-    )
+    def _put_back(self, start: sp.Rational, direction: int, goal: sp.Rational) -> Iterator[tuple[Any, Sample]]:
+        """Values that could be returned, each with its sample: from ``start`` by growing steps, and at ``goal``."""
+        places = [start * (1 + direction * sp.sign(start) * step) for step in nudges(self.digits)]
+        for x in sorted({*places, goal}, key=lambda x: abs(x - start)):
+            value, exact = returned(x, self.digits)
+            with suppress(UndecidedError, ModelError):  # Rounding may have left the range.
+                yield value, self.target.at(exact)
+
+    def _meeting(self, start: sp.Rational, direction: int, goal: sp.Rational) -> Any:
+        """The nearest value that meets the inequality; if possible, one at which the rounded measures show that."""
+        values = []
+        for value, sample in self._put_back(start, direction, goal):
+            if self.target.is_met(sample):
+                if self.digits or sample.sign == 0 or self.target.is_met_in_floats(sample):
+                    return value
+                values.append(value)
+        if not values:
+            raise self._too_fine(goal)
+        return values[0]
+
+    def _too_fine(self, x: sp.Rational) -> PrecisionError:
+        return PrecisionError(
+            f"{self.target.text} is met at {self.target.name} = {x.evalf(25)}, but not once that value is rounded. "
+            f"{'Give more digits' if self.digits else 'Give digits=30 or more'}, or move the target a little."
+        )
+
+    def _no_least_value(self, x: sp.Rational) -> ModelError:
+        name = self.target.name
+        return ModelError(
+            f"{self.target.text} holds as close to {name} = {show(x)} as bdq has looked, but not at that point, so no "
+            f"value of {name} marks its edge. Change the target, or leave {show(x)} out of the range."
+        )
+
+    def _nothing_found(self) -> Exception:
+        target = self.target
+        opening = f"No {target.name} from {show(self.axis.low)} to {show(self.axis.high)} was found that gives"
+        opening += f" {target.text}"
+        if self.walk.obstacle is not None:
+            return PrecisionError(f"{opening}, but a part of the range could not be searched. {self.walk.obstacle}")
+        if self.jumps:
+            return ModelError(
+                f"{opening}: the two sides pass each other at {target.name} = {float(self.jumps[0]):.10g}, but by a "
+                "jump or at a pole. For that place, write >= or <= instead of =."
+            )
+        values = [sample.left for sample in target.samples.values() if sample.gap is not None]
+        if not values:
+            return ModelError(f"{opening}: there, the model has no steady state, or no value. Try another range.")
+        least, most = (_brief(x) for x in (min(values), max(values)))
+        return ModelError(f"{opening}: there, {target.left.strip()} runs from {least} to {most}. Try another range.")
+
+
+def _brief(value: Real) -> str:
+    return f"{float(value):.6g}" if float(value) or not value else context().nstr(value, 6)
+
+
+def _estimate(bracket: Bracket) -> sp.Rational:
+    """The best guess at the change within a closed bracket: a round number in it, or where its chord crosses 0."""
+    left, right = bracket
+    if 0 in (left.x, right.x):
+        return sp.S.Zero
+    round_number = sp.Rational(str(left.x.evalf(_ROUND_DIGITS)))
+    if left.x <= round_number <= right.x:
+        return round_number
+    share = chord_share(left, right)
+    return left.x + (right.x - left.x) * (sp.S.Half if share is None else share)
