@@ -12,7 +12,9 @@ import sympy as sp
 from gmpy2 import mpq
 
 from bdq.arithmetic.exact import exact
+from bdq.core.errors import PrecisionError
 
+SEPARATING_BITS = (0, 1024, 4096)  # Times that are unequal, and too close at each of these, are not told apart.
 _MAX_EXPANDED_POWER = 12
 
 
@@ -56,3 +58,17 @@ def as_fraction(time: sp.Expr, bits: int = 0) -> mpq:
     True
     """
     return exact(time, bits) if time.is_Rational else _irrational_as_fraction(time, bits)
+
+
+def is_before(time: sp.Expr, other: sp.Expr) -> bool:
+    """Whether one number is less than another, as exact numbers."""
+    if time is sp.oo or other is sp.oo:
+        return time is not sp.oo
+    for bits in SEPARATING_BITS:
+        left, right = as_fraction(time, bits), as_fraction(other, bits)
+        is_exact = left == right or (time.is_Rational and other.is_Rational)
+        if is_exact or abs(left - right) > abs(left) / 2 ** (bits + 64):
+            return left < right
+    raise PrecisionError(
+        f"bdq cannot tell whether {time} equals {other}: they agree to over 1,000 digits. If so, write them alike."
+    )

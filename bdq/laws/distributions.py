@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.instants import as_fraction
+from bdq.arithmetic.instants import as_fraction, is_before
 from bdq.core.errors import ModelError, quoted
 from bdq.core.parameters import check_whole, number, show
 from bdq.laws.described import Described, Names, check_positive, entry, part_text, public
@@ -124,7 +124,7 @@ class Deterministic(Law):
         return self._parts[0] ** order
 
     def _survival(self, time: sp.Expr) -> sp.Expr:
-        return sp.Integer(bool(time < self._parts[0]))
+        return sp.Integer(is_before(time, self._parts[0]))
 
     def _transform(self) -> sp.Expr:
         return sp.exp(-s * self._parts[0])
@@ -227,7 +227,7 @@ class Uniform(Law):
 
     def _checked(self, *parts: Any) -> tuple[Any, ...]:
         low, high = parts
-        if low.is_number and high.is_number and high < low:
+        if low.is_number and high.is_number and is_before(high, low):
             raise ModelError(f"In Uniform, low is {show(low)} and high is {show(high)}; low cannot be the greater.")
         return super()._checked(*parts)
 
@@ -237,7 +237,9 @@ class Uniform(Law):
 
     def _survival(self, time: sp.Expr) -> sp.Expr:
         low, high = self._parts
-        return sp.S.Zero if time >= high else sp.S.One if time <= low else (high - time) / (high - low)
+        if not is_before(time, high):
+            return sp.S.Zero
+        return (high - time) / (high - low) if is_before(low, time) else sp.S.One
 
     def _transform(self) -> sp.Expr:
         low, high = self._parts
@@ -283,7 +285,7 @@ class LogNormal(Law):
     def _survival(self, time: sp.Expr) -> sp.Expr:
         mu, sigma = self._parts
         if time == 0 or sigma == 0:
-            return sp.Integer(bool(time < sp.exp(mu)))
+            return sp.Integer(is_before(time, sp.exp(mu)))
         return sp.erfc((sp.log(time) - mu) / (sigma * sp.sqrt(2)), evaluate=False) / 2
 
     @property
@@ -391,7 +393,7 @@ class Empirical(Law):
         return self._average(lambda x: x**order)
 
     def _survival(self, time: sp.Expr) -> sp.Expr:
-        return self._average(lambda x: int(bool(time < x)))
+        return self._average(lambda x: int(is_before(time, x)))
 
     def _transform(self) -> sp.Expr:
         return self._average(lambda x: sp.exp(-s * x))

@@ -133,3 +133,8 @@ def estimates(queue, unit):
 @given(queues(), st.sampled_from(UNITS))
 def test_a_simulation_gives_the_same_estimates_when_time_is_rescaled(queue, unit):
     assert estimates(queue(unit), unit) == pytest.approx(estimates(queue(sp.S.One), 1), rel=1e-9, abs=0)
+
+
+def test_a_clockwork_queue_at_a_load_of_exactly_1_never_has_a_line():
+    queue = Queue(Renewal(Deterministic("2*log(2)")), Deterministic("log(4)"))
+    assert queue.simulate(300, rng=1).p(1).value == 1

@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy as sp
 
+from bdq.arithmetic.instants import is_before
 from bdq.core.definitions import Solver
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError
@@ -58,7 +59,8 @@ def _check_load(system: System) -> None:
         time += system.vacation._moment(1) / system.limit._mean  # The vacations that a limit forces.
     load = (renewal.rate if renewal else arrivals._rate) * time
     is_clockwork = renewal and all(isinstance(x, Deterministic) for x in (renewal.law, service))
-    if load > 1 or (load == 1 and not is_clockwork):
+    is_stable = not is_before(sp.S.One, load) if is_clockwork else is_before(load, sp.S.One)
+    if not is_stable:
         raise overloaded(load)
 
 

@@ -99,3 +99,9 @@ def test_the_variance_of_a_narrow_law_is_resolved():
 def test_what_is_zero_by_structure_is_zero_at_any_digits(model, zeros):
     result = model.solve(digits=30)
     assert [result[measure] for measure in zeros] == [0] * len(zeros)
+
+
+def test_no_service_has_lasted_for_its_whole_length():
+    result = Queue(Poisson(0.5), Deterministic("log(4)"), buffer=1).solve()
+    assert result.elapsed_density(1, "2*log(2)") == [0]
+    assert result.elapsed_density(1, "2*log(2) - 1e-200") == [close(result.elapsed_density(1, 0)[0] / 2)]
