@@ -31,7 +31,7 @@ from bdq.results.query import Query
 from bdq.results.verify import agree
 from bdq.study.cells import solution_at
 from bdq.study.columns import Claim, PublishedTable
-from bdq.study.convention_search import Conventions, ConventionSearch
+from bdq.study.convention_search import Conventions, ConventionSearch, rescue
 from bdq.study.conventions import bearing_on, point_under
 from bdq.study.headings import folded, formula_of
 from bdq.study.points import grid, is_swept
@@ -167,7 +167,8 @@ def _findings(table: PublishedTable, search: ConventionSearch) -> Iterator[Findi
         try:
             return judge(claim, (*search.declared_for(claim.column.label), *assumed))
         except ModelError as error:
-            raise ModelError(f"{claim.place}: {error}{table.hint() if 'no value' in str(error) else ''}") from None
+            hint = table.hint() if "no value" in str(error) else rescue(claim, judge)
+            raise ModelError(f"{claim.place}: {error}{hint}") from None
 
     first_judgements = [judged(claim, ()) for claim in claims]
     assumed = search.for_table(claims, judge)
@@ -232,7 +233,7 @@ def _formula(
         return finding
 
     def holds(assumed: Conventions) -> bool:
-        return _tested(model, texts, argument, params, (*declared, *assumed)).verdict == RIGHT
+        return _tested(model, texts, argument, params, (*declared, *assumed), is_guess=True).verdict == RIGHT
 
     candidates = bearing_on(model, texts, next(_settings(model, argument, params)))
     if search.for_formula(heading, candidates, holds):
@@ -241,12 +242,23 @@ def _formula(
 
 
 def _tested(
-    model: Model, texts: dict[str, str], argument: str | None, params: dict[str, Any], conventions: Conventions
+    model: Model,
+    texts: dict[str, str],
+    argument: str | None,
+    params: dict[str, Any],
+    conventions: Conventions,
+    *,
+    is_guess: bool = False,
 ) -> Finding:
-    """The first counterexample to the claim that two formulas are equal, or else the verdict that it is right."""
+    """The first counterexample to the claim that two formulas are equal, or else the verdict that it is right.
+
+    Conventions that are a guess are given up if none of the first settings is valid in them.
+    """
     measure, claim = texts.values()
     tried, failure = 0, None
-    for setting in islice(_settings(model, argument, params), 400):
+    for attempt, setting in enumerate(islice(_settings(model, argument, params), 400)):
+        if is_guess and not tried and attempt >= _TRIED:
+            break
         try:
             point = point_under(conventions, model, texts, setting)
             solution = solution_at(point, Shared())

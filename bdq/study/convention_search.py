@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import combinations
 from typing import Any, NamedTuple
 
 from bdq.core.errors import Error, ModelError, nearest
 from bdq.export.text import in_words
 from bdq.study.columns import Claim
-from bdq.study.conventions import Convention, Declaration, read_declarations
+from bdq.study.conventions import CONVENTIONS, Convention, Declaration, read_declarations
 from bdq.study.headings import folded
 from bdq.study.verdicts import RIGHT, WRONG, Judge, Judgement
 
@@ -44,14 +45,13 @@ def _explained_digits(claim: Claim, before: Judgement) -> float:
     if before.true is None or not math.isfinite(before.true):
         return count
     distance = abs(float(claim.figure.value) - before.true)
-    return max(0, min(count, math.log10(distance) - int(exponent))) if distance else 0
+    # So many figures lie as near to bdq's value, on either side, and chance could have given any of them.
+    return max(0, min(count, math.log10(2 * distance) - int(exponent))) if distance else 0
 
 
-def _is_ruled_out(conventions: Conventions, heading: str, others: Collection[str] = ()) -> bool:
-    """Whether a heading excludes one of the conventions. So do ``others`` that hold what it would make of this one."""
-    if any(x.ruled_out_by is not None and re.search(x.ruled_out_by, heading, re.IGNORECASE) for x in conventions):
-        return True
-    return any(x.name == "queue-only" for x in conventions) and any(re.search("[LW]q", x) for x in others)
+def _is_ruled_out(conventions: Conventions, heading: str) -> bool:
+    """Whether a heading excludes one of the conventions."""
+    return any(x.ruled_out_by is not None and re.search(x.ruled_out_by, heading, re.IGNORECASE) for x in conventions)
 
 
 def _combinations(candidates: list[Convention]) -> Iterator[Conventions]:
@@ -114,9 +114,20 @@ class _ColumnTrial:
         explained = sum(digits.values())
         if self.is_load and explained and all(x.values for x in more):  # A column of rho only states its definition.
             explained += ENOUGH_DIGITS
-        fit = Fit(more, misses, explained, _is_ruled_out(more, self.heading, self.others))
+        fit = Fit(more, misses, explained, any(map(self.rules_out, more)))
         self.near_fits.append(fit)
         return fit
+
+    def rules_out(self, convention: Convention) -> bool:
+        """Whether a heading excludes a convention: that of a parameter which it concerns, or else the column's own."""
+        if convention.values:
+            table = self.judge.table
+            is_load = "rho" in convention.values
+            columns = [x for x in table.columns if x.parameter or x.formula == "rho"]
+            headings = [x.label for x in columns if ("rho" in (x.parameter, x.formula)) == is_load]
+            return any(_is_ruled_out((convention,), heading) for heading in headings)
+        has_twin = convention.name == "queue-only" and any(re.search("[LW]q", x) for x in self.others)
+        return has_twin or _is_ruled_out((convention,), self.heading)
 
     def fits(self, assumed: Conventions, wide: Conventions = ()) -> Iterator[Fit]:
         """The fits of the whole column, by the ``wide`` conventions together with any of its own."""
@@ -193,7 +204,7 @@ class ConventionSearch:
         """Name the convention that comes nearest to fitting a column which is left wrong."""
         wrong = trial.count_wrong(assumed)
         fits = [x for x in trial.near_fits if x.misses < wrong and not set(x.conventions) <= set(assumed)]
-        fits = [x for x in fits if x.digits >= (ENOUGH_DIGITS if x.is_ruled_out or x.misses else 1)]
+        fits = [x for x in fits if x.digits >= ENOUGH_DIGITS or (x.is_whole and x.digits > 0)]
         if not fits:
             return
         fit = min(fits, key=lambda x: (x.misses, x.is_ruled_out, len(x.conventions)))
@@ -244,6 +255,17 @@ class ConventionSearch:
         if assumed:
             lines.append(_how_to_declare(assumed))
         return (*lines, *self.mentions)
+
+
+def rescue(claim: Claim, judge: Judge) -> str:
+    """For a cell whose parameters the model refuses, sentences on a convention in which it is right, if any."""
+    for convention in (x for x in CONVENTIONS if x.values):
+        with suppress(Error):
+            if judge(claim, [convention]).verdict == RIGHT:
+                return (
+                    f" The figure would fit {_described((convention,))}. {_how_to_declare([Declaration(convention)])}"
+                )
+    return ""
 
 
 def _declarations(conventions: Conventions, heading: str) -> list[Declaration]:

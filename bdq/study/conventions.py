@@ -60,6 +60,7 @@ CONVENTIONS = (
         "rho is the load per server, lam/(c*mu)",
         meanings={"rho": "rho/({c})"},
         values={"rho": "({x})*({c})"},
+        ruled_out_by=r"offered load|(?:λ|lam|lambda)\)? ?/ ?\(? ?(?:μ|mu)[ )]*$",
     ),
     Convention("load-percent", "rho is a percentage", meanings={"rho": "100*rho"}, values={"rho": "({x})/100"}),
     Convention(
@@ -67,6 +68,7 @@ CONVENTIONS = (
         "the capacity counts only the waiting places",
         meanings={"{K}": "{K} - ({c})"},
         values={"{K}": "({x}) + ({c})", "capacity": "({x}) + ({c})"},
+        ruled_out_by="system",
     ),
     Convention("all-places", "the buffer counts the places in service too", values={"buffer": "({x}) - ({c})"}),
     Convention(
@@ -169,11 +171,11 @@ def _filled(templates: Mapping[str, str], model: Model) -> dict[str, str]:
     return formulas
 
 
-def _own_values(convention: Convention, point: Point) -> dict[str, Any]:
-    """The parameters of a point that was given in this convention, as bdq means them."""
-    given = {canonical(name): value for name, value in point.given.items()}
+def _own_values(convention: Convention, model: Model, given: dict[str, Any]) -> dict[str, Any]:
+    """Values that are given in this convention, as bdq means them."""
+    given = {canonical(name): value for name, value in given.items()}
     own_values = dict(given)
-    for name, template in _filled(convention.values, point.model).items():
+    for name, template in _filled(convention.values, model).items():
         if name in given and not is_unlimited(given[name]):
             printed = to_text(number(given[name], f"the parameter '{name}'"))
             value = formula(template.format(x=printed), name)
@@ -212,12 +214,15 @@ def point_under(
     conventions: Iterable[Convention], model: Model, texts: Mapping[str, str], given: dict[str, Any]
 ) -> Point:
     """The point at which to work out formulas that are printed, like the given values, in these conventions."""
-    study = Study(model, texts)
-    point = study.points([given])[0]
     chosen = set(conventions)
     ordered = [x for x in CONVENTIONS if x in chosen]
+    if "servers" in given and "servers" in model._options and any(x.values for x in ordered):
+        with_servers = model._with(servers=given["servers"])
+    else:
+        with_servers = model
     for convention in (x for x in ordered if x.values):
-        point = study.point(None, _own_values(convention, point))
+        given = _own_values(convention, with_servers, given)
+    point = Study(model, texts).points([given])[0]
     for convention in ordered:
         point = replace(point, queries=tuple(_own_query(convention, x, point.model) for x in point.queries))
     return point
@@ -226,6 +231,8 @@ def point_under(
 def bearing_on(model: Model, texts: Mapping[str, str], given: dict[str, Any]) -> list[Convention]:
     """The conventions that speak of a name in these formulas, or of a given parameter."""
     point = Study(model, texts).points([given])[0]
+    if any(query.slopes for query in point.queries):
+        return []
     names = {*map(canonical, given)}
     measures = [part.measure for query in point.queries for part in query.parts.values()]
     printed = {x.name for x in measures} | {x.name for query in point.queries for x in query.symbols}

@@ -97,6 +97,14 @@ def test_conventions_hold_for_other_kinds_of_model(audit):
     assert audit("rho,capacity,p0\n0.5,1,0.5714\n0.5,2,0.5333\n", MM1).conventions == ("waiting-places",)
 
 
+def test_a_capacity_below_the_servers_points_to_waiting_places(audit):
+    queue = bdq.Queue(bdq.Poisson(1), bdq.Exponential(1))
+    content = "servers,capacity,P0\n2,0,0.4000\n2,1,0.3636\n"
+    with pytest.raises(bdq.ModelError, match="would fit the convention 'waiting-places'"):
+        audit(content, queue)
+    assert audit(content, queue, conventions="waiting-places")["verdict"] == ["right"] * 2
+
+
 def test_time_congestion_is_told_from_call_congestion(audit):
     """Three sources and one line, at rho = 1/7: the line is busy for 3/10 of the time, and 2/9 of calls are lost."""
     found = audit("rho,M,c,loss\n1/7,3,1,0.30000\n1/7,4,1,0.36364\n", bdq.catalog["Engset"])
@@ -121,6 +129,8 @@ def test_a_convention_must_fit_the_whole_column(audit):
     [
         ("lam,mu,c,K,Pw\n1,1,1,2,0.67\n1,1,1,2,0.67\n", "too few digits"),
         (printed({"Ls": "Lq"}), "headings say otherwise"),
+        (printed({"ρ = λ/μ": "load", "L": "Ls"}), "headings say otherwise"),
+        (printed({"K": "places", "P0": "p0"}).replace("K", "System capacity (K)"), "headings say otherwise"),
         (printed({"Lq": "Ls"}), "headings say otherwise"),
         (printed({"W": "Wq", "Wq": "Wq"}), "headings say otherwise"),
         (
