@@ -35,7 +35,7 @@ class UnstableError(Error, ValueError):
 
 
 class NoClosedForm(Error):
-    """No formula can be given, not even a sum. ``solve`` gives numbers instead."""
+    """bdq finds no formula, not even a sum, or one failed its check. ``solve`` gives numbers instead."""
 
 
 class PrecisionError(Error):

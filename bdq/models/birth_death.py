@@ -24,7 +24,7 @@ from bdq.models.transients import refuse_time
 from bdq.numeric.birth_death.batch import Batch
 from bdq.numeric.birth_death.dynamics import NO_ABANDONMENT, BirthDeathDynamics
 from bdq.numeric.birth_death.passage import passage
-from bdq.numeric.birth_death.product_form import ProductForm
+from bdq.numeric.birth_death.product_form import Explodes, ProductForm
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.dynamics import Dynamics
 from bdq.results.protocol import Description, Route
@@ -122,6 +122,8 @@ class BirthDeath(QueueModel):
     def _solver(self, values: Values, shared: Shared) -> ProductForm:
         try:
             return ProductForm(ReachableStates(self._rates.at(values)))
+        except Explodes as error:
+            raise UnstableError(f"There is no steady state{at(values)}. {error}") from None
         except UnstableError:
             raise UnstableError(
                 f"There is no steady state{at(values)}: the queue grows without bound. {_stability(self._rates)}"

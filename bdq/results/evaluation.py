@@ -150,10 +150,11 @@ def _verdict(formulas: Formulas, values: Values) -> bool | None:
 
 def _is_covered(formulas: Formulas, values: Values) -> bool:
     """Whether the values are proven to meet all that the derivation takes for granted."""
-    if not isinstance(formulas.model, _ChecksValues) or not _is_true(formulas.assumptions, values):
+    model: Solvable = formulas.model
+    if not isinstance(model, _ChecksValues) or not _is_true(formulas.assumptions, values):
         return False
     given_as_formulas = {key for key, value in formulas._fixed.items() if value.free_symbols} - LOAD
-    if given_as_formulas and not all(values[key].is_Integer for key in given_as_formulas & formulas.model._wholes()):
+    if given_as_formulas and not all(values[key].is_Integer for key in given_as_formulas & model._wholes()):
         return False
     return bool(formulas._derivation.covers(values))
 

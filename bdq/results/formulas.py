@@ -6,7 +6,6 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import holds
 from bdq.arithmetic.roots import roots_in
 from bdq.arithmetic.sums import Sum
 from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableError, warn
@@ -146,15 +145,10 @@ class Formulas(Result[sp.Expr]):
 
     def _verified(self, part: Part, derived: Derived) -> sp.Expr:
         """The formula, once it has passed its check. If only its special values fail, it excludes these."""
-
-        def holds_at(test: sp.Basic, point: Values) -> bool:
-            return holds(test, self._verifier.values(point))
-
         try:
             self._verifier.formula(part, derived)
         except NoClosedForm:
-            parameters = self._verifier.values({}).keys()
-            general = without_branches(derived, parameters, holds_at)
+            general = without_branches(derived, self._verifier.values)
             if general is None:
                 raise
             self._verifier.formula(part, general)

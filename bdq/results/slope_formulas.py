@@ -20,7 +20,7 @@ from bdq.results.solution import Solution
 from bdq.results.verify import POINTS_PER_CASE, agree
 from bdq.symbolic.derivation import equation
 from bdq.symbolic.special import excluding
-from bdq.symbols import lam, mu, rho
+from bdq.symbols import lam, mu, n, rho
 
 Formulas = Any  # The class stands above this file.
 
@@ -141,7 +141,8 @@ def _passes(formulas: Formulas, slope: Slope, formula: sp.Expr, point: Values, s
         values = _onto(point, special)
         if not all(x.is_nonnegative for x in values.values()) or not holds(formulas.assumptions, values):
             return False
-        true = Solution(formulas.model, values, None, Shared())._slope(slope, values, _BITS)
+        parameters = {key: x for key, x in values.items() if key != n}  # In the rates, n stays the state.
+        true = Solution(formulas.model, parameters, None, Shared())._slope(slope, values, _BITS)
     except (UnstableError, ModelError):
         return False
     try:

@@ -59,7 +59,7 @@ def convergence(term: ProductTerm) -> sp.Basic:
 def _by_limits(term: ProductTerm) -> sp.Basic:
     """The ratio test, and Raabe's where the ratio tends to 1. What these leave open is put as the definition itself."""
     period = period_of(term.ratio)
-    ratio = term.ratio
+    ratio = sp.combsimp(term.ratio) if term.ratio.has(sp.factorial) else term.ratio  # The limit would not end.
     if 1 < period <= WRITTEN_OUT:
         ratio = sp.Mul(*residues(ratio, period))  # Each period brings this factor.
     if not ratio.has(n):

@@ -22,7 +22,9 @@ def can_vanish(value: sp.Expr) -> list[sp.Expr]:
         if any(x.exp.is_Integer and x.exp > 2 * WRITTEN_OUT for x in base.atoms(sp.Pow)):
             continue
         if base.is_Add and base.free_symbols and base.is_polynomial() and not plain_sign(base):
-            found += [x for x, _ in sp.factor_list(base)[1] if not plain_sign(x)]
+            expanded = sp.expand(base)  # Its symbols may cancel.
+            factors = sp.factor_list(expanded)[1] if expanded.free_symbols else []
+            found += [x for x, _ in factors if not plain_sign(x)]
     return found
 
 

@@ -4,11 +4,12 @@ A special value gets a branch of its own. Where that cannot be worked out, or fa
 stands with the value excluded, so that it has no value there, and never a wrong one.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import sympy as sp
 
+from bdq.arithmetic.evaluate import holds
 from bdq.core.parameters import Values
 from bdq.symbolic.derivation import Derived
 
@@ -35,19 +36,24 @@ def excluding(formula: sp.Expr, equations: Iterable[sp.Basic]) -> sp.Expr:
     return sp.Piecewise(*((value, test & elsewhere) for value, test in pairs))
 
 
-def without_branches(
-    derived: Derived, parameters: Collection[sp.Symbol], holds_at: Callable[[sp.Basic, Values], bool]
-) -> Derived | None:
-    """The general formula alone, and the points at which it claims to hold. None if there is no special branch."""
+def without_branches(derived: Derived, completed: Callable[[Values], Values]) -> Derived | None:
+    """The general formula alone, and the points at which it claims to hold. None if there is no special branch.
+
+    ``completed`` gives a point a value for every parameter. A branch for one state, such as n = 0, is not special.
+    """
     if not isinstance(derived.formula, sp.Piecewise):
         return None
     tests = sp.Tuple(*(test for _, test in derived.formula.args))
-    equations = [x for x in sp.ordered(tests.atoms(sp.Eq)) if x.free_symbols <= set(parameters)]
+    equations = [x for x in sp.ordered(tests.atoms(sp.Eq)) if not any(y.is_integer for y in x.free_symbols)]
     if not equations:
         return None
 
+    def is_special(point: Values) -> bool:
+        values = completed(point)
+        return any(x.free_symbols <= values.keys() and holds(x, values) for x in equations)
+
     def general(groups: Iterable[list[Values]]) -> list[list[Values]]:
-        kept = ([point for point in group if not any(holds_at(x, point) for x in equations)] for group in groups)
+        kept = ([point for point in group if not is_special(point)] for group in groups)
         return [group for group in kept if group]
 
     formula = derived.formula.xreplace(dict.fromkeys(equations, sp.false))

@@ -25,6 +25,7 @@ from bdq.symbolic.tidy import Tidy
 from bdq.symbols import lam, mu, n, rho, s, t, z
 
 _MAX_BRANCHES = 16  # Beyond these, the special values of a case share one formula, with its finite sums left open.
+_MAX_NUMERATOR = 5000  # Of a fraction in an exponent.
 _TYPICAL = {z: sp.Rational(1, 2), n: sp.S.One, t: sp.S.One, s: sp.S.One}
 
 
@@ -33,6 +34,17 @@ def refuse_functions(rates: Rates) -> None:
         raise NoClosedForm(
             "A rate that is a Python function gives numbers only. Use solve(), or write the rate as a formula."
         )
+
+
+def _refuse_long_exponents(rates: Rates) -> None:
+    """sympy writes exp(p/q) as a polynomial of the degree p in exp(1/q), and would not finish."""
+    for power in sp.Tuple(*rates.parts).atoms(sp.exp, sp.Pow):
+        exponent = power.as_base_exp()[1]
+        if exponent.is_Rational and exponent.q > 1 and abs(exponent.p) > _MAX_NUMERATOR and not power.has(n):
+            raise NoClosedForm(
+                f"The algebra would take too long with {power} in a rate. "
+                "Derive with a symbol in place of its exponent and then evaluate, or use solve()."
+            )
 
 
 def is_met(condition: sp.Basic, point: Values) -> bool:
@@ -119,7 +131,8 @@ class Case:
 
     def _special(self, divisor: sp.Expr, domain: sp.Basic = sp.true) -> tuple[Values, "Case"] | None:
         """The case again where a divisor is 0, unless the model makes no sense there."""
-        for change in special_values(divisor, self.layout.region, self.owner.keys):
+        changes = special_values(divisor, self.layout.region, self.owner.keys)
+        for change in sorted(changes, key=lambda x: z not in x):  # A point can be checked only with its own z.
             if (key := frozenset(change.items())) not in self._specials:
                 values = {x: y.xreplace(change) for x, y in self.values.items()} | change
                 self._specials[key] = replace(self, layout=self.layout.at(change), values=values)
@@ -173,7 +186,7 @@ class Case:
 
     def _needs_branch(self, formula: sp.Expr, needs_stability: bool) -> bool:
         """Whether a general formula has no value in this special case, although the measure has one."""
-        if needs_stability and not any(is_met(self.condition, x) for x in self.points):
+        if needs_stability and not any(is_met(self.condition, x) and self._is_valid(x) for x in self.points):
             return False
         return is_singular(formula, self.points[0])
 
@@ -193,6 +206,7 @@ class Case:
         in_terms = value.xreplace({lam: rho * mu}) if self.owner.restore_lam else value
         allowed = {*self.owner.keys, *(x for arg in args for x in arg.free_symbols if not x.is_integer)}
         divisors = {x for part in (*chain.notes.nonzero, *denominators(in_terms)) for x in can_vanish(part)}
+        divisors |= {x for x in chain.closing_factors() if not x.free_symbols & self.layout.region.wholes}
         divisors = {x for x in divisors if not chain.notes.signed.get(x)}
         domain = sp.And(chain.convergence(*args) if name == "pgf" else True)
         specials, unsolved, needs_stability = [], [], name not in chain.unconditional
@@ -223,6 +237,7 @@ class Case:
             elif not (branch.formula is sp.oo and value.is_Piecewise and value.args[-1][0] is sp.oo):
                 pairs.append((branch.formula, equation(change)))
                 points, covered = points + branch.points, (*covered, divisor)
+        unsolved = [x for x in unsolved if ~x not in sp.And.make_args(self.assumptions)]
         return Derived(joined([*pairs, (excluding(general, unsolved), True)]), points, tuple(edges))
 
     def _is_unstable_at(self, divisor: sp.Expr, domain: sp.Basic) -> bool:
@@ -249,6 +264,7 @@ class Cases(Derivation):
         **options: Any,
     ) -> None:
         refuse_functions(rates)
+        _refuse_long_exponents(rates)
         rates = _without_zero_powers(rates)
         others = sp.Tuple(*extras).free_symbols
         change = in_rho(rates.parameters | others) if in_load or rho in rates.parameters | others else {}
@@ -258,7 +274,7 @@ class Cases(Derivation):
         self.plan = Plan(self.rates, tuple(state.xreplace(change) for state in states), **options)
         self.wholes = set(self.plan.wholes)
         keys = self.plan.parameters | sp.Tuple(*self.extras).free_symbols | ({mu} if change else set())
-        self.keys = by_role(keys, sp.Tuple(*self.rates.parts, *self.plan.states))
+        self.keys = by_role(keys - {n}, sp.Tuple(*self.rates.parts, *self.plan.states))
         layouts = self.plan.layouts()
         every = [Case(self, layout) for layout in layouts if layout is not None]
         self.cases = [case for case in every if case.points]

@@ -114,6 +114,8 @@ class SteadyDerivation(_Worked):
 class WaitingDerivation(_Worked):
     def _written(self, chain: WaitingFormulas, checked: Checked) -> Iterator[Step]:
         steps: Any = {Impatient: impatient_steps, OtherOrder: order_steps}.get(type(chain), waiting_steps)
+        if isinstance(chain, Impatient) and not chain.has_queue:
+            steps = waiting_steps
         return (x for x in steps(chain, checked) if x.prose)
 
     def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:

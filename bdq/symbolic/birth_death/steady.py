@@ -113,9 +113,12 @@ class WeightSums(SteadyState):
         """Where one of these is 0, the rates of an endless chain grow in another way, or no birth leaves some state."""
         if self.top is not sp.oo:
             return []
-        last = self.pieces[-1]
-        values = [*leading_coefficients(last.ratio), *(piece.first_birth for piece in self.pieces)]
-        return list(dict.fromkeys(factor for value in values for factor in can_vanish(value)))
+        leading = (factor for value in leading_coefficients(self.pieces[-1].ratio) for factor in can_vanish(value))
+        return list(dict.fromkeys([*leading, *self.closing_factors()]))
+
+    def closing_factors(self) -> list[sp.Expr]:
+        """Where one of these is 0, no birth leads into some piece."""
+        return [factor for piece in self.pieces for factor in can_vanish(piece.first_birth)]
 
     def weight(self, index: int, state: sp.Expr) -> sp.Expr:
         """w at a state of the piece with this index. The index after the last piece is the top."""
@@ -290,7 +293,7 @@ class SteadyFormulas(WeightSums):
     def pgf(self, argument: sp.Expr) -> sp.Expr:
         if argument == 0:
             return self.p0()
-        if not argument.is_positive:
+        if not argument.xreplace(self.tidy.values if argument.args else {}).is_positive:
             return self.pgf(z).xreplace({z: argument})
         return self.per(self.total(argument**n), self.total())
 

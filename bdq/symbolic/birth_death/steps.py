@@ -206,8 +206,7 @@ def waiting_steps(chain: WaitingFormulas, result: Checked) -> Iterator[Step]:
         else:
             lines = found("pdf", mixed(rate * sp.exp(-rate * t) * chain.erlang_density.xreplace({TIME: t})), at=(t,))
             yield step_of("The mixture", prose + ", and the density is the mixture of these:", lines, **terms)
-            prose = f"{_left_open(result('pdf', t))} In the same way, the transform is".strip()
-            yield step_of("", prose, found("lst", transform, at=(s,)))
+            yield step_of("", "In the same way, the transform is", found("lst", transform, at=(s,)))
     else:
         yield step_of("The density", "Nobody waits, so", found("pdf", at=(t,)))
     mean = found("mean", quantity("Ls" if chain.with_service else "Lq") / throughput)
