@@ -125,9 +125,10 @@ class Reachability:
         add(seeds)
         while pending:
             run = row, levels = pending.popleft()
+            if levels not in known[row]:  # It has grown since, and waits for its turn as a longer run.
+                continue
             for move in outgoing[row[0]]:
-                if levels in known[row]:  # Otherwise it has grown, and its turn comes again.
-                    add(self._image(run, move))
+                add(self._image(run, move))
             rounds[row] += 1
             if rounds[row] > _MAX_ROUNDS:
                 raise Undecided("the pattern of the levels that the chain reaches")

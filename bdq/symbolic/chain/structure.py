@@ -216,9 +216,17 @@ class Structure:
         return self.scope.widened(lambda order: self.holds_in(self.is_as_guessed, self.scope, order))
 
     @cached_property
+    def _far_scope(self) -> Scope:
+        """Where the far jumps are the guessed ones. A chain that runs off may have no closed class to guess."""
+        with suppress(NoClosedForm):
+            return self.scope
+        with self.refusing():
+            return self.proven(self._has_far_jumps, self.order)
+
+    @cached_property
     def stability(self) -> Stability:
         with self.refusing():
-            return Stability(self.far, self.scope.domain, Algebra(self.sample))
+            return Stability(self.far, self._far_scope.domain, Algebra(self.sample))
 
     def drifts(self) -> list[sp.Expr] | None:
         """The mean rates up and down, if the rates end up constant and the phases form one class."""
@@ -240,8 +248,16 @@ class Structure:
 
     @cached_property
     def condition(self) -> sp.Basic:
+        """It is exact in `scope`. It is false only if the chain is unstable for all thresholds."""
         with self.refusing():
-            return self.stability.condition
+            if self.stability.condition is not sp.false:
+                _ = self.scope
+                return self.stability.condition
+            scope = self.proven(self._has_far_jumps, self.order)
+            where = scope.widened(lambda order: self.holds_in(self._has_far_jumps, scope, order)).on_thresholds
+            if where is not sp.true:
+                raise NoClosedForm(f"This chain has no steady state where {where}.")
+            return sp.false
 
     @cached_property
     def stable(self) -> Domain:
@@ -252,8 +268,8 @@ class Structure:
         return domain
 
     def roomy(self, region: Region) -> Region:
-        """With no threshold at its least value."""
-        return region.also(*(x - 2 for x in region.gaps), *(x - 3 for x in self.wholes))
+        """With no threshold at its least value, as far as there is room."""
+        return region.preferring([(x - 2,) for x in region.gaps] + [(x - 3,) for x in self.wholes])
 
     @cached_property
     def has_blocks(self) -> bool:
