@@ -16,6 +16,7 @@ from bdq.arithmetic.underflow import SMALLEST
 from bdq.arithmetic.zeros import depth_for, near_zero
 from bdq.core.branches import as_piecewise
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
+from bdq.core.expressions import Called
 from bdq.symbols import n
 
 MAX_TERMS = 100_000
@@ -72,10 +73,7 @@ Measure = Callable[[str, tuple[sp.Expr, ...], int], Real]
 
 
 def _no_bound() -> PrecisionError:
-    return PrecisionError(
-        "This mean may be infinite: its formula grows exponentially or faster, and bdq finds no bound on its sum. "
-        "Give a capacity."
-    )
+    return PrecisionError("bdq finds no bound on the sum for this mean, which may be infinite. Give a capacity.")
 
 
 def _largest_over(value: sp.Expr, divisor: sp.Expr, first: int) -> Scalar:
@@ -112,6 +110,18 @@ def _rest(value: sp.Expr, first: int, measure: Measure, bits: int, floor: float)
     return real(size) * context().sqrt(tail * high)
 
 
+def _refuse_unbounded(value: sp.Expr, measure: Measure, is_endless: bool) -> None:
+    """A formula without any bound at high states can only be summed over a law that ends."""
+    piece, first, _ = pieces_of(value)[-1]
+    if value.has(Called) or abs(scaled_enclosure(piece, max(first, MAX_TERMS), None).factor).high < INFINITY:
+        return
+    if not is_endless:  # A law that ends has a generating function everywhere.
+        with suppress(ModelError, PrecisionError):
+            if context().isfinite(measure("pgf", (sp.Integer(2),), FLOAT_BITS)):
+                return
+    raise _no_bound()
+
+
 def _summed(value: sp.Expr, measure: Measure, bits: int, wanted: int) -> Real:
     """State by state, with probabilities of ``wanted`` bits, until a bound on the rest is small."""
     sequence, floor = Sequence(value), SMALLEST if wanted <= MACHINE_BITS else 0  # What a 0 may stand for.
@@ -145,8 +155,8 @@ def _summed(value: sp.Expr, measure: Measure, bits: int, wanted: int) -> Real:
     )
 
 
-def mean_from(measure: Measure, value: sp.Expr, bits: int) -> Real:
-    """In numbers, with this many correct bits."""
+def mean_from(measure: Measure, value: sp.Expr, bits: int, *, is_endless: bool = False) -> Real:
+    """In numbers, with this many correct bits. ``is_endless`` says that the law is known to have no last state."""
     scope = {}
 
     def read(name: str, argument: sp.Expr) -> sp.Expr:
@@ -158,6 +168,7 @@ def mean_from(measure: Measure, value: sp.Expr, bits: int) -> Real:
     except UndefinedError:  # It may be a state that is never reached.
         found = None
     if found is None:
+        _refuse_unbounded(value, measure, is_endless)
         return _summed(value, measure, bits, bits + 2)
     try:
         return evaluate(found, scope, bits, bits + ZERO_BITS)

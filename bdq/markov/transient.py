@@ -17,9 +17,11 @@ from gmpy2 import mpfr, mpq
 from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
 from bdq.arithmetic.exact import by_parity, exact
 from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.means import mean_from
 from bdq.arithmetic.precision import FLOAT_BITS, Real, real
 from bdq.arithmetic.underflow import NEGLIGIBLE_BITS, SMALLEST
 from bdq.core.definitions import Solver
+from bdq.core.parser import indicator
 from bdq.markov.truncation import Truncation, Truncations, Underflowed
 
 Law = dict[int, Scalar]
@@ -31,6 +33,8 @@ _ONE_BY_ONE = 8  # After so many probabilities from one truncation, all the othe
 
 class TransientSolver(Solver):
     """Each measure is a method, to be called through `measure`."""
+
+    reads_states = True
 
     def __init__(self, truncations: Truncations, time: sp.Expr) -> None:
         self.truncations, self.process, self.time = truncations, truncations.process, time
@@ -160,6 +164,13 @@ class TransientSolver(Solver):
     def moment(self, order: sp.Integer, bits: int) -> Scalar:
         power = int(order)
         return self._mean(lambda k: k**power, lambda k: k**power, partial(self._power, power), bits)
+
+    def E(self, value: sp.Expr, bits: int) -> Real:
+        is_endless = self.process.top is None and self.time != 0
+        return mean_from(self.measure, value, bits, is_endless=is_endless)
+
+    def Pr(self, condition: sp.Basic, bits: int) -> Real:
+        return self.E(indicator(condition), bits)
 
     def Ls(self, bits: int) -> Scalar:
         return self.moment(sp.S.One, bits)

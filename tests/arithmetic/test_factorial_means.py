@@ -77,3 +77,10 @@ def test_a_sum_of_kummer_functions_of_a_negative_argument_stops():
     # F(k + 1; k + 2; -3)/(k + 1) is the integral of t^k exp(-3t) from 0 to 1.
     total = sp.Sum(sp.hyper([k + 1], [k + 2], -3) / sp.factorial(k + 1), (k, 0, sp.oo))
     assert float(evaluate(total, {}, 50)) == pytest.approx(-math.expm1(-2) / 2, rel=1e-12)
+
+
+def test_a_formula_without_a_bound_is_summed_only_over_a_law_that_ends():
+    with pytest.raises(bdq.PrecisionError, match="no bound"):
+        HALF_LOADED["Queue"].solve().E("n!")
+    short = bdq.Queue(bdq.Poisson(1), bdq.Exponential(1), buffer=2)
+    assert short.solve().E("n!") == pytest.approx((1 + 1 + 2 + 6) / 4, rel=1e-10)

@@ -38,3 +38,11 @@ def test_negative_values_that_are_never_reached_bring_no_warning():
         warnings.simplefilter("error")
         result = bdq.Chain("state n in -2..1\nstart 0\nn -> n+1 at 1\nn -> n-1 at 1 if n > 0").solve()
     assert result.Ls == pytest.approx(0.5)
+
+
+def test_a_measure_of_customers_warns_where_there_are_none():
+    result = bdq.Chain(MACHINE).solve(a=1, b=3)
+    with pytest.warns(UserWarning, match="'customers' is not defined"):
+        assert result.Ls == 0
+    with pytest.warns(UserWarning, match="'customers' is not defined"):
+        assert result.to_dict()["Pr(s == up)"] == pytest.approx(0.75)

@@ -203,7 +203,7 @@ class ProductForm(SteadyState, Solver):
         bits = context().prec - GUARD
         alternates = any(x.base.is_negative and x.exp.has(n) for x in value.atoms(sp.Pow))
         if alternates or is_erratic(value):
-            return mean_from(self.measure, value, bits)
+            return mean_from(self.measure, value, bits, is_endless=self.top is None)
         parts = []
         for piece, first, last in pieces_of(value):
             last = min((x for x in (last, self.top) if x is not None), default=None)

@@ -107,7 +107,9 @@ class Reach:
     def _phases_of(self, points: np.ndarray) -> list[Phase]:
         residues = points.copy()
         residues[:, self.far.axis] %= self.far.period
-        rows = distinct(list(residues.T))[0] if len(residues) else []
+        if not len(residues):
+            return []
+        rows = distinct(list(residues.T))[0]
         return sorted(map(tuple, residues[rows].tolist()))
 
     def group(self, phases: list[Phase]) -> int:

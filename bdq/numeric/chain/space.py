@@ -18,7 +18,7 @@ from bdq.markov.regeneration import Sparse
 from bdq.numeric.chain.moves import Fault, Moves, moves_from
 
 MAX_STATES = 2_200_000  # Of all combinations of the coordinates' values.
-SEARCHED, _WAVES = 200_000, 2000  # Among more, a search follows so many states, through so many moves in a row.
+SEARCHED, _WAVES = 250_000, 2000  # Among more, a search follows so many states, through so many moves in a row.
 
 
 class Box:
