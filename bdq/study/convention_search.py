@@ -12,7 +12,7 @@ from bdq.export.text import in_words
 from bdq.study.columns import Claim
 from bdq.study.conventions import CONVENTIONS, Convention, Declaration, read_declarations
 from bdq.study.headings import folded
-from bdq.study.verdicts import RIGHT, WRONG, Judge, Judgement
+from bdq.study.verdicts import OFF, RIGHT, WRONG, Judge, Judgement
 
 Conventions = tuple[Convention, ...]
 
@@ -109,10 +109,12 @@ class _ColumnTrial:
             gain += (new.verdict == RIGHT) - (old.verdict == RIGHT)
             if new.verdict == RIGHT and old.verdict != RIGHT:
                 digits[claim.cell] = _explained_digits(claim, old)
+            elif new.verdict == OFF and new != old:  # It may be truncated, or the convention may be the wrong one.
+                digits[claim.cell] = -1
         if gain <= 0:
             return None
         explained = sum(digits.values())
-        if self.is_load and explained and all(x.values for x in more):  # A column of rho only states its definition.
+        if self.is_load and explained > 0 and all(x.values for x in more):  # A column of rho only states its definition.
             explained += ENOUGH_DIGITS
         fit = Fit(more, misses, explained, any(map(self.rules_out, more)))
         self.near_fits.append(fit)
