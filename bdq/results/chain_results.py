@@ -72,13 +72,20 @@ class ChainSolution(Solution):
 class ChainFormulas(Formulas):
     """`Formulas` that also have ``blocks`` and ``R``."""
 
+    @cached_property
+    def condition(self) -> sp.Basic:
+        """When the chain is stable: ``True``, or a condition on the parameters."""
+        chain: Any = self.model
+        if chain._rules.at(self._fixed).level is None:  # Finitely many states leave no way to escape.
+            return sp.true
+        return super().condition
+
     def _known_condition(self) -> sp.Basic | None:
         """A chain without one still has its balance equations."""
         try:
-            _ = self._derivation.condition
+            return self.condition
         except NoClosedForm:
             return None
-        return self.condition
 
     def _checked_matrix(self, name: str, matrix: sp.MatrixBase, read: Callable[[Any], np.ndarray]) -> sp.MatrixBase:
         for point in self._derivation.points[0]:

@@ -3,6 +3,7 @@
 import warnings
 
 import pytest
+import sympy as sp
 
 import bdq
 
@@ -46,3 +47,7 @@ def test_a_measure_of_customers_warns_where_there_are_none():
         assert result.Ls == 0
     with pytest.warns(UserWarning, match="'customers' is not defined"):
         assert result.to_dict()["Pr(s == up)"] == pytest.approx(0.75)
+
+
+def test_a_finite_chain_is_stable_whatever_its_rates():
+    assert bdq.Chain(MACHINE).derive().condition is sp.true
