@@ -99,12 +99,13 @@ def _lowest(minima: list[Rough], polished: dict[int, Polished], bits: int) -> in
 def _are_equal(first: tuple[Problem, Polished], second: tuple[Problem, Polished], bits: int) -> bool:
     """Whether two minima that agree within their errors are exactly equal at the simplest places that they may have.
 
-    Their active constraints must be, too. Two costs that both vanish count as equal.
+    Their active constraints must be, too. Costs that vanish at different places count as equal.
     """
     minima = first[1], second[1]
-    if not any(minimum.cost for minimum in minima):
+    places = [simplest_place(minimum.place, bits) for minimum in minima]
+    if places[0] != places[1] and not any(minimum.cost for minimum in minima):
         return True
-    left, right = (problem.point(simplest_place(minimum.place, bits)) for problem, minimum in (first, second))
+    left, right = first[0].point(places[0]), second[0].point(places[1])
     active = {k for minimum in minima for k in minimum.active}
     with suppress(UndecidedError, UnstableError, UndefinedError):
         pairs = [(Quantity(left, left.queries[0]), Quantity(right, right.queries[0]))]

@@ -20,6 +20,7 @@ from bdq.study.target import Sample, Target
 Bracket = tuple[Sample, Sample]
 
 _EDGE_BITS = 64  # An edge is approached so much more closely than an answer must be right.
+_LONG_WALK = 300  # Whole values, beyond which models grow slow.
 _DIP_ROUNDS = 5  # Halvings of a dip before its shape is trusted.
 _STEEP_BITS = 24  # A steep root differs from a jump in a bracket that is so much narrower.
 
@@ -38,6 +39,13 @@ def _is_promising(trail: list[Sample]) -> bool:
     before, now = _advance(first, second), _advance(second, third)
     levels_off = now < before * 0.75 and now < _distance(third) / 32
     return bool(now > 0 and not levels_off)
+
+
+def _is_level(trail: list[Sample]) -> bool:
+    """Whether the gap has moved by no more than a thousandth of itself."""
+    if not all(sample.sign for sample in trail):
+        return False
+    return all(abs(_advance(sample, trail[-1])) <= _distance(sample) / 1000 for sample in trail)
 
 
 def _is_dip(left: Sample, centre: Sample, right: Sample) -> bool:
@@ -60,7 +68,7 @@ class Walk:
         self.obstacle: PrecisionError | None = None
 
     def samples(self, probes: Iterable[sp.Rational]) -> Iterator[Sample]:
-        return self._filled(self._probed(probes))
+        return self._filled(self._within_reach(self._probed(probes)))
 
     def _filled(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         return self._with_ties(self._with_dips(self._with_edges(samples)))
@@ -79,6 +87,16 @@ class Walk:
                 continue
             may_pass = may_pass and (x == low or samples[0].gap is None)
             yield from samples
+
+    def _within_reach(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        """Where a count has ceased to matter, a range that is too large for the model is refused at once."""
+        last: list[Sample] = []
+        for sample in samples:
+            yield sample
+            last = [*last[-3:], sample]
+            if not isinstance(self.axis, RealAxis) and sample.x - self.axis.low > _LONG_WALK and _is_level(last):
+                with suppress(UndecidedError):
+                    self.target.at(self.axis.high)
 
     def _beside(self, x: sp.Rational, distance: sp.Rational) -> list[Sample]:
         return [self.target.at(y) for y in (x - distance, x + distance) if self.axis.low <= y <= self.axis.high]

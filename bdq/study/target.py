@@ -49,6 +49,8 @@ class Target:
 
     def _quantities(self, point: Point) -> list[Quantity]:
         solution = solution_at(point, self._shared)
+        if not any(query.parts for query in point.queries):
+            solution._solver(point.model)  # Formulas without a measure would not notice an unstable model.
         return [Quantity(point, query, solution) for query in point.queries]
 
     def takes_whole_values(self, low: sp.Integer) -> bool:

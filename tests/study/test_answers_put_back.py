@@ -16,6 +16,7 @@ from tests.helpers import assert_close, sparingly
 
 MM1, MM1K = bdq.catalog["MM1"], bdq.catalog["M/M/1/K"]
 MD1 = bdq.Queue(bdq.Poisson(0.5), bdq.Deterministic(1))
+OVERLOADED = bdq.Queue(bdq.Poisson(2), bdq.Deterministic(1))
 TESTS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
 MEASURES = {  # Of M/M/1. Each falls as mu rises.
     "Ws": lambda lam, mu: 1 / (mu - lam),
@@ -135,12 +136,14 @@ def test_open_ends_windows_tangents_and_jumps_have_their_answers(model, conditio
         (MM1, "floor(3*Ls) = 1.5", {"rho": (0.1, 0.9)}, bdq.ModelError, "rho = 0.4, but by a jump"),
         (MM1, "1/(Ls - 1) = 0", {"rho": (0.1, 0.93)}, bdq.ModelError, "rho = 0.5, but by a jump or at a pole"),
         (MM1, "Wq <= 5", {"mu": 1, "lam": (0, 0.5)}, bdq.ModelError, "not at that point"),
+        (MM1, "mu <= 2", {"lam": 3, "mu": (1, 5)}, bdq.ModelError, "No mu"),
         (MM1, "Ls > 0", {"rho": (0, 0.5)}, bdq.ModelError, "not at that point"),
         (MM1, "p(1) > 0.25", {"rho": (0, 3)}, bdq.ModelError, "No rho"),
         (MM1, "Ls >= 1e20", {"rho": (0, 2)}, bdq.PrecisionError, "rounded"),
         (MM1, "(Ls^2 - 2)^2 = 0", {"rho": (0, 0.9)}, bdq.PrecisionError, "seem to touch"),
         (MM1K, "loss <= 0.5", {"rho": 2, "K": (1, 3000)}, bdq.ModelError, "No K"),
         (MM1K, "loss <= 0.1", {"rho": 2, "K": (1, 10**300)}, bdq.ModelError, "No K"),
+        (OVERLOADED, "loss <= 0.1", {"buffer": (1, 10**300)}, bdq.Error, "20,000,000"),
         (MM1K, "loss <= 0.5", {"rho": 2, "K": (10**6, 10**7)}, bdq.PrecisionError, "cannot decide"),
         (MM1K, "2^K*(loss - 0.5) <= 0.1", {"rho": 2, "K": (2000, 3000)}, bdq.ModelError, "No K"),
         (MM1K, "ceil(2*loss) <= 1", {"rho": 2, "K": (2000, 3000)}, bdq.ModelError, "No K"),
