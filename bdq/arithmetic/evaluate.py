@@ -29,6 +29,7 @@ from bdq.arithmetic.precision import (
     until_accurate,
     working,
 )
+from bdq.arithmetic.zeros import NearZero
 from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError
 from bdq.core.expressions import Called, Listed
 from bdq.core.parameters import number
@@ -275,7 +276,12 @@ EXTENSIONS: dict[type, Callable[[Any], Node]] = {}
 def _symbol(key: sp.Symbol) -> Node:
     def node(scope: Scope) -> Value:
         value = scope.values[key]
-        return settled(real(value(scope.bits)), scope.bits) if callable(value) else value
+        if not callable(value):
+            return value
+        try:
+            return settled(real(value(scope.bits)), scope.bits)
+        except NearZero:  # With no correct bit, a bound on the size stands in for the value.
+            return Approximate(context().ldexp(1, -ZERO_BITS), 0)
 
     return node
 

@@ -192,4 +192,6 @@ def compare(
                 except ModelError:
                     if solution.model == point.model:
                         raise
-    return Comparison(swept, rows, digits, dash_note("a missing value", reasons.values()) if reasons else [])
+    comparison = Comparison(swept, rows, digits, dash_note("a missing value", reasons.values()) if reasons else [])
+    comparison._set(_inputs=tuple({file for point in points for file in point.model._inputs}))
+    return comparison

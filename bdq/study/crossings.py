@@ -280,7 +280,7 @@ def chord_share(left: Sample, right: Sample, weights: Iterable[float] = (1, 1)) 
     if left.gap is None or right.gap is None or left.sign == right.sign:
         return None
     with working(64) as ctx:
-        first, second = (sample.gap * weight for sample, weight in zip((left, right), weights, strict=True))
+        first, second = (real(gap) * weight for gap, weight in zip((left.gap, right.gap), weights, strict=True))
         if not ctx.isfinite(first - second):
             return None
         return sp.Rational(float(first / (first - second)))

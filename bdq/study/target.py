@@ -95,7 +95,8 @@ class Target:
         return Sample(x, gap, left, right, noise)
 
     def is_met(self, sample: Sample) -> bool:
-        return sample.gap is not None and TESTS[self.relation](sample.sign, 0)
+        sign = sample.sign
+        return sign is not None and TESTS[self.relation](sign, 0)
 
     def is_met_in_floats(self, sample: Sample) -> bool:
         """Whether the two sides still meet the condition when they are rounded, as `solve` gives them."""

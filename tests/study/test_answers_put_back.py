@@ -203,3 +203,16 @@ def test_a_part_that_cancels_does_not_make_a_whole_formula_zero():
         result["1/(Ls - 1)"]
     with pytest.raises(bdq.PrecisionError, match="cancel"):
         MM1K.solve(rho=2, K=3000)["2 + 2^K*(loss - 0.5)"]
+
+
+def test_a_mean_that_may_be_zero_is_absorbed_by_a_larger_sum():
+    # With p(n) = 2^-(n+1), the mean of 2^-n is 2/3.
+    assert_close(MM1.solve(rho=0.5, digits=30)["Ls + E(sqrt(2)*2^(-n) - sqrt(8)/3)"], 1, 1e-30)
+
+
+def test_a_comparison_does_not_write_over_the_file_of_its_model(tmp_path):
+    path, text = tmp_path / "model.chain", "state n in 0..1\n0 -> 1 at 1\n1 -> 0 at 2\n"
+    path.write_text(text)
+    with pytest.raises(bdq.ModelError, match="destroy the input"):
+        bdq.compare(bdq.Chain(path), "Ls").to_text(path)
+    assert path.read_text() == text
