@@ -114,7 +114,8 @@ class _ColumnTrial:
         if gain <= 0:
             return None
         explained = sum(digits.values())
-        if self.is_load and explained > 0 and all(x.values for x in more):  # A column of rho only states its definition.
+        # A column of rho only states its definition, so a single digit of it is telling.
+        if self.is_load and explained > 0 and all(x.values for x in more):
             explained += ENOUGH_DIGITS
         fit = Fit(more, misses, explained, any(map(self.rules_out, more)))
         self.near_fits.append(fit)

@@ -38,7 +38,7 @@ _SYNONYMS = {
     "capacity": "systemcapacity",
 }
 _LETTER = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d]")  # That of an exponent does not count.
-MAX_WORDS = 3000  # The different texts in a file that may be tried as headings.
+MAX_WORDS = 2000  # The different texts in a file that may be tried as headings.
 _LONGEST = 200  # Characters of a heading.
 _ARGUMENTS = "nktzsq"  # As in p(n) and sf(t).
 _TIMES = {
