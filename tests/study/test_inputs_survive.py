@@ -70,6 +70,7 @@ def test_the_second_file_of_a_report_is_no_input_either(source, output):
     [
         lambda chain: bdq.table(chain, ["Ls"], rho=0.5).to_csv,
         lambda chain: bdq.table({"a": lambda: chain.busy_period()}, ["mean"], rho=0.5).to_latex,
+        lambda chain: bdq.compare(chain, ["Ls"], rho=0.5).to_markdown,
         lambda chain: bdq.check(chain, Ls="rho").to_text,
         lambda chain: chain.derive().steps().to_latex,
     ],
