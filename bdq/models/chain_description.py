@@ -1,6 +1,7 @@
 """A `Chain` in print: its coordinates, its definitions and its table of transitions."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from copy import copy
 from itertools import cycle
 
 import sympy as sp
@@ -20,6 +21,7 @@ from bdq.results.protocol import Description
 from bdq.symbolic.chain.balance import Equations
 from bdq.symbolic.chain.derivation import ChainDerivation
 from bdq.symbolic.chain.layout import sizes_in, thresholds_in
+from bdq.symbolic.chain.moves import Moves
 
 
 def _span(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr, names: Names) -> str:
@@ -58,10 +60,20 @@ class ChainDescription(Description):
         choices = needed, [*needed, *(x for x in helpful if x not in LOAD)]
         return [{x: values[x] for x in own if x in values} for own in choices[: 1 + (set(helpful) > set(needed))]]
 
+    def _depends_on_remainders(self, sizes: Values) -> bool:
+        """Then no one diagram serves for all values of a threshold."""
+        structure = self.derive(sizes).structure
+        with structure.refusing():
+            return (
+                bool(structure.wholes) and Moves(structure.stepped, copy(structure.order), structure.sample).period > 1
+            )
+
     def figures(self, names: Names, label: str, choices: list[Values]) -> Iterator[str]:
         """One threshold is drawn as a symbol. Several would need too many columns."""
         sizes = choices[-1 if len(choices[-1]) > len(choices[0]) + 1 else 0]
         try:
+            if self._depends_on_remainders(sizes):
+                sizes = choices[-1]
             with (structure := self.derive(sizes).structure).refusing():
                 sketch = Sketch(Equations(structure), names)
                 picture = grid_diagram(sketch.states(), sketch.arrows(), sketch.headings())

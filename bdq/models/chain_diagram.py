@@ -91,7 +91,7 @@ class Sketch:
             if (level := self.columns[column]) is None
             else r"\vdots"
             if self.rows[row] is None
-            else to_latex(level, self.names)
+            else to_latex(self.layout.written(level), self.names)
             for column, row in sorted(cells)
         }
 

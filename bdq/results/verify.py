@@ -6,6 +6,7 @@ import sympy as sp
 
 from bdq.arithmetic.evaluate import evaluate, holds, leaves
 from bdq.arithmetic.precision import CancellationError, Real, context, real, working
+from bdq.arithmetic.zeros import NearZero
 from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import substitute
 from bdq.core.measures import OF_ANY_TIME
@@ -195,7 +196,10 @@ class Verifier:
         return bool(arguments)
 
     def _compare(self, part: Part, formula: sp.Expr, solution: Solution, values: Values, bits: int) -> None:
-        true = solution._part(part, values, bits)
+        try:
+            true = solution._part(part, values, bits)
+        except NearZero:  # The formula must then cancel too.
+            true = context().zero
         if context().isinf(true) and part.args and part.measure.argument != "k":
             raise UnstableError("A transform is checked only where it converges.")
         try:

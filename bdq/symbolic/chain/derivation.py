@@ -90,7 +90,7 @@ class ChainDerivation(Derivation):
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         try:
             structure = self.structure
-            scope = structure.scope if structure.wholes else structure.unproven_scope
+            scope = structure.widest_scope if structure.wholes else structure.unproven_scope
         except NoClosedForm as error:
             yield WorkedCase(general_steps(self.rules, error), self.points[0])
             return
@@ -100,7 +100,7 @@ class ChainDerivation(Derivation):
             yield WorkedCase(numeric_steps(structure.copy(), scope), self.points[0])
             return
         points = stationary.scope.points(stationary.domain, structure.roomy(stationary.order.region))
-        yield WorkedCase(solved_steps(stationary, checked), points)
+        yield WorkedCase(solved_steps(structure.copy(), stationary, checked), points)
 
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
         if name == "E" and self.rules.level is not None:

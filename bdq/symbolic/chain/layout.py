@@ -21,7 +21,12 @@ from bdq.symbolic.chain.order import Order, stretches
 from bdq.symbols import n
 
 MAX_PHASES = 60
+MAX_PASSED = 4 * MAX_PHASES  # With the phases that the chain only passes through.
 SOURCE = sp.Dummy("k", integer=True)  # The level from which a flow comes.
+
+
+class TooLarge(NoClosedForm):
+    """Other values of the parameters would be no smaller."""
 
 
 class Support(NamedTuple):
@@ -118,7 +123,15 @@ class ChainLayout:
         """As a user writes it, with labels. Without a level, the other coordinates alone."""
         pairs = zip(self.rules.vocabulary.coordinates, phase, strict=False)
         entries = [label(x.labels[value]) if x.labels else sp.Integer(value) for x, value in pairs]
-        return *entries[: self.axis], *([] if level is None else [level]), *entries[self.axis + 1 :]
+        return *entries[: self.axis], *([] if level is None else [self.written(level)]), *entries[self.axis + 1 :]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Those of the levels, in a chain whose coordinates all have labels."""
+        return self.rules.coordinates[self.axis].labels
+
+    def written(self, level: sp.Expr) -> sp.Expr:
+        return label(self.labels[level]) if self.labels else level
 
     def jumps(self, phase: Phase, level: sp.Expr, sign: Sign) -> tuple[Jump, ...]:
         found: dict[Jump, sp.Expr] = defaultdict(int)

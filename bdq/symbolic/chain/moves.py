@@ -15,14 +15,13 @@ from bdq.core.errors import NoClosedForm, UndefinedError
 from bdq.core.parameters import Values
 from bdq.core.rules import Rules
 from bdq.laws.jumps import Jump, Phase, Sign, Undecided
-from bdq.symbolic.chain.layout import MAX_PHASES, ChainLayout
+from bdq.symbolic.chain.layout import MAX_PASSED, ChainLayout
 from bdq.symbolic.chain.order import Order, stretches
 from bdq.symbolic.regions import sign_of
 from bdq.symbols import n
 
 Levels = tuple[sp.Expr, sp.Expr]  # The first and the last of a range of levels.
 
-_MAX_PHASES = 4 * MAX_PHASES  # Those that the chain only passes through count here too.
 _SHORT = 6  # A range of so many levels is searched level by level, without loops.
 _MAX_SEARCHED = 3000  # Pairs of a phase and a height, in the search for the loops of one class of phases.
 _ABOVE = sp.Dummy("m", positive=True)  # How far a level lies above the first one of its range.
@@ -172,8 +171,8 @@ class Moves:
             phase = pending.pop()
             if phase in self.stretches:
                 continue
-            if len(self.stretches) == _MAX_PHASES:
-                raise NoClosedForm(f"The chain passes through more than {_MAX_PHASES} phases.")
+            if len(self.stretches) == MAX_PASSED:
+                raise NoClosedForm(f"The chain passes through more than {MAX_PASSED} phases.")
             self.stretches[phase] = list(self._stretches(phase))
             pending += [jump.phases[0] for stretch in self.stretches[phase] for jump in stretch.jumps]
 
@@ -255,9 +254,10 @@ def _is_short(levels: Levels) -> bool:
 
 
 def _cycles(root: Phase, moves: list[Move]) -> list[list[Move]]:
-    """Paths from a phase back to it, by breadth-first search: each that rises, or falls, less than the earlier ones.
+    """Paths from a phase back to it, by breadth-first search. A path that is missed can only cost a proof.
 
-    Of those whose height is a symbol, the first two are kept. A path that is missed can only cost a proof.
+    One is kept if it rises, or falls, half as much as the earlier ones, or lowers the common divisor of their heights.
+    Of those whose height is a symbol, the first two are kept.
     """
     outgoing = defaultdict(list)
     for move in moves:
@@ -265,7 +265,7 @@ def _cycles(root: Phase, moves: list[Move]) -> list[list[Move]]:
     steps = [abs(x.step) for x in moves if x.step.is_Integer]
     highest = 2 * len(outgoing) * max(steps, default=0)
     least = {1: sp.oo, -1: sp.oo}
-    symbolic = 0
+    divisor = symbolic = 0
     cycles = []
     seen = {(root, sp.S.Zero)}
     queue: deque[tuple[Phase, sp.Expr, list[Move]]] = deque([(root, sp.S.Zero, [])])
@@ -283,7 +283,8 @@ def _cycles(root: Phase, moves: list[Move]) -> list[list[Move]]:
             if not reached.is_Integer:
                 symbolic += 1
                 cycles.append([*path, move])
-            elif abs(reached) < least[side := int(sp.sign(reached))]:
-                least[side] = abs(reached)
+            elif 2 * abs(reached) <= least[side := int(sp.sign(reached))] or reached % divisor:
+                least[side] = min(abs(reached), least[side])
+                divisor = math.gcd(divisor, reached)
                 cycles.append([*path, move])
     return cycles

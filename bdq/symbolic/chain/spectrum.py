@@ -23,10 +23,12 @@ from bdq.symbolic.chain.algebra import BITS, MAX_DEGREE, Algebra, Linear, Relati
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.linear_rates import Jumps, Shape
 from bdq.symbolic.chain.sequences import ONE, ZERO, RecurrentSequence, Sequences, quadratic_roots
+from bdq.symbolic.factored import TooLong
 from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 _LETTERS = ("r", "sigma", "omega", "zeta", "y", "w", "u", "v", "eta", "chi", "psi", *(f"x{k}x" for k in range(99)))
+_LONGEST_JUMP = 120  # Levels. Its polynomial has that degree.
 MAX_NAMED = 3  # Roots of one polynomial, on the side of the circle that has fewer.
 
 
@@ -167,6 +169,8 @@ class Spectrum:
     @cached_property
     def _determinants(self) -> list[Counter[sp.Expr]]:
         """The irreducible factors for each class of phases, with their powers."""
+        if any(x.step.is_Integer and abs(x.step) > _LONGEST_JUMP for own in self.jumps.values() for x in own):
+            raise TooLong
         plain, matrix, found = Algebra(self.algebra.point), matrix_of(self.jumps, X), []
         plain.budget = self.algebra.budget
         for own in classes_of(self.jumps):

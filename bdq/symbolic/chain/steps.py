@@ -1,4 +1,4 @@
-"""The steps of a chain's derivation, or of the numerical method where it has no closed form."""
+"""The steps of a chain's derivation, or of the numerical method where bdq finds no closed form."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -51,7 +51,11 @@ def _balance_by_rules(rules: Rules) -> Step:
 
 
 def _balance(equations: Equations, scope: Scope) -> Iterator[Step]:
-    rules, lines = equations.rules, tuple(equations.balance())
+    rules = equations.rules
+    if equations.layout.labels:
+        yield _balance_by_rules(rules)
+        return
+    lines = tuple(equations.balance())
     if len(lines) > _MOST_LINES:
         with suppress(Undecided):
             yield _balance_by_rules(rules)
@@ -59,7 +63,7 @@ def _balance(equations: Equations, scope: Scope) -> Iterator[Step]:
     step, level = _opening(rules), rules.symbols[equations.layout.axis]
     named = "" if level.name == "n" or not any(line.span for line in lines) else ". With {n} for the value of {level}"
     yield Step(step.title, f"{step.prose}{named}:", {**step.formulas, "n": n, "level": level}, lines)
-    thresholds = replace(scope, region=equations.layout.order.region).on_thresholds
+    thresholds = replace(scope, region=scope.region.also(*equations.layout.order.region.gaps)).on_thresholds
     if thresholds is not sp.true:
         yield Step("", "These are the equations for {thresholds}.", {"thresholds": thresholds})
 
@@ -77,7 +81,7 @@ def _stability(structure: Structure) -> Iterator[Step]:
         return
     formulas: dict[str, sp.Basic] = {"condition": condition}
     if condition is sp.true:
-        prose = "From high levels the chain comes down for all values of the parameters, so it has a steady state."
+        prose = "From high levels the chain comes down whatever its rates are, so it has a steady state."
     elif drifts := structure.drifts():
         prose = "At high levels, the level rises at the mean rate {up} and falls at the mean rate {down}. "
         prose += "These means are over the stationary law of the phases there. " * (len(structure.tail) > 1)
@@ -113,16 +117,23 @@ def _known(result: Checked | None, name: str, *args: sp.Expr) -> list[sp.Expr]:
     return []
 
 
+def _frequencies(rules: Rules, result: Checked | None) -> list[Line]:
+    names = map(label, dict.fromkeys(rule.name for rule in rules.rules if rule.name))
+    return [Line((quantity("rate", name), *found)) for name in names if (found := _known(result, "rate", name))]
+
+
 def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
+    if rules.customers == 0:  # Nothing is counted, so only the rules have measures.
+        if lines := _frequencies(rules, result):
+            yield Step("Measures", "The named transitions happen at the mean rates", {}, tuple(lines))
+        return
+    loss = ["loss"] if rules.blocked and rules.level is None else []
     lines = [
-        Line((quantity(name, *args), *found))
-        for name, *args in (
-            *((name,) for name in ("p0", "Ls", "Lq", "var", "utilization", "lam_eff")),
-            *([("loss",)] if rules.blocked and rules.level is None else []),
-            *(("rate", label(name)) for name in dict.fromkeys(rule.name for rule in rules.rules if rule.name)),
-        )
-        if (found := _known(result, name, *args))
+        Line((quantity(name), *found))
+        for name in ("p0", "Ls", "Lq", "var", "utilization", "lam_eff", *loss)
+        if (found := _known(result, name))
     ]
+    lines += _frequencies(rules, result)
     prose = "{Ls} and {Lq} are the mean numbers in the system and in the queue, "
     prose += "{utilization} is the busy share of the servers, "
     prose += "and {throughput} is the mean rate at which transitions add customers."
@@ -226,8 +237,8 @@ _METHODS = {
 }
 
 
-def _solved(stationary: Stationary, result: Checked) -> Iterator[Step]:
-    structure, rules = stationary.structure, stationary.structure.rules
+def _solved(structure: Structure, stationary: Stationary, result: Checked) -> Iterator[Step]:
+    rules = structure.rules
     equations = Equations(structure)
     generating: tuple[Line, ...] = ()
     yield from _balance(equations, stationary.scope)
@@ -247,7 +258,9 @@ def _solved(stationary: Stationary, result: Checked) -> Iterator[Step]:
         yield Step("Boundary probabilities", prose, {}, tuple(lines))
     yield from _law(equations, result)
     if (assumptions := stationary.scope.on_thresholds & stationary.scope.on_rates) is not sp.true:
-        prose = "It solves the chain's balance equations wherever {assumptions}. All results are for these values."
+        prose = (
+            "This law solves the chain's balance equations wherever {assumptions}. All results are for these values."
+        )
         yield Step("", prose, {"assumptions": assumptions})
     if stationary.kind:
         phases = [y for y in equations.layout.ranges if equations.layout.state(y)][: _MOST_PHASES // 2 + 1]
@@ -263,7 +276,8 @@ def _law(equations: Equations, result: Checked) -> Iterator[Step]:
     ranges, lines = equations.layout.ranges, []
     for phase, (low, high) in ranges.items() if len(ranges) <= _MOST_PHASES else ():
         count = sp.expand(high - low + 1)
-        for level in (low + k for k in range(count)) if count.is_Integer and count * len(ranges) <= 16 else [n]:
+        is_listed = equations.layout.labels or (count.is_Integer and count * len(ranges) <= 16)
+        for level in (low + k for k in range(count)) if is_listed else [n]:
             state = equations.pi(phase, level)
             for found in _known(result, "state", *state.args[1:]):
                 lines.append(Line((state, _within(found, low, high)), (low, high) if level == n else None))
@@ -283,8 +297,11 @@ def _within(formula: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     return sp.Piecewise(*pairs)
 
 
-def solved_steps(stationary: Stationary, result: Checked) -> Iterator[Step]:
-    """A long value of a hypergeometric function is named like a root."""
+def solved_steps(structure: Structure, stationary: Stationary, result: Checked) -> Iterator[Step]:
+    """The ``structure`` is the one before the law was fitted, which takes the least for granted about thresholds.
+
+    A long value of a hypergeometric function is named like a root.
+    """
     names: dict[sp.Expr, sp.Expr] = {}
 
     @cache
@@ -300,7 +317,7 @@ def solved_steps(stationary: Stationary, result: Checked) -> Iterator[Step]:
         return formula.xreplace(names)
 
     with stationary.structure.refusing():
-        yield from _named_roots(_solved(stationary, abridged), stationary)
+        yield from _named_roots(_solved(structure, stationary, abridged), stationary)
 
 
 def _block(step: int) -> sp.Symbol:
@@ -356,7 +373,7 @@ def numeric_steps(structure: Structure, scope: Scope) -> Iterator[Step]:
     with structure.refusing():
         equations = Equations(structure)
         yield from _balance(equations, scope)
-        yield from _blocks(equations)
+        yield from () if equations.layout.labels else _blocks(equations)
         with suppress(NoClosedForm):
             yield from _stability(structure)
         yield _method(structure)

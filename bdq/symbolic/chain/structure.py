@@ -26,6 +26,7 @@ from bdq.symbolic.chain.layout import (
     ChainLayout,
     Support,
     Survey,
+    TooLarge,
     axis_of,
     instances,
     ranges_of,
@@ -99,6 +100,8 @@ class Structure:
             for point in self.valid.points(instance, 4):
                 try:
                     return point, survey(point)
+                except TooLarge as error:
+                    raise NoClosedForm(f"{error} Use solve().") from None
                 except Error as error:
                     failure = failure or error
         is_certain = not self.rules.parameters or any(rule.rate.is_negative for rule in self.rules.rules)
@@ -262,6 +265,8 @@ class Structure:
     @cached_property
     def stable(self) -> Domain:
         """Where the drift alone shows the chain to be stable."""
+        if self.stability.sufficient is sp.false:
+            _ = self.condition  # If there is none, its refusal says why.
         domain = self.scope.domain
         for margin in self.stability.margins:
             domain = domain.where_positive(margin)

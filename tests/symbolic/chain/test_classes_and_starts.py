@@ -71,6 +71,12 @@ def test_a_start_that_does_not_matter_costs_no_formula():
     assert (started.Lq, started.assumptions) == (plain.Lq, plain.assumptions)
 
 
+def test_a_long_jump_up_from_a_high_start():
+    """M^X/M/1 with batches of 3 has L = 2·load/(1 - load)."""
+    formulas = Chain("state n in 0..\nstart 5\nn -> n+3 at lam\nn -> n-1 at mu").derive()
+    assert_close(value_of(formulas.Ls, lam=1, mu=6), 2)
+
+
 def test_a_busy_period_is_not_that_of_another_class():
     with pytest.raises(bdq.NoClosedForm):
         _ = Chain(TWO_CLASSES).busy_period().derive().mean

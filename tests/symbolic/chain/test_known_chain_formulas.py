@@ -241,6 +241,10 @@ def test_a_birth_death_chain_may_count_down():
     [
         (catalog["Retrials, c servers"], {}, r"depend on c. Give derive\(c=...\)"),
         (catalog["Retrials, c servers"], {"c": 4}, "neither to a product form .* Use solve"),
+        (catalog["(s, S) inventory"], {"s": 3, "S": 12}, r"finds no factors. Values may help, as in derive\(beta="),
+        (Chain(f"{catalog['Set-up']}\n(n, on) -> (0, off) at max(a, b)"), {}, r"derive\(a=..., b=...\)"),
+        (Chain("state n in 0..\nn -> n+10^5 at lam\nn -> n-1 at mu"), {}, "a jump of more than 2,000 levels"),
+        (catalog["Retrials, c servers"], {"c": 10**4}, "phases or more"),
         (catalog["Breakdowns"].transient(), {}, "if a Chain is a birth-death process, or has a few states"),
     ],
 )
@@ -262,6 +266,30 @@ def test_the_steps_of_a_vacation_queue():
     assert "(lam + theta)*state(n, away) = lam*state(n - 1, away)   (n >= 1)" in steps
     assert "partial_pgf(z, away) = mu*state(1, busy) + theta*state(0, away)" in steps
     assert "state(0, away) = theta*(mu - lam)/(mu*(lam + theta))" in steps
+
+
+def test_the_steps_count_the_zeros_that_have_no_weight():
+    """The block for a move up has the rank 4, and so many zeros lie inside the disc."""
+    steps = str(catalog["(s, S) inventory"].derive(s=1, S=4).steps())
+    assert "Inside the disc lie lam/mu, and 3 more zeros" in steps
+
+
+def test_the_steps_say_for_which_thresholds_they_hold():
+    steps = str(Chain("state n in 0..\nn -> n+2 at lam\nn -> n-2 at mu if n >= N").derive().steps())
+    assert "wherever Mod(N, 2) == 0" in steps
+
+
+def test_the_steps_of_a_chain_with_labels_only():
+    steps = str(Chain("state s in {up, down}\nfail: up -> down at a\ndown -> up at b").derive().steps())
+    assert "state(up) = b/(a + b)" in steps and "rate(fail) = a*b/(a + b)" in steps and "Ls" not in steps
+
+
+def test_slow_service_with_reneging_has_its_generating_function():
+    chain = Chain(f"{catalog['Working vacations']}\n(n, slow) -> (n-1, slow) at n*xi")
+    point = {"lam": 1, "mu": 3, "nu": F(1, 2), "theta": F(2, 3), "xi": F(4, 5)}
+    assert_close(
+        chain.derive().evaluate(**point).partial_pgf(0.5, "slow"), chain.solve(**point).partial_pgf(0.5, "slow")
+    )
 
 
 def test_the_audit_finds_the_slip_in_an_exercise_on_unequal_servers():

@@ -98,7 +98,16 @@ def test_a_law_says_where_it_holds_if_the_condition_is_not_known():
         (1, 1) -> (0, 0)   at mu
     """).derive()
     assert formulas.assumptions == (lam < mu) & (symbol("a") < symbol("b"))
-    assert "assuming" in str(formulas) and "stable if" not in str(formulas)
+    shown = formulas._text(("Ls",))
+    assert "assuming" in shown and "stable if" not in shown
+
+
+def test_a_chain_runs_off_for_any_values_only_if_it_does_for_all_thresholds():
+    with pytest.raises(bdq.UnstableError):
+        Chain("state n in 0..\nstart N+1\nn -> n+1 at lam\nn -> 0 at mu if n == N").derive()
+    stopped = Chain("state n in 0..\nn -> n+3 at lam if n != N\nn -> 0 at mu if n <= 2")  # It stops at a multiple of 3.
+    with pytest.raises(bdq.NoClosedForm, match=r"no steady state where .*Mod\(N, 3\)"):
+        _ = stopped.derive().condition
 
 
 def test_a_wrong_condition_is_seen(monkeypatch):
