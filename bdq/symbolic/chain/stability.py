@@ -8,8 +8,9 @@ chain*, whose rates are constant. Three results are used, and no condition is gi
    function of its jumps, and the times between them grow at most like a power of n. This is Neuts's (1981) condition
    where the rates are constant.
 2. If it drifts up in a class from which neither a reset nor another class can be reached, the chain escapes.
-3. If the drift of such a class is 0, the terms in 1/n decide (Lamperti, 1963). With the drift c/n and the variance σ²
-   of the level, and with times between jumps of the order n^k, the probabilities fall like n^(2c/σ² + k).
+3. If the drift of such a class is 0, the terms in 1/n decide: Lamperti's criterion, which Lo and Wade (2015) give
+   for chains with phases. With the drift c/n and the variance σ² of the level, and with times between jumps of the
+   order n^k, the probabilities fall like n^(2c/σ² + k).
 """
 
 from collections import defaultdict
