@@ -23,21 +23,21 @@ if TYPE_CHECKING:
     from bdq.laws.neuts import NProcess
     from bdq.laws.phases import HyperExponential, PhaseType
     from bdq.models.base import Model
-    from bdq.models.birth_death import BirthDeath
+    from bdq.models.birth_death.model import BirthDeath
     from bdq.models.catalog import catalog
-    from bdq.models.chain import Chain
-    from bdq.models.queue import Queue
+    from bdq.models.chain.model import Chain
+    from bdq.models.queue.model import Queue
     from bdq.results.formulas import Formulas
     from bdq.results.simulation import Estimate, Simulation
     from bdq.results.solution import Solution
-    from bdq.study.audit import check
-    from bdq.study.compare import compare
-    from bdq.study.decisions import optimize, vacation_cost
-    from bdq.study.ranges import Between
-    from bdq.study.report import report
-    from bdq.study.search import find
-    from bdq.study.table import table
-    from bdq.study.typeset import latex
+    from bdq.study.audit.check import check
+    from bdq.study.report.chapter import report
+    from bdq.study.report.typeset import latex
+    from bdq.study.search.find import find
+    from bdq.study.search.optimize import optimize, vacation_cost
+    from bdq.study.tables.compare import compare
+    from bdq.study.tables.ranges import Between
+    from bdq.study.tables.table import table
 
 __version__ = "0.1.0"
 
@@ -62,21 +62,21 @@ _HOMES = {
     "laws.neuts": "NProcess",
     "laws.phases": "HyperExponential PhaseType",
     "models.base": "Model",
-    "models.birth_death": "BirthDeath",
+    "models.birth_death.model": "BirthDeath",
     "models.catalog": "catalog",
-    "models.chain": "Chain",
-    "models.queue": "Queue",
+    "models.chain.model": "Chain",
+    "models.queue.model": "Queue",
     "results.formulas": "Formulas",
     "results.simulation": "Estimate Simulation",
     "results.solution": "Solution",
-    "study.audit": "check",
-    "study.compare": "compare",
-    "study.decisions": "optimize vacation_cost",
-    "study.ranges": "Between",
-    "study.report": "report",
-    "study.search": "find",
-    "study.table": "table",
-    "study.typeset": "latex",
+    "study.audit.check": "check",
+    "study.tables.compare": "compare",
+    "study.search.optimize": "optimize vacation_cost",
+    "study.tables.ranges": "Between",
+    "study.report.chapter": "report",
+    "study.search.find": "find",
+    "study.tables.table": "table",
+    "study.report.typeset": "latex",
 }
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import bdq
 from bdq.cli import main
-from bdq.core import measures, parser
+from bdq.core import measures
+from bdq.core.parsing import parser
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

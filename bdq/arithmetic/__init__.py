@@ -1,3 +1,4 @@
 """Types of number, precision, underflow, the evaluation of formulas, and series with bounds."""
 
-from bdq.arithmetic import ground_types, sums  # noqa: F401  (they extend sympify and the evaluator)
+from bdq.arithmetic.numbers import ground_types  # noqa: F401 (it extends sympify)
+from bdq.arithmetic.series import sums  # noqa: F401 (it extends the evaluator)

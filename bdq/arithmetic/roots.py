@@ -8,11 +8,11 @@ import sympy as sp
 from gmpy2 import mpq
 from sympy.core.symbol import Str
 
-from bdq.arithmetic.agreement import fixed_point
-from bdq.arithmetic.arrays import scalar, scalars
-from bdq.arithmetic.evaluate import EXTENSIONS, Approximate, Node, apply, compiled, evaluate, leaves
-from bdq.arithmetic.precision import Real, context, portable, real, working
-from bdq.arithmetic.sums import evalf_of, numbers_in
+from bdq.arithmetic.evaluation.evaluate import EXTENSIONS, Approximate, Node, apply, compiled, evaluate, leaves
+from bdq.arithmetic.numbers.agreement import fixed_point
+from bdq.arithmetic.numbers.arrays import scalar, scalars
+from bdq.arithmetic.numbers.precision import Real, context, portable, real, working
+from bdq.arithmetic.series.sums import evalf_of, numbers_in
 from bdq.core.errors import Error
 
 

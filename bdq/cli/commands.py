@@ -20,18 +20,18 @@ from bdq.cli.options import (
     with_model,
 )
 from bdq.core.errors import Error, ModelError
+from bdq.core.parsing.tokens import canonical
 from bdq.core.progress import busy
-from bdq.core.tokens import canonical
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.printing import to_text
 from bdq.models.base import Model
-from bdq.models.birth_death import BirthDeath
+from bdq.models.birth_death.model import BirthDeath
 from bdq.models.catalog import catalog
-from bdq.study.audit import check
-from bdq.study.conventions import CONVENTIONS
-from bdq.study.report import report
-from bdq.study.table import table
-from bdq.study.typeset import latex
+from bdq.study.audit.check import check
+from bdq.study.audit.conventions import CONVENTIONS
+from bdq.study.report.chapter import report
+from bdq.study.report.typeset import latex
+from bdq.study.tables.table import table
 
 Texts = tuple[str, ...]  # The values of an option that may be repeated.
 _FORMATS = {".tex": "latex", ".csv": "csv", ".md": "markdown"}

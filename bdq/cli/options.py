@@ -10,13 +10,13 @@ import click
 
 from bdq.core.errors import ModelError, warn
 from bdq.core.parameters import number
-from bdq.core.tokens import split_outside
+from bdq.core.parsing.tokens import split_outside
 from bdq.export.text import deliver_text
 from bdq.export.writing import protect_inputs
-from bdq.models.birth_death import BirthDeath
+from bdq.models.birth_death.model import BirthDeath
 from bdq.models.catalog import catalog
-from bdq.models.chain import Chain
-from bdq.study.points import MAX_POINTS
+from bdq.models.chain.model import Chain
+from bdq.study.tables.points import MAX_POINTS
 
 Command = Callable[..., None]
 

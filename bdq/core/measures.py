@@ -11,7 +11,7 @@ from typing import Any, Generic, Protocol, TypeVar, overload
 import numpy as np
 
 from bdq.core.errors import ModelError, quoted
-from bdq.core.tokens import canonical
+from bdq.core.parsing.tokens import canonical
 
 V = TypeVar("V")
 _OF_STATE = ("state", "chain", "end")

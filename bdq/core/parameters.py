@@ -13,8 +13,8 @@ import sympy as sp
 
 from bdq.core.errors import ModelError, UnstableError, nearest, quoted
 from bdq.core.expressions import Callback, Called, from_decimal, symbol
-from bdq.core.parser import Parser
-from bdq.core.tokens import canonical
+from bdq.core.parsing.parser import Parser
+from bdq.core.parsing.tokens import canonical
 from bdq.symbols import lam, mu, n, rho
 
 Values = dict[sp.Symbol, sp.Expr]

@@ -10,15 +10,25 @@ import sympy as sp
 from bdq.core.errors import ModelError, nearest, quoted
 from bdq.core.expressions import substitute, symbol
 from bdq.core.parameters import Values, formula, is_list
-from bdq.core.parser import Parser, indicator
-from bdq.core.tokens import Token, canonical, underline
+from bdq.core.parsing.parser import Parser, indicator
+from bdq.core.parsing.tokens import Token, canonical, underline
 from bdq.symbols import n
+
+Tests = tuple[sp.Basic, ...]  # All must hold. A later one need make sense only where the earlier ones hold.
 
 
 class Variable(sp.Symbol):
     """A coordinate, or the index of a rule."""
 
     __slots__ = ()
+
+
+class Index(NamedTuple):
+    """The index of a rule or of a sum, with its first and its last value."""
+
+    symbol: Variable
+    low: sp.Expr
+    high: sp.Expr
 
 
 class Label(sp.Symbol):

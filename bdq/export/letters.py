@@ -4,7 +4,7 @@ import re
 import unicodedata
 from itertools import groupby
 
-from bdq.core.tokens import GREEK
+from bdq.core.parsing.tokens import GREEK
 
 
 def _commands(listing: str) -> dict[str, str]:

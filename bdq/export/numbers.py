@@ -8,7 +8,7 @@ from typing import Any
 import gmpy2
 import mpmath
 
-from bdq.arithmetic.zeros import NearZero
+from bdq.arithmetic.numbers.zeros import NearZero
 from bdq.core.errors import ModelError, PrecisionError, quoted
 
 MAX_PRINTED = 10_000

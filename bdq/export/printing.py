@@ -10,8 +10,8 @@ from sympy.printing.str import StrPrinter
 
 from bdq.arithmetic.roots import FixedPoint, Radical, Root
 from bdq.core.parameters import show
+from bdq.core.parsing.tokens import GREEK, canonical
 from bdq.core.states import Variable
-from bdq.core.tokens import GREEK, canonical
 from bdq.export.text import latex_text
 from bdq.symbols import lam, mu, n
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, leaves
+from bdq.arithmetic.evaluation.evaluate import evaluate, leaves
 from bdq.arithmetic.roots import FixedPoint, IndexedRoot, Radical, Root
 from bdq.core.parameters import Values
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from bdq.core.errors import Error, UnknownKeyError, nearest, quoted
 from bdq.core.frozen import Frozen
+from bdq.core.parsing.tokens import GREEK
 from bdq.core.progress import busy
-from bdq.core.tokens import GREEK
 from bdq.export.grid import Grid
 from bdq.export.numbers import Rounding
 from bdq.export.printing import Names

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bdq.arithmetic.arrays import Array, runs_of
+from bdq.arithmetic.numbers.arrays import Array, runs_of
 from bdq.laws.levels import Levels
 
 Count = Callable[[int, int], int]

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate
-from bdq.arithmetic.precision import ZERO_BITS
+from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.arithmetic.numbers.precision import ZERO_BITS
 from bdq.core.errors import Error, ModelError
 from bdq.core.expressions import Called, substitute
 from bdq.core.frozen import Frozen

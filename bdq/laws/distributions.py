@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.instants import as_fraction, is_before
+from bdq.arithmetic.evaluation.instants import as_fraction, is_before
 from bdq.core.errors import ModelError, quoted
 from bdq.core.parameters import check_whole, number, show
 from bdq.laws.described import Described, Names, check_positive, entry, part_text, public

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.pieces import cuts_of, smooth, spans
+from bdq.arithmetic.bounds.pieces import cuts_of, smooth, spans
 from bdq.core.branches import as_piecewise
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.expressions import Called

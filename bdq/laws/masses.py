@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from bdq.arithmetic.arrays import SCALARS, Numbers, scalars
+from bdq.arithmetic.numbers.arrays import SCALARS, Numbers, scalars
 
 Array = np.ndarray
 Density = Callable[[Array], Array]

@@ -8,7 +8,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.errors import ModelError
-from bdq.core.tokens import split_outside
+from bdq.core.parsing.tokens import split_outside
 from bdq.laws.described import entry
 
 Vector = tuple[sp.Expr, ...]

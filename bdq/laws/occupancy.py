@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bdq.arithmetic.arrays import Array
+from bdq.arithmetic.numbers.arrays import Array
 from bdq.core.definitions import SteadyState, ratio
 from bdq.laws.admission import Admitting, Count
 from bdq.laws.levels import Levels

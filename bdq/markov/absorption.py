@@ -11,9 +11,9 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar
-from bdq.arithmetic.exact import exact
-from bdq.arithmetic.precision import FLOAT_BITS
+from bdq.arithmetic.evaluation.exact import exact
+from bdq.arithmetic.numbers.arrays import Scalar
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.markov.random_time import RandomTime
 from bdq.markov.state_reduction import Resolvent
 from bdq.markov.truncation import Truncation, Truncations

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp, runs_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, ldexp, runs_of
 from bdq.markov.gth import fundamental_matrix, stationary
 
 Blocks = tuple[Array, Array, Array]  # The rates to the group below, within the group, and to the one above.

@@ -5,7 +5,7 @@ from typing import Any
 
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Scalar
+from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.core.errors import PrecisionError
 
 MAX_STATES = 1_000_000

@@ -11,7 +11,7 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Scalar
+from bdq.arithmetic.numbers.arrays import Array, Scalar
 from bdq.core.errors import PrecisionError
 
 Image = Callable[[Array, Scalar], Array]

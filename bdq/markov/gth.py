@@ -7,7 +7,7 @@ States are eliminated in the order of the rows.
 
 import numpy as np
 
-from bdq.arithmetic.arrays import Array
+from bdq.arithmetic.numbers.arrays import Array
 
 
 class Closed(Exception):

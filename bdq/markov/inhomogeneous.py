@@ -18,10 +18,10 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.compensated import for_steps
-from bdq.arithmetic.taylor import GUARD, Polynomial, Singular, expanded, size_of
-from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
+from bdq.arithmetic.evaluation.taylor import GUARD, Polynomial, Singular, expanded, size_of
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.compensated import for_steps
+from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError
 from bdq.core.progress import progress
 from bdq.markov.uniformization import MAX_SECONDS, SCALE

@@ -5,12 +5,12 @@ from typing import Any
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar
-from bdq.arithmetic.evaluate import evaluate
-from bdq.arithmetic.means import mean_from
-from bdq.arithmetic.precision import Real, working
+from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.arithmetic.numbers.arrays import Scalar
+from bdq.arithmetic.numbers.precision import Real, working
+from bdq.arithmetic.series.means import mean_from
 from bdq.core.definitions import Solver
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
 from bdq.markov.finite_chain import FiniteChain
 from bdq.markov.state_reduction import Resolvent
 

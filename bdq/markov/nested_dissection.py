@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdq.arithmetic.arrays import Array, Numbers
-from bdq.arithmetic.balls import Imprecise
+from bdq.arithmetic.numbers.arrays import Array, Numbers
+from bdq.arithmetic.numbers.balls import Imprecise
 from bdq.core.errors import PrecisionError
 from bdq.core.progress import progress
 from bdq.markov import gth

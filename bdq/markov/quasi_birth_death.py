@@ -6,8 +6,8 @@ grow like the logarithm of the longest excursions. Each inverse comes from `gth`
 
 import numpy as np
 
-from bdq.arithmetic.arrays import Array, Numbers, ldexp
-from bdq.arithmetic.balls import Imprecise
+from bdq.arithmetic.numbers.arrays import Array, Numbers, ldexp
+from bdq.arithmetic.numbers.balls import Imprecise
 from bdq.markov import gth
 
 STEP_ERROR = 16  # The rounding errors that one factor R brings.

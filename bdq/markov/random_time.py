@@ -7,10 +7,10 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.evaluate import evaluate
-from bdq.arithmetic.exact import exact, variance
-from bdq.arithmetic.precision import FLOAT_BITS, Real, real
+from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.arithmetic.evaluation.exact import exact, variance
+from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real, real
 from bdq.core.definitions import Solver, no_variation
 from bdq.core.errors import PrecisionError
 

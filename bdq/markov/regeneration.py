@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar
-from bdq.arithmetic.balls import Imprecise, underflow_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, scalar
+from bdq.arithmetic.numbers.balls import Imprecise, underflow_of
 from bdq.markov.nested_dissection import Dissection, FundamentalMatrix
 
 _QUICK = 2.0**40  # A reference that is reached within so many of the shortest stays is good enough.

@@ -10,7 +10,7 @@ from itertools import groupby
 
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Scalar
+from bdq.arithmetic.numbers.arrays import Array, Scalar
 from bdq.core.progress import progress
 from bdq.markov import gth
 from bdq.markov.finite_chain import FiniteChain

@@ -14,14 +14,14 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.exact import by_parity, exact
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.means import mean_from
-from bdq.arithmetic.precision import FLOAT_BITS, Real, real
-from bdq.arithmetic.underflow import NEGLIGIBLE_BITS, SMALLEST
+from bdq.arithmetic.evaluation.exact import by_parity, exact
+from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real, real
+from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS, SMALLEST
+from bdq.arithmetic.series.means import mean_from
 from bdq.core.definitions import Solver
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
 from bdq.markov.truncation import Truncation, Truncations, Underflowed
 
 Law = dict[int, Scalar]

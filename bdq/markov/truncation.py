@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 from gmpy2 import mpq
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Scalar, below_range, ldexp, scalars
-from bdq.arithmetic.precision import FLOAT_BITS
-from bdq.arithmetic.underflow import SMALLEST
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Scalar, below_range, ldexp, scalars
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
+from bdq.arithmetic.numbers.underflow import SMALLEST
 from bdq.markov.finite_chain import MAX_STATES, FiniteChain, too_many_states
 from bdq.markov.uniformization import FAINTEST, Evolution
 

@@ -15,10 +15,10 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.compensated import Compensated, for_steps
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array, Numbers, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.compensated import Compensated, for_steps
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError
 from bdq.core.progress import progress
 from bdq.markov.finite_chain import FiniteChain

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bdq.core.errors import UnknownKeyError, nearest, quoted
-from bdq.models.birth_death import BirthDeath
-from bdq.models.chain import Chain
-from bdq.models.chain_catalog import CHAINS
+from bdq.models.birth_death.model import BirthDeath
+from bdq.models.chain.catalog import CHAINS
+from bdq.models.chain.model import Chain
 
 _MANY = {"servers": "c"}
 _ENTRIES: dict[str, tuple[str, str, dict[str, Any]]] = {

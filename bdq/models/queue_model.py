@@ -9,13 +9,13 @@ from numpy.random import Generator
 
 from bdq.core.errors import PrecisionError, UnstableError
 from bdq.core.parameters import Values
-from bdq.core.rules import Rules
 from bdq.core.shared import Shared
 from bdq.models.base import Model
 from bdq.models.question import Question
 from bdq.models.times import CustomerTime, NumberPassage, ToTarget
 from bdq.models.transients import Transient, refuse_time
 from bdq.numeric.dynamics import Dynamics
+from bdq.rules.rules import Rules
 from bdq.simulation.sample import Run
 from bdq.simulation.steady import steady_sample
 from bdq.simulation.traces import Trace

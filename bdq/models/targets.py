@@ -5,15 +5,15 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.pieces import first_not_positive
+from bdq.arithmetic.bounds.pieces import first_not_positive
 from bdq.core.branches import as_piecewise
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, NoClosedForm
 from bdq.core.parameters import is_list
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
+from bdq.core.parsing.tokens import plain_relations, split_outside
 from bdq.core.states import Vocabulary, is_test
-from bdq.core.tokens import plain_relations, split_outside
-from bdq.symbolic.regions import Region
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbols import n
 
 

@@ -13,7 +13,7 @@ from bdq.core.parameters import Values, is_list, unstable_at
 from bdq.core.shared import Shared
 from bdq.core.states import parameters_in
 from bdq.export.printing import to_latex, to_text
-from bdq.models.descriptions import Asked
+from bdq.models.asked import Asked
 from bdq.models.question import Question, as_argument, whole
 from bdq.models.targets import condition_of, entries, is_condition, is_one_state, lapses, nearest_ends, symbolic_ends
 from bdq.results.protocol import Description

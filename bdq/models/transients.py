@@ -11,15 +11,15 @@ from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError
 from bdq.core.measures import TRANSIENT, transformed
 from bdq.core.parameters import Values, show
-from bdq.core.rules import Rules
 from bdq.core.shared import Shared
 from bdq.core.states import Vocabulary
 from bdq.export.equations import Equation
 from bdq.markov.laplace import Transformed
-from bdq.models.descriptions import Asked
+from bdq.models.asked import Asked
 from bdq.models.question import Question, as_argument, whole
 from bdq.numeric.chain.varying import varying_solver
 from bdq.results.protocol import Description, Solvable
+from bdq.rules.rules import Rules
 from bdq.simulation import runs
 from bdq.simulation.sample import Run
 from bdq.simulation.thinning import thinned_sample

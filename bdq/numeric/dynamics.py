@@ -8,8 +8,8 @@ from typing import Protocol, Self
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar
-from bdq.arithmetic.evaluate import holds
+from bdq.arithmetic.evaluation.evaluate import holds
+from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.core.definitions import Solver
 from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import ModelError

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, leaves
+from bdq.arithmetic.evaluation.evaluate import evaluate, leaves
 from bdq.core.errors import Error, NoClosedForm
 from bdq.core.progress import busy
 from bdq.results.formulas import Formulas

@@ -13,8 +13,8 @@ from sympy.core.relational import Relational
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.results.laurent import BINDING, is_void, limit
+from bdq.symbolic.algebra.tidy import shortest, size
 from bdq.symbolic.special import attempt
-from bdq.symbolic.tidy import shortest, size
 from bdq.symbols import lam, mu, rho
 
 _MAX_LIMIT = 3000  # The size of a formula whose limit is taken.

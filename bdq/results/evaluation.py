@@ -12,8 +12,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, holds, leaves
-from bdq.arithmetic.precision import CancellationError, Real, real
+from bdq.arithmetic.evaluation.evaluate import evaluate, holds, leaves
+from bdq.arithmetic.numbers.precision import CancellationError, Real, real
 from bdq.core.definitions import Solver
 from bdq.core.errors import Error, NoClosedForm, PrecisionError, UndefinedError, UnstableError
 from bdq.core.measures import OF_ANY_TIME

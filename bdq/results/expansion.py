@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, leaves
-from bdq.arithmetic.precision import real, working
+from bdq.arithmetic.evaluation.evaluate import evaluate, leaves
+from bdq.arithmetic.numbers.precision import real, working
 from bdq.arithmetic.roots import Radical, Root
 from bdq.core.errors import Error, ModelError, NoClosedForm, quoted
 from bdq.core.expressions import substitute

@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.arithmetic.roots import roots_in
-from bdq.arithmetic.sums import Sum
+from bdq.arithmetic.series.sums import Sum
 from bdq.core.errors import ModelError, NoClosedForm, UndefinedError, UnstableError, warn
 from bdq.core.expressions import substitute, symbol
 from bdq.core.measures import Measure
@@ -27,9 +27,9 @@ from bdq.results.result import Result
 from bdq.results.slope_formulas import slope_formula
 from bdq.results.verify import Verifier
 from bdq.results.worked import worked
+from bdq.symbolic.algebra.tidy import in_terms_of
 from bdq.symbolic.derivation import Derivation, Derived
 from bdq.symbolic.special import without_branches
-from bdq.symbolic.tidy import in_terms_of
 from bdq.symbols import lam, mu, rho, s, t, z
 
 

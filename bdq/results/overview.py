@@ -7,7 +7,7 @@ import sympy as sp
 from bdq.export.equations import Verbatim
 from bdq.export.printing import to_latex
 from bdq.results.query import Query
-from bdq.symbolic.tidy import READABLE, size
+from bdq.symbolic.algebra.tidy import READABLE, size
 from bdq.symbols import n
 
 Rows = list[tuple[Query, sp.Expr]]

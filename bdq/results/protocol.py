@@ -7,16 +7,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import sympy as sp
 from numpy.random import Generator
 
-from bdq.arithmetic.precision import FLOAT_BITS
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, NoClosedForm, nearest
 from bdq.core.expressions import fresh_name, symbol
 from bdq.core.frozen import Frozen
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values, complete_load, is_unlimited, read_values, require
+from bdq.core.parsing.tokens import canonical
 from bdq.core.shared import Shared
 from bdq.core.states import NUMBER, Vocabulary, put
-from bdq.core.tokens import canonical
 from bdq.export.equations import Equation, display
 from bdq.export.printing import Names
 from bdq.simulation.sample import Run

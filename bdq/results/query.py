@@ -8,10 +8,10 @@ import sympy as sp
 
 from bdq.core.errors import ModelError, UnknownMeasureError, nearest, quoted
 from bdq.core.expressions import substitute
-from bdq.core.latex_names import respelled
 from bdq.core.measures import OTHER_NAMES, Measure, home_of, notation
 from bdq.core.parameters import Values, accepted, check_whole, formula, is_unlimited, parameter_hint, show
-from bdq.core.parser import Access, Parser
+from bdq.core.parsing.latex_names import respelled
+from bdq.core.parsing.parser import Access, Parser
 from bdq.core.states import StateParser, parameters_in
 from bdq.export.printing import Names, to_latex
 from bdq.results.protocol import Solvable

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, leaves
-from bdq.arithmetic.precision import real
+from bdq.arithmetic.evaluation.evaluate import evaluate, leaves
+from bdq.arithmetic.numbers.precision import real
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError, quoted, warn
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values

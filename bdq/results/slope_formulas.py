@@ -6,9 +6,9 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, holds, leaves
-from bdq.arithmetic.precision import CancellationError, context
-from bdq.arithmetic.sums import Sum
+from bdq.arithmetic.evaluation.evaluate import evaluate, holds, leaves
+from bdq.arithmetic.numbers.precision import CancellationError, context
+from bdq.arithmetic.series.sums import Sum
 from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import substitute
 from bdq.core.parameters import LOAD, Values, at, complete_load, describe

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import sympy as sp
 
-from bdq.arithmetic.differences import derivative
-from bdq.arithmetic.evaluate import evaluate
-from bdq.arithmetic.precision import FLOAT_BITS, Real, context, portable
+from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.arithmetic.numbers.differences import derivative
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real, context, portable
 from bdq.core.errors import ModelError, PrecisionError, UnstableError
 from bdq.core.parameters import LOAD, Values, show
 from bdq.results.query import Slope

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.arrays import MACHINE_BITS
-from bdq.arithmetic.evaluate import evaluate_assuming_zeros, leaves
-from bdq.arithmetic.means import mean_from
-from bdq.arithmetic.precision import Real, bits_for, context, deliver, portable, real
+from bdq.arithmetic.evaluation.evaluate import evaluate_assuming_zeros, leaves
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS
+from bdq.arithmetic.numbers.precision import Real, bits_for, context, deliver, portable, real
+from bdq.arithmetic.series.means import mean_from
 from bdq.core.definitions import Solver
 from bdq.core.errors import PrecisionError, UndefinedError, warn
 from bdq.core.expressions import substitute
 from bdq.core.measures import Measure
 from bdq.core.parameters import Values
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
 from bdq.core.progress import busy
 from bdq.core.shared import Shared
 from bdq.export.numbers import Rounding

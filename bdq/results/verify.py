@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, holds, leaves
-from bdq.arithmetic.precision import CancellationError, Real, context, real, working
-from bdq.arithmetic.zeros import NearZero
+from bdq.arithmetic.evaluation.evaluate import evaluate, holds, leaves
+from bdq.arithmetic.numbers.precision import CancellationError, Real, context, real, working
+from bdq.arithmetic.numbers.zeros import NearZero
 from bdq.core.errors import Error, ModelError, NoClosedForm, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import substitute
 from bdq.core.measures import OF_ANY_TIME

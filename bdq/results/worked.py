@@ -7,12 +7,12 @@ from itertools import product
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import evaluate, leaves
-from bdq.arithmetic.precision import CancellationError, Real, context
+from bdq.arithmetic.evaluation.evaluate import evaluate, leaves
+from bdq.arithmetic.numbers.precision import CancellationError, Real, context
 from bdq.core.errors import ModelError, NoClosedForm, PrecisionError, UnstableError
 from bdq.core.measures import STEADY, Measure, notation
 from bdq.core.parameters import Values, describe
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
 from bdq.core.states import Vocabulary
 from bdq.export.glossary import with_glossary
 from bdq.export.printing import to_text

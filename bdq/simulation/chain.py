@@ -12,12 +12,11 @@ import sympy as sp
 from gmpy2 import mpq
 from numpy.random import Generator
 
-import bdq.arithmetic.sums  # noqa: F401 (it teaches `evaluate` sums)
-from bdq.arithmetic.evaluate import compiled, run
-from bdq.arithmetic.indexed import for_large_index
+from bdq.arithmetic.evaluation.evaluate import compiled, run
+from bdq.arithmetic.series.indexed import for_large_index
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.core.progress import progress
-from bdq.core.rules import Rule, Rules
+from bdq.rules.rules import Rule, Rules
 from bdq.simulation.intervals import spread
 from bdq.simulation.runs import Marked, Observed, bounded
 from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios, split

@@ -14,7 +14,7 @@ import sympy as sp
 from gmpy2 import mpq
 from numpy.random import Generator
 
-from bdq.arithmetic.instants import as_fraction
+from bdq.arithmetic.evaluation.instants import as_fraction
 from bdq.laws.described import leaves
 from bdq.laws.distributions import Law
 from bdq.laws.foreign import Scipy

@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 from numpy.random import Generator
 
-from bdq.arithmetic.evaluate import holds
+from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.core.progress import progress

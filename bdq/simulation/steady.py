@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from bdq.arithmetic.evaluate import Sequence
+from bdq.arithmetic.evaluation.evaluate import Sequence
 from bdq.core.errors import PrecisionError, UndefinedError
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
 from bdq.core.progress import progress
 from bdq.simulation.intervals import spread
 from bdq.simulation.sample import BATCHES, MAX_QUIET, PIECES, Kind, ratios, split

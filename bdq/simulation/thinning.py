@@ -10,8 +10,8 @@ import sympy as sp
 from gmpy2 import mpq
 from numpy.random import Generator
 
-from bdq.core.rules import Rule, Rules
-from bdq.laws.varying import Varying, varying
+from bdq.rules.rules import Rule, Rules
+from bdq.rules.varying import Varying, varying
 from bdq.simulation.chain import ChainSample, Walker, sample_at
 from bdq.symbols import t
 

@@ -8,10 +8,10 @@ import sympy as sp
 from bdq.core.definitions import no_variation
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
 from bdq.export.steps import Step
+from bdq.symbolic.algebra.tidy import Tidy, shortest, size
 from bdq.symbolic.means import mean_formula
-from bdq.symbolic.tidy import Tidy, shortest, size
 from bdq.symbols import lam, mu, rho
 
 Checked = Callable[..., sp.Expr]  # The checked formula of a measure, from its name and argument.

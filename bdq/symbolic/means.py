@@ -6,13 +6,13 @@ from itertools import product
 
 import sympy as sp
 
-from bdq.arithmetic.exponentials import by_base
-from bdq.arithmetic.means import combination, listed, pieces_of
-from bdq.arithmetic.periods import is_erratic
+from bdq.arithmetic.evaluation.periods import is_erratic
+from bdq.arithmetic.series.exponentials import by_base
+from bdq.arithmetic.series.means import combination, listed, pieces_of
 from bdq.core.branches import as_piecewise, conditions
 from bdq.core.errors import NoClosedForm, UndefinedError
 from bdq.core.expressions import fresh_index
-from bdq.symbolic.terms import WRITTEN_OUT
+from bdq.symbolic.algebra.terms import WRITTEN_OUT
 from bdq.symbols import n
 
 _MAX_COMPARISONS = 5

@@ -11,8 +11,8 @@ from bdq.core.errors import NoClosedForm, UndefinedError
 from bdq.core.parameters import Values
 from bdq.export.roots import defined
 from bdq.export.steps import Line, Step, quantity
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.derivation import Checked
-from bdq.symbolic.tidy import size
 from bdq.symbols import n, s, t
 
 LONGEST = 700  # Marks on paper. A longer formula tells a reader nothing.

@@ -15,16 +15,16 @@ from bdq.core.errors import ModelError, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.measures import OF_ANY_TIME
 from bdq.core.parameters import Values
-from bdq.core.parser import indicator
-from bdq.core.rules import ChainState, Index, Rules, Term, Terms
-from bdq.core.states import label
+from bdq.core.parsing.parser import indicator
+from bdq.core.states import Index, label
 from bdq.export.steps import Step
+from bdq.rules.rules import ChainState, Rules, Term, Terms
+from bdq.symbolic.algebra.inversion import S, coincidences, inverse_laplace, with_symbols
+from bdq.symbolic.algebra.poles import can_vanish
+from bdq.symbolic.algebra.tidy import Tidy, shortest
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, check_order, infinite_mean, no_quantile
 from bdq.symbolic.draws import by_role, draws
-from bdq.symbolic.inversion import S, coincidences, inverse_laplace, with_symbols
-from bdq.symbolic.poles import can_vanish
 from bdq.symbolic.results import law_step, time_steps, with_roots
-from bdq.symbolic.tidy import Tidy, shortest
 from bdq.symbols import lam, mu, n, rho, s, t
 
 State = tuple[sp.Expr, ...]

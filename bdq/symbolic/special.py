@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import holds
+from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.core.parameters import Values
 from bdq.symbolic.derivation import Derived
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import bdq
 from bdq import BirthDeath, catalog
-from bdq.arithmetic.enclosure import enclosure
+from bdq.arithmetic.bounds.enclosure import enclosure
 from bdq.core.parameters import formula
 from bdq.symbols import n
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bdq
-from bdq.arithmetic.enclosure import enclosure, scaled_enclosure
-from bdq.arithmetic.evaluate import evaluate
+from bdq.arithmetic.bounds.enclosure import enclosure, scaled_enclosure
+from bdq.arithmetic.evaluation.evaluate import evaluate
 from bdq.symbols import n
 
 HALF_LOADED = {

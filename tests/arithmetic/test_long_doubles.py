@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bdq import BirthDeath, Deterministic, Poisson, Queue
-from bdq.arithmetic.arrays import scalars
-from bdq.arithmetic.compensated import Compensated, for_steps
+from bdq.arithmetic.numbers.arrays import scalars
+from bdq.arithmetic.numbers.compensated import Compensated, for_steps
 
 numbers = st.builds(lambda x, e: x * Fraction(2) ** e, st.fractions(-1, 1, max_denominator=10**9), st.integers(-70, 70))
 

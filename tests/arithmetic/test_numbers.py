@@ -9,8 +9,8 @@ from gmpy2 import mpfr
 from helpers import assert_close
 
 import bdq
-from bdq.arithmetic.arrays import Numbers, scalar, scalars
-from bdq.arithmetic.precision import FLOAT_BITS, real
+from bdq.arithmetic.numbers.arrays import Numbers, scalar, scalars
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, real
 
 
 @pytest.mark.parametrize("steps", [3 * 10**7, 3 * 10**12])

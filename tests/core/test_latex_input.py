@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import bdq
 from bdq.core.measures import QUEUE
 from bdq.core.parameters import formula
-from bdq.core.parser import Parser
-from bdq.core.tokens import split_outside
+from bdq.core.parsing.parser import Parser
+from bdq.core.parsing.tokens import split_outside
 from bdq.symbols import lam, mu, n, rho
 
 a, b, c, x, gamma, mu_1, mu_v, speed = sp.symbols("a b c x gamma mu_1 mu_v speed", positive=True)

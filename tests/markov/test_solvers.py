@@ -7,7 +7,7 @@ from helpers import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bdq.arithmetic.arrays import Numbers, scalars
+from bdq.arithmetic.numbers.arrays import Numbers, scalars
 from bdq.markov import gth, state_reduction
 from bdq.markov.cyclic_reduction import cyclic_reduction
 from bdq.markov.finite_chain import FiniteChain

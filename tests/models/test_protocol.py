@@ -7,9 +7,9 @@ import sympy as sp
 from gmpy2 import mpfr
 
 import bdq
-from bdq.arithmetic.arrays import scalars
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.precision import real
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import scalars
+from bdq.arithmetic.numbers.precision import real
 from bdq.core.definitions import Solver, SteadyState
 from bdq.core.ends import ENDLESS
 from bdq.core.measures import STEADY

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import bdq
 from bdq.cli import main
-from bdq.study.conventions import CONVENTIONS
+from bdq.study.audit.conventions import CONVENTIONS
 
 MM1, MMC, MMCK = (bdq.catalog[x] for x in ("MM1", "M/M/c", "M/M/c/K"))
 OTHERWISE = "right by another convention"

@@ -7,7 +7,7 @@ import pytest
 import bdq
 from bdq.core.expressions import symbol
 from bdq.export.diagram import laid_out
-from bdq.models.chain_diagram import Sketch
+from bdq.models.chain.diagram import Sketch
 from bdq.symbolic.chain.balance import Equations
 
 CHAINS = [name for name, model in bdq.catalog.items() if isinstance(model, bdq.Chain)]

@@ -18,7 +18,7 @@ from helpers import assert_close
 from queues import ARRIVALS
 
 import bdq
-from bdq.study import cells
+from bdq.study.tables import cells
 
 MM1K = {"chain": bdq.catalog["M/M/1/K"], "queue": bdq.Queue(bdq.Poisson("rho"), bdq.Gamma(1, 1), capacity="K")}
 SIZES = range(1, 13)

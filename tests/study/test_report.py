@@ -32,7 +32,7 @@ def test_a_false_step_is_withheld(monkeypatch):
 @needs_tex
 @pytest.mark.parametrize("name", [x for x in bdq.catalog if x not in ("M/M/1", "Erlang C", "BV")])
 def test_no_catalog_model_overflows_a_line(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("bdq.study.smooth._SECONDS", 0)  # Further points of a curve take time, and no width.
+    monkeypatch.setattr("bdq.study.report.smooth._SECONDS", 0)  # Further points of a curve take time, and no width.
     source = bdq.report(bdq.catalog[name])
     assert "Little's law" in source
     assert "Overfull" not in compile_tex(tmp_path, source)
@@ -53,7 +53,7 @@ def test_no_catalog_model_overflows_a_line(name, tmp_path, monkeypatch):
     ],
 )
 def test_a_fragment_compiles_inside_a_thesis(model, params, tmp_path, monkeypatch):
-    monkeypatch.setattr("bdq.study.smooth._SECONDS", 0.5)
+    monkeypatch.setattr("bdq.study.report.smooth._SECONDS", 0.5)
     bdq.report(model, tmp_path / "part.tex", fragment=True, **params)
     preamble = (tmp_path / "part.tex").read_text().splitlines()[0].partition(":")[2]
     source = rf"\documentclass[12pt]{{report}}{preamble}\begin{{document}}\input{{part}}\end{{document}}"

@@ -15,13 +15,13 @@ from hypothesis import strategies as st
 
 import bdq
 from bdq import BirthDeath
-from bdq.arithmetic.far_bounds import far_bounds
-from bdq.arithmetic.floats import Bounded, bounded
+from bdq.arithmetic.bounds.far_bounds import far_bounds
+from bdq.arithmetic.evaluation.floats import Bounded, bounded
 from bdq.core.expressions import symbol
 from bdq.core.parameters import formula
 from bdq.export.numbers import Rounding
-from bdq.study import sweep
-from bdq.study.points import Study, grid
+from bdq.study.tables import sweep
+from bdq.study.tables.points import Study, grid
 from bdq.symbols import n
 
 a = symbol("a")

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bdq
-from bdq.study.figures import figure_of, proven_marks
+from bdq.study.audit.figures import figure_of, proven_marks
 
 MM1, MMC, III = bdq.BirthDeath("lam", "mu"), bdq.catalog["M/M/c"], bdq.catalog["III"]
 

@@ -8,7 +8,7 @@ from decimal import Decimal
 import pytest
 
 import bdq
-from bdq.study.number_formats import shown
+from bdq.study.audit.number_formats import shown
 
 openpyxl = pytest.importorskip("openpyxl")
 MM1 = bdq.BirthDeath("lam", "mu")

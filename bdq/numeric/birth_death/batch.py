@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.arrays import Array
-from bdq.arithmetic.far_bounds import Far, far_bounds
-from bdq.arithmetic.float_intervals import Intervals
-from bdq.arithmetic.floats import EPS, Bounded, Scope, bounded, chosen, multiply
-from bdq.arithmetic.underflow import FAINT, NEGLIGIBLE_BITS, SMALLEST
+from bdq.arithmetic.bounds.far_bounds import Far, far_bounds
+from bdq.arithmetic.bounds.float_intervals import Intervals
+from bdq.arithmetic.evaluation.floats import EPS, Bounded, Scope, bounded, chosen, multiply
+from bdq.arithmetic.numbers.arrays import Array
+from bdq.arithmetic.numbers.underflow import FAINT, NEGLIGIBLE_BITS, SMALLEST
 from bdq.core.definitions import SteadyState
 from bdq.core.measures import STEADY
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
 from bdq.symbols import n
 
 Request = tuple[str, tuple[int, ...]]  # A measure, and its arguments.

@@ -8,7 +8,6 @@ import sympy as sp
 from bdq.core.definitions import Solver
 from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import ModelError
-from bdq.core.rates import Rates
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.truncation import Truncations
 from bdq.numeric.birth_death.laplace import KilledLaw, KilledWalk
@@ -19,6 +18,7 @@ from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.birth_death.waiting import TaggedCustomer, WaitingTime
 from bdq.numeric.birth_death.walk import Far, Walk
 from bdq.numeric.dynamics import Dynamics
+from bdq.rules.rates import Rates
 
 NO_ABANDONMENT = "Under processor sharing ('ps') nobody waits, so nobody can abandon. Set abandon=0."
 

@@ -3,9 +3,9 @@
 import sympy as sp
 from gmpy2 import mpq
 
-from bdq.arithmetic.evaluate import Sequence, is_rational
-from bdq.arithmetic.means import pieces_of
-from bdq.arithmetic.signs import fraction
+from bdq.arithmetic.bounds.signs import fraction
+from bdq.arithmetic.evaluation.evaluate import Sequence, is_rational
+from bdq.arithmetic.series.means import pieces_of
 from bdq.numeric.birth_death.reachable import Stretch
 from bdq.symbols import n
 

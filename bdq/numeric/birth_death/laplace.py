@@ -11,11 +11,11 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, scalar, scalars
-from bdq.arithmetic.evaluate import evaluate
-from bdq.arithmetic.exact import exact
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.pieces import smooth
+from bdq.arithmetic.bounds.pieces import smooth
+from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.arithmetic.evaluation.exact import exact
+from bdq.arithmetic.numbers.arrays import Scalar, scalar, scalars
+from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.core.errors import PrecisionError
 from bdq.markov.laplace import AtExponentialTime
 from bdq.markov.transient import TransientSolver

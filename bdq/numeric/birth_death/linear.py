@@ -13,9 +13,9 @@ import numpy as np
 import sympy as sp
 from sympy.functions.combinatorial.numbers import stirling
 
-from bdq.arithmetic.arrays import SCALARS, Array, Scalar, ldexp, left_range, scalars
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.precision import GUARD, ZERO_BITS
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import SCALARS, Array, Scalar, ldexp, left_range, scalars
+from bdq.arithmetic.numbers.precision import GUARD, ZERO_BITS
 from bdq.markov.transient import TransientSolver
 from bdq.markov.truncation import Truncations
 from bdq.numeric.birth_death.reachable import ReachableStates

@@ -8,20 +8,20 @@ from typing import Any
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.evaluate import holds
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.pieces import first_not_positive
+from bdq.arithmetic.bounds.pieces import first_not_positive
+from bdq.arithmetic.evaluation.evaluate import holds
+from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.core.branches import as_piecewise
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, PrecisionError
-from bdq.core.rates import Rates
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import MAX_STATES, too_many_states
 from bdq.numeric.birth_death.passage_moments import descent
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import RateTable, ReachableStates
 from bdq.numeric.birth_death.walk import Far, Walk
+from bdq.rules.rates import Rates
 from bdq.symbols import n
 
 _POWER_TAIL = 50_000  # States. Where the law falls like a power, more of them gain too few digits.

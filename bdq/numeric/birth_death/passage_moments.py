@@ -14,12 +14,12 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic import probes
-from bdq.arithmetic.arrays import Scalar
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.periods import period_of, residues, turns
-from bdq.arithmetic.pieces import first_not_positive, supremum
-from bdq.arithmetic.series import shifted
+from bdq.arithmetic.bounds.pieces import first_not_positive, supremum
+from bdq.arithmetic.evaluation import probes
+from bdq.arithmetic.evaluation.periods import period_of, residues, turns
+from bdq.arithmetic.numbers.arrays import Scalar
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.series.positive_series import shifted
 from bdq.core.errors import PrecisionError
 from bdq.core.expressions import Called
 from bdq.numeric.birth_death.reachable import RateTable, ReachableStates

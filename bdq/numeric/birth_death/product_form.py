@@ -8,18 +8,18 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import Sequence, evaluate
-from bdq.arithmetic.exact import variance
-from bdq.arithmetic.means import mean_from, pieces_of
-from bdq.arithmetic.periods import is_erratic
-from bdq.arithmetic.pieces import first_not_positive, smooth, spans
-from bdq.arithmetic.precision import GUARD, CancellationError, Real, context, real, until_accurate, working
-from bdq.arithmetic.series import Series
-from bdq.arithmetic.signs import sign_changes
-from bdq.arithmetic.zeros import NearZero, depth_for, near_zero
+from bdq.arithmetic.bounds.pieces import first_not_positive, smooth, spans
+from bdq.arithmetic.bounds.signs import sign_changes
+from bdq.arithmetic.evaluation.evaluate import Sequence, evaluate
+from bdq.arithmetic.evaluation.exact import variance
+from bdq.arithmetic.evaluation.periods import is_erratic
+from bdq.arithmetic.numbers.precision import GUARD, CancellationError, Real, context, real, until_accurate, working
+from bdq.arithmetic.numbers.zeros import NearZero, depth_for, near_zero
+from bdq.arithmetic.series.means import mean_from, pieces_of
+from bdq.arithmetic.series.positive_series import Series
 from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
-from bdq.core.parser import indicator
+from bdq.core.parsing.parser import indicator
 from bdq.numeric.birth_death.exact_mean import mean_is_zero
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.birth_death.walk import Far

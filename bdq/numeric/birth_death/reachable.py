@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import gmpy2
 import sympy as sp
 
-from bdq.arithmetic.arrays import Scalar, scalar
-from bdq.arithmetic.evaluate import Sequence
-from bdq.arithmetic.pieces import cuts_of, first_not_positive, smooth, spans
-from bdq.arithmetic.precision import context, real, working
+from bdq.arithmetic.bounds.pieces import cuts_of, first_not_positive, smooth, spans
+from bdq.arithmetic.evaluation.evaluate import Sequence
+from bdq.arithmetic.numbers.arrays import Scalar, scalar
+from bdq.arithmetic.numbers.precision import context, real, working
 from bdq.core.branches import as_piecewise
 from bdq.core.errors import ModelError, UndefinedError
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
 from bdq.symbols import n
 
 

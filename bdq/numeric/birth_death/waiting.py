@@ -12,10 +12,10 @@ from functools import cached_property
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, ldexp, scalar
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.pieces import cuts_of, smooth, spans, supremum
-from bdq.arithmetic.precision import working
+from bdq.arithmetic.bounds.pieces import cuts_of, smooth, spans, supremum
+from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalar
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import working
 from bdq.core.branches import as_piecewise
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import DONE, LOST, MAX_STATES, MISSED, FiniteChain, State, too_many_states

@@ -8,14 +8,14 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Scalar, ldexp, scalars
-from bdq.arithmetic.enclosure import scaled_enclosure
-from bdq.arithmetic.evaluate import Sequence
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.pieces import cuts_of, smooth, supremum
-from bdq.arithmetic.powers import Powers
-from bdq.arithmetic.precision import working
-from bdq.arithmetic.series import Series, shifted
+from bdq.arithmetic.bounds.enclosure import scaled_enclosure
+from bdq.arithmetic.bounds.pieces import cuts_of, smooth, supremum
+from bdq.arithmetic.evaluation.evaluate import Sequence
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Scalar, ldexp, scalars
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import working
+from bdq.arithmetic.series.positive_series import Series, shifted
+from bdq.arithmetic.series.powers import Powers
 from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import Error, ModelError, PrecisionError
 from bdq.core.expressions import Called

@@ -16,17 +16,15 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, scalar, scalars
-from bdq.arithmetic.balls import DOUBLES, Imprecise
-from bdq.arithmetic.enclosure import scaled_enclosure
-from bdq.arithmetic.evaluate import Sequence
-from bdq.arithmetic.exact import exact
-from bdq.arithmetic.exponentials import has_infinity
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.pieces import supremum
+from bdq.arithmetic.bounds.enclosure import scaled_enclosure
+from bdq.arithmetic.bounds.pieces import supremum
+from bdq.arithmetic.evaluation.evaluate import Sequence
+from bdq.arithmetic.evaluation.exact import exact
+from bdq.arithmetic.numbers.arrays import Scalar, scalar, scalars
+from bdq.arithmetic.numbers.balls import DOUBLES, Imprecise
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.series.exponentials import has_infinity
 from bdq.core.errors import PrecisionError, UnstableError
-from bdq.core.rules import Term
-from bdq.laws.jumps import Jump, Phase, Signs
 from bdq.markov import gth
 from bdq.markov.classes import closed_classes
 from bdq.markov.nested_dissection import Dissection
@@ -35,6 +33,8 @@ from bdq.numeric.chain.envelope import Profile, merged
 from bdq.numeric.chain.far import FarJumps
 from bdq.numeric.chain.reach import graph_of
 from bdq.numeric.chain.space import MAX_STATES
+from bdq.rules.jumps import Jump, Phase, Signs
+from bdq.rules.rules import Term
 from bdq.symbols import n
 
 _STEPS = tuple(sp.Rational(1, 2**k) for k in (1, 4, 7, 11, 15, 19))  # Of z from 1.

@@ -9,16 +9,16 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Scalar, scalar
-from bdq.arithmetic.enclosure import scaled_enclosure
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.exponentials import by_base, has_infinity
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.pieces import spans, supremum
+from bdq.arithmetic.bounds.enclosure import scaled_enclosure
+from bdq.arithmetic.bounds.pieces import spans, supremum
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import Scalar, scalar
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.series.exponentials import by_base, has_infinity
 from bdq.core.errors import PrecisionError
-from bdq.core.rules import Terms
-from bdq.laws.jumps import Phase, Signs, TooLow, cases, summed
 from bdq.numeric.chain.far import FarJumps, period_in, point_of
+from bdq.rules.jumps import Phase, Signs, TooLow, cases, summed
+from bdq.rules.rules import Terms
 from bdq.symbols import n
 
 

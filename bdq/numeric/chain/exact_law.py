@@ -3,12 +3,12 @@
 import numpy as np
 from gmpy2 import mpq
 
-from bdq.arithmetic.balls import Ball
-from bdq.arithmetic.indexed import instances
-from bdq.arithmetic.tabulate import Inexact, States
-from bdq.core.rules import Terms
+from bdq.arithmetic.evaluation.tabulate import Inexact, States
+from bdq.arithmetic.numbers.balls import Ball
+from bdq.arithmetic.series.indexed import instances
 from bdq.markov import gth
 from bdq.numeric.chain.space import Space
+from bdq.rules.rules import Terms
 
 _MAX_STATES = 150  # The work is cubic in them, and the fractions grow too.
 

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator
 
 import sympy as sp
 
-from bdq.arithmetic.periods import period_of
+from bdq.arithmetic.evaluation.periods import period_of
 from bdq.core.branches import resolved
 from bdq.core.errors import UndefinedError
-from bdq.core.rules import Rules
-from bdq.laws.jumps import Jump, Phase, Signs, Undecided, cases, summed
+from bdq.rules.jumps import Jump, Phase, Signs, Undecided, cases, summed
+from bdq.rules.rules import Rules
 from bdq.symbols import n
 
 

@@ -12,15 +12,13 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar
-from bdq.arithmetic.balls import Ball, Imprecise, rounding_of
-from bdq.arithmetic.exact import exact, value_of
-from bdq.arithmetic.exponentials import by_base, differences, has_infinity
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.tabulate import LARGEST
+from bdq.arithmetic.evaluation.exact import exact, value_of
+from bdq.arithmetic.evaluation.tabulate import LARGEST
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, scalar
+from bdq.arithmetic.numbers.balls import Ball, Imprecise, rounding_of
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.series.exponentials import by_base, differences, has_infinity
 from bdq.core.errors import PrecisionError
-from bdq.core.rules import Terms
-from bdq.laws.jumps import Phase, Signs
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import Dissection
 from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, Powers, geometric_sum, rate_matrix
@@ -30,6 +28,8 @@ from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import MAX_STATES, Space
 from bdq.numeric.chain.truncated import StateWeights
+from bdq.rules.jumps import Phase, Signs
+from bdq.rules.rules import Terms
 from bdq.symbols import n
 
 MAX_SECONDS = 600

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.arrays import scalars
-from bdq.arithmetic.tabulate import TRUE, States
+from bdq.arithmetic.evaluation.tabulate import TRUE, States
+from bdq.arithmetic.numbers.arrays import scalars
 from bdq.core.errors import Error
-from bdq.core.rules import Rules, Term
-from bdq.laws.jumps import Signs
 from bdq.numeric.chain.envelope import Profile
 from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
+from bdq.rules.jumps import Signs
+from bdq.rules.rules import Rules, Term
 
 
 def idle_rules(rules: Rules, space: Space) -> set[int]:

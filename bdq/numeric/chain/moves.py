@@ -8,12 +8,12 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalar, scalars
-from bdq.arithmetic.indexed import instances, series_from
-from bdq.arithmetic.tabulate import TRUE, States, Tabulated
+from bdq.arithmetic.evaluation.tabulate import TRUE, States, Tabulated
+from bdq.arithmetic.numbers.arrays import SCALARS, Array, Numbers, Scalar, scalar, scalars
+from bdq.arithmetic.series.indexed import instances, series_from
 from bdq.core.errors import ModelError, UndefinedError
-from bdq.core.rules import Rule, Rules, Terms
-from bdq.core.tokens import underline
+from bdq.core.parsing.tokens import underline
+from bdq.rules.rules import Rule, Rules, Terms
 
 
 class Moves(NamedTuple):

@@ -16,14 +16,13 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, ldexp, scalar
-from bdq.arithmetic.balls import Ball, refined, rounding_of
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.precision import FLOAT_BITS
-from bdq.arithmetic.tabulate import TRUE, States
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.evaluation.tabulate import TRUE, States
+from bdq.arithmetic.numbers.arrays import SCALARS, Array, Numbers, Scalar, ldexp, scalar
+from bdq.arithmetic.numbers.balls import Ball, refined, rounding_of
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
-from bdq.core.rules import Rules, Term, Terms
 from bdq.core.states import Coordinate, variable
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import FundamentalMatrix
@@ -36,6 +35,7 @@ from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import Steady
 from bdq.numeric.chain.transient import Paths, PathsFrom
 from bdq.numeric.chain.truncated import StateWeights, crossing
+from bdq.rules.rules import Rules, Term, Terms
 from bdq.symbols import n
 
 ENDED = variable("~ended")

@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bdq.arithmetic.enclosure import enclosure
-from bdq.arithmetic.tabulate import distinct
+from bdq.arithmetic.bounds.enclosure import enclosure
+from bdq.arithmetic.evaluation.tabulate import distinct
 from bdq.core.errors import ModelError, PrecisionError
-from bdq.core.rules import Rules
-from bdq.laws.jumps import Phase
 from bdq.markov.classes import closed_classes, communicating
 from bdq.numeric.chain.far import FarJumps
 from bdq.numeric.chain.space import MAX_STATES, SEARCHED, Box, Space, explore
+from bdq.rules.jumps import Phase
+from bdq.rules.rules import Rules
 
 Seeds = Callable[[int | None], np.ndarray]
 """The states in which a chain may start, up to a level or a little beyond it."""

@@ -8,14 +8,14 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar
-from bdq.arithmetic.tabulate import LARGEST
+from bdq.arithmetic.evaluation.tabulate import LARGEST
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar
 from bdq.core.errors import ModelError, PrecisionError, TooManyStates
-from bdq.core.rules import Rules
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import Dissection
 from bdq.markov.regeneration import Sparse
 from bdq.numeric.chain.moves import Fault, Moves, moves_from
+from bdq.rules.rules import Rules
 
 MAX_STATES = 2_200_000  # Of all combinations of the coordinates' values.
 SEARCHED, _WAVES = 250_000, 2000  # Among more, a search follows so many states, through so many moves in a row.

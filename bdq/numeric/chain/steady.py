@@ -10,16 +10,14 @@ import sympy as sp
 from gmpy2 import mpfr, mpq
 from sympy.core.relational import Relational
 
-from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, scalars
-from bdq.arithmetic.balls import DOUBLES, Ball, Imprecise, refined, rounding_of
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.precision import FLOAT_BITS, Real, real
-from bdq.arithmetic.tabulate import Inexact, States, distinct
+from bdq.arithmetic.evaluation.tabulate import Inexact, States, distinct
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, scalars
+from bdq.arithmetic.numbers.balls import DOUBLES, Ball, Imprecise, refined, rounding_of
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real, real
 from bdq.core.definitions import Solver, no_blocks
 from bdq.core.errors import UndefinedError
-from bdq.core.rules import ChainState, Rules, Term, Terms
 from bdq.core.shared import Shared
-from bdq.laws.transits import TRANSIT, stranded, with_transits
 from bdq.numeric.chain.drift import DriftFunction, Escapes, check_constant, drift_function
 from bdq.numeric.chain.exact_law import ExactLaw
 from bdq.numeric.chain.matrix_geometric import Groups, MatrixGeometricLaw
@@ -27,6 +25,8 @@ from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import MAX_STATES, Box, Space
 from bdq.numeric.chain.truncated import EVERYWHERE, FiniteLaw, TruncatedLaw
+from bdq.rules.rules import ChainState, Rules, Term, Terms
+from bdq.rules.transits import TRANSIT, stranded, with_transits
 from bdq.symbols import n
 
 Law = FiniteLaw | MatrixGeometricLaw

@@ -12,14 +12,13 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, below_range, ldexp, scalar
-from bdq.arithmetic.balls import DOUBLES, Ball
-from bdq.arithmetic.exact import exact, values_of
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.precision import FLOAT_BITS
-from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
+from bdq.arithmetic.evaluation.exact import exact, values_of
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, below_range, ldexp, scalar
+from bdq.arithmetic.numbers.balls import DOUBLES, Ball
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
+from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError, UnstableError
-from bdq.core.rules import Rule, Rules, Term, Terms
 from bdq.core.shared import Shared
 from bdq.markov.finite_chain import LOST, MAX_STATES, FiniteChain, too_many_states
 from bdq.markov.uniformization import FAINTEST, MAX_SECONDS, Evolution
@@ -30,6 +29,7 @@ from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import ChainSolver
 from bdq.numeric.chain.truncated import EVERYWHERE, StateWeights
+from bdq.rules.rules import Rule, Rules, Term, Terms
 
 _DRAINED_STATES = 4000  # Once so many have drained, a truncation that holds the chain is too long to step through.
 

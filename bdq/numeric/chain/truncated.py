@@ -12,18 +12,18 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar
-from bdq.arithmetic.balls import Ball, rounding_of
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.intervals import INFINITY
-from bdq.core.rules import Rules, Term, Terms
-from bdq.laws.jumps import Phase
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, scalar
+from bdq.arithmetic.numbers.balls import Ball, rounding_of
+from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.markov.regeneration import Cycle, cycle
 from bdq.numeric.chain.drift import DriftFunction
 from bdq.numeric.chain.envelope import Profile, TermBounds
 from bdq.numeric.chain.far import FarJumps
 from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.space import Space
+from bdq.rules.jumps import Phase
+from bdq.rules.rules import Rules, Term, Terms
 
 EVERYWHERE = (Term(sp.S.One),)
 

@@ -14,19 +14,19 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import SCALARS, Scalar, scalars
-from bdq.arithmetic.exact import exact
-from bdq.arithmetic.schedules import first_negative, stretches
-from bdq.arithmetic.tabulate import distinct
+from bdq.arithmetic.evaluation.exact import exact
+from bdq.arithmetic.evaluation.schedules import first_negative, stretches
+from bdq.arithmetic.evaluation.tabulate import distinct
+from bdq.arithmetic.numbers.arrays import SCALARS, Scalar, scalars
 from bdq.core.errors import ModelError
-from bdq.core.rules import Rule, Rules
 from bdq.core.shared import Shared
-from bdq.laws.varying import Varying, in_time, varying
 from bdq.markov.inhomogeneous import Summand, VaryingEvolution
 from bdq.numeric.chain.moves import Fault, Moves, moves_from
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.transient import AtTime, Paths
+from bdq.rules.rules import Rule, Rules
+from bdq.rules.varying import Varying, in_time, varying
 from bdq.symbols import t
 
 ONE = sp.S.One

@@ -16,9 +16,9 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Scalar, ldexp
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.limbs import Limbs, largest
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import Array, Scalar, ldexp
+from bdq.arithmetic.numbers.limbs import Limbs, largest
 from bdq.laws.distributions import Law
 from bdq.markov.uniformization import weighted_powers
 from bdq.numeric.queue.doubling import Arithmetic, Doubling, Panels, Stage, Tick

@@ -14,11 +14,11 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.agreement import agreed
-from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.precision import FLOAT_BITS
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.agreement import agreed
+from bdq.arithmetic.numbers.arrays import Array, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Law
 from bdq.markov.random_time import RandomTime

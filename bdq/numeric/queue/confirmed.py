@@ -13,9 +13,9 @@ import gmpy2
 import numpy as np
 import sympy as sp
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.precision import FLOAT_BITS, Real
-from bdq.arithmetic.underflow import SMALLEST
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real
+from bdq.arithmetic.numbers.underflow import SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.errors import PrecisionError
 from bdq.laws.arrivals import Arrivals, renewal_of

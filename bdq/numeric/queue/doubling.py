@@ -17,9 +17,9 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp, scalars
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.limbs import LIMB_BITS, Limbs
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, ldexp, scalars
+from bdq.arithmetic.numbers.limbs import LIMB_BITS, Limbs
 from bdq.laws.distributions import Law
 from bdq.numeric.queue.panels import Stretch, panelled, terms_for
 

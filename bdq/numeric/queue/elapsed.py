@@ -10,8 +10,8 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, scalar
-from bdq.arithmetic.exact import value_of, values_of
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, scalar
 from bdq.laws.distributions import Deterministic, Law
 from bdq.laws.phases import PhaseType
 from bdq.numeric.queue.measures import FiniteMeasures

@@ -7,9 +7,9 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, ldexp, scalar
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.underflow import NEGLIGIBLE_BITS, SAFE, SAFE_BITS
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, ldexp, scalar
+from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS, SAFE, SAFE_BITS
 from bdq.core.shared import Shared
 from bdq.laws.distributions import Law
 from bdq.laws.levels import Levels, Staircase

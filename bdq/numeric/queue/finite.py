@@ -5,10 +5,10 @@ from typing import Any
 import gmpy2
 import sympy as sp
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Numbers, Scalar, below_range, ldexp, left_range, scalars
-from bdq.arithmetic.exact import by_parity, value_of
-from bdq.arithmetic.precision import FLOAT_BITS, Real, real
-from bdq.arithmetic.underflow import SAFE_BITS, SMALLEST
+from bdq.arithmetic.evaluation.exact import by_parity, value_of
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array, Numbers, Scalar, below_range, ldexp, left_range, scalars
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real, real
+from bdq.arithmetic.numbers.underflow import SAFE_BITS, SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.shared import Shared
 from bdq.laws.levels import Levels

@@ -17,9 +17,9 @@ import sympy as sp
 from gmpy2 import mpfr
 from sympy.functions.combinatorial.numbers import stirling
 
-from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, scalar
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.precision import real, working
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import SCALARS, Array, Numbers, Scalar, scalar
+from bdq.arithmetic.numbers.precision import real, working
 from bdq.core.shared import Shared
 from bdq.laws.distributions import Law
 from bdq.laws.levels import Levels, Staircase, check_batch

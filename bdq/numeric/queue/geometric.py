@@ -14,11 +14,11 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import SCALARS, Array, Numbers, Scalar, runs_of, scalar
-from bdq.arithmetic.balls import Ball, Imprecise, rounding_of, underflow_of
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.exponentials import differences
-from bdq.arithmetic.underflow import FAINT
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import SCALARS, Array, Numbers, Scalar, runs_of, scalar
+from bdq.arithmetic.numbers.balls import Ball, Imprecise, rounding_of, underflow_of
+from bdq.arithmetic.numbers.underflow import FAINT
+from bdq.arithmetic.series.exponentials import differences
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import EPOCHS
 from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, Powers, geometric_sum, rate_matrix

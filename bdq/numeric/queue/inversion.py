@@ -15,9 +15,9 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpc, mpfr, mpq
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp, scalars
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.instants import as_fraction
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.evaluation.instants import as_fraction
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, ldexp, scalars
 from bdq.core.errors import PrecisionError
 from bdq.core.progress import progress
 from bdq.laws.distributions import Law

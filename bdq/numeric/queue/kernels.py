@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers
-from bdq.arithmetic.exact import value_of, values_of
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers
 from bdq.core.shared import Shared
 from bdq.laws.distributions import Gamma, Law
 from bdq.laws.levels import Staircase

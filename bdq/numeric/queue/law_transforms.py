@@ -11,10 +11,10 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpc, mpfr, mpq
 
-from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.instants import as_fraction
-from bdq.arithmetic.precision import real, working
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.evaluation.instants import as_fraction
+from bdq.arithmetic.numbers.arrays import Array, Scalar, ldexp, scalar
+from bdq.arithmetic.numbers.precision import real, working
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 from bdq.laws.phases import HyperExponential, PhaseType, stage_parts

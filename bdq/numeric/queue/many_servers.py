@@ -9,15 +9,13 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Scalar, ldexp, scalars
-from bdq.arithmetic.balls import Ball
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.precision import FLOAT_BITS
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalars
+from bdq.arithmetic.numbers.balls import Ball
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.definitions import Solver, nobody_enters
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError, TooManyStates, UnstableError
-from bdq.core.rules import Rule, Term
-from bdq.laws.as_rules import PHASE, SERVICE, AsChain, ManyServers, N
 from bdq.laws.phases import HyperExponential, stage_parts
 from bdq.laws.system import System, at_level, no_vacations, overloaded
 from bdq.markov.absorption import AbsorptionTime
@@ -29,6 +27,8 @@ from bdq.numeric.chain.space import MAX_STATES
 from bdq.numeric.chain.steady import Measures, Steady
 from bdq.numeric.chain.transient import AtTime, PathsFrom
 from bdq.numeric.dynamics import Dynamics
+from bdq.rules.rules import Rule, Term
+from bdq.rules.staged import PHASE, SERVICE, AsChain, ManyServers, N
 
 _FIRST_WINDOW = 16  # An endless chain is searched up to this level at least.
 _MAX_SEARCHED = 200_000  # States that are found one by one, where the ranges hold more than `MAX_STATES`.

@@ -6,8 +6,8 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Scalar, scalar
-from bdq.arithmetic.exact import value_of
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import Array, Scalar, scalar
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import Occupancy, QueueState
 from bdq.numeric.queue.pure_birth import PureBirth

@@ -5,13 +5,12 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.instants import is_before
+from bdq.arithmetic.evaluation.instants import is_before
 from bdq.core.definitions import Solver
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError
 from bdq.core.shared import Shared
 from bdq.laws.arrivals import renewal_of
-from bdq.laws.as_rules import ManyServers, OneServer
 from bdq.laws.distributions import Deterministic, Gamma
 from bdq.laws.foreign import Scipy
 from bdq.laws.levels import Levels
@@ -29,6 +28,7 @@ from bdq.numeric.queue.times import QueueDynamics
 from bdq.numeric.queue.unlimited import Unlimited, natural_top, threshold_of
 from bdq.numeric.queue.waiting import GeneralWait
 from bdq.numeric.queue.workload import Workload
+from bdq.rules.staged import ManyServers, OneServer
 from bdq.symbols import n
 
 

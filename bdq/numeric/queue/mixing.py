@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar, ldexp
-from bdq.arithmetic.exact import value_of
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, ldexp
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of

@@ -16,9 +16,9 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.precision import real, working
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import Array, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.precision import real, working
 from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 
 _AT_ONCE = 8  # Panels between two looks at whether the rest matters.

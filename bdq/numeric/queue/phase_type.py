@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Scalar
-from bdq.arithmetic.exact import values_of
+from bdq.arithmetic.evaluation.exact import values_of
+from bdq.arithmetic.numbers.arrays import Array, Scalar
 from bdq.laws.distributions import Law
 from bdq.laws.levels import Levels
 from bdq.laws.phases import stage_parts

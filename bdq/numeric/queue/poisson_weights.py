@@ -13,10 +13,10 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Scalar, ldexp, scalar, scalars
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.precision import real, working
-from bdq.arithmetic.underflow import NEGLIGIBLE_BITS
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.precision import real, working
+from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 from bdq.laws.foreign import Scipy

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Numbers, Scalar
-from bdq.arithmetic.exact import value_of
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar
 from bdq.laws.admission import Admitting
 from bdq.laws.levels import Levels
 from bdq.markov.gth import closed_classes, fundamental_matrix, stationary

@@ -9,7 +9,7 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Array, Scalar, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.arrays import Array, Scalar, ldexp, scalar, scalars
 from bdq.core.errors import PrecisionError
 from bdq.laws.foreign import Scipy
 from bdq.laws.masses import LONG, SCALE, Long

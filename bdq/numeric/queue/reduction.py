@@ -6,8 +6,8 @@ Levels are grouped, as many as the largest batch, so that the chain is block tri
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import Numbers, runs_of
-from bdq.arithmetic.underflow import FAINT
+from bdq.arithmetic.numbers.arrays import Numbers, runs_of
+from bdq.arithmetic.numbers.underflow import FAINT
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import Occupancy
 from bdq.markov.cyclic_reduction import Blocks, cyclic_reduction

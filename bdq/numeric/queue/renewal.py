@@ -16,11 +16,11 @@ import sympy as sp
 from gmpy2 import mpfr
 from sympy.functions.combinatorial.numbers import stirling
 
-from bdq.arithmetic.agreement import agreed, fixed_point
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Scalar, below_range, ldexp, left_range, scalar, scalars
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.precision import Real, real
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.agreement import agreed, fixed_point
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array, Scalar, below_range, ldexp, left_range, scalar, scalars
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import Real, real
 from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.laws.distributions import Law

@@ -2,8 +2,8 @@
 
 import math
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Numbers, scalars
-from bdq.arithmetic.exact import value_of
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Numbers, scalars
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.shared import Shared
 from bdq.laws.foreign import Scipy

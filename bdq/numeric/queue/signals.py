@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.arrays import Array
-from bdq.arithmetic.exact import values_of
+from bdq.arithmetic.evaluation.exact import values_of
+from bdq.arithmetic.numbers.arrays import Array
 from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of, stage_parts
 from bdq.numeric.queue.law_transforms import Parts, inverses, leading_parts

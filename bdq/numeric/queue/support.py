@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from gmpy2 import mpq
 
-from bdq.arithmetic.arrays import Scalar
-from bdq.arithmetic.intervals import INFINITY
+from bdq.arithmetic.numbers.arrays import Scalar
+from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.laws.distributions import Law
 from bdq.numeric.queue.law_transforms import leading_parts, longest
 from bdq.numeric.queue.workload import Backlog

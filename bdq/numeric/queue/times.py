@@ -9,7 +9,7 @@ from functools import partial
 import gmpy2
 import numpy as np
 
-from bdq.arithmetic.arrays import Scalar
+from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.core.definitions import nobody_enters
 from bdq.core.ends import ENDLESS, Ends
 from bdq.core.errors import ModelError

@@ -14,11 +14,11 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalars
-from bdq.arithmetic.balls import DOUBLES, Ball, refined
-from bdq.arithmetic.exact import value_of, values_of
-from bdq.arithmetic.precision import FLOAT_BITS, ZERO_BITS, Real, real, until_accurate
-from bdq.arithmetic.underflow import FLUSHED, NEGLIGIBLE_BITS, SMALLEST
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalars
+from bdq.arithmetic.numbers.balls import DOUBLES, Ball, refined
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, ZERO_BITS, Real, real, until_accurate
+from bdq.arithmetic.numbers.underflow import FLUSHED, NEGLIGIBLE_BITS, SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, PrecisionError, UnstableError
 from bdq.core.parameters import show

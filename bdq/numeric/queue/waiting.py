@@ -14,12 +14,12 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.agreement import agreed
-from bdq.arithmetic.arrays import MACHINE_BITS, Array, Scalar, below_range, ldexp, scalar, scalars
-from bdq.arithmetic.exact import value_of
-from bdq.arithmetic.instants import SEPARATING_BITS, as_fraction
-from bdq.arithmetic.intervals import INFINITY
-from bdq.arithmetic.precision import FLOAT_BITS
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.evaluation.instants import SEPARATING_BITS, as_fraction
+from bdq.arithmetic.numbers.agreement import agreed
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array, Scalar, below_range, ldexp, scalar, scalars
+from bdq.arithmetic.numbers.intervals import INFINITY
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.parameters import show
 from bdq.markov.random_time import RandomTime

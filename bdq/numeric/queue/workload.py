@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gmpy2 import mpfr
 
-from bdq.arithmetic.arrays import MACHINE_BITS, Array
-from bdq.arithmetic.exact import value_of, values_of
+from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array
 from bdq.core.definitions import nobody_enters
 from bdq.laws.admission import Admission
 from bdq.laws.distributions import Law

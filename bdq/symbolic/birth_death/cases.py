@@ -7,21 +7,21 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import holds
+from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.core.errors import Error, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.parameters import Values, complete_load
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.poles import can_vanish, denominators, is_singular, special_values
+from bdq.symbolic.algebra.terms import below
+from bdq.symbolic.algebra.tidy import Tidy
 from bdq.symbolic.birth_death.layout import Layout, Plan, inequality
 from bdq.symbolic.birth_death.proof import prove_layout, prove_term
 from bdq.symbolic.birth_death.samples import Samples
 from bdq.symbolic.birth_death.steady import WeightSums
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
 from bdq.symbolic.draws import by_role
-from bdq.symbolic.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.special import attempt, excluding
-from bdq.symbolic.terms import below
-from bdq.symbolic.tidy import Tidy
 from bdq.symbols import lam, mu, n, rho, s, t, z
 
 _MAX_BRANCHES = 16  # Beyond these, the special values of a case share one formula, with its finite sums left open.

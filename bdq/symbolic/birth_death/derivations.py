@@ -11,8 +11,10 @@ from bdq.core.ends import Ends
 from bdq.core.errors import Error, NoClosedForm
 from bdq.core.expressions import Listed
 from bdq.core.parameters import Values
-from bdq.core.rates import Rates
 from bdq.export.steps import Line, Step, quantity
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.convergence import growth_of
+from bdq.symbolic.algebra.tidy import in_terms_of
 from bdq.symbolic.birth_death.cases import Cases, is_met
 from bdq.symbolic.birth_death.disciplines import OtherOrder
 from bdq.symbolic.birth_death.first_passage import first_passage
@@ -32,11 +34,9 @@ from bdq.symbolic.birth_death.time_steps import (
 from bdq.symbolic.birth_death.transient import OneWayLaplace, TransientDerivation
 from bdq.symbolic.birth_death.transient_steps import transient_meanings, transient_steps
 from bdq.symbolic.birth_death.waiting import WaitingFormulas
-from bdq.symbolic.convergence import growth_of
 from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivations, WorkedCase
 from bdq.symbolic.results import with_roots
 from bdq.symbolic.small_chain import SmallLaw, TooLarge
-from bdq.symbolic.tidy import in_terms_of
 from bdq.symbols import lam, mu, n, rho, t
 
 Check = Callable[[Rates], Any]

@@ -12,8 +12,9 @@ from bdq.core.ends import Ends
 from bdq.core.errors import Error, NoClosedForm
 from bdq.core.measures import OF_ANY_TIME
 from bdq.core.parameters import Values
-from bdq.core.parser import indicator
-from bdq.core.rates import Rates
+from bdq.core.parsing.parser import indicator
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.tidy import shortest
 from bdq.symbolic.birth_death.cases import Cases, is_met
 from bdq.symbolic.birth_death.linear import Linear
 from bdq.symbolic.birth_death.passage import one_way
@@ -25,7 +26,6 @@ from bdq.symbolic.birth_death.walks import TransientLaw
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, infinite_mean, joined
 from bdq.symbolic.results import with_roots
 from bdq.symbolic.small_chain import SmallPassage, TooLarge
-from bdq.symbolic.tidy import shortest
 from bdq.symbols import n, t
 
 

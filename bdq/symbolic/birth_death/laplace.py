@@ -12,14 +12,14 @@ import sympy as sp
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed, fresh_index
 from bdq.core.parameters import Values
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.inversion import S
+from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm, below, is_polynomial
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.birth_death.layout import Piece
 from bdq.symbolic.birth_death.recurrence import Recurrence
 from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
 from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed
-from bdq.symbolic.inversion import S
-from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm, below, is_polynomial
-from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 

@@ -11,16 +11,16 @@ from itertools import islice
 
 import sympy as sp
 
-from bdq.arithmetic.periods import is_erratic, period_of
-from bdq.arithmetic.pieces import first_not_positive
+from bdq.arithmetic.bounds.pieces import first_not_positive
+from bdq.arithmetic.evaluation.periods import is_erratic, period_of
 from bdq.core.branches import as_piecewise
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed
 from bdq.core.parameters import Values
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.regions import Region, sign_of
+from bdq.symbolic.algebra.terms import polynomial_factors, sides
 from bdq.symbolic.birth_death.thresholds import Thresholds, linear_root
-from bdq.symbolic.regions import Region, sign_of
-from bdq.symbolic.terms import polynomial_factors, sides
 from bdq.symbols import n
 
 MAX_LAYOUTS = 24

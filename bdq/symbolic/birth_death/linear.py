@@ -15,14 +15,14 @@ from sympy.functions.combinatorial.numbers import stirling
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.combinations import combination
+from bdq.symbolic.algebra.inversion import with_symbols
+from bdq.symbolic.algebra.poles import denominators
+from bdq.symbolic.algebra.primitives import integral, primitive
+from bdq.symbolic.algebra.terms import WRITTEN_OUT
+from bdq.symbolic.algebra.tidy import Tidy, shortest
 from bdq.symbolic.birth_death.layout import Plan
 from bdq.symbolic.birth_death.walks import ONE, ZERO, TransientLaw, finite_sum
-from bdq.symbolic.combinations import combination
-from bdq.symbolic.inversion import with_symbols
-from bdq.symbolic.poles import denominators
-from bdq.symbolic.primitives import integral, primitive
-from bdq.symbolic.terms import WRITTEN_OUT
-from bdq.symbolic.tidy import Tidy, shortest
 from bdq.symbols import n, t, z
 
 G = sp.Function("G")(z, t)

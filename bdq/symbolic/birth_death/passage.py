@@ -19,7 +19,12 @@ from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.core.measures import OF_ANY_TIME
 from bdq.core.parameters import Values
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.combinations import flat
+from bdq.symbolic.algebra.inversion import S, inverse_laplace
+from bdq.symbolic.algebra.poles import can_vanish
+from bdq.symbolic.algebra.regions import Region
+from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm
 from bdq.symbolic.birth_death.cases import Cases
 from bdq.symbolic.birth_death.recurrence import Recurrence
 from bdq.symbolic.birth_death.steady import ONE, ZERO
@@ -27,12 +32,7 @@ from bdq.symbolic.birth_death.step_moments import StepMoments
 from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed, step_back
 from bdq.symbolic.birth_death.waiting import TIME, TimeFormulas
 from bdq.symbolic.birth_death.walks import Reflected
-from bdq.symbolic.combinations import flat
 from bdq.symbolic.derivation import check_order
-from bdq.symbolic.inversion import S, inverse_laplace
-from bdq.symbolic.poles import can_vanish
-from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm
 from bdq.symbols import lam, mu, n, rho, t
 
 

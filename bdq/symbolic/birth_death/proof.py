@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from bdq.arithmetic.majorants import split_term
+from bdq.arithmetic.series.majorants import split_term
 from bdq.core.branches import as_piecewise
 from bdq.core.errors import NoClosedForm
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.regions import Region
+from bdq.symbolic.algebra.terms import ProductTerm, factorial, polynomial_factors
 from bdq.symbolic.birth_death.layout import Layout
 from bdq.symbolic.birth_death.thresholds import Thresholds
-from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import ProductTerm, factorial, polynomial_factors
 from bdq.symbols import n
 
 

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import sympy as sp
 from gmpy2 import mpq
 
-from bdq.arithmetic.evaluate import evaluate
-from bdq.symbolic.inversion import S
-from bdq.symbolic.regions import Region, sign_of
-from bdq.symbolic.terms import is_polynomial
+from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.symbolic.algebra.inversion import S
+from bdq.symbolic.algebra.regions import Region, sign_of
+from bdq.symbolic.algebra.terms import is_polynomial
 from bdq.symbols import n
 
 Solution = Callable[[sp.Expr], sp.Expr]

@@ -12,14 +12,14 @@ import sympy as sp
 from bdq.core.ends import Ends
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.combinations import flat
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.birth_death.recurrence import Recurrence
 from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas
 from bdq.symbolic.birth_death.transforms import in_each_case
 from bdq.symbolic.birth_death.waiting import TimeFormulas
-from bdq.symbolic.combinations import flat
 from bdq.symbolic.derivation import check_order
-from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 

@@ -7,9 +7,9 @@ from itertools import islice, pairwise
 import sympy as sp
 
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.birth_death.layout import Layout
 from bdq.symbolic.draws import DRAWS, draws
-from bdq.symbolic.regions import Region
 from bdq.symbols import n, rho
 
 _FAR = 30

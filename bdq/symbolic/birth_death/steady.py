@@ -9,15 +9,15 @@ import sympy as sp
 
 from bdq.core.definitions import SteadyState
 from bdq.core.expressions import fresh_index
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.combinations import combination
+from bdq.symbolic.algebra.convergence import are_exclusive, convergence, growth_of, leading_coefficients
+from bdq.symbolic.algebra.poles import can_vanish, denominators
+from bdq.symbolic.algebra.sums import Notes, Sums
+from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm, is_polynomial, polynomial_factors, sides
+from bdq.symbolic.algebra.tidy import Tidy
 from bdq.symbolic.birth_death.layout import Layout, Piece
 from bdq.symbolic.birth_death.thresholds import linear_root
-from bdq.symbolic.combinations import combination
-from bdq.symbolic.convergence import are_exclusive, convergence, growth_of, leading_coefficients
-from bdq.symbolic.poles import can_vanish, denominators
-from bdq.symbolic.sums import Notes, Sums
-from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm, is_polynomial, polynomial_factors, sides
-from bdq.symbolic.tidy import Tidy
 from bdq.symbols import n, z
 
 ONE, ZERO = sp.S.One, sp.S.Zero

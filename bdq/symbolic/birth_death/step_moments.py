@@ -15,12 +15,12 @@ from sympy.core.symbol import Str
 from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index, fresh_name
+from bdq.symbolic.algebra.combinations import flat
+from bdq.symbolic.algebra.inversion import S
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.birth_death.recurrence import Recurrence, UnknownSign
 from bdq.symbolic.birth_death.steady import ONE, ZERO
 from bdq.symbolic.birth_death.transforms import Side, is_listed
-from bdq.symbolic.combinations import flat
-from bdq.symbolic.inversion import S
-from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 MAX_ORDER = 8

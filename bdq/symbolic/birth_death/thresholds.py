@@ -8,13 +8,13 @@ from itertools import groupby, pairwise
 import sympy as sp
 from sympy.core.relational import Relational
 
-from bdq.arithmetic.evaluate import Sequence
-from bdq.arithmetic.periods import is_erratic
-from bdq.arithmetic.signs import sign_changes
+from bdq.arithmetic.bounds.signs import sign_changes
+from bdq.arithmetic.evaluation.evaluate import Sequence
+from bdq.arithmetic.evaluation.periods import is_erratic
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import LOAD
-from bdq.symbolic.regions import Region, sign_of
-from bdq.symbolic.terms import is_polynomial, polynomial_factors
+from bdq.symbolic.algebra.regions import Region, sign_of
+from bdq.symbolic.algebra.terms import is_polynomial, polynomial_factors
 from bdq.symbols import n
 
 Runs = list[tuple[sp.Expr, int]]  # The first state of each run of one sign, and that sign.

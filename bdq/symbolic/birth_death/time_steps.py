@@ -9,8 +9,8 @@ import sympy as sp
 from bdq.core.ends import Ends
 from bdq.core.expressions import Listed, fresh_name
 from bdq.core.parameters import Values
-from bdq.core.rates import Rates
 from bdq.export.steps import Continued, Line, Step, quantity
+from bdq.rules.rates import Rates
 from bdq.symbolic.birth_death.disciplines import PLACE, OtherOrder
 from bdq.symbolic.birth_death.impatience import Impatient
 from bdq.symbolic.birth_death.steady import ONE, ZERO

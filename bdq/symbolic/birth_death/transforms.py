@@ -13,15 +13,15 @@ from sympy.core.symbol import Str
 from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index, fresh_name
+from bdq.symbolic.algebra.combinations import flat
+from bdq.symbolic.algebra.inversion import S
+from bdq.symbolic.algebra.poles import can_vanish, denominators
+from bdq.symbolic.algebra.regions import plain_sign
+from bdq.symbolic.algebra.terms import WRITTEN_OUT, below
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.birth_death.layout import Piece
 from bdq.symbolic.birth_death.recurrence import Recurrence, Solution, UnknownSign
 from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
-from bdq.symbolic.combinations import flat
-from bdq.symbolic.inversion import S
-from bdq.symbolic.poles import can_vanish, denominators
-from bdq.symbolic.regions import plain_sign
-from bdq.symbolic.terms import WRITTEN_OUT, below
-from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 _LONGEST = 6000

@@ -10,7 +10,13 @@ import sympy as sp
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed
 from bdq.core.parameters import Values
-from bdq.core.rates import Rates
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.inversion import S
+from bdq.symbolic.algebra.poles import can_vanish, special_values
+from bdq.symbolic.algebra.primitives import thresholds_of
+from bdq.symbolic.algebra.regions import sign_of
+from bdq.symbolic.algebra.terms import is_polynomial
+from bdq.symbolic.algebra.tidy import Tidy
 from bdq.symbolic.birth_death.cases import refuse_functions
 from bdq.symbolic.birth_death.layout import Plan
 from bdq.symbolic.birth_death.linear import GROWTH, Linear, VaryingLinear
@@ -19,12 +25,6 @@ from bdq.symbolic.birth_death.thresholds import linear_root
 from bdq.symbolic.birth_death.walks import ONE, ZERO, BoundedWalk, OneWay, OneWayTransform, Reflected, TransientLaw
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
 from bdq.symbolic.draws import by_role
-from bdq.symbolic.inversion import S
-from bdq.symbolic.poles import can_vanish, special_values
-from bdq.symbolic.primitives import thresholds_of
-from bdq.symbolic.regions import sign_of
-from bdq.symbolic.terms import is_polynomial
-from bdq.symbolic.tidy import Tidy
 from bdq.symbols import lam, mu, n, rho, t
 
 _LATEST_CHECK = 12  # A later switch of the rates would take long to reach in numbers.

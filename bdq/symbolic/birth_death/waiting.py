@@ -12,11 +12,11 @@ import sympy as sp
 
 from bdq.core.definitions import no_variation
 from bdq.core.errors import NoClosedForm
+from bdq.symbolic.algebra.combinations import combination
+from bdq.symbolic.algebra.poles import can_vanish
+from bdq.symbolic.algebra.tidy import shortest
 from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas, WeightSums
-from bdq.symbolic.combinations import combination
 from bdq.symbolic.derivation import check_order, no_quantile
-from bdq.symbolic.poles import can_vanish
-from bdq.symbolic.tidy import shortest
 from bdq.symbols import n
 
 TIME = sp.Dummy("t", positive=True)

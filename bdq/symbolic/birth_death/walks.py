@@ -11,12 +11,12 @@ import sympy as sp
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.inversion import S, inverse_laplace
+from bdq.symbolic.algebra.regions import Region
+from bdq.symbolic.algebra.sums import Notes, Sums
+from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm
+from bdq.symbolic.algebra.tidy import Tidy
 from bdq.symbolic.birth_death.laplace import linear_moment
-from bdq.symbolic.inversion import S, inverse_laplace
-from bdq.symbolic.regions import Region
-from bdq.symbolic.sums import Notes, Sums
-from bdq.symbolic.terms import WRITTEN_OUT, ProductTerm
-from bdq.symbolic.tidy import Tidy
 from bdq.symbols import n, t
 
 ONE, ZERO = sp.S.One, sp.S.Zero

@@ -16,12 +16,12 @@ from gmpy2 import mpfr, mpq
 from sympy.core.function import AppliedUndef
 from sympy.polys.rings import PolyElement
 
-from bdq.arithmetic.arrays import Scalar, scalar, scalars
-from bdq.arithmetic.evaluate import evaluate, leaves
+from bdq.arithmetic.evaluation.evaluate import evaluate, leaves
+from bdq.arithmetic.numbers.arrays import Scalar, scalar, scalars
 from bdq.arithmetic.roots import Radical, symmetric
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.factored import Budget, Factored, Field, eliminated, null_space, value_at
 from bdq.symbolic.chain.pade import shortest_quotient
-from bdq.symbolic.factored import Budget, Factored, Field, eliminated, null_space, value_at
 
 BITS = 400
 WORK = 6_000_000  # For a derivation, and for each of its measures.

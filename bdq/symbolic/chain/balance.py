@@ -7,20 +7,20 @@ from itertools import permutations, product
 
 import sympy as sp
 
-from bdq.arithmetic.exponentials import by_base
+from bdq.arithmetic.series.exponentials import by_base
 from bdq.core.expressions import fresh_index
-from bdq.core.parser import indicator
-from bdq.core.rules import Index, Rule, Rules
-from bdq.core.states import label
+from bdq.core.parsing.parser import indicator
+from bdq.core.states import Index, label
 from bdq.export.steps import Line, Quantity, quantity
-from bdq.laws.jumps import Jump, Phase, Undecided, summed
+from bdq.rules.jumps import Jump, Phase, Undecided, summed
+from bdq.rules.rules import Rule, Rules
+from bdq.symbolic.algebra.regions import Region
+from bdq.symbolic.algebra.terms import written_out
 from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.forms import Forms
 from bdq.symbolic.chain.layout import SOURCE, ChainLayout, Flow, thresholds_in
 from bdq.symbolic.chain.sequences import ZERO, at_level, degree_of
 from bdq.symbolic.chain.structure import Structure
-from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import written_out
 from bdq.symbols import n, z
 
 _WRITTEN_OUT = 4  # Terms of a sum.

@@ -9,15 +9,15 @@ import sympy as sp
 
 from bdq.core.errors import Error, NoClosedForm
 from bdq.core.parameters import Values
-from bdq.core.parser import indicator
-from bdq.core.rates import Rates
-from bdq.core.rules import ChainState, Rule, Rules, Terms
+from bdq.core.parsing.parser import indicator
+from bdq.rules.rates import Rates
+from bdq.rules.rules import ChainState, Rule, Rules, Terms
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.birth_death.cases import is_met
 from bdq.symbolic.birth_death.derivations import Check, SteadyDerivation
 from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.derivation import ChainDerivation
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase
-from bdq.symbolic.regions import Region
 from bdq.symbols import lam, mu, n
 
 _OF_THE_NUMBER = ("p", "p0", "tail", "pgf", "moment", "Ls", "var", "lam_eff", "Ws", "loss")

@@ -7,16 +7,16 @@ from itertools import compress, product
 import sympy as sp
 
 from bdq.core.parameters import Values
-from bdq.core.rules import Terms
+from bdq.rules.rules import Terms
+from bdq.symbolic.algebra.factored import TooLong
+from bdq.symbolic.algebra.regions import Region
+from bdq.symbolic.algebra.tidy import shortest, size
 from bdq.symbolic.chain.forms import Forms
 from bdq.symbolic.chain.limits import Branch, Limits
 from bdq.symbolic.chain.measures import LawMeasures
 from bdq.symbolic.chain.order import Order, branches, by_cases
 from bdq.symbolic.chain.stationary import Stationary
 from bdq.symbolic.derivation import Derived, equation, joined
-from bdq.symbolic.factored import TooLong
-from bdq.symbolic.regions import Region
-from bdq.symbolic.tidy import shortest, size
 from bdq.symbols import n
 
 _PLAIN_QUEUE = {"Ls": (1, 1), "Lq": (2, 1), "Ws": (1, 1), "Wq": (2, 1), "var": (1, 2)}  # Of r^a/(1 - r)^b.

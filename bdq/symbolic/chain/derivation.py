@@ -9,7 +9,9 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
-from bdq.core.rules import Rules, Terms
+from bdq.rules.rules import Rules, Terms
+from bdq.symbolic.algebra.factored import TooLong
+from bdq.symbolic.algebra.tidy import shortest, size
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.cases import ChainCases
 from bdq.symbolic.chain.domain import Domain
@@ -21,9 +23,7 @@ from bdq.symbolic.chain.stationary import Stationary
 from bdq.symbolic.chain.steps import general_steps, numeric_steps, solved_steps
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase
-from bdq.symbolic.factored import TooLong
 from bdq.symbolic.means import refuse_growth
-from bdq.symbolic.tidy import shortest, size
 from bdq.symbols import lam, rho
 
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import holds
+from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.core.errors import Error
 from bdq.core.parameters import Values
-from bdq.symbolic.regions import plain_sign
-from bdq.symbolic.terms import sides
+from bdq.symbolic.algebra.regions import plain_sign
+from bdq.symbolic.algebra.terms import sides
 from bdq.symbols import lam
 
 _LONGEST = 400  # Operations. The sign of a longer formula is left open.

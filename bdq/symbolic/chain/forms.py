@@ -7,13 +7,13 @@ from functools import lru_cache
 
 import sympy as sp
 
-from bdq.arithmetic.exponentials import by_base
 from bdq.arithmetic.roots import Radical
+from bdq.arithmetic.series.exponentials import by_base
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.factored import Budget, TooLong
+from bdq.symbolic.algebra.tidy import Tidy, shortest, size
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.spectrum import Roots
-from bdq.symbolic.factored import Budget, TooLong
-from bdq.symbolic.tidy import Tidy, shortest, size
 from bdq.symbols import n
 
 _GATHERED = 40  # Terms. A longer bracket stays as it is.

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from bdq.core.parameters import Values
-from bdq.laws.jumps import Phase
+from bdq.rules.jumps import Phase
+from bdq.symbolic.algebra.factored import TooLong
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.chain.algebra import Algebra, Linear
 from bdq.symbolic.chain.layout import SOURCE, ChainLayout
 from bdq.symbolic.chain.linear_rates import Shape
 from bdq.symbolic.chain.sequences import ONE, ZERO, Sequences, at_level
-from bdq.symbolic.factored import TooLong
-from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 MAX_UNKNOWNS = 250

@@ -13,10 +13,10 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
-from bdq.core.parser import indicator
-from bdq.core.rules import Rules
+from bdq.core.parsing.parser import indicator
 from bdq.core.states import Variable, label, parameters_in
-from bdq.laws.jumps import Jump, Phase, Sign, Undecided, cases, summed
+from bdq.rules.jumps import Jump, Phase, Sign, Undecided, cases, summed
+from bdq.rules.rules import Rules
 from bdq.symbolic.chain.order import Order, stretches
 from bdq.symbols import n
 

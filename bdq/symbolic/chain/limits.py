@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from bdq.arithmetic.precision import working
+from bdq.arithmetic.numbers.precision import working
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.stationary import Stationary
-from bdq.symbolic.tidy import size
 
 _MAX_ORDER = 8
 _MAX_DEPTH = 3

@@ -10,9 +10,11 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from bdq.arithmetic.exponentials import closed_sum
+from bdq.arithmetic.series.exponentials import closed_sum
 from bdq.core.expressions import fresh_index
-from bdq.laws.jumps import Jump, Phase
+from bdq.rules.jumps import Jump, Phase
+from bdq.symbolic.algebra.regions import Region
+from bdq.symbolic.algebra.terms import ProductTerm
 from bdq.symbolic.chain.algebra import Algebra, Linear
 from bdq.symbolic.chain.sequences import (
     ONE,
@@ -24,8 +26,6 @@ from bdq.symbolic.chain.sequences import (
     degree_of,
     polynomial_parts,
 )
-from bdq.symbolic.regions import Region
-from bdq.symbolic.terms import ProductTerm
 from bdq.symbols import n
 
 Jumps = Mapping[Phase, tuple[Jump, ...]]

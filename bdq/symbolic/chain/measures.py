@@ -5,8 +5,8 @@ from functools import partial
 import sympy as sp
 
 from bdq.core.errors import UndefinedError
-from bdq.core.rules import ChainState, Terms
-from bdq.laws.jumps import Phase, Sign, cases, summed
+from bdq.rules.jumps import Phase, Sign, cases, summed
+from bdq.rules.rules import ChainState, Terms
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.order import Order, stretches
 from bdq.symbolic.chain.stationary import Stationary

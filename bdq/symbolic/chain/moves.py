@@ -13,11 +13,11 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm, UndefinedError
 from bdq.core.parameters import Values
-from bdq.core.rules import Rules
-from bdq.laws.jumps import Jump, Phase, Sign, Undecided
+from bdq.rules.jumps import Jump, Phase, Sign, Undecided
+from bdq.rules.rules import Rules
+from bdq.symbolic.algebra.regions import sign_of
 from bdq.symbolic.chain.layout import MAX_PASSED, ChainLayout
 from bdq.symbolic.chain.order import Order, stretches
-from bdq.symbolic.regions import sign_of
 from bdq.symbols import n
 
 Levels = tuple[sp.Expr, sp.Expr]  # The first and the last of a range of levels.

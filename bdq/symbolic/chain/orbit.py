@@ -12,7 +12,7 @@ from sympy.core.symbol import Str
 from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
-from bdq.laws.jumps import Phase
+from bdq.rules.jumps import Phase
 from bdq.symbolic.chain.algebra import Algebra, Linear, X
 from bdq.symbolic.chain.linear_rates import Jumps, Shape
 from bdq.symbolic.chain.sequences import (

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import Sequence
-from bdq.arithmetic.periods import is_erratic
+from bdq.arithmetic.evaluation.evaluate import Sequence
+from bdq.arithmetic.evaluation.periods import is_erratic
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
-from bdq.laws.jumps import Sign, TooLow, Undecided, turns_of
+from bdq.rules.jumps import Sign, TooLow, Undecided, turns_of
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.regions import Region
 from bdq.symbols import n
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from bdq.symbolic.factored import Budget, Factored, Field, TooLong, null_space
+from bdq.symbolic.algebra.factored import Budget, Factored, Field, TooLong, null_space
 
 _WORK = 400_000
 

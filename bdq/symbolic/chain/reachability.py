@@ -12,7 +12,7 @@ from functools import cached_property
 import sympy as sp
 
 from bdq.core.parameters import Values
-from bdq.laws.jumps import Phase, Undecided
+from bdq.rules.jumps import Phase, Undecided
 from bdq.symbolic.chain.moves import Levels, Move, Moves, shifted
 
 Row = tuple[Phase, int]  # A phase, and a remainder of the level modulo the period.

@@ -13,11 +13,11 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
-from bdq.laws.jumps import Undecided
+from bdq.rules.jumps import Undecided
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.birth_death.layout import inequality
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.order import Order, Split
-from bdq.symbolic.regions import Region
 
 _DRAWS = 24
 _MAX_TRIES = 100

@@ -8,12 +8,12 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.symbol import Str
 
-from bdq.arithmetic.exponentials import by_base, closed_sum, differences
 from bdq.arithmetic.roots import Radical
+from bdq.arithmetic.series.exponentials import by_base, closed_sum, differences
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
-from bdq.symbolic.sums import Notes, Sums
-from bdq.symbolic.terms import ProductTerm, written_out
+from bdq.symbolic.algebra.sums import Notes, Sums
+from bdq.symbolic.algebra.terms import ProductTerm, written_out
 from bdq.symbols import n
 
 ONE, ZERO = sp.S.One, sp.S.Zero

@@ -13,18 +13,18 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.core.symbol import Str
 
-from bdq.arithmetic.hypergeometric import rational
-from bdq.arithmetic.precision import real, working
+from bdq.arithmetic.numbers.precision import real, working
 from bdq.arithmetic.roots import Radical, Root, by_size, symmetric
+from bdq.arithmetic.series.hypergeometric import rational
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import LOAD, Values
-from bdq.laws.jumps import Phase
+from bdq.rules.jumps import Phase
+from bdq.symbolic.algebra.factored import TooLong
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.chain.algebra import BITS, MAX_DEGREE, Algebra, Linear, Relation, X
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.linear_rates import Jumps, Shape
 from bdq.symbolic.chain.sequences import ONE, ZERO, RecurrentSequence, Sequences, quadratic_roots
-from bdq.symbolic.factored import TooLong
-from bdq.symbolic.tidy import size
 from bdq.symbols import n
 
 _LETTERS = ("r", "sigma", "omega", "zeta", "y", "w", "u", "v", "eta", "chi", "psi", *(f"x{k}x" for k in range(99)))

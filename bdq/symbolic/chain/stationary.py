@@ -7,6 +7,7 @@ import sympy as sp
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.law import PiecewiseLaw, Segment, fitted
 from bdq.symbolic.chain.layout import ChainLayout
@@ -18,7 +19,6 @@ from bdq.symbolic.chain.scope import Scope, in_multiples
 from bdq.symbolic.chain.sequences import Sequences, at_level
 from bdq.symbolic.chain.spectrum import Roots, Spectrum, has_symbolic_steps
 from bdq.symbolic.chain.structure import Structure
-from bdq.symbolic.regions import Region
 from bdq.symbols import n
 
 _MAX_PROBES = 4  # Rounds of states at which a law is shown to be 0.

@@ -10,13 +10,14 @@ from sympy.core.symbol import Str
 
 from bdq.arithmetic.roots import Radical, polynomial_of, roots_in
 from bdq.core.errors import NoClosedForm, UndefinedError
-from bdq.core.rules import Rules
 from bdq.core.states import label
 from bdq.export.printing import by_name
 from bdq.export.roots import defined, unknown_beside
 from bdq.export.steps import Line, Quantity, Step, quantity
 from bdq.export.text import in_words
-from bdq.laws.jumps import Undecided
+from bdq.rules.jumps import Undecided
+from bdq.rules.rules import Rules
+from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.chain.algebra import X
 from bdq.symbolic.chain.balance import Equations, balance_by_rules
 from bdq.symbolic.chain.forms import Forms
@@ -25,7 +26,6 @@ from bdq.symbolic.chain.spectrum import Spectrum, terms_of
 from bdq.symbolic.chain.stationary import Stationary, is_constant
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.derivation import Checked
-from bdq.symbolic.tidy import size
 from bdq.symbols import n, z
 
 _LONGEST = 250  # Marks. A longer formula tells a reader nothing. One in n or z may have half as many.

@@ -16,10 +16,12 @@ import sympy as sp
 from bdq.core.definitions import no_blocks
 from bdq.core.errors import Error, ModelError, NoClosedForm
 from bdq.core.parameters import LOAD, Values
-from bdq.core.rules import Rules
 from bdq.core.states import Variable, parameters_in
-from bdq.laws.jumps import Jump, Phase, Undecided
-from bdq.laws.transits import with_transits
+from bdq.rules.jumps import Jump, Phase, Undecided
+from bdq.rules.rules import Rules
+from bdq.rules.transits import with_transits
+from bdq.symbolic.algebra.factored import TooLong
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.layout import (
@@ -41,8 +43,6 @@ from bdq.symbolic.chain.scope import Scope, all_remainders
 from bdq.symbolic.chain.sequences import ONE, ZERO
 from bdq.symbolic.chain.spectrum import matrix_of
 from bdq.symbolic.chain.stability import Stability
-from bdq.symbolic.factored import TooLong
-from bdq.symbolic.regions import Region
 from bdq.symbols import n
 
 Claim = Callable[[Reachability], bool]  # Whether something is proven of the states that a chain reaches.

@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy as sp
 
-from bdq.arithmetic.evaluate import holds
+from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.core.errors import Error, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.parameters import Values
@@ -16,16 +16,16 @@ from bdq.laws.distributions import Erlang
 from bdq.laws.foreign import Chosen, Scipy
 from bdq.laws.levels import Levels
 from bdq.laws.system import System
+from bdq.symbolic.algebra.poles import can_vanish, denominators, is_singular, special_values
+from bdq.symbolic.algebra.regions import Region
+from bdq.symbolic.algebra.tidy import Tidy, shortest
 from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivations, WorkedCase, equation, in_rho, joined
-from bdq.symbolic.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.queue.embedded import ExactEmbeddedChain
 from bdq.symbolic.queue.pollaczek_khinchine import PollaczekKhinchine
 from bdq.symbolic.queue.renewal import GeometricWait, RenewalFormulas, renewals_in
 from bdq.symbolic.queue.times import Busy, Wait
-from bdq.symbolic.regions import Region
 from bdq.symbolic.results import with_roots
 from bdq.symbolic.special import attempt, excluding
-from bdq.symbolic.tidy import Tidy, shortest
 from bdq.symbols import lam, mu, rho, z
 
 _SAMPLES = [sp.Rational(x) for x in ("1/7", "2/7", "3/8", "5/9", "4/5", "6/5", "7/3", "13/4", "17/3")]

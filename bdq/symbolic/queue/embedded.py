@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from sympy.polys.fields import sfield
 
-from bdq.arithmetic.arrays import Array
+from bdq.arithmetic.numbers.arrays import Array
 from bdq.core.errors import NoClosedForm
 from bdq.laws.admission import Admitting
 from bdq.laws.levels import Levels

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
-from bdq.arithmetic.arrays import Array
+from bdq.arithmetic.numbers.arrays import Array
 from bdq.laws.distributions import Law
 from bdq.symbolic.queue.pollaczek_khinchine import transform_of
 from bdq.symbols import s

@@ -14,8 +14,8 @@ from bdq.laws.arrivals import General, Renewal, renewal_of
 from bdq.laws.distributions import Gamma
 from bdq.laws.phases import order_of
 from bdq.laws.system import System, no_vacations
+from bdq.symbolic.algebra.inversion import S
 from bdq.symbolic.derivation import Checked, check_order
-from bdq.symbolic.inversion import S
 from bdq.symbolic.queue.pollaczek_khinchine import transform_of
 from bdq.symbolic.queue.times import TimeMeasures
 from bdq.symbolic.results import law_step

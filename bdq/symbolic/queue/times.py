@@ -14,8 +14,8 @@ from bdq.core.errors import NoClosedForm
 from bdq.export.steps import Line, Step, quantity
 from bdq.laws.distributions import Law
 from bdq.laws.system import System
+from bdq.symbolic.algebra.inversion import S, inverse_laplace
 from bdq.symbolic.derivation import Checked, no_quantile
-from bdq.symbolic.inversion import S, inverse_laplace
 from bdq.symbolic.queue.pollaczek_khinchine import (
     MAX_ORDER,
     PollaczekKhinchine,

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from queues import ARRIVALS, brute_force, matrices
 
 import bdq
-from bdq.arithmetic.arrays import scalars
-from bdq.arithmetic.limbs import Limbs, largest
+from bdq.arithmetic.numbers.arrays import scalars
+from bdq.arithmetic.numbers.limbs import Limbs, largest
 from bdq.numeric.queue import averages, mixing
 
 LAWS = [

@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 import bdq
 from bdq import Chain
 from bdq.core.expressions import symbol
+from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.moves import Moves
 from bdq.symbolic.chain.order import Order
 from bdq.symbolic.chain.reachability import Reachability
-from bdq.symbolic.regions import Region
 from bdq.symbols import lam, mu
 
 pytestmark = pytest.mark.filterwarnings("ignore:The rule on line")

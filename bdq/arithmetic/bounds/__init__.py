@@ -1,0 +1,1 @@
+"""Bounds on formulas, and their signs, over ranges of states."""

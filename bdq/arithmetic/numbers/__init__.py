@@ -1,0 +1,1 @@
+"""Types of number, their precision and their underflow."""

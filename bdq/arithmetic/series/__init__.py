@@ -1,0 +1,1 @@
+"""Sums, series and integrals, each with a bound on what is left."""

@@ -1,0 +1,1 @@
+"""From the text of a formula, plain or in LaTeX, to sympy."""

@@ -1,0 +1,1 @@
+"""`BirthDeath`: its verbs and its look in print."""

@@ -1,0 +1,1 @@
+"""`Queue`: its verbs and its look in print."""

@@ -1,0 +1,286 @@
+"""The description of a `Chain` that every solver starts from, and the totals that its measures are made of."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from bdq.core.definitions import SteadyState
+from bdq.core.errors import ModelError, nearest
+from bdq.core.expressions import substitute
+from bdq.core.parameters import Values, check_whole, show
+from bdq.core.states import Coordinate, Index, Tests, Variable, Vocabulary, parameters_in, put
+
+
+class Term(NamedTuple):
+    """A formula of the state: ``value`` where the ``tests`` hold and 0 elsewhere, summed ``over`` an index."""
+
+    value: sp.Expr
+    tests: Tests = ()
+    over: Index | None = None
+
+
+Terms = tuple[Term, ...]  # Their sum.
+
+
+class Rule(NamedTuple):
+    """``source`` holds a coordinate's own symbol where any value matches. The text serves for messages."""
+
+    name: str
+    source: tuple[sp.Expr, ...]
+    target: tuple[sp.Expr, ...]
+    rate: sp.Expr
+    guard: Tests
+    over: Index | None
+    line: int
+    text: str
+    spots: dict[str, tuple[int, int]]
+
+    @property
+    def formulas(self) -> tuple[sp.Basic, ...]:
+        return *self.source, *self.target, self.rate, *self.guard, *(self.over or ())
+
+
+@dataclass(frozen=True)
+class Rules:
+    """As written, formulas hold labels and `Parameter`s. After `at`, they hold numbers and the usual symbols."""
+
+    vocabulary: Vocabulary
+    coordinates: tuple[Coordinate, ...]
+    rules: tuple[Rule, ...]
+    start: tuple[sp.Expr, ...]
+    customers: sp.Expr
+    serving: sp.Expr
+    servers: sp.Expr
+
+    @cached_property
+    def symbols(self) -> tuple[Variable, ...]:
+        return tuple(x.symbol for x in self.coordinates)
+
+    @cached_property
+    def level(self) -> int | None:
+        """The place of the unlimited coordinate."""
+        return next((k for k, x in enumerate(self.coordinates) if x.high is sp.oo), None)
+
+    @property
+    def parameters(self) -> frozenset[sp.Symbol]:
+        ends = (end for x in self.coordinates for end in (x.low, x.high))
+        own = (formula for rule in self.rules for formula in rule.formulas)
+        return parameters_in(*ends, *own, *self.start, self.customers, self.serving, self.servers)
+
+    def formula(self, expression: sp.Basic, values: Values) -> sp.Basic:
+        return put(self.vocabulary.coded(expression), values)
+
+    def state(self, entries: Sequence[sp.Expr], values: Values) -> tuple[sp.Expr, ...]:
+        pairs = zip(entries, self.vocabulary.coordinates, strict=True)
+        return tuple(put(self.vocabulary.place(x, coordinate), values) for x, coordinate in pairs)
+
+    def at(self, values: Values) -> "Rules":
+        def formula(expression: sp.Basic) -> sp.Basic:
+            return self.formula(expression, values)
+
+        def rule_at(rule: Rule) -> Rule:
+            try:
+                source, target = self.state(rule.source, values), self.state(rule.target, values)
+                index = rule.over and Index(*map(formula, rule.over))
+                guard, rate = tuple(map(formula, rule.guard)), formula(rule.rate)
+            except ModelError as error:
+                raise ModelError(f"Line {rule.line}: {error}") from None
+            for value in (x for x in source if x.is_number and not x.is_Integer):
+                raise ModelError(f"Line {rule.line}: the left side asks for {show(value)}, which is not whole.")
+            return rule._replace(source=source, target=target, rate=rate, guard=guard, over=index)
+
+        coordinates = tuple(x._replace(low=formula(x.low), high=formula(x.high)) for x in self.coordinates)
+        _check_ranges(coordinates)
+        read = map(formula, (self.customers, self.serving, self.servers))
+        found = Rules(self.vocabulary, coordinates, tuple(map(rule_at, self.rules)), (), *read)
+        if found.servers.is_number and not found.servers > 0:
+            raise ModelError(f"The value of servers is {show(found.servers)}; it must be above 0.")
+        if found.servers is not sp.oo:
+            check_whole(found.servers, "servers")
+        return found.from_state(self.state(self.start, values))
+
+    def substituted(self, values: Values) -> "Rules":
+        """After `at`, with values for some of the symbols that were left."""
+
+        def each(formulas: Any) -> Any:
+            return tuple(substitute(x, values) for x in formulas)
+
+        def rule_at(rule: Rule) -> Rule:
+            source, target, guard, (rate,) = map(each, (rule.source, rule.target, rule.guard, [rule.rate]))
+            return rule._replace(
+                source=source, target=target, guard=guard, rate=rate, over=rule.over and Index(*each(rule.over))
+            )
+
+        coordinates = tuple(
+            x._replace(low=substitute(x.low, values), high=substitute(x.high, values)) for x in self.coordinates
+        )
+        read = each((self.customers, self.serving, self.servers))
+        return Rules(self.vocabulary, coordinates, tuple(map(rule_at, self.rules)), each(self.start), *read)
+
+    def from_state(self, start: tuple[sp.Expr, ...]) -> "Rules":
+        for value, (name, low, high, _) in zip(start, self.coordinates, strict=True):
+            if value.is_number and not (value.is_Integer and sp.And(low <= value, value <= high) is not sp.false):
+                span = f"from {low} on" if high is sp.oo else f"from {low} to {high}"
+                raise ModelError(f"The start has {name} = {show(value)}; it must be a whole number {span}.")
+        return replace(self, start=start)
+
+    def restarted(self, rate: sp.Expr, law: Mapping[Any, sp.Expr] | None = None) -> "Rules":
+        """With a reset to the start, or to a law. The steady state is then the law after an exponential time."""
+        targets = {tuple(map(sp.Integer, state)): x for state, x in (law or {self.start: sp.S.One}).items()}
+        resets = (Rule("", self.symbols, state, rate * x, (), None, 0, "", {}) for state, x in targets.items())
+        return replace(self, rules=(*self.rules, *resets), start=next(iter(targets)))
+
+    def tests(self, rule: Rule) -> Tests:
+        """When a rule applies."""
+        pairs = zip(self.symbols, rule.source, strict=True)
+        return *(sp.Eq(x, value, evaluate=False) for x, value in pairs if x != value), *rule.guard
+
+    def inside(self, rule: Rule) -> Tests:
+        """When its target lies within the ranges."""
+        moved = [(x, value) for x, value in zip(self.coordinates, rule.target, strict=True) if value != x.symbol]
+        gaps = []
+        for (name, low, high, labels), value in moved:
+            step = value - name
+            gaps += [] if labels or (step.is_Number and step > 0) else [value - low]
+            gaps += [] if labels or (step.is_Number and step < 0) or high is sp.oo else [high - value]
+        return tuple(_at_least(gap, 0) for gap in gaps)
+
+    def after(self, rule: Rule, expression: sp.Basic) -> sp.Basic:
+        """A formula of the state, at the rule's target."""
+        return expression.xreplace(dict(zip(self.symbols, rule.target, strict=True)))
+
+    def gain(self, rule: Rule) -> sp.Expr:
+        return self.after(rule, self.customers) - self.customers
+
+    def flow(self, weight: Callable[[Rule], Term], *, blocked: bool = False) -> Terms:
+        """The rate of the moves that happen, or of those that are blocked, each times its weight."""
+
+        def terms() -> Iterator[Term]:
+            for rule in self.rules:
+                value, tests, _ = weight(rule)
+                inside = self.inside(rule)
+                cases = [(*inside[:k], sp.Not(x)) for k, x in enumerate(inside)] if blocked else [inside]
+                for case in cases if value != 0 else ():
+                    if sp.false not in (every := (*self.tests(rule), *case, *tests)):
+                        yield Term(value * rule.rate, tuple(x for x in every if x is not sp.true), rule.over)
+
+        return tuple(terms())
+
+    def _added(self, rule: Rule) -> Term:
+        return Term(gain := self.gain(rule), (sp.Not(_at_least(-gain, 0)),))
+
+    @cached_property
+    def admitted(self) -> Terms:
+        return self.flow(self._added)
+
+    @cached_property
+    def blocked(self) -> Terms:
+        return self.flow(self._added, blocked=True)
+
+    @cached_property
+    def is_idle(self) -> sp.Basic:
+        return _at_least(-self.serving, 0)
+
+    @cached_property
+    def busy_starts(self) -> Terms:
+        return self.flow(lambda rule: Term(sp.S.One, (self.is_idle, sp.Not(self.after(rule, self.is_idle)))))
+
+    def check_name(self, name: str) -> None:
+        if name not in (names := [x.name for x in self.rules if x.name]):
+            listing = f"The names are {', '.join(dict.fromkeys(names))}." if names else f"Begin one with '{name}:'."
+            raise ModelError(f"No rule is named '{name}'.{nearest(name, names)} {listing}")
+
+
+def _at_least(value: sp.Expr, bound: int) -> sp.Basic:
+    """sympy takes long to find that it cannot decide a comparison."""
+    return sp.Ge(value, bound, evaluate=bool(value.is_Number))
+
+
+def _check_ranges(coordinates: tuple[Coordinate, ...]) -> None:
+    for name, low, high, _ in coordinates:
+        is_broken = any(x.is_number and not x.is_Integer for x in (low, *([] if high is sp.oo else [high])))
+        if is_broken or (low.is_number and high.is_number and low > high):
+            raise ModelError(
+                f"The range of {name} is {show(low)}..{show(high)}; its ends must be whole, the lower one first."
+            )
+    if len(endless := [x.symbol.name for x in coordinates if x.high is sp.oo]) > 1:
+        raise ModelError(f"At most one coordinate can be unlimited, and {' and '.join(endless)} are.")
+
+
+class ChainState(SteadyState):
+    """The measures of a law on the states. A subclass gives `total`, in any type that `SteadyState` takes."""
+
+    rules: Rules
+
+    def total(self, terms: Terms) -> Any:
+        """Σ weight(state) terms(state)"""
+        raise NotImplementedError
+
+    def _of(self, value: Any, *tests: sp.Basic) -> Any:
+        return self.total((Term(sp.sympify(value), tests),))
+
+    def time(self) -> Any:
+        return self._of(1)
+
+    def empty(self) -> Any:
+        return self._of(1, sp.Eq(self.rules.customers, 0, evaluate=False))
+
+    def on(self) -> Any:
+        return self._of(1, sp.Not(self.rules.is_idle))
+
+    def off(self) -> Any:
+        return self._of(1, self.rules.is_idle)
+
+    def present(self) -> Any:
+        return self._of(self.rules.customers)
+
+    def waiting(self) -> Any:
+        return self._of(self.rules.customers - self.rules.serving)
+
+    def admitted(self) -> Any:
+        return self.total(self.rules.admitted)
+
+    def blocked(self) -> Any:
+        return self.total(self.rules.blocked)
+
+    def cycles(self) -> Any:
+        return self.total(self.rules.busy_starts)
+
+    def utilization(self) -> Any:
+        serving, servers = self.rules.serving, self.rules.servers
+        return self.E(sp.S.Zero) if servers is sp.oo else self.per(self._of(serving), self._of(servers))
+
+    def E(self, value: sp.Expr, *tests: sp.Basic) -> Any:
+        return self.per(self._of(value, *tests), self.time())
+
+    def Pr(self, *tests: sp.Basic) -> Any:
+        return self.E(sp.S.One, *tests)
+
+    def p(self, number: sp.Expr) -> Any:
+        return self.Pr(sp.Eq(self.rules.customers, number, evaluate=False))
+
+    def tail(self, number: sp.Expr) -> Any:
+        return self.Pr(sp.Ge(self.rules.customers, number, evaluate=False))
+
+    def moment(self, order: sp.Expr) -> Any:
+        return self.E(self.rules.customers**order)
+
+    def pgf(self, z: sp.Expr) -> Any:
+        return self.E(z**self.rules.customers) if z != 0 else self.p0()
+
+    def rate(self, name: sp.Basic) -> Any:
+        return self.per(self.total(self.rules.flow(lambda x: Term(sp.Integer(x.name == str(name))))), self.time())
+
+    def _matching(self, coordinates: Sequence[Coordinate], values: Sequence[sp.Expr]) -> Iterator[sp.Basic]:
+        return (sp.Eq(x.symbol, value, evaluate=False) for x, value in zip(coordinates, values, strict=True))
+
+    def state(self, *values: sp.Expr) -> Any:
+        return self.Pr(*self._matching(self.rules.vocabulary.coordinates, values))
+
+    def partial_pgf(self, z: sp.Expr, *values: sp.Expr) -> Any:
+        level, every = self.rules.vocabulary.level, self.rules.vocabulary.coordinates
+        tests = tuple(self._matching([x for x in every if x != level], values))
+        return self.E(z**level.symbol, *tests) if z != 0 else self.Pr(sp.Eq(level.symbol, 0), *tests)

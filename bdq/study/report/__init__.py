@@ -1,0 +1,1 @@
+"""A chapter in LaTeX, and LaTeX for any result."""

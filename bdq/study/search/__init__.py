@@ -1,0 +1,1 @@
+"""The value that meets a target, and the best values."""

@@ -1,0 +1,107 @@
+"""The condition that `find` is to meet, as a function of the one parameter that it varies."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real, real
+from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
+from bdq.core.expressions import symbol
+from bdq.core.parsing.tokens import canonical
+from bdq.core.shared import Shared
+from bdq.study.search.certainty import GAP_BITS, Quantity, difference, sign_of
+from bdq.study.tables.cells import solution_at
+from bdq.study.tables.points import Models, Point, Study
+from bdq.study.tables.ranges import TESTS, sides
+
+
+class Sample(NamedTuple):
+    """The condition at x. ``gap`` is the left side less the right, and None where the model has no answer."""
+
+    x: sp.Rational
+    gap: Real | None = None
+    left: Real = None
+    right: Real = None
+    noise: Real = 0  # By how much the gap may be off.
+    is_unstable: bool = False
+
+    @property
+    def sign(self) -> int | None:
+        return None if self.gap is None else sign_of(self.gap)
+
+
+class Target:
+    """``params`` are the fixed parameters. At one of the ``open_ends``, such as mu = 0, the model may make no sense."""
+
+    def __init__(self, model: Models, condition: str, name: str, params: dict[str, Any]) -> None:
+        self.left, self.relation, self.right = sides(condition)
+        self.text = condition.strip()
+        self.name = name
+        self.open_ends: tuple[sp.Rational, ...] = ()
+        self.samples: dict[sp.Rational, Sample] = {}
+        self._params = params
+        self._study = Study(model, {"left": self.left, "right": self.right})
+        self._shared = Shared()
+
+    def _point(self, x: sp.Rational) -> Point:
+        return self._study.points([self._params | {self.name: int(x) if x.is_Integer else x}])[0]
+
+    def _quantities(self, point: Point) -> list[Quantity]:
+        solution = solution_at(point, self._shared)
+        if not any(query.parts for query in point.queries):
+            solution._solver(point.model)  # Formulas without a measure would not notice an unstable model.
+        return [Quantity(point, query, solution) for query in point.queries]
+
+    def takes_whole_values(self, low: sp.Integer) -> bool:
+        """Whether the parameter counts something, or the model refuses a fraction."""
+        try:
+            point = self._point(low + sp.S.Half)
+        except (ModelError, TypeError):  # The user's function may call range().
+            return True
+        if symbol(canonical(self.name)) in point.model._wholes():
+            return True
+        try:
+            with suppress(UnstableError, UndefinedError, PrecisionError):
+                for quantity in self._quantities(point):
+                    quantity.read()
+        except ModelError:
+            return True
+        return False
+
+    def at(self, x: sp.Rational) -> Sample:
+        """Where the sign of the gap is in doubt, `UndecidedError` is raised."""
+        if x not in self.samples:
+            try:
+                self.samples[x] = self._sample(x)
+            except UnstableError:
+                self.samples[x] = Sample(x, is_unstable=True)
+            except UndefinedError:
+                self.samples[x] = Sample(x)
+            except (ModelError, ZeroDivisionError) as error:
+                if x not in self.open_ends or isinstance(error, PrecisionError):
+                    raise
+                self.samples[x] = Sample(x)
+        return self.samples[x]
+
+    def _sample(self, x: sp.Rational) -> Sample:
+        first, second = self._quantities(self._point(x))
+        left, right = first.read(), second.read()
+        gap = difference(first, second, left, right)
+        rounded = sum(
+            abs(value) for side, value in ((first, left), (second, right)) if side.query.expression.free_symbols
+        )
+        noise = min(real(rounded) / 2 ** (FLOAT_BITS - 2), abs(gap) / 2 ** (GAP_BITS - 2))
+        return Sample(x, gap, left, right, noise)
+
+    def is_met(self, sample: Sample) -> bool:
+        sign = sample.sign
+        return sign is not None and TESTS[self.relation](sign, 0)
+
+    def is_met_in_floats(self, sample: Sample) -> bool:
+        """Whether the two sides still meet the condition when they are rounded, as `solve` gives them."""
+        return TESTS[self.relation](float(sample.left), float(sample.right))
+
+    def side(self, sample: Sample) -> int | None:
+        """What changes at an answer: the sign of the gap for an equation, and the truth of an inequality."""
+        return sample.sign if self.relation == "=" else self.is_met(sample)

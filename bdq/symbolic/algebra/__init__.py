@@ -1,0 +1,1 @@
+"""Rational functions, sums, inequalities and tidy forms. They know no queues."""

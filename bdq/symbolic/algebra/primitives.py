@@ -1,0 +1,105 @@
+"""Integrals over the time from 0 to t: closed for powers, exponentials and waves, also between thresholds."""
+
+import sympy as sp
+from sympy.core.relational import Relational
+from sympy.simplify.fu import TR8
+
+from bdq.arithmetic.series.integrals import Integral
+from bdq.core.expressions import fresh_name
+from bdq.symbolic.algebra.tidy import size
+from bdq.symbols import t
+
+ZERO = sp.S.Zero
+_LONGEST = 400
+
+
+def integral(integrand: sp.Expr) -> sp.Expr:
+    """Left as it is."""
+    variable = sp.Symbol(fresh_name(("u", "v", "w", "tau"), integrand), positive=True)
+    factor, rest = integrand.as_independent(t, as_Add=False)
+    return factor * Integral(rest.xreplace({t: variable}), (variable, 0, t))
+
+
+def _slope(formula: sp.Expr) -> sp.Expr | None:
+    slope = formula.diff(t)
+    return None if slope.has(t) else slope
+
+
+def _power(term: sp.Expr) -> sp.Expr | None:
+    """A polynomial times a power of a linear form, by substitution."""
+    powers = [x for x in sp.Mul.make_args(term) if not x.is_polynomial(t)]
+    base, exponent = powers[0].as_base_exp() if powers else (t, ZERO)
+    if len(powers) > 1 or exponent.has(t) or not (slope := _slope(base)):
+        return None
+    x = sp.Dummy()
+    plain = sp.Mul(*(x for x in sp.Mul.make_args(term) if x not in powers))
+    polynomial = sp.Poly(plain.xreplace({t: (x - base.xreplace({t: 0})) / slope}), x)
+    orders = ((c, exponent + k + 1) for (k,), c in polynomial.terms())
+    return sp.Add(*(c * (sp.log(base) if k == 0 else base**k / k) for c, k in orders)) / slope
+
+
+def _wave(term: sp.Expr) -> sp.Expr | None:
+    """A polynomial times exp(at) and a sine or a cosine, by parts."""
+    polynomial = sp.Mul(*(x for x in sp.Mul.make_args(term) if x.is_polynomial(t)))
+    waves = [x for x in sp.Mul.make_args(term) if isinstance(x, sp.sin | sp.cos) and x.has(t)]
+    growth = sp.Mul(*(x for x in sp.Mul.make_args(term) if not x.is_polynomial(t) and x not in waves))
+    rate, pace = sp.factor(sp.cancel(growth.diff(t) / growth)), _slope(waves[0].args[0]) if waves else ZERO
+    if len(waves) > 1 or rate.has(t) or pace is None:
+        return None
+    total, wave = ZERO, waves[0] if waves else sp.S.One
+    while polynomial != 0:
+        wave = (rate * wave - wave.diff(t)) / (rate**2 + pace**2) if waves else wave / rate
+        total, polynomial = total + polynomial * wave, -polynomial.diff(t)
+    return growth * total
+
+
+def _antiderivative(smooth: sp.Expr) -> sp.Expr | None:
+    """None unless it closes, and its derivative is the integrand identically."""
+    if size(smooth) > _LONGEST or smooth.has(sp.Integral, sp.Mod, sp.floor, sp.ceiling):
+        return None
+    own = sp.expand(smooth, power_exp=False, power_base=False, log=False, denom=False)
+    for _ in range(4):  # Products of waves become sums.
+        own = sp.expand_mul(TR8(own)) if own.has(sp.sin, sp.cos) else own
+    total = ZERO
+    for term in sp.Add.make_args(own):
+        factor, term = sp.powsimp(sp.factor_terms(term), combine="exp").as_independent(t, as_Add=False)
+        found = _power(term)
+        if (found := _wave(term) if found is None else found) is None:
+            return None
+        if sp.simplify(found.diff(t) / term) != 1:
+            return None
+        total += factor * found
+    return total
+
+
+def thresholds_of(formula: sp.Basic) -> list[sp.Expr] | None:
+    """The times at which its comparisons change, in order. None if they are not linear, or in no known order."""
+    tests = [x for x in formula.rewrite(sp.Piecewise).atoms(Relational) if t in x.free_symbols]
+    if not all(_slope(x.lhs - x.rhs) and (x.lhs - x.rhs).diff(t).is_nonzero for x in tests):
+        return None
+    roots = {sp.factor(t - (x.lhs - x.rhs) / (x.lhs - x.rhs).diff(t)) for x in tests}
+    roots = {x for x in roots if not x.is_nonpositive}
+    if not all((x - y).is_positive or (y - x).is_positive for x in roots for y in (roots | {ZERO}) - {x}):
+        return None
+    return sorted(roots, key=lambda x: sum(bool((x - y).is_positive) for y in roots))
+
+
+def primitive(integrand: sp.Expr) -> sp.Expr:
+    """The integral from 0 to t."""
+    own = integrand.replace(
+        lambda x: isinstance(x, sp.Min | sp.Max | sp.Abs) and x.has(t), lambda x: x.rewrite(sp.Piecewise)
+    )
+    if integrand.has(sp.Integral) or (cuts := thresholds_of(own)) is None:
+        return integral(integrand)
+    pairs, before = [], ZERO
+    for low, high in zip([ZERO, *cuts], [*cuts, None], strict=True):
+        inside = low + 1 if high is None else (low + high) / 2
+        smooth = own.xreplace(
+            {x: x.func(sp.factor((x.lhs - x.rhs).xreplace({t: inside})), 0) for x in own.atoms(Relational) if x.has(t)}
+        )
+        found = _antiderivative(smooth)
+        if found is None or (first := found.xreplace({t: low})).has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
+            return integral(integrand)
+        pairs.append((found := before + found - first, sp.true if high is None else t < high))
+        before = found.xreplace({t: high or t})
+    return sp.Piecewise(*pairs)
