@@ -7,7 +7,7 @@ from queues import BATCHES
 
 import bdq
 from bdq.cli import main
-from bdq.symbolic.birth_death import steps as writing
+from bdq.symbolic.birth_death.steady import steps as writing
 
 
 def test_the_steps_run_from_balance_to_littles_law():

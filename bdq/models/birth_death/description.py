@@ -16,7 +16,7 @@ from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.results.protocol import Description
 from bdq.rules.rates import Rates
 from bdq.symbolic.birth_death.derivations import SteadyDerivation
-from bdq.symbolic.birth_death.layout import Piece
+from bdq.symbolic.birth_death.steady.layout import Piece
 from bdq.symbols import lam, mu, n, rho
 
 

@@ -30,7 +30,7 @@ from bdq.rules.rates import Rates
 from bdq.rules.rules import Rules
 from bdq.simulation.traces import Trace, birth_death_trace
 from bdq.symbolic.birth_death.derivations import BirthDeathTimes, SteadyDerivation
-from bdq.symbolic.birth_death.layout import Plan
+from bdq.symbolic.birth_death.steady.layout import Plan
 from bdq.symbolic.derivation import Derivation, TimeDerivations
 from bdq.symbols import n, t
 

@@ -32,7 +32,7 @@ from bdq.rules.rules import Rules
 from bdq.simulation import chain, runs
 from bdq.simulation.sample import Run
 from bdq.simulation.traces import Draw
-from bdq.symbolic.birth_death.first_passage import PassageDerivation
+from bdq.symbolic.birth_death.times.first_passage import PassageDerivation
 from bdq.symbolic.chain.birth_death import AsBirthDeath, has_usual_service, in_numbers, number_of, rates_of
 from bdq.symbolic.derivation import Derivation
 from bdq.symbolic.small_chain import SmallLaw, SmallPassage, TooLarge

@@ -15,15 +15,16 @@ from bdq.export.steps import Line, Step, quantity
 from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.convergence import growth_of
 from bdq.symbolic.algebra.tidy import in_terms_of
-from bdq.symbolic.birth_death.cases import Cases, is_met
-from bdq.symbolic.birth_death.disciplines import OtherOrder
-from bdq.symbolic.birth_death.first_passage import first_passage
-from bdq.symbolic.birth_death.impatience import Impatient
-from bdq.symbolic.birth_death.laplace import LaplaceFormulas, from_start, moved_check
-from bdq.symbolic.birth_death.steady import SUMMED, SteadyFormulas
-from bdq.symbolic.birth_death.steps import steady_steps, waiting_steps
-from bdq.symbolic.birth_death.threshold_steps import named_ratio, threshold_steps
-from bdq.symbolic.birth_death.time_steps import (
+from bdq.symbolic.birth_death.steady.cases import Cases, is_met
+from bdq.symbolic.birth_death.steady.formulas import SUMMED, SteadyFormulas
+from bdq.symbolic.birth_death.steady.steps import steady_steps, waiting_steps
+from bdq.symbolic.birth_death.steady.threshold_steps import named_ratio, threshold_steps
+from bdq.symbolic.birth_death.steady.waiting import WaitingFormulas
+from bdq.symbolic.birth_death.times.disciplines import OtherOrder
+from bdq.symbolic.birth_death.times.first_passage import first_passage
+from bdq.symbolic.birth_death.times.impatience import Impatient
+from bdq.symbolic.birth_death.times.laplace import LaplaceFormulas, from_start, moved_check
+from bdq.symbolic.birth_death.times.time_steps import (
     Solve,
     impatient_steps,
     laplace_steps,
@@ -31,9 +32,8 @@ from bdq.symbolic.birth_death.time_steps import (
     order_steps,
     step_numbers,
 )
-from bdq.symbolic.birth_death.transient import OneWayLaplace, TransientDerivation
-from bdq.symbolic.birth_death.transient_steps import transient_meanings, transient_steps
-from bdq.symbolic.birth_death.waiting import WaitingFormulas
+from bdq.symbolic.birth_death.times.transient import OneWayLaplace, TransientDerivation
+from bdq.symbolic.birth_death.times.transient_steps import transient_meanings, transient_steps
 from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivations, WorkedCase
 from bdq.symbolic.results import with_roots
 from bdq.symbolic.small_chain import SmallLaw, TooLarge

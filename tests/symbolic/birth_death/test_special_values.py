@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import bdq
 from bdq import BirthDeath
 from bdq.results import worked
-from bdq.symbolic.birth_death.cases import Case
+from bdq.symbolic.birth_death.steady.cases import Case
 from bdq.symbolic.derivation import Derived
 from bdq.symbols import n, z
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bdq
 from bdq import BirthDeath, catalog
-from bdq.symbolic.birth_death.steady import SteadyFormulas
+from bdq.symbolic.birth_death.steady.formulas import SteadyFormulas
 from bdq.symbols import lam, mu, n, rho, z
 
 c, K, k, r = sp.symbols("c K k r", positive=True)

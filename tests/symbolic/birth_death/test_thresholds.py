@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import bdq
 from bdq import BirthDeath
 from bdq.symbolic.algebra.terms import ProductTerm
-from bdq.symbolic.birth_death.layout import Layout
-from bdq.symbolic.birth_death.steady import SteadyFormulas
+from bdq.symbolic.birth_death.steady.formulas import SteadyFormulas
+from bdq.symbolic.birth_death.steady.layout import Layout
 from bdq.symbols import n, rho
 
 seeds = st.integers(0, 10**6)

@@ -10,7 +10,7 @@ from helpers import assert_close, value_of
 import bdq
 from bdq import Chain, catalog
 from bdq.core.expressions import symbol
-from bdq.symbolic.birth_death.steady import SteadyFormulas
+from bdq.symbolic.birth_death.steady.formulas import SteadyFormulas
 from bdq.symbols import lam, mu, n, rho, t, z
 
 alpha, beta, theta, xi, nu, q, N, b = map(symbol, ["alpha", "beta", "theta", "xi", "nu", "q", "N", "b"])

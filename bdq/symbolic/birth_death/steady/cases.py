@@ -15,10 +15,10 @@ from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.algebra.terms import below
 from bdq.symbolic.algebra.tidy import Tidy
-from bdq.symbolic.birth_death.layout import Layout, Plan, inequality
-from bdq.symbolic.birth_death.proof import prove_layout, prove_term
-from bdq.symbolic.birth_death.samples import Samples
-from bdq.symbolic.birth_death.steady import WeightSums
+from bdq.symbolic.birth_death.steady.formulas import WeightSums
+from bdq.symbolic.birth_death.steady.layout import Layout, Plan, inequality
+from bdq.symbolic.birth_death.steady.proof import prove_layout, prove_term
+from bdq.symbolic.birth_death.steady.samples import Samples
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
 from bdq.symbolic.draws import by_role
 from bdq.symbolic.special import attempt, excluding

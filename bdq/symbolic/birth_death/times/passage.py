@@ -25,13 +25,13 @@ from bdq.symbolic.algebra.inversion import S, inverse_laplace
 from bdq.symbolic.algebra.poles import can_vanish
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm
-from bdq.symbolic.birth_death.cases import Cases
-from bdq.symbolic.birth_death.recurrence import Recurrence
-from bdq.symbolic.birth_death.steady import ONE, ZERO
-from bdq.symbolic.birth_death.step_moments import StepMoments
-from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed, step_back
-from bdq.symbolic.birth_death.waiting import TIME, TimeFormulas
-from bdq.symbolic.birth_death.walks import Reflected
+from bdq.symbolic.birth_death.steady.cases import Cases
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.steady.waiting import TIME, TimeFormulas
+from bdq.symbolic.birth_death.times.recurrence import Recurrence
+from bdq.symbolic.birth_death.times.step_moments import StepMoments
+from bdq.symbolic.birth_death.times.transforms import Side, in_each_case, is_listed, step_back
+from bdq.symbolic.birth_death.times.walks import Reflected
 from bdq.symbolic.derivation import check_order
 from bdq.symbols import lam, mu, n, rho, t
 

@@ -16,10 +16,10 @@ from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.inversion import S
 from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm, below, is_polynomial
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.birth_death.layout import Piece
-from bdq.symbolic.birth_death.recurrence import Recurrence
-from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
-from bdq.symbolic.birth_death.transforms import Side, in_each_case, is_listed
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO, WeightSums
+from bdq.symbolic.birth_death.steady.layout import Piece
+from bdq.symbolic.birth_death.times.recurrence import Recurrence
+from bdq.symbolic.birth_death.times.transforms import Side, in_each_case, is_listed
 from bdq.symbols import n
 
 

@@ -15,7 +15,7 @@ from bdq.core.errors import NoClosedForm
 from bdq.symbolic.algebra.combinations import combination
 from bdq.symbolic.algebra.poles import can_vanish
 from bdq.symbolic.algebra.tidy import shortest
-from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas, WeightSums
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO, SteadyFormulas, WeightSums
 from bdq.symbolic.derivation import check_order, no_quantile
 from bdq.symbols import n
 

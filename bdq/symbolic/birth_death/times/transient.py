@@ -17,12 +17,20 @@ from bdq.symbolic.algebra.primitives import thresholds_of
 from bdq.symbolic.algebra.regions import sign_of
 from bdq.symbolic.algebra.terms import is_polynomial
 from bdq.symbolic.algebra.tidy import Tidy
-from bdq.symbolic.birth_death.cases import refuse_functions
-from bdq.symbolic.birth_death.layout import Plan
-from bdq.symbolic.birth_death.linear import GROWTH, Linear, VaryingLinear
-from bdq.symbolic.birth_death.samples import Samples
-from bdq.symbolic.birth_death.thresholds import linear_root
-from bdq.symbolic.birth_death.walks import ONE, ZERO, BoundedWalk, OneWay, OneWayTransform, Reflected, TransientLaw
+from bdq.symbolic.birth_death.steady.cases import refuse_functions
+from bdq.symbolic.birth_death.steady.layout import Plan
+from bdq.symbolic.birth_death.steady.samples import Samples
+from bdq.symbolic.birth_death.steady.thresholds import linear_root
+from bdq.symbolic.birth_death.times.linear import GROWTH, Linear, VaryingLinear
+from bdq.symbolic.birth_death.times.walks import (
+    ONE,
+    ZERO,
+    BoundedWalk,
+    OneWay,
+    OneWayTransform,
+    Reflected,
+    TransientLaw,
+)
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
 from bdq.symbolic.draws import by_role
 from bdq.symbols import lam, mu, n, rho, t

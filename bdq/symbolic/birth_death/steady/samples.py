@@ -8,7 +8,7 @@ import sympy as sp
 
 from bdq.core.parameters import Values
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.birth_death.layout import Layout
+from bdq.symbolic.birth_death.steady.layout import Layout
 from bdq.symbolic.draws import DRAWS, draws
 from bdq.symbols import n, rho
 

@@ -15,14 +15,14 @@ from bdq.core.parameters import Values
 from bdq.core.parsing.parser import indicator
 from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.tidy import shortest
-from bdq.symbolic.birth_death.cases import Cases, is_met
-from bdq.symbolic.birth_death.linear import Linear
-from bdq.symbolic.birth_death.passage import one_way
-from bdq.symbolic.birth_death.ruin import Ruin, odds_of
-from bdq.symbolic.birth_death.steady import ONE, ZERO
-from bdq.symbolic.birth_death.time_steps import Solve, passage_steps, ruin_steps, step_numbers
-from bdq.symbolic.birth_death.transient import TransientDerivation
-from bdq.symbolic.birth_death.walks import TransientLaw
+from bdq.symbolic.birth_death.steady.cases import Cases, is_met
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.times.linear import Linear
+from bdq.symbolic.birth_death.times.passage import one_way
+from bdq.symbolic.birth_death.times.ruin import Ruin, odds_of
+from bdq.symbolic.birth_death.times.time_steps import Solve, passage_steps, ruin_steps, step_numbers
+from bdq.symbolic.birth_death.times.transient import TransientDerivation
+from bdq.symbolic.birth_death.times.walks import TransientLaw
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, infinite_mean, joined
 from bdq.symbolic.results import with_roots
 from bdq.symbolic.small_chain import SmallPassage, TooLarge

@@ -16,8 +16,8 @@ from bdq.symbolic.algebra.poles import can_vanish, denominators
 from bdq.symbolic.algebra.sums import Notes, Sums
 from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm, is_polynomial, polynomial_factors, sides
 from bdq.symbolic.algebra.tidy import Tidy
-from bdq.symbolic.birth_death.layout import Layout, Piece
-from bdq.symbolic.birth_death.thresholds import linear_root
+from bdq.symbolic.birth_death.steady.layout import Layout, Piece
+from bdq.symbolic.birth_death.steady.thresholds import linear_root
 from bdq.symbols import n, z
 
 ONE, ZERO = sp.S.One, sp.S.Zero

@@ -20,7 +20,7 @@ from bdq.core.parameters import Values
 from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.regions import Region, sign_of
 from bdq.symbolic.algebra.terms import polynomial_factors, sides
-from bdq.symbolic.birth_death.thresholds import Thresholds, linear_root
+from bdq.symbolic.birth_death.steady.thresholds import Thresholds, linear_root
 from bdq.symbols import n
 
 MAX_LAYOUTS = 24

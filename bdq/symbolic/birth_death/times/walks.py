@@ -16,7 +16,7 @@ from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.sums import Notes, Sums
 from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm
 from bdq.symbolic.algebra.tidy import Tidy
-from bdq.symbolic.birth_death.laplace import linear_moment
+from bdq.symbolic.birth_death.times.laplace import linear_moment
 from bdq.symbols import n, t
 
 ONE, ZERO = sp.S.One, sp.S.Zero

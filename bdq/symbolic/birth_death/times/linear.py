@@ -21,8 +21,8 @@ from bdq.symbolic.algebra.poles import denominators
 from bdq.symbolic.algebra.primitives import integral, primitive
 from bdq.symbolic.algebra.terms import WRITTEN_OUT
 from bdq.symbolic.algebra.tidy import Tidy, shortest
-from bdq.symbolic.birth_death.layout import Plan
-from bdq.symbolic.birth_death.walks import ONE, ZERO, TransientLaw, finite_sum
+from bdq.symbolic.birth_death.steady.layout import Plan
+from bdq.symbolic.birth_death.times.walks import ONE, ZERO, TransientLaw, finite_sum
 from bdq.symbols import n, t, z
 
 G = sp.Function("G")(z, t)

@@ -19,9 +19,9 @@ from bdq.symbolic.algebra.poles import can_vanish, denominators
 from bdq.symbolic.algebra.regions import plain_sign
 from bdq.symbolic.algebra.terms import WRITTEN_OUT, below
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.birth_death.layout import Piece
-from bdq.symbolic.birth_death.recurrence import Recurrence, Solution, UnknownSign
-from bdq.symbolic.birth_death.steady import ONE, ZERO, WeightSums
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO, WeightSums
+from bdq.symbolic.birth_death.steady.layout import Piece
+from bdq.symbolic.birth_death.times.recurrence import Recurrence, Solution, UnknownSign
 from bdq.symbols import n
 
 _LONGEST = 6000

@@ -12,8 +12,8 @@ from bdq.core.expressions import fresh_name
 from bdq.export.steps import Line, Step, quantity
 from bdq.symbolic.algebra.combinations import combination
 from bdq.symbolic.algebra.tidy import READABLE, Tidy, in_terms_of, size
-from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas
-from bdq.symbolic.birth_death.steps import Writer, converges, line_of, opening_steps, p, step_of
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO, SteadyFormulas
+from bdq.symbolic.birth_death.steady.steps import Writer, converges, line_of, opening_steps, p, step_of
 from bdq.symbolic.derivation import Checked
 from bdq.symbols import lam, mu, n, rho, z
 

@@ -14,9 +14,9 @@ from bdq.core.expressions import fresh_index
 from bdq.symbolic.algebra.combinations import combination
 from bdq.symbolic.algebra.inversion import S
 from bdq.symbolic.algebra.terms import WRITTEN_OUT
-from bdq.symbolic.birth_death.steady import ONE, ZERO
-from bdq.symbolic.birth_death.step_moments import coefficient
-from bdq.symbolic.birth_death.waiting import WaitingFormulas
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.steady.waiting import WaitingFormulas
+from bdq.symbolic.birth_death.times.step_moments import coefficient
 from bdq.symbolic.derivation import no_quantile
 
 _W = sp.Dummy("w", positive=True)  # 1 - exp(-θt)

@@ -14,8 +14,8 @@ from bdq.core.errors import NoClosedForm
 from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.terms import ProductTerm, factorial, polynomial_factors
-from bdq.symbolic.birth_death.layout import Layout
-from bdq.symbolic.birth_death.thresholds import Thresholds
+from bdq.symbolic.birth_death.steady.layout import Layout
+from bdq.symbolic.birth_death.steady.thresholds import Thresholds
 from bdq.symbols import n
 
 

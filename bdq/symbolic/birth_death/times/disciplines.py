@@ -12,9 +12,9 @@ from typing import Any, NoReturn
 import sympy as sp
 
 from bdq.core.errors import NoClosedForm
-from bdq.symbolic.birth_death.steady import ONE, ZERO
-from bdq.symbolic.birth_death.waiting import TIME, WaitingFormulas
-from bdq.symbolic.birth_death.walks import Reflected
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.steady.waiting import TIME, WaitingFormulas
+from bdq.symbolic.birth_death.times.walks import Reflected
 from bdq.symbols import n, t
 
 PLACE = sp.Symbol("m", integer=True, positive=True)

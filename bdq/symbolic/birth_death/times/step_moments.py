@@ -18,9 +18,9 @@ from bdq.core.expressions import fresh_index, fresh_name
 from bdq.symbolic.algebra.combinations import flat
 from bdq.symbolic.algebra.inversion import S
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.birth_death.recurrence import Recurrence, UnknownSign
-from bdq.symbolic.birth_death.steady import ONE, ZERO
-from bdq.symbolic.birth_death.transforms import Side, is_listed
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.times.recurrence import Recurrence, UnknownSign
+from bdq.symbolic.birth_death.times.transforms import Side, is_listed
 from bdq.symbols import n
 
 MAX_ORDER = 8

@@ -11,11 +11,11 @@ from bdq.core.expressions import Listed, fresh_name
 from bdq.core.parameters import Values
 from bdq.export.steps import Continued, Line, Step, quantity
 from bdq.rules.rates import Rates
-from bdq.symbolic.birth_death.disciplines import PLACE, OtherOrder
-from bdq.symbolic.birth_death.impatience import Impatient
-from bdq.symbolic.birth_death.steady import ONE, ZERO
-from bdq.symbolic.birth_death.steps import arrival_step, line_of, p
-from bdq.symbolic.birth_death.waiting import WaitingFormulas
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.steady.steps import arrival_step, line_of, p
+from bdq.symbolic.birth_death.steady.waiting import WaitingFormulas
+from bdq.symbolic.birth_death.times.disciplines import PLACE, OtherOrder
+from bdq.symbolic.birth_death.times.impatience import Impatient
 from bdq.symbolic.derivation import Checked
 from bdq.symbolic.results import law_step, time_steps
 from bdq.symbols import n, s, t, z

@@ -15,10 +15,10 @@ from bdq.core.expressions import fresh_index
 from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.combinations import flat
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.birth_death.recurrence import Recurrence
-from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas
-from bdq.symbolic.birth_death.transforms import in_each_case
-from bdq.symbolic.birth_death.waiting import TimeFormulas
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO, SteadyFormulas
+from bdq.symbolic.birth_death.steady.waiting import TimeFormulas
+from bdq.symbolic.birth_death.times.recurrence import Recurrence
+from bdq.symbolic.birth_death.times.transforms import in_each_case
 from bdq.symbolic.derivation import check_order
 from bdq.symbols import n
 

@@ -6,10 +6,10 @@ from functools import partial
 import sympy as sp
 
 from bdq.export.steps import Step, quantity
-from bdq.symbolic.birth_death.linear import G, Linear, VaryingLinear
-from bdq.symbolic.birth_death.steps import found_as, line_of, p, step_of
-from bdq.symbolic.birth_death.transient import TransientDerivation
-from bdq.symbolic.birth_death.walks import ONE, ZERO, BoundedWalk, OneWay, Reflected
+from bdq.symbolic.birth_death.steady.steps import found_as, line_of, p, step_of
+from bdq.symbolic.birth_death.times.linear import G, Linear, VaryingLinear
+from bdq.symbolic.birth_death.times.transient import TransientDerivation
+from bdq.symbolic.birth_death.times.walks import ONE, ZERO, BoundedWalk, OneWay, Reflected
 from bdq.symbolic.derivation import Checked
 from bdq.symbolic.results import law_step
 from bdq.symbols import n, t, z

@@ -10,8 +10,8 @@ import sympy as sp
 from bdq.core.expressions import Listed, fresh_index
 from bdq.export.steps import Line, Step, quantity
 from bdq.symbolic.algebra.terms import written_out
-from bdq.symbolic.birth_death.steady import ONE, ZERO, SteadyFormulas, WeightSums
-from bdq.symbolic.birth_death.waiting import TIME, WaitingFormulas
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO, SteadyFormulas, WeightSums
+from bdq.symbolic.birth_death.steady.waiting import TIME, WaitingFormulas
 from bdq.symbolic.derivation import Checked
 from bdq.symbols import lam, mu, n, rho, s, t, z
 
