@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from queues import ARRIVALS
 
 import bdq
-from bdq.numeric.queue.kernels import Kernel
+from bdq.numeric.queue.steady.kernels import Kernel
 
 SOURCE = str(Path(bdq.__file__).parent)
 ARGUMENTS = {"n": (2, 4), "k": (3,), "z": ("1/2",), "t": ("1/2", 3), "q": ("9/10",), "s": (1,)}

@@ -107,7 +107,7 @@ def test_an_interruption_changes_no_precision_and_leaves_no_partial_file(tmp_pat
         raise KeyboardInterrupt
 
     before = mpmath.mp.prec, gmpy2.get_context().precision, np.geterr()
-    monkeypatch.setattr("bdq.numeric.queue.embedded.by_levels", interrupt)
+    monkeypatch.setattr("bdq.numeric.queue.steady.embedded.by_levels", interrupt)
     with pytest.raises(KeyboardInterrupt):
         _ = bdq.Queue(ARRIVALS, bdq.Deterministic(0.2), buffer=5).solve(200).loss
     assert (mpmath.mp.prec, gmpy2.get_context().precision, np.geterr()) == before

@@ -1,5 +1,1 @@
-"""Matrix-analytic solvers for queues with one server.
-
-Between the ends of services or vacations, (number in the system, arrival phase) is a pure-birth
-chain. The finite routes add and multiply non-negative numbers only, so small results keep their digits.
-"""
+"""The solvers of a `Queue`. `methods` picks the one for each question."""

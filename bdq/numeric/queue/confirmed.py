@@ -22,7 +22,7 @@ from bdq.laws.arrivals import Arrivals, renewal_of
 from bdq.laws.distributions import Deterministic, Exponential, Law
 from bdq.laws.foreign import Scipy, replaced
 from bdq.laws.system import System
-from bdq.numeric.queue.routes import check_foreign
+from bdq.numeric.queue.steady.routes import check_foreign
 
 Exact = Any  # A solver that takes the law as it is.
 

@@ -18,16 +18,16 @@ from bdq.laws.phases import order_of
 from bdq.laws.system import System, overloaded
 from bdq.markov.random_time import RandomTime
 from bdq.numeric.dynamics import Dynamics
-from bdq.numeric.queue.busy_period import GeneralBusyPeriod
 from bdq.numeric.queue.confirmed import Confirmed
-from bdq.numeric.queue.finite import Finite
-from bdq.numeric.queue.generating import layout_to
 from bdq.numeric.queue.many_servers import ChainDynamics, ChainQueue, check_size
 from bdq.numeric.queue.renewal import RenewalQueue
+from bdq.numeric.queue.steady.finite import Finite
+from bdq.numeric.queue.steady.generating import layout_to
+from bdq.numeric.queue.steady.unlimited import Unlimited, natural_top, threshold_of
 from bdq.numeric.queue.times import QueueDynamics
-from bdq.numeric.queue.unlimited import Unlimited, natural_top, threshold_of
-from bdq.numeric.queue.waiting import GeneralWait
-from bdq.numeric.queue.workload import Workload
+from bdq.numeric.queue.waits.busy_period import GeneralBusyPeriod
+from bdq.numeric.queue.waits.waiting import GeneralWait
+from bdq.numeric.queue.waits.workload import Workload
 from bdq.rules.staged import ManyServers, OneServer
 from bdq.symbols import n
 

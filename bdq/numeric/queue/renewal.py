@@ -28,9 +28,9 @@ from bdq.laws.system import no_vacations, overloaded
 from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import DONE, FiniteChain, State
 from bdq.numeric.dynamics import Whole
-from bdq.numeric.queue.law_transforms import at_real
-from bdq.numeric.queue.mixing import blocks_of_rounds
-from bdq.numeric.queue.poisson_weights import PoissonWeights
+from bdq.numeric.laws.law_transforms import at_real
+from bdq.numeric.laws.mixing import blocks_of_rounds
+from bdq.numeric.laws.poisson_weights import PoissonWeights
 
 MAX_PLACES = 20_000
 MAX_SERVERS = 600  # The work grows with their cube, and takes about a quarter of an hour here.

@@ -15,7 +15,8 @@ from queues import ARRIVALS, brute_force, matrices
 import bdq
 from bdq.arithmetic.numbers.arrays import scalars
 from bdq.arithmetic.numbers.limbs import Limbs, largest
-from bdq.numeric.queue import averages, mixing
+from bdq.numeric.laws import mixing
+from bdq.numeric.queue.steady import averages
 
 LAWS = [
     bdq.Deterministic(0.2),

@@ -22,11 +22,11 @@ from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Law
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.queue.law_transforms import at_real, inverses, near_zero
-from bdq.numeric.queue.mixing import blocks_of_rounds
-from bdq.numeric.queue.poisson_weights import PoissonWeights
-from bdq.numeric.queue.waiting import check_order, derivative_at_zero
-from bdq.numeric.queue.workload import Workload
+from bdq.numeric.laws.law_transforms import at_real, inverses, near_zero
+from bdq.numeric.laws.mixing import blocks_of_rounds
+from bdq.numeric.laws.poisson_weights import PoissonWeights
+from bdq.numeric.queue.waits.waiting import check_order, derivative_at_zero
+from bdq.numeric.queue.waits.workload import Workload
 
 _MAX_PHASES = 8
 

@@ -22,7 +22,7 @@ from bdq.laws.distributions import Deterministic, Empirical, Gamma, Law, LogNorm
 from bdq.laws.foreign import Scipy
 from bdq.laws.phases import PhaseType, stage_parts
 from bdq.markov.gth import fundamental_matrix
-from bdq.numeric.queue import quadrature
+from bdq.numeric.laws import quadrature
 
 FAINT = NEGLIGIBLE_BITS + 60  # A tail that far down is 0 for machine numbers, however large the count.
 _MAX_LOST_BITS = {LogNormal: 1100, Weibull: 1100, Pareto: 20_000}  # These laws cost far more with more bits.

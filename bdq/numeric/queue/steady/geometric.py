@@ -23,10 +23,10 @@ from bdq.laws.levels import Levels
 from bdq.laws.occupancy import EPOCHS
 from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, Powers, geometric_sum, rate_matrix
 from bdq.markov.state_reduction import by_levels
-from bdq.numeric.queue.kernels import stages
-from bdq.numeric.queue.measures import FiniteMeasures, Weights
 from bdq.numeric.queue.phase_type import OFF, PhaseTypeChain
-from bdq.numeric.queue.reduction import blocks_of, group_codes, occupancy, task_count
+from bdq.numeric.queue.steady.kernels import stages
+from bdq.numeric.queue.steady.measures import FiniteMeasures, Weights
+from bdq.numeric.queue.steady.reduction import blocks_of, group_codes, occupancy, task_count
 
 
 def _first_group(layout: Levels, threshold: int) -> int:

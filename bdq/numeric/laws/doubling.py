@@ -21,7 +21,7 @@ from bdq.arithmetic.evaluation.exact import value_of
 from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, ldexp, scalars
 from bdq.arithmetic.numbers.limbs import LIMB_BITS, Limbs
 from bdq.laws.distributions import Law
-from bdq.numeric.queue.panels import Stretch, panelled, terms_for
+from bdq.numeric.laws.panels import Stretch, panelled, terms_for
 
 Operator = Callable[[Array], Array]
 

@@ -17,7 +17,7 @@ from bdq.laws.distributions import Gamma, Law
 from bdq.laws.levels import Staircase
 from bdq.laws.phases import order_of, stage_parts
 from bdq.markov.gth import fundamental_matrix
-from bdq.numeric.queue.mixing import mix
+from bdq.numeric.laws.mixing import mix
 from bdq.numeric.queue.pure_birth import PureBirth
 
 Rows = Callable[[int], Array]

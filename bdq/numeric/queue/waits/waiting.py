@@ -23,12 +23,12 @@ from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.parameters import show
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.queue import law_transforms as laws
-from bdq.numeric.queue.inversion import MANY_KINKS, Inversion
-from bdq.numeric.queue.routes import check_bits
-from bdq.numeric.queue.signals import NOW, Values
-from bdq.numeric.queue.support import Support
-from bdq.numeric.queue.workload import Workload
+from bdq.numeric.laws import law_transforms as laws
+from bdq.numeric.queue.steady.routes import check_bits
+from bdq.numeric.queue.waits.inversion import MANY_KINKS, Inversion
+from bdq.numeric.queue.waits.signals import NOW, Values
+from bdq.numeric.queue.waits.support import Support
+from bdq.numeric.queue.waits.workload import Workload
 
 MAX_ORDER = 20
 _FEW_KINKS, _SOME_KINKS = 16, 100

@@ -15,9 +15,9 @@ from bdq.laws.distributions import Law
 from bdq.laws.levels import Levels, Staircase
 from bdq.laws.occupancy import Occupancy
 from bdq.markov.state_reduction import by_levels
-from bdq.numeric.queue.kernels import Kernel
-from bdq.numeric.queue.measures import Weights
 from bdq.numeric.queue.pure_birth import PureBirth
+from bdq.numeric.queue.steady.kernels import Kernel
+from bdq.numeric.queue.steady.measures import Weights
 
 
 class OutOfRange(Exception):

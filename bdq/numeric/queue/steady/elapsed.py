@@ -14,8 +14,8 @@ from bdq.arithmetic.evaluation.exact import value_of, values_of
 from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, scalar
 from bdq.laws.distributions import Deterministic, Law
 from bdq.laws.phases import PhaseType
-from bdq.numeric.queue.measures import FiniteMeasures
-from bdq.numeric.queue.mixing import mix
+from bdq.numeric.laws.mixing import mix
+from bdq.numeric.queue.steady.measures import FiniteMeasures
 
 
 def _survival(law: Law, time: sp.Expr, numbers: Numbers) -> Scalar:

@@ -18,7 +18,7 @@ from bdq.arithmetic.numbers.precision import real, working
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Gamma, Law, LogNormal, Pareto, Uniform, Weibull
 from bdq.laws.phases import HyperExponential, PhaseType, stage_parts
-from bdq.numeric.queue.poisson_weights import PoissonWeights
+from bdq.numeric.laws.poisson_weights import PoissonWeights
 
 Parts = dict[mpq, Array]  # By delay.
 

@@ -19,11 +19,11 @@ from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array
 from bdq.core.definitions import nobody_enters
 from bdq.laws.admission import Admission
 from bdq.laws.distributions import Law
-from bdq.numeric.queue.finite import Finite
 from bdq.numeric.queue.pure_birth import PureBirth
-from bdq.numeric.queue.routes import check_bits
-from bdq.numeric.queue.signals import Signal, Signals, added, dot
-from bdq.numeric.queue.unlimited import Unlimited
+from bdq.numeric.queue.steady.finite import Finite
+from bdq.numeric.queue.steady.routes import check_bits
+from bdq.numeric.queue.steady.unlimited import Unlimited
+from bdq.numeric.queue.waits.signals import Signal, Signals, added, dot
 
 
 def _places(kind: Admission) -> Iterator[tuple[int, Array]]:

@@ -21,9 +21,9 @@ from bdq.arithmetic.numbers.arrays import Array, Scalar, ldexp
 from bdq.arithmetic.numbers.limbs import Limbs, largest
 from bdq.laws.distributions import Law
 from bdq.markov.uniformization import weighted_powers
-from bdq.numeric.queue.doubling import Arithmetic, Doubling, Panels, Stage, Tick
-from bdq.numeric.queue.mixing import blocks_of_rounds, doubled, most_rounds
-from bdq.numeric.queue.poisson_weights import PoissonWeights
+from bdq.numeric.laws.doubling import Arithmetic, Doubling, Panels, Stage, Tick
+from bdq.numeric.laws.mixing import blocks_of_rounds, doubled, most_rounds
+from bdq.numeric.laws.poisson_weights import PoissonWeights
 from bdq.numeric.queue.pure_birth import PureBirth
 
 

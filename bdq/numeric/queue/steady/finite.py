@@ -13,9 +13,9 @@ from bdq.core.definitions import Solver
 from bdq.core.shared import Shared
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import EPOCHS
-from bdq.numeric.queue import routes
-from bdq.numeric.queue.elapsed import elapsed_density
-from bdq.numeric.queue.measures import FiniteMeasures
+from bdq.numeric.queue.steady import routes
+from bdq.numeric.queue.steady.elapsed import elapsed_density
+from bdq.numeric.queue.steady.measures import FiniteMeasures
 
 _PERIODS = ("busy_period", "idle_period", "cycle", "p_vacation_end", "Lq_vacation")
 

@@ -27,14 +27,14 @@ from bdq.laws.occupancy import Occupancy
 from bdq.laws.system import System
 from bdq.markov.g_matrix import g_matrix
 from bdq.markov.gth import fundamental_matrix, stationary
-from bdq.numeric.queue.averages import TaskWeights, Window, binomial, expect_damped, expect_laws, expect_series
-from bdq.numeric.queue.doubling import Arithmetic
-from bdq.numeric.queue.embedded import EmbeddedChain
-from bdq.numeric.queue.kernels import Kernel
-from bdq.numeric.queue.measures import FiniteMeasures, Weights
-from bdq.numeric.queue.mixing import mix_at_end
+from bdq.numeric.laws.doubling import Arithmetic
+from bdq.numeric.laws.mixing import mix_at_end
 from bdq.numeric.queue.pure_birth import PureBirth
-from bdq.numeric.queue.routes import check_bits
+from bdq.numeric.queue.steady.averages import TaskWeights, Window, binomial, expect_damped, expect_laws, expect_series
+from bdq.numeric.queue.steady.embedded import EmbeddedChain
+from bdq.numeric.queue.steady.kernels import Kernel
+from bdq.numeric.queue.steady.measures import FiniteMeasures, Weights
+from bdq.numeric.queue.steady.routes import check_bits
 
 _UNLIKELY = 2.0**-40
 

@@ -14,7 +14,7 @@ from bdq.arithmetic.evaluation.exact import values_of
 from bdq.arithmetic.numbers.arrays import Array
 from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of, stage_parts
-from bdq.numeric.queue.law_transforms import Parts, inverses, leading_parts
+from bdq.numeric.laws.law_transforms import Parts, inverses, leading_parts
 
 Signal = dict[mpq, Array]
 Near = list[

@@ -11,9 +11,9 @@ from bdq.arithmetic.numbers.underflow import FAINT
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import Occupancy
 from bdq.markov.cyclic_reduction import Blocks, cyclic_reduction
-from bdq.numeric.queue.kernels import stages
-from bdq.numeric.queue.measures import Weights
 from bdq.numeric.queue.phase_type import OFF, PhaseTypeChain, Task
+from bdq.numeric.queue.steady.kernels import stages
+from bdq.numeric.queue.steady.measures import Weights
 
 
 def task_count(layout: Levels) -> int:

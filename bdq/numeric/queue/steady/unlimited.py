@@ -27,15 +27,15 @@ from bdq.laws.levels import MAX_LEVELS, Levels, arrival_runs, settling_level
 from bdq.laws.occupancy import EPOCHS, Occupancy
 from bdq.laws.system import System, at_level
 from bdq.markov.gth import stationary
-from bdq.numeric.queue.elapsed import elapsed_density
-from bdq.numeric.queue.embedded import OutOfRange
-from bdq.numeric.queue.finite import Finite
-from bdq.numeric.queue.generating import Generating, censored, layout_to
-from bdq.numeric.queue.geometric import Geometric, geometric_seconds
-from bdq.numeric.queue.measures import FiniteMeasures
-from bdq.numeric.queue.mixing import MAX_SECONDS
+from bdq.numeric.laws.mixing import MAX_SECONDS
 from bdq.numeric.queue.pure_birth import PureBirth
-from bdq.numeric.queue.routes import afford, check_bits, embedded_cost
+from bdq.numeric.queue.steady.elapsed import elapsed_density
+from bdq.numeric.queue.steady.embedded import OutOfRange
+from bdq.numeric.queue.steady.finite import Finite
+from bdq.numeric.queue.steady.generating import Generating, censored, layout_to
+from bdq.numeric.queue.steady.geometric import Geometric, geometric_seconds
+from bdq.numeric.queue.steady.measures import FiniteMeasures
+from bdq.numeric.queue.steady.routes import afford, check_bits, embedded_cost
 
 MAX_ORDER = 20
 MAX_PAIRS = 200

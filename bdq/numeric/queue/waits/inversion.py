@@ -23,9 +23,9 @@ from bdq.core.progress import progress
 from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of, stage_parts
 from bdq.markov.uniformization import MAX_SECONDS
-from bdq.numeric.queue import law_transforms as laws
-from bdq.numeric.queue.signals import NOW, Series, Values
-from bdq.numeric.queue.workload import Workload
+from bdq.numeric.laws import law_transforms as laws
+from bdq.numeric.queue.waits.signals import NOW, Series, Values
+from bdq.numeric.queue.waits.workload import Workload
 
 MANY_KINKS = 20_000
 _SERIES_SECONDS = 20

@@ -19,9 +19,9 @@ from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of
 from bdq.markov.uniformization import weighted_powers
-from bdq.numeric.queue.doubling import Arithmetic, Doubling, Operator, Panels, Stage, Tick
-from bdq.numeric.queue.panels import narrowness
-from bdq.numeric.queue.poisson_weights import PoissonWeights, seconds_per_weight
+from bdq.numeric.laws.doubling import Arithmetic, Doubling, Operator, Panels, Stage, Tick
+from bdq.numeric.laws.panels import narrowness
+from bdq.numeric.laws.poisson_weights import PoissonWeights, seconds_per_weight
 
 MAX_SECONDS = 900
 MAX_ROUNDS = 1_000_000

@@ -12,8 +12,8 @@ from gmpy2 import mpq
 from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.laws.distributions import Law
-from bdq.numeric.queue.law_transforms import leading_parts, longest
-from bdq.numeric.queue.workload import Backlog
+from bdq.numeric.laws.law_transforms import leading_parts, longest
+from bdq.numeric.queue.waits.workload import Backlog
 
 
 class _Interval(NamedTuple):

@@ -9,10 +9,10 @@ from bdq.core.shared import Shared
 from bdq.laws.foreign import Scipy
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import Occupancy
-from bdq.numeric.queue.embedded import EmbeddedChain, OutOfRange
-from bdq.numeric.queue.kernels import stages
-from bdq.numeric.queue.mixing import MAX_SECONDS
-from bdq.numeric.queue.reduction import group_codes, reduce, task_count
+from bdq.numeric.laws.mixing import MAX_SECONDS
+from bdq.numeric.queue.steady.embedded import EmbeddedChain, OutOfRange
+from bdq.numeric.queue.steady.kernels import stages
+from bdq.numeric.queue.steady.reduction import group_codes, reduce, task_count
 
 _EXTREME = 1e40
 MAX_BYTES = 8 * 2**30
