@@ -5,6 +5,7 @@ the survival function is α exp(Tt) 1.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import gmpy2
@@ -14,6 +15,7 @@ from gmpy2 import mpfr, mpq
 from bdq.arithmetic.evaluation.exact import exact
 from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.arithmetic.numbers.precision import FLOAT_BITS
+from bdq.markov.finite_chain import FiniteChain
 from bdq.markov.random_time import RandomTime
 from bdq.markov.state_reduction import Resolvent
 from bdq.markov.truncation import Truncation, Truncations
@@ -23,6 +25,21 @@ _NOW = mpq(0)
 
 def _dot(left: list[Scalar], right: list[Scalar]) -> Scalar:
     return gmpy2.fsum([a * b for a, b in zip(left, right, strict=True) if a])
+
+
+class Whole:
+    """A process that needs no truncation."""
+
+    top: int | None = 0
+
+    def __init__(self, build: Callable[[], FiniteChain]) -> None:
+        self.build = build
+
+    def level(self, bits: int, time: mpq) -> int:
+        return 0
+
+    def chain(self, level: int) -> FiniteChain:
+        return self.build()
 
 
 class AbsorptionTime(RandomTime):

@@ -12,15 +12,17 @@ from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.core.definitions import Solver
 from bdq.core.ends import ENDLESS, Ends
-from bdq.core.errors import ModelError
-from bdq.markov.absorption import AbsorptionTime
+from bdq.markov.absorption import AbsorptionTime, Whole
 from bdq.markov.finite_chain import DONE, LOST, MISSED, FiniteChain, State
 from bdq.markov.laplace import AtExponentialTime
 from bdq.markov.random_time import RandomTime
 from bdq.markov.transient import TransientSolver
 from bdq.markov.truncation import Truncations
 from bdq.markov.uniformization import Evolution
+from bdq.numeric.chain import dynamics
 from bdq.symbols import n
+
+__all__ = ["Dynamics", "Trajectory", "Whole"]
 
 
 class MarkovRules(Protocol):
@@ -30,21 +32,6 @@ class MarkovRules(Protocol):
         """The law of the state in which a run from this number starts."""
 
     def moves(self, state: State) -> Iterable[tuple[State, Scalar]]: ...
-
-
-class Whole:
-    """A process that needs no truncation."""
-
-    top: int | None = 0
-
-    def __init__(self, build: Callable[[], FiniteChain]) -> None:
-        self.build = build
-
-    def level(self, bits: int, time: mpq) -> int:
-        return 0
-
-    def chain(self, level: int) -> FiniteChain:
-        return self.build()
 
 
 class Trajectory:
@@ -84,7 +71,7 @@ class Trajectory:
         return FiniteChain(initial, lambda state: ((place(x), rate) for x, rate in rules.moves(state)))
 
 
-class Dynamics:
+class Dynamics(dynamics.Dynamics):
     """A model at one point, in time. `trajectory` is enough for transients, passages and busy periods."""
 
     def trajectory(self, start: int, ends: Ends = ENDLESS) -> Trajectory:
@@ -103,10 +90,3 @@ class Dynamics:
 
     def passage(self, start: int, ends: Ends) -> RandomTime:
         return AbsorptionTime(self.trajectory(start, ends))
-
-    def busy_period(self) -> RandomTime:
-        return self.passage(1, Ends(0))
-
-    def customer(self, discipline: str, with_service: bool) -> RandomTime:
-        """An admitted customer's wait, or with the service the sojourn."""
-        raise ModelError("This model does not say in which order customers are served. Read Ws and Wq instead.")

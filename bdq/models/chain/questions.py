@@ -28,6 +28,7 @@ from bdq.numeric.chain.steady import Steady
 from bdq.numeric.chain.transient import AtTime, Paths
 from bdq.results.protocol import Description
 from bdq.results.query import Query
+from bdq.rules.restarted import restarted
 from bdq.rules.rules import Rules
 from bdq.simulation import chain, runs
 from bdq.simulation.sample import Run
@@ -120,7 +121,7 @@ class ChainTransient(_FromState, AtTimes):
 
     def _at_exponential_time(self, values: Values, mean: sp.Expr) -> Solver:
         try:
-            return Steady(self._rules(values).restarted(1 / mean), lambda reach: None)
+            return Steady(restarted(self._rules(values), 1 / mean), lambda reach: None)
         except UnstableError:
             raise PrecisionError("The level grows too fast for a bound on this transform. Give it an end.") from None
 

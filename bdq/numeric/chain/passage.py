@@ -17,13 +17,11 @@ import sympy as sp
 from gmpy2 import mpfr, mpq
 
 from bdq.arithmetic.evaluation.exact import value_of
-from bdq.arithmetic.evaluation.tabulate import TRUE, States
 from bdq.arithmetic.numbers.arrays import SCALARS, Array, Numbers, Scalar, ldexp, scalar
 from bdq.arithmetic.numbers.balls import Ball, refined, rounding_of
 from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
-from bdq.core.states import Coordinate, variable
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import FundamentalMatrix
 from bdq.markov.random_time import RandomTime
@@ -36,25 +34,10 @@ from bdq.numeric.chain.steady import Steady
 from bdq.numeric.chain.transient import Paths, PathsFrom
 from bdq.numeric.chain.truncated import StateWeights, crossing
 from bdq.rules.rules import Rules, Term, Terms
+from bdq.rules.until import ENDED, meets, until
 from bdq.symbols import n
 
-ENDED = variable("~ended")
 ZERO, ONE = sp.S.Zero, sp.S.One
-
-
-def _holds(rules: Rules, test: sp.Basic, points: np.ndarray) -> np.ndarray:
-    return States.of(rules.symbols, points).truth(test) == TRUE
-
-
-def until(rules: Rules, target: sp.Basic) -> Rules:
-    done, new = (*(x.low for x in rules.coordinates), ONE), []
-    for rule in rules.rules:
-        ends, own = rules.after(rule, target), rule._replace(source=(*rule.source, ZERO))
-        tests = *rule.guard, *rules.inside(rule)
-        new += [own._replace(target=(*rule.target, ZERO), guard=(*tests, sp.Not(ends)))]
-        new += [own._replace(target=done, guard=(*tests, ends))]
-    start = done if _holds(rules, target, np.array([rules.start], np.int64))[0] else (*rules.start, ZERO)
-    return replace(rules, coordinates=(*rules.coordinates, Coordinate(ENDED, ZERO, ONE)), rules=tuple(new), start=start)
 
 
 class BusyPaths(Paths):
@@ -69,7 +52,7 @@ class BusyPaths(Paths):
 
         def seeds(top: int | None) -> np.ndarray:
             points = steady.states(top and top + period)
-            return _running(points[~_holds(rules, rules.is_idle, points)])
+            return _running(points[~meets(rules, rules.is_idle, points)])
 
         super().__init__(Reach(until(rules, rules.is_idle), seeds, period, steady.reach.top))
         starts = (x._replace(guard=(*x.guard, rules.is_idle, *rules.inside(x))) for x in rules.rules)

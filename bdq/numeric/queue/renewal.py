@@ -25,9 +25,8 @@ from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.laws.distributions import Law
 from bdq.laws.system import no_vacations, overloaded
-from bdq.markov.absorption import AbsorptionTime
+from bdq.markov.absorption import AbsorptionTime, Whole
 from bdq.markov.finite_chain import DONE, FiniteChain, State
-from bdq.numeric.dynamics import Whole
 from bdq.numeric.laws.law_transforms import at_real
 from bdq.numeric.laws.mixing import blocks_of_rounds
 from bdq.numeric.laws.poisson_weights import PoissonWeights
