@@ -14,9 +14,9 @@ from bdq.core.states import Index, label
 from bdq.export.steps import Line, Quantity, quantity
 from bdq.rules.jumps import Jump, Phase, Undecided, summed
 from bdq.rules.rules import Rule, Rules
+from bdq.symbolic.algebra.conditions import inequality
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.terms import written_out
-from bdq.symbolic.birth_death.steady.layout import inequality
 from bdq.symbolic.chain.forms import Forms
 from bdq.symbolic.chain.layout import SOURCE, ChainLayout, Flow, thresholds_in
 from bdq.symbolic.chain.sequences import ZERO, at_level, degree_of

@@ -12,10 +12,10 @@ from bdq.core.parameters import Values
 from bdq.core.parsing.parser import indicator
 from bdq.rules.rates import Rates
 from bdq.rules.rules import ChainState, Rule, Rules, Terms
+from bdq.symbolic.algebra.conditions import inequality
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.birth_death.derivations import Check, SteadyDerivation
 from bdq.symbolic.birth_death.steady.cases import is_met
-from bdq.symbolic.birth_death.steady.layout import inequality
 from bdq.symbolic.chain.derivation import ChainDerivation
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase
 from bdq.symbols import lam, mu, n

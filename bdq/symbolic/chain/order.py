@@ -12,8 +12,8 @@ from bdq.arithmetic.evaluation.periods import is_erratic
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.rules.jumps import Sign, TooLow, Undecided, turns_of
+from bdq.symbolic.algebra.conditions import inequality
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.birth_death.steady.layout import inequality
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbols import n
 

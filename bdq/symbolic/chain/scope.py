@@ -14,8 +14,8 @@ import sympy as sp
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.rules.jumps import Undecided
+from bdq.symbolic.algebra.conditions import inequality
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.birth_death.steady.layout import inequality
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.order import Order, Split
 

@@ -12,11 +12,12 @@ from bdq.core.errors import Error, NoClosedForm
 from bdq.core.expressions import Called
 from bdq.core.parameters import Values, complete_load
 from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.conditions import condition_of
 from bdq.symbolic.algebra.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.algebra.terms import below
 from bdq.symbolic.algebra.tidy import Tidy
 from bdq.symbolic.birth_death.steady.formulas import WeightSums
-from bdq.symbolic.birth_death.steady.layout import Layout, Plan, inequality
+from bdq.symbolic.birth_death.steady.layout import Layout, Plan
 from bdq.symbolic.birth_death.steady.proof import prove_layout, prove_term
 from bdq.symbolic.birth_death.steady.samples import Samples
 from bdq.symbolic.derivation import Derivation, Derived, equation, in_rho, joined
@@ -283,7 +284,7 @@ class Cases(Derivation):
         for case in self.cases:
             prove_layout(self.rates, case.layout)
         self.points = [case.points for case in self.cases]
-        self.tests = [sp.And(*map(inequality, x.layout.region.beyond(self.plan.region))) for x in self.cases]
+        self.tests = [condition_of(case.layout.region, self.plan.region) for case in self.cases]
         self._is_complete = len(self.cases) == len(layouts)
 
     @cached_property

@@ -18,8 +18,9 @@ from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import Listed
 from bdq.core.parameters import Values
 from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.conditions import condition_of
 from bdq.symbolic.algebra.regions import Region, sign_of
-from bdq.symbolic.algebra.terms import polynomial_factors, sides
+from bdq.symbolic.algebra.terms import polynomial_factors
 from bdq.symbolic.birth_death.steady.thresholds import Thresholds, linear_root
 from bdq.symbols import n
 
@@ -96,11 +97,6 @@ class Layout:
         return Layout(region, order, pieces, *put(self.top, self.offered))
 
 
-def inequality(gap: sp.Expr) -> sp.Basic:
-    """gap ≥ 0, as one would print it."""
-    return sp.Le(*sides(-gap, 0))
-
-
 def _falling_roots(birth: sp.Expr) -> list[sp.Expr]:
     """The states at which a factor such as M - n brings a smooth birth rate down to 0."""
     written = (base for base, times in map(sp.Expr.as_base_exp, sp.Mul.make_args(birth)) if times.is_positive)
@@ -171,7 +167,7 @@ class Plan:
         """What is taken for granted. That servers, capacities and states are whole goes without saying."""
         counts = {x.as_coeff_Add()[1] for x in (self.rates.servers, self.rates.capacity, *self.states)}
         wholes = (sp.Contains(x, sp.S.Integers) for x in self.wholes - counts)
-        return sp.And(*wholes, *map(inequality, self.region.beyond(Region(self.wholes))))
+        return sp.And(*wholes, condition_of(self.region))
 
     def layouts(self) -> list[Layout | None]:
         """The cases. A None stands for values at which a rate would be negative."""
