@@ -12,7 +12,7 @@ from sympy.core.relational import Relational
 
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
-from bdq.results.laurent import BINDING, is_void, limit
+from bdq.symbolic.algebra.limit import BINDING, is_void, limit
 from bdq.symbolic.algebra.tidy import shortest, size
 from bdq.symbolic.special import attempt
 from bdq.symbols import lam, mu, rho

@@ -8,15 +8,15 @@ import sympy as sp
 
 from bdq.arithmetic.numbers.precision import working
 from bdq.core.parameters import Values
+from bdq.symbolic.algebra.limit import limit
 from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.stationary import Stationary
 
-_MAX_ORDER = 8
-_MAX_DEPTH = 3
+_MAX_DEPTH = 3  # Of special values within special values.
 _MAX_TERMS = 40  # Of a bracket whose zeros are looked for. At one of a longer bracket, `evaluate` derives again.
-_LONGEST = 10_000  # Marks of a formula, likewise.
-_TRIED = 10
+_MAX_SIZE = 10_000  # The `size` of a formula, likewise.
+_POINTS_TRIED = 10
 
 
 class Branch(NamedTuple):
@@ -32,34 +32,44 @@ def _denominators(formula: sp.Expr) -> list[sp.Expr]:
     return [base for base, times in pairs if base.is_Add and times.is_Integer and times < 0]
 
 
-def limit(formula: sp.Expr, symbol: sp.Symbol, value: sp.Expr, algebra: Algebra) -> sp.Expr | None:
-    """Each factor gives way to the first term of its Taylor series. None if the formula has a pole, or no gap."""
-    orders, factors = [], []
-    for base, times in (
-        x.as_base_exp() if x.is_Pow and x.exp.is_Integer else (x, 1) for x in sp.Mul.make_args(formula)
-    ):
-        order = 0
-        while algebra.are_zero([base.xreplace({symbol: value})]):
-            if (order := order + 1) > _MAX_ORDER:
-                return None
-            base = base.diff(symbol) / order
-        orders.append(order * times)
-        factors.append(base.xreplace({symbol: value}) ** times)
-    found = sp.Mul(*factors)
-    if min(orders) >= 0 or sum(orders) < 0 or found.has(sp.Derivative, sp.Subs, sp.nan, sp.zoo):
+def _limit_at_gap(formula: sp.Expr, symbol: sp.Symbol, value: sp.Expr, algebra: Algebra) -> sp.Expr | None:
+    """The limit of a product whose denominator is 0 at the value. None if it is not 0, or no finite limit is found."""
+
+    def zero_or_same(coefficient: sp.Expr) -> sp.Expr:
+        return sp.S.Zero if algebra.are_zero([coefficient]) else coefficient
+
+    vanishing, regular, has_gap = [], [], False
+    for factor in sp.Mul.make_args(formula):
+        base, times = factor.args if factor.is_Pow and factor.exp.is_Integer else (factor, 1)
+        base_there = base.xreplace({symbol: value})
+        if algebra.are_zero([base_there]):
+            vanishing.append(factor)
+            has_gap = has_gap or times < 0
+        else:
+            regular.append(base_there**times)
+    if not has_gap:
         return None
-    return algebra.simple(found) if not sum(orders) else sp.S.Zero
+    quotient = limit(sp.Mul(*vanishing), symbol, value, zero_or_same)
+    if quotient is None or sp.Tuple(quotient, *regular).has(sp.Derivative, sp.Subs, sp.nan, sp.zoo):
+        return None
+    return algebra.simple(sp.Mul(quotient, *regular))
 
 
 class Limits:
+    """Splits a formula of a stationary law into its general branch and its limits at special values.
+
+    ``roots`` holds the polynomial of each root that may vary by itself, and ``fractions`` those that lie in (0, 1).
+    """
+
     def __init__(self, stationary: Stationary, algebra: Algebra) -> None:
         self.stationary, self.algebra = stationary, algebra
         related = {x for relation in algebra.relations for x in relation.symbols}
         self.roots = {
             x.symbols[0]: x.polynomial for x in stationary.roots.named.values() if x.symbols[0] not in related
         }
-        self.fixed, self.domain = related.union(stationary.structure.wholes), stationary.domain
+        self.fixed = related.union(stationary.structure.wholes)
         self.fractions = [x for x in self.roots if x in stationary.inner_roots and algebra.point[x] > 0]
+        self.domain = stationary.domain
         for root in self.fractions:
             self.domain = self.domain.with_fraction(root)
 
@@ -70,11 +80,15 @@ class Limits:
             return point | {x: sp.Rational(f"{float(y.real):.4g}") for x, y in values.items()}
 
     def may_split(self, formula: sp.Expr) -> bool:
+        """Whether the formula divides by something that may be 0."""
         return any(True for _ in self._divisors(formula))
 
     def _divisors(self, formula: sp.Expr) -> Iterator[sp.Expr]:
-        """A bracket with a power such as rho^K can be 0 only where two of the ratios meet."""
-        if size(formula) > _LONGEST:
+        """The polynomials of unknown sign at whose zeros the formula may divide by 0.
+
+        A bracket with a power such as rho^K can be 0 only where two of the ratios meet.
+        """
+        if size(formula) > _MAX_SIZE:
             return
         bases = [x for x in _denominators(formula) if len(x.args) <= _MAX_TERMS or not x.is_polynomial()]
         if not all(x.is_polynomial() for x in bases):
@@ -83,33 +97,47 @@ class Limits:
             bases += [base for x in gaps if x != 0 for base in _denominators(1 / x)]
         yield from (x for x in dict.fromkeys(bases) if x.is_polynomial() and not self.domain.sign(x))
 
-    def _special(self, divisor: sp.Expr, branch: Branch) -> Iterator[tuple[sp.Symbol, sp.Expr, list[Values]]]:
+    def _stable_points(self, symbol: sp.Symbol, value: sp.Expr, branch: Branch) -> list[Values]:
+        """The points of the branch, moved to the special value, at which the chain is still stable."""
+        changes = [(symbol, value), *reversed(branch.where.items()), *self.algebra.changes.items()]
+        points = []
+        for start in branch.points[:_POINTS_TRIED]:
+            point = dict.fromkeys(value.free_symbols, sp.Rational(2, 5)) | start
+            for key, formula in changes:
+                point[key] = sp.sympify(formula.xreplace(point))
+            if not all(x.is_finite and x.is_real for x in point.values()) or point[symbol] == 0:
+                continue
+            if not all(0 < point[x] < 1 for x in self.fractions) or not self.stationary.domain.holds_at(point):
+                continue
+            if symbol in self.roots or (symbol.is_real and point[symbol] > 0):
+                points.append(point)
+        return points
+
+    def _special_value(self, divisor: sp.Expr, branch: Branch) -> tuple[sp.Symbol, sp.Expr, list[Values]] | None:
         """A symbol, the value of it at which the divisor is 0, and stable points with that value."""
-        free = (x for x in divisor.free_symbols - self.fixed if not x.is_integer and not divisor.diff(x).has(x))
-        for symbol in sorted(free, key=lambda x: (x not in self.roots, x in self.domain.symbols, x.name)):
-            value, found = sp.factor(sp.expand(symbol * divisor.diff(symbol) - divisor) / divisor.diff(symbol)), []
-            for point in branch.points[:_TRIED]:
-                point = dict.fromkeys(value.free_symbols, sp.Rational(2, 5)) | point
-                for key, own in (symbol, value), *reversed(branch.where.items()), *self.algebra.changes.items():
-                    point[key] = sp.sympify(own.xreplace(point))
-                is_sound = all(x.is_finite and x.is_real for x in point.values()) and point[symbol] != 0
-                is_inside = is_sound and all(0 < point[x] < 1 for x in self.fractions)
-                if (
-                    is_inside
-                    and self.stationary.domain.holds_at(point)
-                    and ((symbol.is_real and point[symbol] > 0) or symbol in self.roots)
-                ):
-                    found.append(point)
-            if found and not value.free_symbols & (self.fixed - set(self.stationary.structure.wholes)):
-                yield symbol, value, found
+        related = self.fixed - set(self.stationary.structure.wholes)
+        linear = (x for x in divisor.free_symbols - self.fixed if not x.is_integer and not divisor.diff(x).has(x))
+        for symbol in sorted(linear, key=lambda x: (x not in self.roots, x in self.domain.symbols, x.name)):
+            slope = divisor.diff(symbol)
+            value = sp.factor(sp.expand(symbol * slope - divisor) / slope)
+            points = self._stable_points(symbol, value, branch)
+            if points and not value.free_symbols & related:
+                return symbol, value, points
+        return None
 
     def branches(self, branch: Branch) -> list[Branch]:
-        """The most special one comes first, and the given one last."""
-        found = []
-        for divisor in self._divisors(branch.formula) if len(branch.where) < _MAX_DEPTH else ():
-            divisor = sp.numer(sp.factor(divisor.xreplace(branch.where))) if branch.where else divisor
-            for symbol, value, points in self._special(divisor, branch):
-                if (own := limit(branch.formula, symbol, value, self.algebra)) is not None:
-                    found += self.branches(Branch(own, branch.where | {symbol: value}, points))
-                break
-        return [*found, branch]
+        """The branch with all its limits. The most special one comes first, and the given one last."""
+        if len(branch.where) >= _MAX_DEPTH:
+            return [branch]
+        special_branches = []
+        for divisor in self._divisors(branch.formula):
+            if branch.where:
+                divisor = sp.numer(sp.factor(divisor.xreplace(branch.where)))
+            special = self._special_value(divisor, branch)
+            if special is None:
+                continue
+            symbol, value, points = special
+            formula = _limit_at_gap(branch.formula, symbol, value, self.algebra)
+            if formula is not None:
+                special_branches += self.branches(Branch(formula, branch.where | {symbol: value}, points))
+        return [*special_branches, branch]

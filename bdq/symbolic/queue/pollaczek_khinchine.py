@@ -8,11 +8,13 @@ it by (1 - V(θ))/(E[V] θ) (Fuhrmann and Cooper, 1985).
 from functools import cached_property
 
 import sympy as sp
+from sympy.functions.combinatorial.numbers import stirling
 
 from bdq.core.definitions import SteadyState
 from bdq.core.errors import NoClosedForm
 from bdq.laws.distributions import Law, Pareto
 from bdq.laws.system import System, no_vacations
+from bdq.symbolic.algebra.truncated_series import TruncatedSeries
 from bdq.symbols import n, s, z
 
 MAX_STATE = 12
@@ -26,31 +28,23 @@ def transform_of(law: Law) -> sp.Expr:
     return transform
 
 
-def product(left: list[sp.Expr], right: list[sp.Expr]) -> list[sp.Expr]:
-    return [sp.Add(*(left[j] * right[k - j] for j in range(k + 1))) for k in range(min(len(left), len(right)))]
-
-
-def quotient_of(left: list[sp.Expr], right: list[sp.Expr]) -> list[sp.Expr]:
-    found: list[sp.Expr] = []
-    for k, term in enumerate(left[: len(right)]):
-        found.append(sp.factor((term - sp.Add(*(x * right[k - j] for j, x in enumerate(found)))) / right[0]))
-    return found
-
-
-def composed(outer: list[sp.Expr], inner: list[sp.Expr]) -> list[sp.Expr]:
-    """Σ outer[k] inner^k, where the series ``inner`` starts with 0."""
-    total = [sp.S.Zero] * len(outer)
-    for term in reversed(outer):
-        total = product(total, inner)
-        total[0] += term
-    return total
+def check_low_order(order: sp.Expr) -> None:
+    if not order.is_Integer or order > MAX_ORDER:
+        raise NoClosedForm(
+            f"Here bdq has a formula for moment(k) for each whole k up to {MAX_ORDER} only. Use solve()."
+        )
 
 
 class PollaczekKhinchine(SteadyState):
-    """Each measure is a method."""
+    """Each measure is a method.
+
+    ``rates`` holds the rate of the batches of each size, ``batches`` their sum, and ``rate`` that of the customers.
+    ``meanings`` holds the moment for which each name in the formulas stands.
+    """
 
     def __init__(self, system: System) -> None:
-        matrices, self.service, self.vacation = system.arrivals._matrices, system.service, system.vacation
+        matrices = system.arrivals._matrices
+        self.service, self.vacation = system.service, system.vacation
         self.laws = [self.service, *filter(None, [self.vacation])]
         obstacles = {
             "arrivals with phases": len(matrices[0]) > 1,
@@ -64,7 +58,8 @@ class PollaczekKhinchine(SteadyState):
             cure = "Give the shape to derive(), or use" if "Pareto" in obstacle else "Use"
             raise NoClosedForm(f"bdq finds no closed form for an unlimited queue with {obstacle}. {cure} solve().")
         self.rates = {size: matrix[0][0] for size, matrix in matrices.items() if size}
-        self.batches, self.rate = sp.factor(sp.Add(*self.rates.values())), sp.factor(system.arrivals._rate)
+        self.batches = sp.factor(sp.Add(*self.rates.values()))
+        self.rate = sp.factor(system.arrivals._rate)
         self.inputs = sp.Tuple(*filter(None, (law._transform() for law in self.laws)))
         self.meanings: dict[sp.Symbol, sp.Expr] = {}
         self._names: dict[sp.Expr, sp.Symbol] = {}
@@ -99,66 +94,65 @@ class PollaczekKhinchine(SteadyState):
             value *= (1 - transform_of(self.vacation).subs(s, theta)) / (self._moment(self.vacation, 1) * theta)
         return sp.factor(value) if value.is_rational_function() else value
 
-    def _series(self, centre: int, terms: int) -> list[sp.Expr]:
-        """The Taylor series of the generating function: at 1 from moments, at 0 from the transforms."""
-        theta = [self._theta(z).diff(z, k).subs(z, centre) / sp.factorial(k) for k in range(terms + 1)]
+    def _moment_series(self, law: Law, order: int) -> TruncatedSeries:
+        """The moment generating function of a law, up to the power ``order``."""
+        return TruncatedSeries(self._moment(law, k) / sp.factorial(k) for k in range(order + 1))
 
-        def of(law: Law) -> list[sp.Expr]:
-            orders = range(terms + 1)
-            if centre:
-                slopes = [(-1) ** k * self._moment(law, k) for k in orders]
-            else:
-                slopes = [transform_of(law).diff(s, k).subs(s, self.batches) for k in orders]
-            return composed([x / sp.factorial(k) for k, x in enumerate(slopes)], [sp.S.Zero, *theta[1:]])
+    def _pgf_series(self, centre: int, length: int) -> TruncatedSeries:
+        """The first terms of the generating function in z - centre: at 1 from moments, at 0 from the transforms."""
+        needed = length + centre  # At 1, the quotients lose a term.
+        point = TruncatedSeries.taylor(z, z, centre, needed)
+        theta = TruncatedSeries.taylor(self._theta(z), z, centre, needed)
 
-        def quotient(top: list[sp.Expr], bottom: list[sp.Expr]) -> list[sp.Expr]:
-            return quotient_of(top[centre:], bottom[centre:])[:terms]  # At 1, both start with 0.
+        def arrivals_during(law: Law) -> TruncatedSeries:
+            if centre == 1:
+                return self._moment_series(law, length).of_increment(-theta)
+            return TruncatedSeries.taylor(transform_of(law), s, self.batches, needed).of_increment(theta)
 
-        point = [sp.Integer(centre), sp.S.One, *[sp.S.Zero] * terms]
-        service, gap = of(self.service), [int(not k) - x for k, x in enumerate(point)]
-        found = quotient(product(gap, service), [x - y for x, y in zip(service, point, strict=False)])
+        def quotient(top: TruncatedSeries, bottom: TruncatedSeries) -> TruncatedSeries:
+            """At the centre 1, both start with 0."""
+            return top.from_power(centre) / bottom.from_power(centre)
+
+        service = arrivals_during(self.service)
+        series = quotient((1 - point) * service, service - point)
         if self.vacation is not None:
-            rest = [(int(not k) - x) / self._moment(self.vacation, 1) for k, x in enumerate(of(self.vacation))]
-            found = product(found, quotient(rest, theta))
-        return [(1 - self.load) * x for x in found]
+            series *= quotient((1 - arrivals_during(self.vacation)) / self._moment(self.vacation, 1), theta)
+        return series * (1 - self.load)
 
-    def _first(self, state: sp.Expr) -> list[sp.Expr]:
+    def _probabilities_up_to(self, state: sp.Expr) -> list[sp.Expr]:
+        """p(0), ..., p(state)"""
         if not state.is_Integer or state > MAX_STATE:
             raise NoClosedForm(
                 f"Here bdq has a formula for p(n) for each whole n up to {MAX_STATE} only. Use pgf(z) or solve()."
             )
-        return self._series(0, int(state) + 1)
+        return self._pgf_series(0, int(state) + 1).coefficients
 
     def p(self, state: sp.Expr) -> sp.Expr:
-        return self.p0() if state == 0 else self._first(state)[-1]
+        return self.p0() if state == 0 else self._probabilities_up_to(state)[-1]
 
     p_arrival = p
 
     def p_departure(self, state: sp.Expr) -> sp.Expr:
-        law = self._first(state)
+        law = self._probabilities_up_to(state)
         flows = (x * rate for k, x in enumerate(law) for size, rate in self.rates.items() if size > state - k)
         return sp.Add(*flows) / self.rate
 
     def p_vacation_end(self, state: sp.Expr) -> sp.Expr:
         if self.vacation is None:
             raise no_vacations()
-        self._first(state)
+        self._probabilities_up_to(state)
         return transform_of(self.vacation).subs(s, self._theta(z)).diff(z, state).subs(z, 0) / sp.factorial(state)
 
     def tail(self, state: sp.Expr) -> sp.Expr:
-        return 1 - sp.Add(*self._first(state)[:-1])
+        return 1 - sp.Add(*self._probabilities_up_to(state)[:-1])
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if not order.is_Integer or order > MAX_ORDER:
-            raise NoClosedForm(
-                f"Here bdq has a formula for moment(k) for each whole k up to {MAX_ORDER} only. Use solve()."
-            )
+        """From the factorial moments, by Stirling's numbers of the second kind."""
+        check_low_order(order)
         if any(law._moment(order + 1) is sp.oo for law in self.laws):
             return sp.oo
-        stirling = sp.functions.combinatorial.numbers.stirling
-        return sp.Add(
-            *(stirling(order, k) * sp.factorial(k) * x for k, x in enumerate(self._series(1, int(order) + 1)))
-        )
+        series = self._pgf_series(1, int(order) + 1)
+        return sp.Add(*(stirling(order, k) * sp.factorial(k) * x for k, x in enumerate(series.coefficients)))
 
     def var(self) -> sp.Expr:
         second = self.moment(sp.Integer(2))

@@ -12,18 +12,11 @@ import sympy as sp
 from bdq.core.definitions import no_variation
 from bdq.core.errors import NoClosedForm
 from bdq.export.steps import Line, Step, quantity
-from bdq.laws.distributions import Law
 from bdq.laws.system import System
 from bdq.symbolic.algebra.inversion import S, inverse_laplace
+from bdq.symbolic.algebra.truncated_series import TruncatedSeries
 from bdq.symbolic.derivation import Checked, no_quantile
-from bdq.symbolic.queue.pollaczek_khinchine import (
-    MAX_ORDER,
-    PollaczekKhinchine,
-    composed,
-    product,
-    quotient_of,
-    transform_of,
-)
+from bdq.symbolic.queue.pollaczek_khinchine import PollaczekKhinchine, check_low_order, transform_of
 from bdq.symbolic.results import law_step
 from bdq.symbols import s, t
 
@@ -40,17 +33,15 @@ class TimeMeasures:
         raise NotImplementedError
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        if not order.is_Integer or order > MAX_ORDER:
-            raise NoClosedForm(
-                f"Here bdq has a formula for moment(k) for each whole k up to {MAX_ORDER} only. Use solve()."
-            )
+        check_low_order(order)
         return self._time_moment(int(order)) if order else ONE
 
     def mean(self) -> sp.Expr:
         return self._time_moment(1)
 
     def var(self) -> sp.Expr:
-        return second if (second := self._time_moment(2)) is sp.oo else second - self.mean() ** 2
+        second = self._time_moment(2)
+        return second if second is sp.oo else second - self.mean() ** 2
 
     def std(self) -> sp.Expr:
         return sp.sqrt(sp.factor(self.var()))
@@ -92,17 +83,14 @@ class TimeMeasures:
 class _FromLaws(TimeMeasures, PollaczekKhinchine):
     """Series hold the coefficients of moment generating functions."""
 
-    def _series_of(self, law: Law, order: int) -> list[sp.Expr]:
-        return [self._moment(law, k) / sp.factorial(k) for k in range(order + 1)]
-
-    def _by_batch(self, weights: dict[int, sp.Expr], series: list[sp.Expr]) -> list[sp.Expr]:
-        """Σ weights[k] series^k"""
-        outer = [sp.Add(*(x * sp.binomial(k, j) for k, x in weights.items())) for j in range(len(series))]
-        return composed(outer, [ZERO, *series[1:]])
+    def _by_batch(self, weights: dict[int, sp.Expr], series: TruncatedSeries) -> TruncatedSeries:
+        """Σ weights[k] series^k, by the binomial theorem, for a series that starts with 1."""
+        binomials = (sp.Add(*(x * sp.binomial(k, j) for k, x in weights.items())) for j in range(series.end))
+        return TruncatedSeries(binomials).of_increment(series)
 
 
 class Wait(_FromLaws):
-    """Each measure is a method."""
+    """Each measure is a method. ``ahead[k]`` is the chance that k of a customer's own batch are served before."""
 
     def __init__(self, system: System, with_service: bool) -> None:
         super().__init__(system)
@@ -115,29 +103,33 @@ class Wait(_FromLaws):
     def _time_moment(self, order: int) -> sp.Expr:
         if any(law._moment(order + 1) is sp.oo for law in self.laws):
             return sp.oo
-        service = self._series_of(self.service, order + 1)
-        work = self._by_batch(self.rates, service)
-        found = quotient_of([1 - self.load, *[ZERO] * order], [1 - self.load, *(-x for x in work[2:])])
-        found = product(found, self._by_batch(self.ahead, service))
+        service = self._moment_series(self.service, order + 1)
+        brought = self._by_batch(self.rates, service)
+        idle = TruncatedSeries([1 - self.load] + [ZERO] * order)
+        work_met = idle / (idle - brought.from_power(2).shifted(-1))
+        time = work_met * self._by_batch(self.ahead, service)
         if self.vacation is not None:
-            rest = self._series_of(self.vacation, order + 1)
-            found = product(found, [x / rest[1] for x in rest[1:]])
-        return sp.expand_mul(
-            sp.factorial(order) * (product(found, service) if self.with_service else found)[order], deep=False
-        )
+            vacation = self._moment_series(self.vacation, order + 1)
+            time *= vacation.from_power(1).shifted(-1) / vacation.coefficient(1)
+        if self.with_service:
+            time *= service
+        return sp.expand_mul(sp.factorial(order) * time.coefficient(order), deep=False)
 
     def _transform(self) -> sp.Expr:
         service = transform_of(self.service).xreplace({s: S})
-        found = (
-            (1 - self.load) * S / (S - self._theta(service)) * sp.Add(*(x * service**k for k, x in self.ahead.items()))
-        )
+        ahead = sp.Add(*(x * service**k for k, x in self.ahead.items()))
+        transform = (1 - self.load) * S / (S - self._theta(service)) * ahead
         if self.vacation is not None:
-            found *= (1 - transform_of(self.vacation).xreplace({s: S})) / (S * self._moment(self.vacation, 1))
-        return (found * service if self.with_service else found).xreplace(self.meanings)
+            transform *= (1 - transform_of(self.vacation).xreplace({s: S})) / (S * self._moment(self.vacation, 1))
+        if self.with_service:
+            transform *= service
+        return transform.xreplace(self.meanings)
 
     def steps(self, checked: Checked) -> Iterator[Step]:
-        B, V, x, load = sp.Function("B")(s), sp.Function("V")(s), sp.Symbol("X"), self.load.xreplace(self.meanings)
-        is_single, prose = list(self.rates) == [1], "Let {B} be the transform of a service time {X}. "
+        B, V = sp.Function("B")(s), sp.Function("V")(s)
+        load = self.load.xreplace(self.meanings)
+        is_single = list(self.rates) == [1]
+        prose = "Let {B} be the transform of a service time {X}. "
         prose += "While the server works, the work in the system falls at the rate 1, and each arrival adds to it. "
         prose += "It has" if self.condition is sp.true else "If {condition}, it has"
         prose += " a steady state, which Poisson " + ("arrivals" if is_single else "batches")
@@ -148,22 +140,30 @@ class Wait(_FromLaws):
         if self.vacation is not None:
             prose += "Vacations, with the transform {V}, add the rest of one to the wait. "
             general *= (1 - V) / (s * self.vacation._moment(1))
-        prose += "The customer's own service follows. " * self.with_service + "So the transform is {general}."
-        formulas = {"B": B, "V": V, "X": x, "load": load, "general": general * (B if self.with_service else 1), "s": s}
+        if self.with_service:
+            prose += "The customer's own service follows. "
+            general *= B
+        prose += "So the transform is {general}."
+        formulas = {"B": B, "V": V, "X": sp.Symbol("X"), "load": load, "general": general, "s": s}
         yield Step("Pollaczek and Khinchine's formula", prose, formulas | {"condition": self.condition})
         yield law_step("", "For this law of service, that is", checked, ("lst", s))
         prose = "Multiplying out and comparing the powers of {s} gives each moment from the lower ones"
-        lines: tuple[Line, ...] = ()
-        if is_single and self.vacation is None and not self.with_service:
-            moments = [ONE, quantity("mean"), *(quantity("moment", k) for k in (2, 3))]
-            for k in (x for x in (1, 2, 3) if self.service._moment(x + 1) is not sp.oo):
-                terms = (
-                    sp.binomial(k, j) * self.service._moment(j + 1) / (j + 1) * moments[k - j] for j in range(1, k + 1)
-                )
-                lines += (Line((moments[k], self.rate / (1 - load) * sp.Add(*terms))),)
+        is_plain = is_single and self.vacation is None and not self.with_service
+        lines = tuple(self._recurrence(load)) if is_plain else ()
         yield Step("Takács's recurrence", prose + (":" if lines else "."), formulas, lines)
         yield law_step("", "The mean agrees with Little's law:", checked, ("mean",), ("var",))
         yield law_step("The distribution", "The transform is rational, and its poles give", checked, ("sf", t))
+
+    def _recurrence(self, load: sp.Expr) -> Iterator[Line]:
+        """Takács's recurrence for the first three moments of the wait in M/G/1, as far as they are finite."""
+        moments = [ONE, quantity("mean"), quantity("moment", 2), quantity("moment", 3)]
+        for k in (1, 2, 3):
+            if self.service._moment(k + 1) is sp.oo:
+                return
+            terms = (
+                sp.binomial(k, j) * self.service._moment(j + 1) / (j + 1) * moments[k - j] for j in range(1, k + 1)
+            )
+            yield Line((moments[k], self.rate / (1 - load) * sp.Add(*terms)))
 
 
 class Busy(_FromLaws):
@@ -172,15 +172,16 @@ class Busy(_FromLaws):
     def _time_moment(self, order: int) -> sp.Expr:
         if any(law._moment(order) is sp.oo for law in self.laws):
             return sp.oo
-        one = [ONE]
+        coefficients = [ONE]  # Of the time to work off one customer.
         for k in range(1, order + 1):  # The new coefficient stands on the right with the factor ρ.
-            brought = self._by_batch(self.rates, [*one, ZERO])
-            inner = [ZERO, brought[1] + 1, *brought[2:]]
-            one.append(sp.factor(composed(self._series_of(self.service, k), inner)[k] / (1 - self.load)))
-        brought = self._by_batch(self.rates, one)
+            brought = self._by_batch(self.rates, TruncatedSeries([*coefficients, ZERO]))
+            argument = brought + TruncatedSeries.taylor(s, s, 0, k + 1)
+            right_side = self._moment_series(self.service, k).of_increment(argument)
+            coefficients.append(sp.factor(right_side.coefficient(k) / (1 - self.load)))
+        brought = self._by_batch(self.rates, TruncatedSeries(coefficients))
         if self.vacation is None:
-            return sp.factorial(order) * brought[order] / self.batches
-        came = composed(self._series_of(self.vacation, order), [ZERO, *brought[1:]])[order]
+            return sp.factorial(order) * brought.coefficient(order) / self.batches
+        came = self._moment_series(self.vacation, order).of_increment(brought).coefficient(order)
         return sp.factorial(order) * came / (1 - transform_of(self.vacation).subs(s, self.batches))
 
     def _transform(self) -> sp.Expr:
