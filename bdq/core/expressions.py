@@ -17,6 +17,7 @@ from bdq.core.errors import ModelError
 MAX_NUMBER_DIGITS = 4000  # Python refuses to print an integer much longer than this.
 MAX_EXPONENT = 10_000
 MAX_FACTORIAL = 1000
+_CHOICES = (sp.Abs, sp.Min, sp.Max, sp.core.relational.Relational)
 
 
 def symbol(name: str) -> sp.Symbol:
@@ -78,10 +79,51 @@ def build(function: Callable[..., Any], *args: Any) -> sp.Expr:
         raise ModelError(f"{function.__name__}({shown}) has no real value.") from error
 
 
+class AnySign(sp.Function):
+    """A parameter whose sign waits for its value. Symbols are positive, so sympy would read ``abs(a)`` as ``a``."""
+
+    is_commutative = True
+    is_real = True
+
+    @classmethod
+    def eval(cls, value: sp.Expr) -> sp.Expr | None:
+        return None if value.is_Symbol else value
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+    def _sympystr(self, printer: Any) -> str:
+        return printer._print(self.args[0])
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return printer._print(self.args[0]) + (f"^{{{exp}}}" if exp else "")
+
+
+def _choices(expression: sp.Basic) -> int:
+    """How many values its comparisons, ``min``, ``max`` and ``abs`` choose among."""
+    return sum(len(part.args) for part in sp.preorder_traversal(expression) if isinstance(part, _CHOICES))
+
+
+def build_for_any_sign(function: Callable[..., Any], *args: Any) -> sp.Expr:
+    """`build`, without deciding a choice by the sign of a parameter, which may yet be given as 0 or less."""
+    result = build(function, *args)
+    is_root = function is sp.sqrt or (function is sp.Pow and args[1].is_Rational and not args[1].is_Integer)
+    if not is_root and not (isinstance(function, type) and issubclass(function, _CHOICES)):
+        return result
+    names = sp.Tuple(*args).free_symbols - {symbols.t, symbols.z}
+    unsigned = {x: AnySign(x) for x in names if type(x) is sp.Symbol and x.is_positive}
+    if not unsigned or (type(result) is function and result.args == args):
+        return result
+    careful = build(function, *(sp.sympify(x).xreplace(unsigned) for x in args))
+    return careful if _choices(careful) > _choices(result) else result
+
+
 def substitute(expression: sp.Basic, values: Mapping[sp.Symbol, sp.Expr]) -> sp.Basic:
-    """Put values in for symbols, all at once."""
+    """Put values in for symbols, all at once. A parameter that gets none is from then on taken to be positive."""
     if not expression.args:
         return values.get(expression, expression)
+    if isinstance(expression, AnySign):
+        return substitute(expression.args[0], values)
     args = [substitute(arg, values) for arg in expression.args]
     if all(new is old for new, old in zip(args, expression.args, strict=True)):
         return expression

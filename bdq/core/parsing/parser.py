@@ -221,7 +221,7 @@ class Parser(Reader):
             first = self.next
             if sign := self.take("+", "-", "√"):
                 value = self.signed()
-                return {"+": value, "-": -value}[sign.text] if sign.text != "√" else sp.sqrt(value)
+                return {"+": value, "-": -value}[sign.text] if sign.text != "√" else self.make(sign, sp.sqrt, value)
             base = self.atom()
             if self.take("!"):
                 base = self.make(first, sp.factorial, base)

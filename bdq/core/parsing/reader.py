@@ -6,7 +6,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.errors import ModelError
-from bdq.core.expressions import build
+from bdq.core.expressions import build_for_any_sign
 from bdq.core.parsing.tokens import Token, underline
 
 
@@ -40,7 +40,7 @@ class Reader:
 
     def make(self, first: Token, function: Callable[..., Any], *args: Any) -> Any:
         try:
-            return build(function, *args)
+            return build_for_any_sign(function, *args)
         except ModelError as error:
             raise self.fail(str(error), first) from None
 
