@@ -20,7 +20,7 @@ class Unbounded(Exception):
 
 @dataclass(frozen=True, slots=True)
 class Interval:
-    """An infinite end is never attained, so 0 times it is 0."""
+    """The numbers from ``low`` to ``high``. An infinite end is never attained, so 0 times it is 0."""
 
     low: Scalar
     high: Scalar
@@ -41,8 +41,8 @@ class Interval:
         return Interval(_DOWN.minus(self.high), _UP.minus(self.low))
 
     def __abs__(self) -> "Interval":
-        turned = -self
-        return Interval(max(self.low, turned.low, mpfr(0)), max(self.high, turned.high))
+        negated = -self
+        return Interval(max(self.low, negated.low, mpfr(0)), max(self.high, negated.high))
 
     def __mul__(self, other: "Interval") -> "Interval":
         pairs = [(x, y) if x and y else (mpfr(0), 0) for x in (self.low, self.high) for y in (other.low, other.high)]
@@ -50,6 +50,12 @@ class Interval:
 
     def __or__(self, other: "Interval") -> "Interval":
         return Interval(min(self.low, other.low), max(self.high, other.high))
+
+    def minimum(self, other: "Interval") -> "Interval":
+        return Interval(min(self.low, other.low), min(self.high, other.high))
+
+    def maximum(self, other: "Interval") -> "Interval":
+        return Interval(max(self.low, other.low), max(self.high, other.high))
 
     def inverse(self) -> "Interval":
         if self.high < 0:
@@ -62,12 +68,31 @@ class Interval:
         if exponent < 0:
             return (self**-exponent).inverse()
         if exponent.denominator != 1:
-            return (self.rising("log") * Interval.of(exponent, exponent)).rising("exp")
+            return self.power(Interval.of(exponent, exponent))
         base = self if exponent.numerator % 2 else abs(self)
         return Interval(_DOWN.pow(base.low, exponent.numerator), _UP.pow(base.high, exponent.numerator))
 
+    def exp(self) -> "Interval":
+        return self.rising("exp")
+
+    def log(self) -> "Interval":
+        return self.rising("log")
+
+    def power(self, exponent: "Interval") -> "Interval":
+        """A power of a base that is not negative."""
+        return (self.log() * exponent).exp()
+
+    def remainder(self, modulus: "Interval") -> "Interval":
+        """The remainder of a division by a positive modulus."""
+        if modulus.low <= 0:
+            raise Unbounded
+        quotient = (self * modulus.inverse()).rising("rint_floor")
+        if quotient.low != quotient.high:
+            return Interval(mpfr(0), modulus.high)
+        return self + -(quotient * modulus)
+
     def rising(self, name: str) -> "Interval":
-        """A function of MPFR's that does not fall on this interval."""
+        """The values of MPFR's function of this name, which must not fall on this interval."""
         return Interval(getattr(_DOWN, name)(self.low), getattr(_UP, name)(self.high))
 
     def wave(self, name: str) -> "Interval":
