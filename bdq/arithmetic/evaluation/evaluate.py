@@ -1,8 +1,7 @@
 """Evaluating sympy expressions to a guaranteed number of bits.
 
-An expression is compiled once into nested closures. Rational arithmetic stays exact. Every other
-value carries an estimate of its correct bits, which sums and ill-conditioned functions lower, and
-the whole is evaluated again at a higher precision until enough bits are left.
+An expression is compiled once into nested closures, which work in the arithmetic of `approximate`. The whole is
+evaluated again at a higher precision until enough correct bits are left.
 """
 
 import math
@@ -10,14 +9,26 @@ import operator
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import TypeAlias
 
-import gmpy2
 import sympy as sp
 from gmpy2 import mpq
 from mpmath.libmp import NoConvergence
 
+from bdq.arithmetic.evaluation import approximate
+from bdq.arithmetic.evaluation.approximate import (
+    EQUAL_BITS,
+    Approximate,
+    RoundedZero,
+    TooCoarse,
+    Value,
+    apply,
+    as_value,
+    difference,
+    index_of,
+    sign,
+)
 from bdq.arithmetic.numbers.precision import (
     GUARD,
     MAX_BITS,
@@ -35,255 +46,89 @@ from bdq.core.expressions import Called, Listed
 from bdq.core.parameters import number
 from bdq.symbols import n
 
-_EXACT_BITS = 20_000  # Powers and factorials beyond this size are rounded.
-_EQUAL_BITS = 2000  # At this working precision, a comparison that still cancels is a tie.
-_MAX_MAGNITUDE = 20_000  # exp(x) is refused for x beyond 2 to this power.
-
-
-class Approximate(NamedTuple):
-    value: Real
-    correct: float
-
-
-Value = Any  # An mpq or an Approximate.
+Leaf: TypeAlias = mpq | Callable[[int], Real]
+"""The value of a symbol: a fraction, or a function from the wanted bits to a number."""
 
 
 @dataclass
 class Scope:
-    """One evaluation. A symbol's value is an mpq, or a function from wanted bits to a number.
+    """One evaluation: the symbols' values, and the bits to ask of them.
 
-    ``settle``, if given, has the last word on the value of each part of the formula.
+    ``adjust``, if given, is applied to the value of each part of the formula.
     """
 
-    values: Mapping[sp.Symbol, Any]
+    values: Mapping[sp.Symbol, Leaf]
     bits: int
-    memo: dict[Any, Value] = field(default_factory=dict)
-    settle: Callable[[Value], Value] | None = None
+    memo: dict[sp.Basic, Value] = field(default_factory=dict)
+    adjust: Callable[[Value], Value] | None = None
 
 
 Node = Callable[[Scope], Value]
+"""A compiled expression. That of a condition gives a truth value."""
+Operation = Callable[[list[Value]], Value]
 
 
-class TooCoarse(Exception):
-    """The working precision is too low to go on, as when a divisor has no correct bit."""
+def _bessel_i(order: Real, x: Real) -> Real:
+    return context().besseli(order, x, maxterms=10**6)
 
 
-class _RoundedZero(TooCoarse):
-    """A function is 0 at a rounded argument, as log is at 1."""
-
-
-def rounded(value: Value) -> Approximate:
-    return value if type(value) is Approximate else Approximate(real(value), context().prec)
-
-
-def _ordered(number: Real) -> Real:
-    """A number that is about to be compared or rounded, which a complex one and NaN cannot be."""
-    if number.imag or context().isnan(number):
-        raise ZeroDivisionError
-    return number.real
-
-
-def index_of(value: Value) -> int:
-    """A state, or a limit of a sum, which only an exact number can be."""
-    if type(value) is Approximate:
-        raise ZeroDivisionError
-    return int(value)
-
-
-def add(terms: list[Value]) -> Value:
-    inexact = [term for term in terms if type(term) is Approximate]
-    exact = sum((term for term in terms if type(term) is not Approximate), mpq(0))
-    if not inexact:
-        return exact
-    ctx = context()
-    if exact:
-        inexact.append(rounded(exact))
-    total = ctx.fsum(term.value for term in inexact)
-    if not ctx.isfinite(total):
-        return Approximate(total, ctx.prec)
-    error = max(ctx.mag(term.value) - int(term.correct) for term in inexact if term.value)
-    correct = ctx.mag(total) - error - math.log2(len(inexact)) if total else 0
-    # With no correct bit, a bound on the size stands in for the value, so that a larger sum can absorb it.
-    return Approximate(total, correct) if correct >= 1 else Approximate(ctx.ldexp(1, error + 2), 0)
-
-
-def multiply(factors: list[Value]) -> Value:
-    exact = math.prod((x for x in factors if type(x) is not Approximate), start=mpq(1))
-    inexact = [x for x in factors if type(x) is Approximate]
-    if not inexact or (not exact and all(context().isfinite(x.value) for x in inexact)):
-        return exact
-    correct = min(context().prec, *(x.correct for x in inexact)) - math.log2(len(inexact))
-    return Approximate(math.prod((x.value for x in inexact), start=real(exact)), max(correct, 0))
-
-
-def size(value: mpq) -> int:
-    return value.numerator.bit_length() + value.denominator.bit_length()
-
-
-def power(base: Value, exponent: Value) -> Value:
-    ctx = context()
-    if type(exponent) is not Approximate and exponent == 0:
-        return mpq(1)
-    if type(base) is not Approximate:
-        if base == 1 or (base == 0 and _ordered(rounded(exponent).value) > 0):
-            return base
-        if base == 0:
-            raise ZeroDivisionError
-        if type(exponent) is not Approximate and abs(exponent.numerator) * size(base) <= _EXACT_BITS:
-            if exponent.denominator == 1:
-                return base**exponent.numerator
-            if base > 0 and exponent.denominator < 100:
-                (top, clean), (bottom, also) = (gmpy2.iroot(x, exponent.denominator) for x in base.as_integer_ratio())
-                if clean and also:
-                    return mpq(top, bottom) ** exponent.numerator
-    whole = type(exponent) is not Approximate and exponent.denominator == 1
-    b, e = rounded(base), rounded(exponent)
-    if b.correct < 8 and not (whole and exponent > 0):
-        raise TooCoarse
-    if not ctx.isfinite(b.value):
-        return settled(b.value**e.value, b.correct)
-    _check_magnitude(e.value)
-    spread = max(0, ctx.mag(e.value))
-    correct = b.correct - spread
-    if not whole:
-        correct = min(correct, e.correct - spread - abs(ctx.mag(b.value)).bit_length())
-    return Approximate(b.value ** (int(exponent) if whole else e.value), max(correct, 0))
-
-
-def settled(value: Real, correct: float) -> Value:
-    """A computed number as a `Value`, where 0 is known to be exact."""
-    return Approximate(value, correct) if value else mpq(0)
-
-
-def _check_magnitude(value: Real) -> None:
-    if context().isfinite(value) and context().mag(value) > _MAX_MAGNITUDE:
-        raise PrecisionError("An exponent is too large to work with.")
-
-
-def _off_poles(function: Callable[..., Real], points: list[Real]) -> Real:
-    """The value of a special function. mpmath reports a pole as a ValueError."""
-    try:
-        return function(*points)
-    except Error:
-        raise
-    except ValueError as error:
-        raise ZeroDivisionError from error
-
-
-def apply(function: Callable[..., Real], args: list[Value]) -> Value:
-    """A special function. Its sensitivity to inexact arguments is measured by nudging them."""
-    ctx = context()
-    inexact = [x for x in args if type(x) is Approximate]
-    correct = min([ctx.prec, *(x.correct for x in inexact)])
-    if correct < 16:
-        raise TooCoarse
-    step = int(correct) - 8
-    with working(ctx.prec + min(_EXACT_BITS, sum(size(x) for x in args if type(x) is not Approximate))):
-        points = [rounded(x).value for x in args]
-        for point in points:
-            _check_magnitude(point)
-        value = _off_poles(function, points)
-        if not inexact or not ctx.isfinite(value):
-            return settled(value, correct)
-        if not value:
-            raise _RoundedZero
-        nudge = 1 - ctx.ldexp(1, -step)
-        nudged = [x * nudge if type(arg) is Approximate else x for x, arg in zip(points, args, strict=True)]
-        change = _off_poles(function, nudged) / value - 1
-    return Approximate(value, max(0, correct - 1 - (max(0, ctx.mag(change) + step) if change else 0)))
-
-
-def sign(value: Value) -> int:
-    if type(value) is not Approximate:
-        return gmpy2.sign(value)
-    if value.correct >= 2:
-        return int(context().sign(_ordered(value.value)))
-    if context().prec < _EQUAL_BITS:
-        raise TooCoarse
-    return 0  # Two sides that agree to 600 digits count as equal.
-
-
-def _difference(left: Value, right: Value) -> Value:
-    return add([left, multiply([mpq(-1), right])])
-
-
-def _floor(value: Value) -> mpq:
-    if type(value) is not Approximate:
-        return mpq(value.numerator // value.denominator)
-    if value.correct < context().mag(value.value) + 8:
-        raise TooCoarse
-    close = mpq(int(context().nint(_ordered(value.value))))
-    return close - (sign(_difference(value, close)) < 0)
-
-
-def _factorial(value: Value) -> Value:
-    if type(value) is not Approximate and value.denominator == 1 and value <= 300:
-        return mpq(gmpy2.fac(value.numerator)) if value >= 0 else Approximate(context().inf, context().prec)
-    return apply(context().factorial, [value])
-
-
-def _pick(wanted: int, values: list[Value]) -> Value:
-    best = values[0]
-    for value in values[1:]:
-        if sign(_difference(value, best)) == wanted:
-            best = value
-    return best
-
-
-def _exponential(value: Value) -> Value:
-    if type(value) is not Approximate and not value:
-        return mpq(1)
-    x = rounded(value)
-    _check_magnitude(x.value)
-    spread = max(0, context().mag(x.value)) if context().isfinite(x.value) else 0
-    if x.correct < spread + 2 and context().mag(x.value) > -8:
-        raise TooCoarse
-    gain = max(0, -context().mag(x.value))
-    return settled(context().exp(x.value), min(context().prec, x.correct - spread + gain))
-
-
-def _negated(value: Value) -> Value:
-    return multiply([mpq(-1), value])
-
-
-_OPERATIONS: dict[type, Callable[[list[Value]], Value]] = {
-    sp.Add: add,
-    sp.Mul: multiply,
-    sp.Pow: lambda x: power(*x),
-    sp.exp: lambda x: _exponential(*x),
-    sp.factorial: lambda x: _factorial(*x),
-    sp.Min: lambda x: _pick(-1, x),
-    sp.Max: lambda x: _pick(1, x),
-    sp.Abs: lambda x: multiply([mpq(sign(x[0])), x[0]]),
-    sp.floor: lambda x: _floor(*x),
-    sp.ceiling: lambda x: -_floor(_negated(*x)),
-    sp.Mod: lambda x: _difference(x[0], multiply([x[1], _floor(multiply([x[0], power(x[1], mpq(-1))]))])),
+_OPERATIONS: dict[type, Operation] = {
+    sp.Add: approximate.add,
+    sp.Mul: approximate.multiply,
+    sp.Pow: lambda args: approximate.power(*args),
+    sp.exp: lambda args: approximate.exponential(*args),
+    sp.factorial: lambda args: approximate.factorial(*args),
+    sp.Min: partial(approximate.extreme, -1),
+    sp.Max: partial(approximate.extreme, 1),
+    sp.Abs: lambda args: approximate.absolute(*args),
+    sp.floor: lambda args: approximate.floor(*args),
+    sp.ceiling: lambda args: approximate.ceiling(*args),
+    sp.Mod: lambda args: approximate.remainder(*args),
     sp.And: all,
     sp.Or: any,
-    sp.Not: lambda x: not x[0],
-    sp.ITE: lambda x: x[1] if x[0] else x[2],
-    sp.besseli: lambda x: apply(lambda v, y: context().besseli(v, y, maxterms=10**6), x),
+    sp.Not: lambda args: not args[0],
+    sp.ITE: lambda args: args[1] if args[0] else args[2],
+    sp.besseli: partial(apply, _bessel_i),
 }
-_IN_MPMATH = {sp.uppergamma: "gammainc", sp.rf: "rf", sp.ff: "ff", sp.Ei: "ei", sp.Shi: "shi", sp.Chi: "chi"}
-_IN_MPMATH |= {sp.elliptic_k: "ellipk", sp.elliptic_e: "ellipe"}
-_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_RELATIONS |= {"==": operator.eq, "!=": operator.ne}
+_FUNCTIONS_IN_MPMATH = {  # Only those whose names differ from sympy's.
+    sp.uppergamma: "gammainc",
+    sp.rf: "rf",
+    sp.ff: "ff",
+    sp.Ei: "ei",
+    sp.Shi: "shi",
+    sp.Chi: "chi",
+    sp.elliptic_k: "ellipk",
+    sp.elliptic_e: "ellipe",
+}
+_CONSTANTS_IN_MPMATH = {sp.pi: "pi", sp.E: "e", sp.EulerGamma: "euler", sp.oo: "inf", -sp.oo: "ninf", sp.I: "j"}
+_RELATIONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 
-EXTENSIONS: dict[type, Callable[[Any], Node]] = {}
+EXTENSIONS: dict[type, Callable[[sp.Basic], Node]] = {}
 """Compilers for kinds of expression that need more than their arguments' values, such as sums."""
 
 
-def _symbol(key: sp.Symbol) -> Node:
+def _symbol(symbol: sp.Symbol) -> Node:
     def node(scope: Scope) -> Value:
-        value = scope.values[key]
-        if not callable(value):
-            return value
+        leaf = scope.values[symbol]
+        if not callable(leaf):
+            return leaf
         try:
-            return settled(real(value(scope.bits)), scope.bits)
-        except NearZero:  # With no correct bit, a bound on the size stands in for the value.
+            return as_value(real(leaf(scope.bits)), scope.bits)
+        except NearZero:
             return Approximate(context().ldexp(1, -ZERO_BITS), 0)
 
     return node
+
+
+def _undefined(scope: Scope) -> Value:
+    raise ZeroDivisionError
 
 
 def _constant(expression: sp.Basic) -> Node:
@@ -292,15 +137,17 @@ def _constant(expression: sp.Basic) -> Node:
         return lambda scope: value
     if expression in (sp.true, sp.false):
         return lambda scope: bool(expression)
-    names = {sp.pi: "pi", sp.E: "e", sp.EulerGamma: "euler", sp.oo: "inf", -sp.oo: "ninf", sp.I: "j"}
-    if expression not in names:
-        return _piecewise([])
-    return lambda scope: Approximate(+getattr(context(), names[expression]), context().prec)
+    if expression not in _CONSTANTS_IN_MPMATH:
+        return _undefined
+    name = _CONSTANTS_IN_MPMATH[expression]
+    return lambda scope: Approximate(+getattr(context(), name), context().prec)
 
 
-def _piecewise(pairs: list[tuple[Node, Node]]) -> Node:
+def _piecewise(expression: sp.Piecewise) -> Node:
+    branches = [(compiled(value), compiled(condition)) for value, condition in expression.args]
+
     def node(scope: Scope) -> Value:
-        for value, condition in pairs:
+        for value, condition in branches:
             if condition(scope):
                 return value(scope)
         raise ZeroDivisionError
@@ -309,7 +156,9 @@ def _piecewise(pairs: list[tuple[Node, Node]]) -> Node:
 
 
 def _called(expression: Called) -> Node:
-    function, argument = expression.args[0].function, compiled(expression.args[1])
+    """A user's Python function of the state. A float that it returns is read as the decimal that it prints as."""
+    function = expression.args[0].function
+    argument = compiled(expression.args[1])
 
     def node(scope: Scope) -> Value:
         state = index_of(argument(scope))
@@ -320,15 +169,62 @@ def _called(expression: Called) -> Node:
         except Exception as error:
             kind = PrecisionError if isinstance(error, OverflowError) else ModelError
             raise kind(f"The rate function failed at n = {state}: {error!r}.") from error
-        if type(result) is int or (type(result) is float and math.isfinite(result)):
-            return mpq(result if type(result) is int else repr(result))
+        if type(result) is int:
+            return mpq(result)
+        if type(result) is float and math.isfinite(result):
+            return mpq(repr(result))
         return compiled(number(result, f"the rate function at n = {state}"))(scope)
 
     return node
 
 
-def remembered(expression: sp.Basic, node: Node) -> Node:
-    """A costly part that stands several times in a formula is worked out once."""
+def _listed(expression: Listed) -> Node:
+    """An entry of a list of rates, and 0 beyond its ends."""
+    entries = expression.args[0].args
+    index = compiled(expression.args[1])
+
+    def node(scope: Scope) -> Value:
+        place = index_of(index(scope))
+        return compiled(entries[place])(scope) if 0 <= place < len(entries) else mpq(0)
+
+    return node
+
+
+def _comparison(expression: sp.Basic) -> Node:
+    left, right = map(compiled, expression.args)
+    relation = _RELATIONS[expression.rel_op]
+    return lambda scope: relation(sign(difference(left(scope), right(scope))), 0)
+
+
+def _operation_of(expression: sp.Basic) -> Operation:
+    kind = type(expression)
+    if kind in _OPERATIONS:
+        return _OPERATIONS[kind]
+    name = _FUNCTIONS_IN_MPMATH.get(kind, kind.__name__)
+    if isinstance(expression, sp.Function) and hasattr(context(), name):
+        return lambda args: apply(getattr(context(), name), args)
+    raise ModelError(f"bdq cannot evaluate {kind.__name__}, as in {expression}.")
+
+
+def _application(expression: sp.Basic) -> Node:
+    """An operation that needs only the values of its arguments."""
+    parts = [compiled(arg) for arg in expression.args]
+    operation = _operation_of(expression)
+
+    def node(scope: Scope) -> Value:
+        args = [part(scope) for part in parts]
+        if scope.adjust is None:
+            return operation(args)
+        try:
+            return scope.adjust(operation(args))
+        except RoundedZero:
+            return mpq(0)
+
+    return node
+
+
+def _remembered(expression: sp.Basic, node: Node) -> Node:
+    """The node of a costly part, which is worked out once however often it stands in a formula."""
 
     def recall(scope: Scope) -> Value:
         if expression not in scope.memo:
@@ -347,50 +243,26 @@ def compiled(expression: sp.Basic) -> Node:
     if not expression.args:
         return _constant(expression)
     if kind in EXTENSIONS:
-        return remembered(expression, EXTENSIONS[kind](expression))
+        return _remembered(expression, EXTENSIONS[kind](expression))
     if kind is Called:
         return _called(expression)
     if kind is Listed:
-        entries, index = expression.args[0].args, compiled(expression.args[1])
-
-        def entry(scope: Scope) -> Value:
-            place = index_of(index(scope))
-            return compiled(entries[place])(scope) if 0 <= place < len(entries) else mpq(0)
-
-        return entry
+        return _listed(expression)
     if kind is sp.Piecewise:
-        return _piecewise([(compiled(value), compiled(condition)) for value, condition in expression.args])
-    if kind is sp.Contains:  # In the whole numbers.
+        return _piecewise(expression)
+    if kind is sp.Contains:  # In the integers.
         return compiled(sp.Eq(sp.floor(expression.args[0]), expression.args[0]))
-    parts = [compiled(arg) for arg in expression.args]
     if expression.is_Relational:
-        holds = _RELATIONS[expression.rel_op]
-        return lambda scope: holds(sign(_difference(parts[0](scope), parts[1](scope))), 0)
-    if kind in _OPERATIONS:
-        operation = _OPERATIONS[kind]
-    elif isinstance(expression, sp.Function) and hasattr(context(), name := _IN_MPMATH.get(kind, kind.__name__)):
-
-        def operation(args: list[Value]) -> Value:
-            return apply(getattr(context(), name), args)
-    else:
-        raise ModelError(f"bdq cannot evaluate {kind.__name__}, as in {expression}.")
-
-    def node(scope: Scope) -> Value:
-        args = [part(scope) for part in parts]
-        if scope.settle is None:
-            return operation(args)
-        try:
-            return scope.settle(operation(args))
-        except _RoundedZero:
-            return mpq(0)
-
-    return remembered(expression, node) if kind is sp.besseli else node
+        return _comparison(expression)
+    if kind is sp.besseli:
+        return _remembered(expression, _application(expression))
+    return _application(expression)
 
 
-def run(node: Node, values: Mapping[sp.Symbol, Any], bits: int, most: int = MAX_BITS) -> Any:
-    """An exact mpq or truth value, or else a number with ``bits`` correct bits."""
+def run(node: Node, values: Mapping[sp.Symbol, Leaf], bits: int, most: int = MAX_BITS) -> Real:
+    """An exact mpq or truth value, or else a number with ``bits`` correct bits. The precision rises up to ``most``."""
 
-    def attempt(precision: int) -> tuple[Any, float]:
+    def attempt(precision: int) -> tuple[Real, float]:
         with working(max(precision, 53) + GUARD) as ctx:
             try:
                 result = node(Scope(values, precision + 4))
@@ -412,23 +284,23 @@ def run(node: Node, values: Mapping[sp.Symbol, Any], bits: int, most: int = MAX_
         raise PrecisionError("A special function does not converge at these values.") from error
 
 
-def leaves(values: Mapping[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, Any]:
+def leaves(values: Mapping[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, Leaf]:
     """Exact sympy numbers as the values of a `Scope`."""
 
-    def leaf(value: sp.Expr) -> Any:
+    def leaf(value: sp.Expr) -> Leaf:
         return mpq(int(value.p), int(value.q)) if value.is_Rational else lambda bits: evaluate(value, {}, bits)
 
     return {key: leaf(value) for key, value in values.items()}
 
 
-def evaluate(expression: sp.Expr, values: Mapping[sp.Symbol, Any], bits: int, most: int = MAX_BITS) -> Real:
+def evaluate(expression: sp.Expr, values: Mapping[sp.Symbol, Leaf], bits: int, most: int = MAX_BITS) -> Real:
     """The value of an expression, with ``bits`` correct bits."""
     result = run(compiled(expression), values, bits, most)
     with working(max(bits, 53) + GUARD):
         return real(result)
 
 
-def evaluate_assuming_zeros(expression: sp.Expr, values: Mapping[sp.Symbol, Any], bits: int) -> Real:
+def evaluate_assuming_zeros(expression: sp.Expr, values: Mapping[sp.Symbol, Leaf], bits: int) -> Real:
     """As `evaluate`, but a part of the formula that cancels `ZERO_BITS` beyond ``bits`` is taken to be 0.
 
     That is an assumption, which lets an identity read as 0. The rest is worked out from there: at x = 1, max(x, 1)
@@ -441,14 +313,14 @@ def evaluate_assuming_zeros(expression: sp.Expr, values: Mapping[sp.Symbol, Any]
     def with_remainders(share: int) -> Real:
         """The value if each part that has cancelled is this share of the size that it may have."""
 
-        def settle(value: Value) -> Value:
+        def adjust(value: Value) -> Value:
             if type(value) is Approximate and value.correct < bits:
-                return settled(share * abs(value.value), context().prec)
+                return as_value(share * abs(value.value), context().prec)
             return value
 
         def node(_: Scope) -> Value:
-            with working(max(most + GUARD, _EQUAL_BITS)):
-                return compiled(expression)(Scope(values, most + 4, settle=settle))
+            with working(max(most + GUARD, EQUAL_BITS)):
+                return compiled(expression)(Scope(values, most + 4, adjust=adjust))
 
         return real(run(node, values, bits, most=bits))
 
@@ -472,7 +344,7 @@ class Sequence:
         self._node = compiled(expression)
         self._rational = is_rational(expression)
 
-    def exact_or_close(self, state: int, bits: int) -> Any:
+    def exact_or_close(self, state: int, bits: int) -> Real:
         """An mpq where the value is rational, else a number with ``bits`` correct bits."""
         values = {n: mpq(state)}
         if self._rational:

@@ -9,7 +9,8 @@ import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.evaluation.evaluate import EXTENSIONS, Approximate, Node, Value
+from bdq.arithmetic.evaluation.approximate import Approximate, Value
+from bdq.arithmetic.evaluation.evaluate import EXTENSIONS, Node
 from bdq.arithmetic.evaluation.exact import exact
 from bdq.arithmetic.evaluation.schedules import in_root, smoothing_power, stretches
 from bdq.arithmetic.evaluation.taylor import GUARD, Singular, expanded, size_of, steps_of

@@ -6,20 +6,8 @@ import sympy as sp
 from gmpy2 import mpq
 
 from bdq.arithmetic.bounds.pieces import first_not_positive
-from bdq.arithmetic.evaluation.evaluate import (
-    EXTENSIONS,
-    Approximate,
-    Node,
-    Scope,
-    Value,
-    add,
-    apply,
-    compiled,
-    evaluate,
-    multiply,
-    rounded,
-    settled,
-)
+from bdq.arithmetic.evaluation.approximate import Approximate, Value, add, apply, as_value, multiply, rounded
+from bdq.arithmetic.evaluation.evaluate import EXTENSIONS, Node, Scope, compiled, evaluate
 from bdq.arithmetic.numbers.precision import GUARD, Real, context, portable, real
 from bdq.arithmetic.series.hypergeometric import hypergeometric, rational
 from bdq.arithmetic.series.majorants import SPECIAL, is_negligible, split_term
@@ -55,7 +43,7 @@ def _long_sum(expression: sp.Sum, scope: Scope, low: int, high: int | None) -> V
         return None
     correct = context().prec - 24
     if signs[0]:
-        return multiply([first, settled(Series(ratio, low, high).sum(weight, low, high), correct)])
+        return multiply([first, as_value(Series(ratio, low, high).sum(weight, low, high), correct)])
     series = Series(-ratio, low, high)
     total, size = series.sum(weight, low, high, alternate=True), series.sum(weight, low, high)
     lost = context().mag(size) - context().mag(total) if total else correct
