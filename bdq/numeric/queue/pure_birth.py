@@ -12,7 +12,7 @@ from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar
 from bdq.laws.admission import Admitting
 from bdq.laws.levels import Levels
 from bdq.markov.gth import closed_classes, fundamental_matrix, stationary
-from bdq.numeric.laws.doubling import Tick
+from bdq.numeric.laws.ticks import Tick
 
 
 class PureBirth(Admitting):

@@ -27,9 +27,8 @@ from bdq.laws.distributions import Law
 from bdq.laws.system import no_vacations, overloaded
 from bdq.markov.absorption import AbsorptionTime, Whole
 from bdq.markov.finite_chain import DONE, FiniteChain, State
-from bdq.numeric.laws.law_transforms import at_real
+from bdq.numeric.laws.families import numerics_of
 from bdq.numeric.laws.mixing import blocks_of_rounds
-from bdq.numeric.laws.poisson_weights import PoissonWeights
 
 MAX_PLACES = 20_000
 MAX_SERVERS = 600  # The work grows with their cube, and takes about a quarter of an hour here.
@@ -40,7 +39,7 @@ class _Ticks:
     """``at_least[r]`` is the chance of r or more ticks between two arrivals."""
 
     def __init__(self, law: Law, rate: Scalar, bits: int) -> None:
-        self.weights, self.at_least = PoissonWeights(law, rate, bits, deep=True), [mpfr(1)]
+        self.weights, self.at_least = numerics_of(law).poisson_weights(rate, bits, deep=True), [mpfr(1)]
 
     def up_to(self, last: int) -> list[Scalar]:
         if (low := len(self.at_least) - 1) < last:
@@ -84,11 +83,15 @@ class _Law(SteadyState):
         c, top, law = queue.servers, queue.top, queue.law
         self.c, self.top, self.mu, self.rate = c, top, value_of(queue.mu), value_of(queue.rate)
         clock = c * self.mu / value_of(queue.speed)
-        stays = at_real(law, clock, bits)  # The chance that no service ends between two arrivals.
+        stays = numerics_of(law).transform(clock, bits)  # The chance that no service ends between two arrivals.
         if not stays:
             raise below_range()
         ticks = _Ticks(law, clock, bits)
-        self.ratio = mpfr(0) if top is not None else fixed_point(lambda x: at_real(law, clock * (1 - x), bits), bits)
+        self.ratio = (
+            mpfr(0)
+            if top is not None
+            else fixed_point(lambda x: numerics_of(law).transform(clock * (1 - x), bits), bits)
+        )
         last = c if top is None else top
         found = np.full(last + 1, mpfr(1))
         if top is None:
@@ -119,7 +122,7 @@ class _Law(SteadyState):
                     found[c:top] @ chances[r + 1 : r + 1 + top - c] + found[top] * chances[r + top - c]
                 )
         for j in range(c - 2, -1, -1):
-            found[j] = flows[j] / at_real(queue.law, clock * (j + 1) / c, bits)
+            found[j] = flows[j] / numerics_of(queue.law).transform(clock * (j + 1) / c, bits)
             flows = flows + found[j] * falls[j + 1]
 
     def _sum(self, weights: Array, polynomial: list[int], low: int = 0) -> Scalar:

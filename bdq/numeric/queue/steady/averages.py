@@ -21,9 +21,11 @@ from bdq.arithmetic.numbers.arrays import Array, Scalar, ldexp
 from bdq.arithmetic.numbers.limbs import Limbs, largest
 from bdq.laws.distributions import Law
 from bdq.markov.uniformization import weighted_powers
-from bdq.numeric.laws.doubling import Arithmetic, Doubling, Panels, Stage, Tick
+from bdq.numeric.laws.doubling import Doubling, KeptPanels, PartialSums
+from bdq.numeric.laws.families import numerics_of
 from bdq.numeric.laws.mixing import blocks_of_rounds, doubled, most_rounds
 from bdq.numeric.laws.poisson_weights import PoissonWeights
+from bdq.numeric.laws.ticks import Arithmetic, Tick
 from bdq.numeric.queue.pure_birth import PureBirth
 
 
@@ -93,8 +95,9 @@ class TaskWeights:
 
     def __init__(self, law: Law, rate: Scalar) -> None:
         self.law, self.rate, self.spanned = law, rate, 0  # The last average took so many rounds.
-        self.block = cache(partial(self._block, PoissonWeights(law, rate, gmpy2.get_context().precision, deep=False)))
-        self.panels, self.moment = cache(partial(Panels, law, rate)), cache(self._moment)
+        weights = numerics_of(law).poisson_weights(rate, gmpy2.get_context().precision, deep=False)
+        self.block = cache(partial(self._block, weights))
+        self.panels, self.moment = cache(partial(KeptPanels, law, rate)), cache(self._moment)
 
     @staticmethod
     def _block(counts: PoissonWeights, low: int, high: int) -> Block:
@@ -125,7 +128,7 @@ class TaskWeights:
 class _Progress(NamedTuple):
     """A stage, with the tick and the arithmetic of its arrays."""
 
-    stage: Stage
+    stage: PartialSums
     tick: Tick
     arithmetic: Arithmetic
 
@@ -162,14 +165,14 @@ def _stages(
     most = most if clock.spanned <= most else 0
     values, sums, terms = own.cast(start), own.cast(np.zeros((2, *start.shape), int)), list[Scalar]()
     if degree:  # The series of a single phase is a polynomial from the start.
-        yield _Progress(Stage(sums[0], sums[1], values, 0, clock.moment, clock.moment), tick, own)
+        yield _Progress(PartialSums(sums[0], sums[1], values, 0, clock.moment, clock.moment), tick, own)
     for low, high in blocks_of_rounds(cost, [clock.law], most):
         block = clock.block(low, high)
         more, values = weighted_powers(tick, values.reshape(-1), own.cast([block.terms, block.tails]))
         sums, values, terms = sums + more.reshape(*sums.shape), tick.columns(values), terms + block.terms
         clock.spanned = high
         rests = (cache(partial(x, terms, block)) for x in (clock.later, clock.weight))
-        yield _Progress(Stage(sums[0], sums[1], values, high, *rests), tick, own)
+        yield _Progress(PartialSums(sums[0], sums[1], values, high, *rests), tick, own)
     power = 0 if degree is None else degree + 1
     panels = clock.panels(bits, ldexp(min(mean, 1) ** power, -bits - 8), power)
     while True:
@@ -221,7 +224,7 @@ def _mixing_rounds(window: Window) -> int | None:
     for doublings in range(1100):
         if laws.min(axis=0).sum() >= 0.76:
             return 2**doublings
-        laws = tick.balanced(laws @ laws)
+        laws = tick.normalized(laws @ laws)
     return None
 
 

@@ -27,8 +27,8 @@ from bdq.laws.occupancy import Occupancy
 from bdq.laws.system import System
 from bdq.markov.g_matrix import g_matrix
 from bdq.markov.gth import fundamental_matrix, stationary
-from bdq.numeric.laws.doubling import Arithmetic
 from bdq.numeric.laws.mixing import mix_at_end
+from bdq.numeric.laws.ticks import Arithmetic
 from bdq.numeric.queue.pure_birth import PureBirth
 from bdq.numeric.queue.steady.averages import TaskWeights, Window, binomial, expect_damped, expect_laws, expect_series
 from bdq.numeric.queue.steady.embedded import EmbeddedChain

@@ -22,9 +22,9 @@ from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import PrecisionError
 from bdq.laws.distributions import Law
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.laws.law_transforms import at_real, inverses, near_zero
+from bdq.numeric.laws.families import numerics_of
+from bdq.numeric.laws.inverses import inverses
 from bdq.numeric.laws.mixing import blocks_of_rounds
-from bdq.numeric.laws.poisson_weights import PoissonWeights
 from bdq.numeric.queue.waits.waiting import check_order, derivative_at_zero
 from bdq.numeric.queue.waits.workload import Workload
 
@@ -38,14 +38,16 @@ class _Takacs:
         self.workload, self.order, self.bits = workload, order, gmpy2.get_context().precision - 16
         self.matrices = {size: values_of(x) for size, x in workload.layout.arrivals.parts[0]._matrices.items()}
         self.rate, self.eye = 2 * (most - self.matrices[0].diagonal().min()), np.eye(len(self.matrices[0]), dtype=int)
-        self._weights = {law: PoissonWeights(law, self.rate, self.bits, deep=False) for law in workload.laws}
+        self._weights = {
+            law: numerics_of(law).poisson_weights(self.rate, self.bits, deep=False) for law in workload.laws
+        }
         self._blocks: dict[tuple[Law, int], tuple[list[Scalar], list[Scalar]]] = {}
         self._slope: Array = None
 
     def _scalar(self, law: Law, s: Scalar) -> Scalar:
         if self.order is not None and abs(s) < ldexp(self.rate, -self.bits // (2 * self.order + 8)):
-            return near_zero(law, s, self.order)
-        return at_real(law, s, self.bits)
+            return numerics_of(law).taylor_transform(s, self.order)
+        return numerics_of(law).transform(s, self.bits)
 
     def average(self, law: Law, generator: Array) -> Array:
         """E exp(generator X), by uniformization. Once the powers fall by one factor, the transform sums the rest."""

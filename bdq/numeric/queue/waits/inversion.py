@@ -7,7 +7,7 @@ Whitt), again kink by kink. Where the kinks are many, and so each is of a high o
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import accumulate
 
 import gmpy2
@@ -23,7 +23,8 @@ from bdq.core.progress import progress
 from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of, stage_parts
 from bdq.markov.uniformization import MAX_SECONDS
-from bdq.numeric.laws import law_transforms as laws
+from bdq.numeric.laws.families import numerics_of
+from bdq.numeric.laws.quadrature import exponentials
 from bdq.numeric.queue.waits.signals import NOW, Series, Values
 from bdq.numeric.queue.waits.workload import Workload
 
@@ -61,8 +62,8 @@ class Inversion:
 
     def kinks(self, time: mpq, most: int, time_bits: int) -> list[mpq] | None:
         """Up to this time. None if they are more than so many."""
-        steps = [as_fraction(x, time_bits) for x in laws.delays(self.workload.service) if x != 0]
-        firsts = [as_fraction(x, time_bits) for law in self.workload.laws[1:] for x in laws.delays(law)]
+        steps = [as_fraction(x, time_bits) for x in numerics_of(self.workload.service).delays() if x != 0]
+        firsts = [as_fraction(x, time_bits) for law in self.workload.laws[1:] for x in numerics_of(law).delays()]
         kinks = {x for x in (NOW, *firsts) if x <= time}
         newest = set(kinks)
         for _ in range(most if self.top is None else self.top + 1):
@@ -75,16 +76,16 @@ class Inversion:
         return sorted(kinks)
 
     def _seconds(self, kinks: int, terms: int, precision: int) -> float:
-        atoms = len(laws.delays(self.workload.service))
+        atoms = len(numerics_of(self.workload.service).delays())
         work = (self.top or self.layout.batch) * (atoms + 2 + self.phases) * self.phases
         return kinks * terms * (work * Numbers(object, precision).seconds + 4e-6 * (self.top or 1))
 
     def _by_series(self, time: mpq, accuracy: int, time_bits: int) -> tuple[Scalar, Scalar] | None:
-        smooth = [law for law in self.workload.laws if not laws.is_polynomial(law)]
+        smooth = [law for law in self.workload.laws if not numerics_of(law).is_polynomial]
         if self.workload.service in smooth or not all(map(order_of, smooth)):
             return None
         speed = max((value_of(-row[k]) for law in smooth for k, row in enumerate(stage_parts(law)[1])), default=0)
-        power, factors = laws.leading_parts(self.workload.service, time_bits)
+        power, factors = numerics_of(self.workload.service).leading_parts(time_bits)
         span = float(time * (self.growth + 2 * speed + (2 * factors.get(NOW, 0) if power else 0)))
         if span > _MAX_SPAN or (kinks := self.kinks(time, MANY_KINKS, time_bits)) is None:
             return None
@@ -134,23 +135,23 @@ class Inversion:
 
     def _by_inversion(self, time: mpq, accuracy: int, most: int, time_bits: int) -> tuple[Scalar, Scalar]:
         own, kinks = self.workload.laws, self.kinks(time, most, time_bits)
-        is_smooth = not any(x for law in own for x in laws.delays(law))
+        is_smooth = not any(x for law in own for x in numerics_of(law).delays())
         if time and (kinks is None or is_smooth):
 
             def whole(points: Array, precision: int) -> Array:
                 def transform(law: Law) -> Array:
-                    parts = laws.parts_at(law, points, time_bits)
-                    return sum(x * laws.exponentials(-points * delay) for delay, x in parts.items())
+                    parts = numerics_of(law).transform_parts(points, time_bits)
+                    return sum(x * exponentials(-points * delay) for delay, x in parts.items())
 
                 return self.whole(points, transform, precision)
 
-            return self._by_euler(whole, time, accuracy, 0, max(map(laws.ripple, own)), 1)
-        ripple = max((laws.ripple(x) for x in own if not any(laws.delays(x))), default=0)
+            return self._by_euler(whole, time, accuracy, 0, max(numerics_of(x).bandwidth() for x in own), 1)
+        ripple = max((numerics_of(x).bandwidth() for x in own if not any(numerics_of(x).delays())), default=0)
         found = []
         for count, delay in enumerate(progress(kinks or (), len(kinks or ()), "kink"), 1):
 
             def part(points: Array, precision: int, delay: mpq = delay) -> Array:
-                signals = Values(delay, points, partial(laws.parts_at, points=points, time_bits=time_bits))
+                signals = Values(delay, points, lambda law: numerics_of(law).transform_parts(points, time_bits))
                 signal = self.workload.transform(signals, precision, self.with_service)
                 return signal[delay][:, 0] if delay in signal else points * 0
 

@@ -14,7 +14,9 @@ from bdq.arithmetic.evaluation.exact import values_of
 from bdq.arithmetic.numbers.arrays import Array
 from bdq.laws.distributions import Law
 from bdq.laws.phases import order_of, stage_parts
-from bdq.numeric.laws.law_transforms import Parts, inverses, leading_parts
+from bdq.numeric.laws.base import Parts
+from bdq.numeric.laws.families import numerics_of
+from bdq.numeric.laws.inverses import inverses
 
 Signal = dict[mpq, Array]
 Near = list[
@@ -96,7 +98,7 @@ class Series(Signals):
         return {NOW: np.outer(np.arange(self.terms) == power, vector)}
 
     def _parts(self, law: Law) -> tuple[int, Parts]:
-        return leading_parts(law, self.time_bits)
+        return numerics_of(law).leading_parts(self.time_bits)
 
     def times(self, signal: Signal, law: Law) -> Signal:
         """The transform of a phase-type law is Σ α S^k exits/s^(k+1)."""

@@ -12,7 +12,7 @@ from gmpy2 import mpq
 from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.laws.distributions import Law
-from bdq.numeric.laws.law_transforms import leading_parts, longest
+from bdq.numeric.laws.families import numerics_of
 from bdq.numeric.queue.waits.workload import Backlog
 
 
@@ -27,14 +27,14 @@ class _Interval(NamedTuple):
 
 def _interval(backlog: Backlog, service: Law, with_service: bool, time_bits: int) -> _Interval:
     count = backlog.services + with_service
-    _, factors = leading_parts(service, time_bits)
+    _, factors = numerics_of(service).leading_parts(time_bits)
     shortest = min(factors)
     low = count * shortest
-    high = count * longest(service, time_bits) if count else mpq(0)
+    high = count * numerics_of(service).longest(time_bits) if count else mpq(0)
     has_atoms = not count or service._atoms is not None
     if backlog.task is None:
         return _Interval(low, high, has_atoms, is_dense_at_low=count == 1 and bool(factors[shortest]))
-    high = INFINITY if backlog.is_endless else high + longest(backlog.task, time_bits)
+    high = INFINITY if backlog.is_endless else high + numerics_of(backlog.task).longest(time_bits)
     return _Interval(low, high, is_discrete=False, is_dense_at_low=has_atoms)
 
 

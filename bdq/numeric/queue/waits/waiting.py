@@ -23,7 +23,8 @@ from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.parameters import show
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.laws import law_transforms as laws
+from bdq.numeric.laws.base import POLE_BITS
+from bdq.numeric.laws.families import numerics_of
 from bdq.numeric.queue.steady.routes import check_bits
 from bdq.numeric.queue.waits.inversion import MANY_KINKS, Inversion
 from bdq.numeric.queue.waits.signals import NOW, Values
@@ -87,7 +88,9 @@ class GeneralWait(RandomTime):
 
         def read(accuracy: int) -> Scalar:
             def values(points: Array) -> Array:
-                return points * self.inversion.whole(points, partial(laws.near_zero, s=points, order=needed), accuracy)
+                return points * self.inversion.whole(
+                    points, lambda law: numerics_of(law).taylor_transform(points, needed), accuracy
+                )
 
             return derivative_at_zero(values, order, unit, accuracy)
 
@@ -98,7 +101,7 @@ class GeneralWait(RandomTime):
             with scalars(accuracy + 32):  # The nudge keeps s off the points at which the equations read 0/0.
                 point = value_of(s) * (1 + ldexp(1, -bits - 24))
                 signals = Values(
-                    NOW, np.array([point]), lambda law: {NOW: np.array([laws.at_real(law, point, accuracy)])}
+                    NOW, np.array([point]), lambda law: {NOW: np.array([numerics_of(law).transform(point, accuracy)])}
                 )
                 return point * self.workload.transform(signals, accuracy, with_service=False)[NOW][0, 0]
 
@@ -107,7 +110,7 @@ class GeneralWait(RandomTime):
         transform = mpfr(1) if self._nobody_waits else agreed(read, bits + 1, scale=1)
         if self.with_service:
             with scalars(bits + 64):
-                transform *= laws.at_real(self.workload.service, value_of(s), bits + 8)
+                transform *= numerics_of(self.workload.service).transform(value_of(s), bits + 8)
                 if bits > MACHINE_BITS and not transform:
                     raise below_range()
         return min(transform, mpfr(1))
@@ -153,7 +156,7 @@ class GeneralWait(RandomTime):
 
     @cached_property
     def _has_rational_delays(self) -> bool:
-        return all(delay.is_Rational for law in self.workload.laws for delay in laws.delays(law))
+        return all(delay.is_Rational for law in self.workload.laws for delay in numerics_of(law).delays())
 
     def _separating_bits(self, time: sp.Expr) -> int:
         """The ``time_bits`` from which on the time equals a kink exactly, or lies on its true side of it."""
@@ -200,7 +203,7 @@ class GeneralWait(RandomTime):
         def read(most: int, accuracy: int) -> Scalar:
             cdf, pdf = self.inversion.cdf_and_pdf(time, accuracy, most, time_bits)
             if name == "pdf":
-                return INFINITY if pdf > ldexp(1, laws.ENDLESS_BITS // 2) else pdf
+                return INFINITY if pdf > ldexp(1, POLE_BITS // 2) else pdf
             with scalars(accuracy + 32):
                 return cdf if name == "cdf" else 1 - cdf
 
