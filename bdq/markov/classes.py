@@ -1,11 +1,17 @@
-"""Which states of a sparse chain lead to which."""
+"""Which states of a sparse chain lead to which, by scipy's searches of graphs.
 
-from typing import Any
+The states are numbered from 0 to ``size`` - 1, and the k-th move goes from ``sources[k]`` to ``targets[k]``.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:  # Importing scipy is slow, so it waits until it is needed.
+    from scipy.sparse import csr_array
 
-def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> Any:
+
+def _graph(size: int, sources: np.ndarray, targets: np.ndarray) -> "csr_array":
     from scipy.sparse import csr_array
 
     ends = sources.astype(np.int32), targets.astype(np.int32)  # The searches of scipy 1.13 take no others.
@@ -24,7 +30,7 @@ def distances(size: int, sources: np.ndarray, targets: np.ndarray, starts: np.nd
 
 
 def communicating(size: int, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """For each state, the number of its class of states that lead to each other."""
+    """For each state, the number of its communicating class."""
     from scipy.sparse.csgraph import connected_components
 
     return connected_components(_graph(size, sources, targets), connection="strong")[1]
@@ -34,5 +40,6 @@ def closed_classes(size: int, sources: np.ndarray, targets: np.ndarray) -> tuple
     """The number of each state's class, and the numbers of the classes that are never left."""
     classes = communicating(size, sources, targets)
     is_closed = np.ones(classes.max() + 1, bool)
-    is_closed[classes[sources[classes[sources] != classes[targets]]]] = False
+    leaves_its_class = classes[sources] != classes[targets]
+    is_closed[classes[sources[leaves_its_class]]] = False
     return classes, np.flatnonzero(is_closed)

@@ -6,6 +6,7 @@ no digit. Only the way back, which is linear, uses arrays.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from gmpy2 import mpfr
@@ -14,60 +15,95 @@ from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, ldexp, runs_of
 from bdq.markov.gth import fundamental_matrix, stationary
 
 Blocks = tuple[Array, Array, Array]  # The rates to the group below, within the group, and to the one above.
-Link = tuple[int, int, Array | None, Array | None]
 
-_HEADROOM = 480
+_HEADROOM = 480  # In machine numbers, the largest weight starts at 2 to this power, and may grow by as much again.
+_NO_GROUP = -1  # The code of what lies beyond the ends.
 
 
-def _halve(codes: np.ndarray, blocks: dict[int, Blocks]) -> tuple[np.ndarray, dict[int, Blocks], list[Link]]:
-    """Remove the odd groups. A link gives a run of even groups their shares of the neighbours' weights."""
+class _Link(NamedTuple):
+    """The weights of the groups 2k with low ≤ k < high, times these matrices, add to those of their neighbours."""
+
+    low: int
+    high: int
+    below: Array | None
+    above: Array | None
+
+
+class _Pass(NamedTuple):
+    """The way back to ``count`` groups, on which the largest weight grows at most by the factor ``growth``."""
+
+    count: int
+    links: list[_Link]
+    growth: Scalar
+
+
+def _halve(codes: np.ndarray, blocks: dict[int, Blocks]) -> tuple[np.ndarray, dict[int, Blocks], list[_Link]]:
+    """The codes and the blocks of the chain that is watched on the even groups, and the links to the odd ones."""
 
     @cache
     def times(code: int) -> Array:
         down, local, up = blocks[code]
         return fundamental_matrix(local, down.sum(axis=1) + up.sum(axis=1))
 
-    padded, count = np.concatenate([[-1], codes, [-1, -1]]), (len(codes) + 1) // 2
-    left, own, right = (padded[k : k + 2 * count : 2] for k in range(3))
-    runs = runs_of(left + own + np.where(right < 0, 2 * codes[-1] + 9, right))  # Codes never decrease.
-    reduced, links = {}, []
-    for index, (low, high) in enumerate(runs):
-        down, local, up = blocks[own[low]]
+    count = (len(codes) + 1) // 2
+    padded = np.concatenate([[_NO_GROUP], codes, [_NO_GROUP, _NO_GROUP]])
+    lower, even, upper = (padded[k : k + 2 * count : 2] for k in range(3))
+    # Codes never fall, so the sum of three changes wherever one of them does.
+    runs = runs_of(lower + even + np.where(upper == _NO_GROUP, codes[-1] + 1, upper))
+    reduced = {}
+    links = []
+    for code, (low, high) in enumerate(runs):
+        down, local, up = blocks[even[low]]
         below = above = None
-        if left[low] >= 0:
-            below = down @ times(left[low])
-            down, local = below @ blocks[left[low]][0], local + below @ blocks[left[low]][2]
-        if right[low] >= 0:
-            above = up @ times(right[low])
-            up, local = above @ blocks[right[low]][2], local + above @ blocks[right[low]][0]
-        reduced[index] = down, local, up
-        links.append((low, high, below, above))
+        if lower[low] != _NO_GROUP:
+            further, _, back = blocks[lower[low]]
+            below = down @ times(lower[low])
+            down = below @ further
+            local = local + below @ back
+        if upper[low] != _NO_GROUP:
+            back, _, further = blocks[upper[low]]
+            above = up @ times(upper[low])
+            up = above @ further
+            local = local + above @ back
+        reduced[code] = down, local, up
+        links.append(_Link(low, high, below, above))
     return np.repeat(np.arange(len(runs)), [high - low for low, high in runs]), reduced, links
 
 
+def _with_odd_groups(weights: Array, step: _Pass, numbers: Numbers) -> Array:
+    """The weights of all groups, from those of the even ones."""
+    filled = np.full((step.count, weights.shape[1]), weights[0, 0] * 0, weights.dtype)
+    filled[::2] = weights
+    for low, high, below, above in step.links:
+        for matrix, side in (below, -1), (above, 1):
+            if matrix is None:
+                continue
+            if weights.dtype != object:
+                matrix = numbers.array(matrix)
+            filled[2 * low + side : 2 * high + side - 1 : 2] += weights[low:high] @ matrix
+    return filled
+
+
 def cyclic_reduction(codes: np.ndarray, blocks: dict[int, Blocks], numbers: Numbers) -> tuple[Array, Scalar]:
-    """The stationary weights by group and state, and their scale. ``codes`` never fall, and name the blocks."""
+    """Stationary weights by group and state, in the type of ``numbers``, and the unit in which they are given.
+
+    The k-th group has the rates ``blocks[codes[k]]``, in big numbers. The codes are not negative, and never fall.
+    """
     passes = []
     while len(codes) > 1:
         count = len(codes)
         codes, blocks, links = _halve(codes, blocks)
-        growth = max(x.max() for link in links for x in link[2:] if x is not None)
-        passes.append((count, links, 1 + 2 * len(blocks[0][0]) * growth))
-    weights, scale = stationary(blocks[codes[0]][1])[None], mpfr(1)
+        largest = max(matrix.max() for link in links for matrix in (link.below, link.above) if matrix is not None)
+        size = len(blocks[0][0])
+        passes.append(_Pass(count, links, 1 + 2 * size * largest))
+    _, local, _ = blocks[codes[0]]
+    weights = stationary(local)[None]
+    unit = mpfr(1)
     while True:
         # Machine numbers take over once the passes that are left can neither overflow nor revive an underflow.
-        if weights.dtype != numbers.dtype and np.prod([x[2] for x in passes]) < ldexp(1, _HEADROOM):
-            scale = ldexp(weights.max(), -_HEADROOM)
-            weights = numbers.array(weights / scale)
+        if weights.dtype != numbers.dtype and np.prod([step.growth for step in passes]) < ldexp(1, _HEADROOM):
+            unit = ldexp(weights.max(), -_HEADROOM)
+            weights = numbers.array(weights / unit)
         if not passes:
-            break
-        count, links, _ = passes.pop()
-        cast = numbers.array if weights.dtype != object else lambda x: x
-        filled = np.full((count, weights.shape[1]), weights[0, 0] * 0, weights.dtype)
-        filled[::2] = weights
-        for low, high, below, above in links:
-            for matrix, side in ((below, -1), (above, 1)):
-                if matrix is not None:
-                    filled[2 * low + side : 2 * high + side - 1 : 2] += weights[low:high] @ cast(matrix)
-        weights = filled
-    return weights, scale
+            return weights, unit
+        weights = _with_odd_groups(weights, passes.pop(), numbers)

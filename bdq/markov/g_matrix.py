@@ -18,37 +18,46 @@ Image = Callable[[Array, Scalar], Array]
 """Σ A_k G^k, from G and a tolerance. G is of floats, complex floats or big numbers, and so is the sum."""
 
 _MAX_STEPS = 2000
-_FLOATS = 2.0**-40  # The tolerance of a sum in floats.
+_FLOAT_TOLERANCE = 2.0**-40  # Of a sum in floats.
+_NEWTON_FROM = 0.05  # The largest residual at which a step of Newton's method is tried.
 
 
-def _correction(G: Array, residual: Array, image: Image, share: float) -> Array:
-    """It leaves this share of the residual."""
+def _newton_step(G: Array, residual: Array, image: Image, tolerance: float) -> Array:
+    """The change X with X - image'(G) X = residual, up to this relative tolerance. All is in floats."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    def apply(direction: Array) -> Array:
+    def left_side(direction: Array) -> Array:
         change = direction.reshape(G.shape)
-        moved = image(G + 1e-60j * (change - change.mean(axis=1, keepdims=True)), _FLOATS)
-        return (change - 1e60 * moved.imag).ravel()
+        balanced = change - change.mean(axis=1, keepdims=True)  # G stays stochastic.
+        derivative = 1e60 * image(G + 1e-60j * balanced, _FLOAT_TOLERANCE).imag
+        return (change - derivative).ravel()
 
-    operator = LinearOperator((G.size, G.size), apply, dtype=float)
-    return gmres(operator, residual.ravel(), rtol=share, restart=min(G.size, 80), maxiter=1)[0].reshape(G.shape)
+    operator = LinearOperator((G.size, G.size), left_side, dtype=float)
+    change, _ = gmres(operator, residual.ravel(), rtol=tolerance, restart=min(G.size, 80), maxiter=1)
+    return change.reshape(G.shape)
+
+
+def _stochastic(matrix: Array) -> Array:
+    return matrix / matrix.sum(axis=1, keepdims=True)
 
 
 def _improved(G: Array, image: Image, tolerance: Scalar) -> Array:
-    best, is_big = gmpy2.inf(), G.dtype == object
+    """G after as many steps as bring its residual below the tolerance, in the same type of number."""
+    image_tolerance = tolerance / 8 if G.dtype == object else _FLOAT_TOLERANCE
+    least_error = gmpy2.inf()
     for _ in range(_MAX_STEPS):
-        found = image(G, tolerance / 8 if is_big else _FLOATS)
-        residual = found / found.sum(axis=1, keepdims=True) - G
-        size = abs(residual).max()
-        if size <= tolerance:
+        residual = _stochastic(image(G, image_tolerance)) - G
+        error = abs(residual).max()
+        if error <= tolerance:
             return G + residual
-        # Far from the solution, or after a step that did not help, the plain iteration is the safe one.
-        if size < min(best, 0.05):
-            share = float(min(max(size / 8, tolerance / size / 64, 1e-12), 1e-3))  # A Newton step gains no more.
-            residual = _correction(G.astype(float), (residual / size).astype(float), image, share) * size
-        best = min(best, size)
-        G = np.maximum(G + residual, G * 0)
-        G = G / G.sum(axis=1, keepdims=True)
+        if error < min(least_error, _NEWTON_FROM):
+            gain = max(error / 8, tolerance / error / 64, 1e-12)  # No more is possible in one step, or needed.
+            direction = (residual / error).astype(float)
+            change = _newton_step(G.astype(float), direction, image, float(min(gain, 1e-3))) * error
+        else:  # Far from the solution, or after a step that did not help, the plain iteration is the safe one.
+            change = residual
+        least_error = min(least_error, error)
+        G = _stochastic(np.maximum(G + change, G * 0))
     raise PrecisionError("The matrix G of this unlimited model does not converge. Give it a large buffer instead.")
 
 
@@ -57,6 +66,6 @@ def g_matrix(size: int, image: Image, tolerance: Scalar, guess: Array | None = N
     if size == 1:
         return np.array([[mpfr(1)]])
     if guess is None:
-        guess = _improved(np.full((size, size), 1 / size), image, 8 * _FLOATS)
+        guess = _improved(np.full((size, size), 1 / size), image, 8 * _FLOAT_TOLERANCE)
     G = np.frompyfunc(mpfr, 1, 1)(guess)
-    return _improved(G / G.sum(axis=1, keepdims=True), image, tolerance)
+    return _improved(_stochastic(G), image, tolerance)

@@ -16,7 +16,7 @@ _QUICK = 2.0**40  # A reference that is reached within so many of the shortest s
 
 
 class Sparse(NamedTuple):
-    """A chain in one type of number, with rates of at most 1. ``losses`` are the rates out of its states."""
+    """A chain as a list of moves, with rates of at most 1. ``losses`` are the rates at which it leaves its states."""
 
     plan: Dissection
     sources: np.ndarray
@@ -26,14 +26,19 @@ class Sparse(NamedTuple):
     numbers: Numbers
 
     def until(self, reference: int) -> FundamentalMatrix:
-        """For the chain that stops at its next visit to the reference. A loop there changes no ratio of weights."""
-        back, exits = self.targets == reference, self.losses.copy()
-        np.add.at(exits, self.sources[back], self.rates[back])
+        """The fundamental matrix of the chain that stops at its next visit to the reference.
+
+        The reference gets a loop at the rate 1, so that it has an exit in any case. That changes no ratio of weights.
+        """
+        returns = self.targets == reference
+        exits = self.losses.copy()
+        np.add.at(exits, self.sources[returns], self.rates[returns])
         exits[reference] += 1
-        return FundamentalMatrix(self.plan, np.where(back, self.numbers.cast(0), self.rates), exits, self.numbers)
+        rates = np.where(returns, self.numbers.cast(0), self.rates)
+        return FundamentalMatrix(self.plan, rates, exits, self.numbers)
 
     def likely_state(self) -> int:
-        """Where the chain spends most of a long but limited time. Nothing in this can overflow."""
+        """Where the chain spends most of a long exponential time, from a uniform start. Nothing here can overflow."""
         matrix = FundamentalMatrix(self.plan, self.rates, self.losses + 1 / _QUICK, self.numbers)
         return int(np.argmax(matrix.left(self.losses * 0 + 1)))
 
@@ -44,26 +49,35 @@ def underflow_in(numbers: Numbers, size: int, longest: Scalar) -> Scalar:
 
 
 class Cycle:
-    """``weights`` are the times within one cycle. From each state, ``times`` are those until it ends, and ``escapes``
-    the chances that it ends by a loss. ``underflow`` bounds the absolute error of any of these.
+    """The path from the reference until it returns there, or is lost.
+
+    ``weights`` are its mean times in each state. From each state, ``times`` are the mean times until it ends, and
+    ``escapes`` the probabilities that it ends by a loss. ``underflow`` bounds the absolute error of any of these.
     """
 
     def __init__(self, chain: Sparse, reference: int) -> None:
-        matrix, start = chain.until(reference), chain.numbers.zeros(chain.plan.size)
-        self.times = matrix.right(start + 1)
+        matrix = chain.until(reference)
+        start = chain.numbers.zeros(chain.plan.size)
+        ones = start + 1
         start[reference] += 1
-        self.reference, self.weights = reference, matrix.left(start)
+        self.reference = reference
+        self.weights = matrix.left(start)
+        self.times = matrix.right(ones)
         self.escapes = matrix.right(chain.losses) if chain.losses.any() else chain.losses
         self.underflow = underflow_in(chain.numbers, chain.plan.size, scalar(self.times.max()))
 
     @property
     def mode(self) -> int:
+        """The state with the largest weight."""
         return int(np.argmax(self.weights))
 
 
 def cycle(chain: Sparse, guess: int) -> Cycle:
+    """The cycle from the guessed reference if all states reach that quickly, and else from a likelier one."""
     try:
-        found = Cycle(chain, guess)
+        first = Cycle(chain, guess)
     except Imprecise:
-        found = Cycle(chain, chain.likely_state())
-    return found if found.times.max() <= _QUICK or found.mode == found.reference else Cycle(chain, found.mode)
+        first = Cycle(chain, chain.likely_state())
+    if first.times.max() <= _QUICK or first.mode == first.reference:
+        return first
+    return Cycle(chain, first.mode)
