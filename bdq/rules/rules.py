@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,10 +24,40 @@ class Term(NamedTuple):
 
 
 Terms = tuple[Term, ...]  # Their sum.
+StateLaw = dict[tuple[int, ...], sp.Expr]  # The exact probability of each state.
+
+
+class EventKind(Enum):
+    """What a move means for the customers."""
+
+    ARRIVAL = auto()  # A move of the arrival process. It may bring nobody, and only change the phase.
+    SERVICE = auto()  # A service ends, and its customer leaves.
+    RENEGING = auto()  # A waiting customer, chosen at random, leaves.
+    OTHER = auto()  # Any other move, and a move whose meaning is not stated.
+
+
+class Event(NamedTuple):
+    """The kind of a rule's moves. An arrival offers ``batch`` customers, of whom the rule may admit fewer."""
+
+    kind: EventKind = EventKind.OTHER
+    batch: int = 0
+
+
+OTHER = Event()
+SERVICE = Event(EventKind.SERVICE)
+RENEGING = Event(EventKind.RENEGING)
+
+
+def arrival(batch: int) -> Event:
+    return Event(EventKind.ARRIVAL, batch)
 
 
 class Rule(NamedTuple):
-    """``source`` holds a coordinate's own symbol where any value matches. The text serves for messages."""
+    """The moves from ``source`` to ``target`` at a ``rate``, where the ``guard`` holds, for each value of an index.
+
+    ``source`` holds a coordinate's symbol where any value matches. ``line``, ``text`` and the ``spots`` of the rate
+    and the target in that text serve for messages. A rule that no user wrote has the line 0.
+    """
 
     name: str
     source: tuple[sp.Expr, ...]
@@ -37,15 +68,34 @@ class Rule(NamedTuple):
     line: int
     text: str
     spots: dict[str, tuple[int, int]]
+    event: Event = OTHER
 
     @property
     def formulas(self) -> tuple[sp.Basic, ...]:
         return *self.source, *self.target, self.rate, *self.guard, *(self.over or ())
 
 
+def new_rule(
+    source: Sequence[sp.Expr | int],
+    target: Sequence[sp.Expr | int],
+    rate: sp.Expr,
+    *guard: sp.Basic,
+    event: Event = OTHER,
+) -> Rule:
+    """A rule that bdq writes itself, with no name and no text."""
+    tests = tuple(test for test in guard if test is not sp.true)
+    return Rule("", tuple(map(sp.sympify, source)), tuple(map(sp.sympify, target)), rate, tests, None, 0, "", {}, event)
+
+
 @dataclass(frozen=True)
 class Rules:
-    """As written, formulas hold labels and `Parameter`s. After `at`, they hold numbers and the usual symbols."""
+    """A Markov chain as a table of transitions, with the formulas that count its customers and its servers.
+
+    As written, formulas hold labels and `Parameter`s. After `at`, they hold numbers and the usual symbols.
+
+    A rewrite sets ``is_one_way`` if few of its moves have a move back, as along stages. That changes no answer: it
+    tells the solvers which order of elimination is cheaper.
+    """
 
     vocabulary: Vocabulary
     coordinates: tuple[Coordinate, ...]
@@ -54,6 +104,7 @@ class Rules:
     customers: sp.Expr
     serving: sp.Expr
     servers: sp.Expr
+    is_one_way: bool = False
 
     @cached_property
     def symbols(self) -> tuple[Variable, ...]:
