@@ -14,9 +14,9 @@ from bdq.core.parameters import Values, show
 from bdq.core.shared import Shared
 from bdq.core.states import Vocabulary
 from bdq.export.equations import Equation
-from bdq.markov.laplace import Transformed
 from bdq.models.asked import Asked
 from bdq.models.question import Question, as_argument, whole
+from bdq.numeric.chain.transform import Transformed
 from bdq.numeric.chain.varying import varying_solver
 from bdq.results.protocol import Description, Solvable
 from bdq.rules.rules import Rules

@@ -4,19 +4,18 @@ import math
 
 import pytest
 import sympy as sp
-from gmpy2 import mpfr
 
 import bdq
 from bdq.arithmetic.evaluation.exact import value_of
 from bdq.arithmetic.numbers.arrays import scalars
 from bdq.arithmetic.numbers.precision import real
 from bdq.core.definitions import Solver, SteadyState
-from bdq.core.ends import ENDLESS
 from bdq.core.measures import STEADY
 from bdq.export.equations import Equation
 from bdq.models.queue_model import QueueModel
-from bdq.numeric.dynamics import Dynamics, Trajectory
+from bdq.numeric.chain.dynamics import Dynamics
 from bdq.results.protocol import Description
+from bdq.rules.rates import Rates
 from bdq.simulation.traces import birth_death_trace
 from bdq.symbols import lam, mu
 
@@ -64,14 +63,9 @@ class LineSolver(SteadyState, Solver, Dynamics):
         with scalars(bits + 8):
             return real(value_of(getattr(self, name)(*args)))
 
-    def begin(self, level):
-        return {(0, level): mpfr(1)}
-
-    def moves(self, state):
-        yield (0, 1 - state[1]), value_of(self.down if state[1] else self.up)
-
-    def trajectory(self, start, ends=ENDLESS):
-        return Trajectory(lambda: self, start, ends, 1)
+    def started(self, start):
+        rates = Rates(self.up, self.down, servers=sp.S.One, capacity=sp.S.One, abandon=sp.S.Zero)
+        return rates.as_rules(sp.Integer(start)), {(start,): sp.S.One}
 
 
 def test_a_new_model_answers_the_verbs_and_the_questions():

@@ -21,8 +21,8 @@ from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parsing.parser import indicator
 from bdq.numeric.birth_death.exact_mean import mean_is_zero
+from bdq.numeric.birth_death.far_rates import FarRates
 from bdq.numeric.birth_death.reachable import ReachableStates
-from bdq.numeric.birth_death.walk import Far
 from bdq.symbols import n
 
 ONE = sp.S.One
@@ -60,7 +60,7 @@ class ProductForm(SteadyState, Solver):
         with working(64):
             if not self.series[-1].converges():
                 raise UnstableError("The queue grows without bound.")
-        if is_queue and self.top is None and Far(reachable, 0).explodes_with_finite_weights:
+        if is_queue and self.top is None and FarRates(reachable, 0).explodes_with_finite_weights:
             raise Explodes(_EXPLODES)
 
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:

@@ -18,7 +18,8 @@ from bdq.numeric.chain.moves import Fault, Moves, moves_from
 from bdq.rules.rules import Rules
 
 MAX_STATES = 2_200_000  # Of all combinations of the coordinates' values.
-SEARCHED, _WAVES = 250_000, 2000  # Among more, a search follows so many states, through so many moves in a row.
+SEARCHED = 1_000_000  # Among more combinations, a search follows so many states,
+_WAVES = 2000  # through so many moves in a row.
 
 
 class Box:
