@@ -29,28 +29,40 @@ def fraction(expression: sp.Expr) -> tuple[PolyElement, PolyElement]:
 
 def root_bound(polynomial: PolyElement) -> int:
     """No root is larger than this in size (Fujiwara's bound, rounded up to a power of two)."""
-    lead, *rest = polynomial.to_dense()
-    return max((2 << -(-int(abs(c / lead) + 1).bit_length() // k) for k, c in enumerate(rest, 1)), default=0)
+    leading, *others = polynomial.to_dense()
+    bound = 0
+    for k, coefficient in enumerate(others, 1):
+        bits = int(abs(coefficient / leading) + 1).bit_length()
+        bound = max(bound, 2 << math.ceil(bits / k))
+    return bound
 
 
 def _bisect(sign: Callable[[int], int], low: int, high: int) -> Iterator[int]:
     """The states in (low, high] where a monotone function takes a new sign."""
-    first, last = sign(low), sign(high)
-    while first != last:
+    current = sign(low)
+    final = sign(high)
+    while current != final:
         above = high
         while above - low > 1:
             middle = (low + above) // 2
-            low, above = (middle, above) if sign(middle) == first else (low, middle)
+            if sign(middle) == current:
+                low = middle
+            else:
+                above = middle
         yield above
-        low, first = above, sign(above)
+        low = above
+        current = sign(above)
 
 
 def _polynomial_changes(polynomial: PolyElement, low: int, high: int | None) -> list[int]:
-    """Exact: a polynomial is monotone between the changes of sign of its forward difference."""
+    """The states in (low, high] with a new sign. A polynomial is monotone between those of its forward difference."""
     coefficients = polynomial.to_dense()
     if all(c >= 0 for c in coefficients) or all(c <= 0 for c in coefficients):
-        return [1] if low == 0 and polynomial and not coefficients[-1] and high != 0 else []
-    last = root_bound(polynomial) + 1 if high is None else min(high, root_bound(polynomial) + 1)
+        has_root_at_zero = polynomial and not coefficients[-1]
+        return [1] if has_root_at_zero and low == 0 and high != 0 else []
+    last = root_bound(polynomial) + 1
+    if high is not None:
+        last = min(last, high)
     if last <= low:
         return []
 
@@ -60,12 +72,12 @@ def _polynomial_changes(polynomial: PolyElement, low: int, high: int | None) -> 
             value = value * state + coefficient
         return (value > 0) - (value < 0)
 
-    turns = _polynomial_changes(polynomial.shift(1) - polynomial, low, last)
-    return [state for a, b in pairwise([low, *turns, last]) for state in _bisect(sign, a, b)]
+    extrema = _polynomial_changes(polynomial.shift(1) - polynomial, low, last)
+    return [state for a, b in pairwise([low, *extrema, last]) for state in _bisect(sign, a, b)]
 
 
 def _has_one_sign(expression: sp.Expr) -> bool:
-    """sympy is slow to say so, and is asked only where intervals fail far out, as they do for 1 - tanh(n)."""
+    """Whether sympy proves one sign. It is slow, and is asked only where intervals fail, as for 1 - tanh(n)."""
     if abs(sign_enclosure(expression, FARTHEST, None)).low > 0:
         return False
     below_one = {x: 1 - sp.Dummy(positive=True) for x in expression.atoms(sp.tanh, sp.erf) if x.is_real}
@@ -80,32 +92,83 @@ def _is_positive_gamma(expression: sp.Expr, low: int, high: int | None) -> bool:
     return all(enclosure(argument, low, high).low > 0 for argument, _ in as_gammas(expression))
 
 
+def _changes_by_intervals(expression: sp.Expr, low: int, high: int | None) -> set[int]:
+    runs = signed_runs(expression, low, high)
+    return {state for (_, before), (state, sign) in pairwise(runs) if sign != before}
+
+
+def _pole_changes(expression: sp.Expr, low: int, high: int | None) -> set[int]:
+    """States in (low, high] that include all at which a part of the formula becomes, or stops being, infinite.
+
+    There a power can become 0 while its base keeps its sign, as 1/(n - 2)! does. `evaluate` takes as infinite the
+    factorial of a negative integer, log(0) and atanh(±1).
+    """
+    states: set[int] = set()
+    for part in expression.atoms(sp.factorial, sp.log, sp.atanh):
+        x = part.args[0]
+        if isinstance(part, sp.log):
+            distances = [x]
+        elif isinstance(part, sp.atanh):
+            distances = [1 + x, 1 - x]
+        else:
+            distances = [x + 1]
+        for distance in distances:  # From the pole, or from the last of them.
+            if not distance.has(n) or enclosure(distance, low, high).low > 0:
+                continue
+            if isinstance(part, sp.factorial) and not x.is_integer:  # It has finite values between its poles.
+                states |= _changes_by_intervals(1 / part, low, high)
+            else:
+                states.update(sign_changes(distance, low, high))
+    return states
+
+
+def _deciding_parts(expression: sp.Expr) -> tuple[sp.Expr, ...] | None:
+    """The parts whose signs give the formula's as long as all in it is finite, or None if it has no such parts."""
+    if expression.is_Mul:
+        return expression.args
+    if expression.is_Pow and (not expression.exp.has(n) or expression.base.is_positive):
+        return (expression.base,)
+    if isinstance(expression, sp.exp) or (isinstance(expression, sp.factorial) and expression.args[0].is_integer):
+        return ()
+    return None
+
+
 def sign_changes(expression: sp.Expr, low: int, high: int | None) -> list[int]:
     """States in (low, high] that include every one whose sign differs from the sign of the one before.
 
     Rational functions and products of their powers are analysed exactly, and others by interval arithmetic.
     """
-    if not expression.has(n) or isinstance(expression, sp.exp):
+    if not expression.has(n):
         return []
-    if expression.is_Mul:
-        found = [state for factor in expression.args for state in sign_changes(factor, low, high)]
-    elif expression.is_Pow and (not expression.exp.has(n) or expression.base.is_positive):
-        found = sign_changes(expression.base, low, high)
+    parts = _deciding_parts(expression)
+    if parts is not None:
+        states = {state for part in parts for state in sign_changes(part, low, high)}
+        states |= _pole_changes(expression, low, high)
     elif is_rational(expression):
-        found = [state for part in fraction(expression) for state in _polynomial_changes(part, low, high)]
+        states = {state for part in fraction(expression) for state in _polynomial_changes(part, low, high)}
     elif _is_positive_gamma(expression, low, high) or _has_one_sign(expression):
-        found = []
+        states = set()
     else:
-        found = [after for (_, sign), (after, new) in pairwise(signed_runs(expression, low, high)) if new != sign]
-    return sorted(set(found))
+        states = _changes_by_intervals(expression, low, high)
+    return sorted(states)
+
+
+def _middle(first: int, last: int | None) -> int:
+    """Where to cut a range of states. A wide one is halved on a logarithmic scale."""
+    if last is None:
+        return max(first + 1, first**2)
+    if last > 8 * first:
+        return math.isqrt(first * last)
+    return (first + last) // 2
 
 
 def signed_runs(expression: sp.Expr, low: int, high: int | None, *, weak: bool = False) -> Iterator[tuple[int, int]]:
-    """In order, the first state of each run of states with one sign, and that sign.
+    """In order, the first state of each run of states with one sign, and that sign, by bisection of intervals.
 
     Having no value counts as the sign `UNDEFINED`. With ``weak``, a run of the sign 1 may hold zeros.
     """
-    sequence, pending = Sequence(expression), [(low, high)]
+    sequence = Sequence(expression)
+    pending = [(low, high)]
     is_written_out = any(sp.Tuple(*x.limits).has(n) for x in expression.atoms(sp.Sum, sp.Product))
     for _ in range(_MAX_ENDLESS_RANGES if high is None else _MAX_RANGES):
         if not pending:
@@ -123,9 +186,7 @@ def signed_runs(expression: sp.Expr, low: int, high: int | None, *, weak: bool =
         if value.low > 0 or value.high < 0 or value.low == value.high or (weak and value.low == 0):
             yield first, (value.high > 0) - (value.low < 0)
         elif first < FARTHEST:
-            middle = max(first + 1, first**2) if last is None else (first + last) // 2
-            if last is not None and last > 8 * first:
-                middle = math.isqrt(first * last)
+            middle = _middle(first, last)
             pending += [(middle + 1, last), (first, middle)]
     raise PrecisionError(
         f"bdq cannot tell where {expression} changes its sign. Give a small capacity, or write the rate more simply."

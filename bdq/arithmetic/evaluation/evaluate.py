@@ -42,7 +42,7 @@ from bdq.arithmetic.numbers.precision import (
 )
 from bdq.arithmetic.numbers.zeros import NearZero
 from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError
-from bdq.core.expressions import Called, Listed
+from bdq.core.expressions import AnySign, Called, Listed
 from bdq.core.parameters import number
 from bdq.symbols import n
 
@@ -248,6 +248,8 @@ def compiled(expression: sp.Basic) -> Node:
         return _called(expression)
     if kind is Listed:
         return _listed(expression)
+    if kind is AnySign:
+        return compiled(expression.args[0])
     if kind is sp.Piecewise:
         return _piecewise(expression)
     if kind is sp.Contains:  # In the integers.
