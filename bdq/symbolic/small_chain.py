@@ -1,14 +1,13 @@
 """Questions about time for a chain with a few states, whatever its moves.
 
-With the generator Q and the initial law α, the law has the transform α (sI - Q)^-1. Its numerators follow from the
-characteristic polynomial by Horner's rule, and `inversion` turns it into exponentials.
+With the generator Q and the initial law α, the law has the transform α (sI - Q)^-1. Elimination over the rational
+functions gives it, and `inversion` turns it into exponentials.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
 
 import sympy as sp
-from sympy.polys.matrices import DomainMatrix
 
 from bdq.core.definitions import no_variation
 from bdq.core.errors import ModelError, NoClosedForm
@@ -19,9 +18,12 @@ from bdq.core.parsing.parser import indicator
 from bdq.core.states import Index, label
 from bdq.export.steps import Step
 from bdq.rules.rules import ChainState, Rules, Term, Terms
+from bdq.symbolic.algebra.elimination import determinant, solve
+from bdq.symbolic.algebra.factored import Factored, Field
 from bdq.symbolic.algebra.inversion import S, coincidences, inverse_laplace, with_symbols
 from bdq.symbolic.algebra.poles import can_vanish
 from bdq.symbolic.algebra.tidy import Tidy, shortest
+from bdq.symbolic.algebra.truncated_series import TruncatedSeries
 from bdq.symbolic.derivation import Checked, Derivation, Derived, WorkedCase, check_order, infinite_mean, no_quantile
 from bdq.symbolic.draws import by_role, draws
 from bdq.symbolic.results import law_step, time_steps, with_roots
@@ -74,25 +76,32 @@ class SmallChain(ChainState):
     def __init__(self, rules: Rules, target: sp.Basic = sp.false) -> None:
         if not all(x.is_Integer for x in rules.start) or any(x.rate.has(Called, t) for x in rules.rules):
             raise _too_large()
-        self.rules, self.states, rows = rules, [rules.start], []
+        self.rules = rules
         self.rates: set[sp.Expr] = set()  # Of each rule, in each state where it fires.
-        for state in self.states:
-            rows.append({} if self.meets(state, target) else self._row(state))
-            self.states += [x for x in rows[-1] if x not in self.states]
-            if len(self.states) > _MOST_STATES[0]:
-                raise _too_large()
-        self.states, rows = (list(x) for x in zip(*sorted(zip(self.states, rows, strict=True)), strict=True))
-        entries = [
-            -sum(row.values(), ZERO) if x == y else row.get(y, ZERO) for x, row in self._by(rows) for y in self.states
-        ]
-        self.generator = sp.ImmutableMatrix(len(rows), len(rows), entries)
-        plain, self._back = with_symbols(sp.Tuple(*entries))
-        if len(rows) > _MOST_STATES[min(len(plain.free_symbols), len(_MOST_STATES) - 1)]:
+        rows = self._reachable(target)
+        self.states = sorted(rows)
+        self.generator = sp.ImmutableMatrix(
+            [
+                [-sum(rows[x].values(), ZERO) if x == y else rows[x].get(y, ZERO) for y in self.states]
+                for x in self.states
+            ]
+        )
+        self._entries, self._meanings = with_symbols(sp.Tuple(*self.generator))
+        symbols = self._entries.free_symbols
+        if len(rows) > _MOST_STATES[min(len(symbols), len(_MOST_STATES) - 1)]:
             raise _too_large()
-        self._matrix = DomainMatrix.from_Matrix(sp.Matrix(len(rows), len(rows), list(plain)), composite=True)
+        self._field = Field(symbols | {S}, longest=0)  # The pivots stay whole: only the results are factored.
 
-    def _by(self, values: list) -> Iterator[tuple[State, dict]]:
-        return zip(self.states, values, strict=True)
+    def _reachable(self, target: sp.Basic) -> dict[State, dict[State, sp.Expr]]:
+        """The rates out of each state that can be reached, by a breadth-first search."""
+        rows = {}
+        states = [self.rules.start]
+        for state in states:
+            rows[state] = {} if self.meets(state, target) else self._row(state)
+            states += [x for x in rows[state] if x not in states]
+            if len(states) > _MOST_STATES[0]:
+                raise _too_large()
+        return rows
 
     def _point(self, state: State) -> Values:
         return dict(zip(self.rules.symbols, state, strict=True))
@@ -114,20 +123,34 @@ class SmallChain(ChainState):
         return row
 
     @cached_property
-    def _resolvent(self) -> tuple[list[sp.Expr], sp.Expr]:
-        """The numerator for each state, and the characteristic polynomial."""
-        matrix, size = self._matrix, len(self.states)
-        domain, coefficients = matrix.domain, matrix.charpoly()
-        first = DomainMatrix([[domain(int(x == self.rules.start)) for x in self.states]], (1, size), domain)
-        row, tops = first, sp.zeros(1, size)
-        for k, coefficient in enumerate(coefficients[1:], 1):
-            tops += row.to_Matrix() * S ** (size - k)
-            row = row * matrix + first * coefficient
-        return list(tops), sp.Add(*(domain.to_sympy(c) * S ** (size - k) for k, c in enumerate(coefficients)))
+    def _system(self) -> list[list[Factored]]:
+        """The transpose of sI - Q."""
+        size = len(self.states)
+        matrix = S * sp.eye(size) - sp.Matrix(size, size, list(self._entries))
+        return [list(map(self._field, row)) for row in matrix.T.tolist()]
+
+    @cached_property
+    def _numerators(self) -> list[sp.Expr]:
+        """The Laplace transform of the probability of each state, times the `_characteristic` polynomial."""
+        start = [self._field.one if x == self.rules.start else self._field.zero for x in self.states]
+        fractions = ((x * self._determinant).fraction() for x in solve(self._system, start, self._field))
+        return [top.as_expr() / bottom.as_expr() for top, bottom in fractions]
+
+    @cached_property
+    def _determinant(self) -> Factored:
+        """det(sI - Q), up to a factor that is free of s and clears its denominators."""
+        product = determinant([dict(enumerate(row)) for row in self._system], self._field)
+        return product * self._field(product.fraction()[1].as_expr())
+
+    @cached_property
+    def _characteristic(self) -> sp.Poly:
+        """The same as a polynomial in s."""
+        return sp.Poly(self._determinant.fraction()[0].as_expr(), S)
 
     @property
     def determinant(self) -> sp.Expr:
-        return sp.factor(self._resolvent[1]).xreplace(self._back)
+        """det(sI - Q), in factors."""
+        return sp.factor(self._characteristic.as_expr() / self._characteristic.LC()).xreplace(self._meanings)
 
     @cached_property
     def distinct_poles(self) -> sp.Basic:
@@ -136,13 +159,13 @@ class SmallChain(ChainState):
         pairs = [(j, k) for j in range(size) for k in range(size) if j != k]
         if all(Q[j, k].is_positive if abs(j - k) == 1 else Q[j, k] == 0 for j, k in pairs if Q[j, j] != 0):
             return sp.true
-        gaps = (x.xreplace(self._back) for x in coincidences(self._resolvent[1]))
+        gaps = (x.xreplace(self._meanings) for x in coincidences(self._characteristic.as_expr()))
         return sp.And(*(sp.Ne(*_sides(x)) for x in gaps))
 
     @property
     def is_never_stuck(self) -> sp.Basic:
         """That no rate is 0 without which some states could not be left. 0 would then be one more eigenvalue."""
-        lowest = sp.Poly(self._resolvent[1], S).terms()[-1][1].xreplace(self._back)
+        lowest = sp.cancel(self._characteristic.EC() / self._characteristic.LC()).xreplace(self._meanings)
         of_rates = {factor for rate in self.rates for factor in can_vanish(rate)}
         needed = [x for x in of_rates if sp.gcd(sp.numer(sp.together(lowest)), x).free_symbols]
         return sp.And(*(sp.Ne(*_sides(x)) for x in needed))
@@ -157,10 +180,10 @@ class SmallChain(ChainState):
         return [sp.Add(*parts(state)) for state in self.states]
 
     def transform(self, weights: list[sp.Expr]) -> sp.Expr:
-        tops, bottom = self._resolvent
-        own, back = with_symbols(sp.Tuple(*weights))
-        total = sp.Add(*(x * y for x, y in zip(own, tops, strict=True)))
-        return sp.cancel(total / bottom).xreplace(self._back | back)
+        """Σ weight · transform over the states, in lowest terms. A weight may hold symbols that no rate has."""
+        plain_weights, meanings = with_symbols(sp.Tuple(*weights))
+        total = sp.Add(*(weight * x for weight, x in zip(plain_weights, self._numerators, strict=True)))
+        return sp.cancel(total / self._characteristic.as_expr()).xreplace(self._meanings | meanings)
 
 
 def _sides(gap: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -318,13 +341,10 @@ class SmallPassage(_Small):
 
     def moment(self, order: sp.Expr) -> sp.Expr:
         check_order(order)
-        plain, back = with_symbols(self._transform())
-        top, bottom = (sp.Poly(x, S) for x in sp.fraction(plain))
-        terms: list[sp.Expr] = []
-        for k in range(order + 1):
-            rest = top.nth(k) - sp.Add(*(terms[j] * bottom.nth(k - j) for j in range(k)))
-            terms.append(sp.cancel(rest / bottom.nth(0)))
-        return sp.factor((-1) ** order * sp.factorial(order) * terms[-1]).xreplace(back)
+        plain, meanings = with_symbols(self._transform())
+        top, bottom = (TruncatedSeries.taylor(x, S, 0, int(order) + 1) for x in sp.fraction(plain))
+        coefficient = (top / bottom).coefficient(int(order))
+        return sp.factor((-1) ** order * sp.factorial(order) * coefficient).xreplace(meanings)
 
     def mean(self) -> sp.Expr:
         return self.moment(ONE)

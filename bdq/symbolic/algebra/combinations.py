@@ -3,14 +3,13 @@
 Only those coefficients are ever factored.
 """
 
-import math
 from collections import defaultdict
 from functools import lru_cache
 from itertools import product
 
 import sympy as sp
 
-from bdq.symbolic.algebra.factored import Budget, Field
+from bdq.symbolic.algebra.factored import Field
 from bdq.symbolic.algebra.terms import WRITTEN_OUT
 
 ONE = sp.S.One
@@ -93,9 +92,9 @@ def factored(coefficient: sp.Expr) -> sp.Expr:
     """``sympy.factor`` for a rational function, several times faster for keeping the factors that it has."""
     if not coefficient.has(sp.Add):
         return coefficient
-    found = Field(coefficient.free_symbols, Budget(math.inf), longest=_FACTORED_UP_TO)(coefficient).factored()
-    number = sp.Rational(int(found.number.numerator), int(found.number.denominator))
-    rest = sp.Mul(*(base.as_expr() ** times for base, times in found.factors.items()))
+    product_form = Field(coefficient.free_symbols, longest=_FACTORED_UP_TO)(coefficient).factored()
+    number = sp.Rational(int(product_form.number.numerator), int(product_form.number.denominator))
+    rest = sp.Mul(*(base.as_expr() ** times for base, times in product_form.factors.items()))
     return sp.Mul(number, rest, evaluate=False) if rest.is_Add and number != 1 else number * rest
 
 

@@ -20,7 +20,8 @@ from bdq.arithmetic.evaluation.evaluate import evaluate, leaves
 from bdq.arithmetic.numbers.arrays import Scalar, scalar, scalars
 from bdq.arithmetic.roots import Radical, symmetric
 from bdq.core.parameters import Values
-from bdq.symbolic.algebra.factored import Budget, Factored, Field, eliminated, null_space, value_at
+from bdq.symbolic.algebra.elimination import determinant, null_space
+from bdq.symbolic.algebra.factored import Budget, Factored, Field, value_and_size
 from bdq.symbolic.chain.pade import shortest_quotient
 
 BITS = 400
@@ -155,7 +156,7 @@ class Algebra:
 
         def vanishes(polynomial: PolyElement) -> bool:
             with scalars(BITS):
-                value, size = value_at(polynomial, point)
+                value, size = value_and_size(polynomial, point)
                 return bool(abs(value) < size * mpfr(2) ** (100 - BITS))
 
         return vanishes
@@ -175,7 +176,7 @@ class Algebra:
 
     def _written(self, value: Factored) -> sp.Expr:
         value = self._reduced(value)
-        self.budget.spend(_PER_TERM * len(value))
+        self.budget.spend(_PER_TERM * value.terms)
         return value.as_expr().xreplace({name: part for part, name in self._names.items()})
 
     def simplified(self, formulas: Sequence[Any]) -> list[sp.Expr]:
@@ -231,8 +232,8 @@ class Algebra:
 
     def determinant(self, rows: Sequence[Linear]) -> sp.Expr:
         """Up to its sign, of a regular matrix."""
-        field, own = self._rows(rows)
-        return self._written(math.prod((pivot for _, pivot, _ in eliminated(own)), start=field(sp.S.One)).factored())
+        field, matrix = self._rows(rows)
+        return self._written(determinant(matrix, field).factored())
 
     def projected(self, rows: Sequence[Linear], unknowns: Sequence[K], kept: Sequence[K]) -> Linear | None:
         """The kept part of the solutions, if that is the same for all of them but for a factor."""

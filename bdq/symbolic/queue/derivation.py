@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import sympy as sp
+from sympy.polys.rings import PolyElement
 
 from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.core.errors import Error, NoClosedForm
@@ -16,6 +17,7 @@ from bdq.laws.distributions import Erlang
 from bdq.laws.foreign import Chosen, Scipy
 from bdq.laws.levels import Levels
 from bdq.laws.system import System
+from bdq.symbolic.algebra.factored import Factored
 from bdq.symbolic.algebra.poles import can_vanish, denominators, is_singular, special_values
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.tidy import Tidy, shortest
@@ -45,16 +47,16 @@ def _collected(factor: sp.Expr) -> sp.Expr:
     return sp.Add(*(sp.factor_terms(sp.Add(*terms)) * inside for inside, terms in groups.items()))
 
 
-def _factored(polynomial: Any, meanings: Values) -> sp.Expr:
+def _factored(polynomial: PolyElement, meanings: Values) -> sp.Expr:
     plain = (sp.factor if len(polynomial) < _FACTORED else sp.factor_terms)(polynomial.as_expr())
     has_roots = any(value.is_Pow for value in meanings.values())
     return sp.factor_terms(plain.xreplace(meanings)) if has_roots else plain.xreplace(meanings)
 
 
-def _tidy(value: Any, point: Values, meanings: Values) -> sp.Expr:
+def _tidy(value: Factored | sp.Expr, point: Values, meanings: Values) -> sp.Expr:
     """Factored, and with each factor positive at the point, so that 1 - rho stands and not rho - 1."""
-    if hasattr(value, "numer"):
-        top, bottom = (_factored(x, meanings) for x in (value.numer, value.denom))
+    if isinstance(value, Factored):
+        top, bottom = (_factored(x, meanings) for x in value.fraction())
         value = top / bottom
     elif value.is_finite is not False:
         value = sp.factor(sp.together(value))

@@ -1,67 +1,87 @@
-"""Exact rows of a service or vacation, in the shape of the numeric kernels, but with times in place of shares."""
+"""What happens during one service or vacation, as formulas.
+
+A row has the axes (kind, first phase, number admitted, phase). Its kind 0 holds the chance to end in that state, and
+its kind 1 the mean time that is spent there.
+"""
 
 from collections import defaultdict
 
 import numpy as np
 import sympy as sp
-from sympy.polys.matrices import DomainMatrix
 
 from bdq.arithmetic.numbers.arrays import Array
 from bdq.laws.distributions import Law
+from bdq.symbolic.algebra.elimination import solve
+from bdq.symbolic.algebra.factored import Field
 from bdq.symbolic.queue.pollaczek_khinchine import transform_of
 from bdq.symbols import s
 
-Bands = list[dict[int, Array]]  # For each level from the start on.
+Bands = list[dict[int, Array]]  # For each level from the start on, the rates of arrivals by the number admitted.
+Exponentials = dict[tuple[sp.Expr, int], sp.Expr]  # For each (q, j), the coefficient of t^j exp(-qt)/j!.
 
 
-def exact_matrix(entries: Array) -> DomainMatrix:
-    """An array over a field of rational functions, for sympy's linear algebra."""
-    field = next(x.field for x in entries.flat if hasattr(x, "field"))
-    return DomainMatrix([list(map(field, row)) for row in entries], entries.shape, field.to_domain()).to_sparse()
+def _convolved(inflow: Exponentials, rate: sp.Expr) -> Exponentials:
+    """The convolution with exp(-rate·t), by partial fractions."""
+    terms: Exponentials = defaultdict(lambda: sp.S.Zero)
+    for (q, j), coefficient in inflow.items():
+        if q == rate:
+            terms[q, j + 1] += coefficient
+            continue
+        terms[rate, 0] += coefficient / (q - rate) ** (j + 1)
+        for k in range(j + 1):
+            terms[q, j - k] -= coefficient / (q - rate) ** (k + 1)
+    return terms
+
+
+def _end_and_time(law: Law, q: sp.Expr, j: int) -> tuple[sp.Expr, sp.Expr]:
+    """For f(t) = t^j exp(-qt) and a time X with this law, the means of f(X) and of the integral of f up to X."""
+    transform = transform_of(law)
+    if q == 0:
+        return law._moment(j), law._moment(j + 1) / (j + 1)
+    of_tail = (1 - transform) / s
+    return (-1) ** j * transform.diff(s, j).subs(s, q), (-1) ** j * of_tail.diff(s, j).subs(s, q)
 
 
 def by_transform(bands: Bands, law: Law) -> Array:
-    """With one phase, the chance of each level at the time t is a sum of terms t^j exp(-qt)/j!.
+    """The row for arrivals with one phase, and any law that has a transform.
 
-    The law turns each into a derivative of its transform at q.
+    The chance of each level at the time t is a sum of terms t^j exp(-qt)/j!. The law turns each into a derivative of
+    its transform at q.
     """
-    transform, row = transform_of(law), np.full((2, 1, len(bands), 1), sp.S.Zero)
-    entering: list[dict[tuple[sp.Expr, int], sp.Expr]] = [defaultdict(lambda: sp.S.Zero) for _ in bands]
-    for level, own in enumerate(bands):
-        leaving = sp.factor(sp.Add(*(matrix[0, 0] for step, matrix in own.items() if step)))
-        terms = defaultdict(lambda: sp.S.Zero, {} if level else {(leaving, 0): sp.S.One})
-        for (q, j), size in entering[level].items():
-            if q == leaving:
-                terms[q, j + 1] += size
-                continue
-            terms[leaving, 0] += size / (q - leaving) ** (j + 1)
-            for k in range(j + 1):
-                terms[q, j - k] -= size / (q - leaving) ** (k + 1)
-        for (q, j), size in terms.items():
-            size = sp.factor(size)
-            for side, function in enumerate((transform, (1 - transform) / s)):
-                slope = (
-                    law._moment(j + side) / (j + 1) ** side if q == 0 else (-1) ** j * function.diff(s, j).subs(s, q)
-                )
-                row[side, 0, level, 0] += size * slope / sp.factorial(j)
-            for step, matrix in own.items():
-                if step:
-                    entering[level + step][q, j] += size * matrix[0, 0]
+    row = np.full((2, 1, len(bands), 1), sp.S.Zero)
+    inflows: list[Exponentials] = [defaultdict(lambda: sp.S.Zero) for _ in bands]
+    for level, band in enumerate(bands):
+        rates = {step: matrix[0, 0] for step, matrix in band.items() if step}
+        leaving = sp.factor(sp.Add(*rates.values()))
+        chance = _convolved(inflows[level], leaving) if level else {(leaving, 0): sp.S.One}
+        for (q, j), coefficient in chance.items():
+            coefficient = sp.factor(coefficient)
+            for kind, mean in enumerate(_end_and_time(law, q, j)):
+                row[kind, 0, level, 0] += coefficient * mean / sp.factorial(j)
+            for step, rate in rates.items():
+                inflows[level + step][q, j] += coefficient * rate
     return row
 
 
-def by_stages(bands: Bands, alpha: Array, S: Array, exits: Array) -> Array:
-    """For a phase-type law. All entries are elements of one field."""
+def by_stages(bands: Bands, alpha: Array, S: Array, exits: Array, field: Field) -> Array:
+    """The row for the phase-type law (alpha, S), whose entries are elements of the field.
+
+    Level by level, the mean times x in the pairs (stage, phase) solve -x · generator = inflow.
+    """
     order, m = len(alpha), len(bands[0][0])
-    phases, stages = np.eye(m, dtype=int).astype(object), np.eye(order, dtype=int).astype(object)
-    entering = [np.kron(alpha[None], phases) * int(not level) for level in range(len(bands))]
-    row = np.full((2, m, len(bands), m), alpha[0] * 0, dtype=object)
-    for level, own in enumerate(bands):
-        leaving = sum((matrix.sum(axis=1) for step, matrix in own.items() if step), own[0][0] * 0)
-        generator = np.kron(S, phases) + np.kron(stages, own[0] - np.diag(own[0].sum(axis=1) + leaving))
-        times = (entering[level] @ np.array(exact_matrix(-generator).inv().to_list())).reshape(m, order, m)
-        row[0, :, level], row[1, :, level] = exits @ times, times.sum(axis=1)
-        for step, matrix in own.items():
+    phases = np.eye(m, dtype=int).astype(object)
+    stages = np.eye(order, dtype=int).astype(object)
+    inflows = [np.full((m, order * m), field.zero) for _ in bands]
+    inflows[0] = np.kron(alpha[None], phases)
+    row = np.full((2, m, len(bands), m), field.zero)
+    for level, band in enumerate(bands):
+        leaving = sum(matrix.sum(axis=1) for matrix in band.values())
+        generator = np.kron(S, phases) + np.kron(stages, band[0] - np.diag(leaving))
+        by_first_phase = [solve((-generator.T).tolist(), inflow, field) for inflow in inflows[level].tolist()]
+        times = np.array(by_first_phase).reshape(m, order, m)
+        row[0, :, level] = exits @ times
+        row[1, :, level] = times.sum(axis=1)
+        for step, matrix in band.items():
             if step:
-                entering[level + step] = entering[level + step] + (times @ matrix).reshape(m, -1)
+                inflows[level + step] += (times @ matrix).reshape(m, -1)
     return row

@@ -1,0 +1,72 @@
+"""Named roots, against polynomials that are built from their roots, and against closed forms."""
+
+import pytest
+import sympy as sp
+from gmpy2 import mpq
+from sympy.core.symbol import Str
+
+from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.arithmetic.numbers.precision import context, portable, working
+from bdq.arithmetic.roots import FixedPoint, IndexedRoot, Radical, Root, by_size, roots_in
+
+x, a = sp.symbols("x a", positive=True)
+AT = sp.Rational(3, 7)
+
+
+def terms_of(polynomial):
+    return sp.Tuple(*((c, k) for (k,), c in sp.Poly(polynomial, x).terms()))
+
+
+def assert_same(formula, expected):
+    """At a = 3/7, both by sympy's evalf and by bdq's own evaluation."""
+    expected = sp.sympify(expected).subs(a, AT).evalf(60)
+    evaluated = sp.Float(portable(evaluate(formula, {a: mpq(3, 7)}, 130)), precision=130)
+    for value in formula.subs(a, AT).evalf(40), evaluated:
+        assert abs(value / expected - 1).evalf() < 1e-35
+
+
+def test_roots_of_very_different_sizes_each_keep_their_digits():
+    roots = [sp.Rational(1, 10**40), sp.Rational(-1, 3), sp.Integer(2), sp.Integer(10**30)]
+    coefficients = sp.Poly(sp.prod(x - root for root in roots), x).all_coeffs()[::-1]
+    with working(200):
+        computed = by_size([context().mpf(c.p) / c.q for c in coefficients] + [context().zero])
+        assert all(abs(y * root.q / root.p - 1) < 1e-50 for y, root in zip(computed, roots, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("count", "order", "expected"),
+    [(1, 1, 1 - sp.sqrt(1 - a)), (2, 1, 2), (2, 2, a), (3, 2, a + 10 / a), (3, 3, 5)],
+)
+def test_a_symmetric_function_of_the_small_roots_and_its_slope(count, order, expected):
+    root = Root(Str("r_1"), count, order, terms_of((x**2 - 2 * x + a) * (a * x - 5) * (x + 40)))
+    expected = sp.sympify(expected)
+    assert_same(root, expected)
+    assert_same(root.diff(a) + 1, expected.diff(a) + 1)
+
+
+def test_a_rational_root_is_written_out_only_if_it_is_the_smallest():
+    assert Root(Str("r"), 1, 1, terms_of((2 * x - 1) * (x**2 - 3))) == sp.S.Half
+    assert isinstance(Root(Str("r"), 1, 1, terms_of((x - 2) * (x**2 - 3))), Root)
+
+
+def test_indexed_roots_come_in_the_order_of_their_real_parts():
+    terms = terms_of((x**2 + 2 * x + 1 + a) * (x - a))
+    for k, expected in enumerate([-1 - sp.I * sp.sqrt(a), -1 + sp.I * sp.sqrt(a), a], 1):
+        root = IndexedRoot(Str("theta"), k, terms)
+        for formula, true in (root, expected), (root.diff(a), expected.diff(a)):
+            assert abs((formula - true).subs(a, AT).evalf(40, maxn=60)) < 1e-35
+
+
+def test_a_fixed_point_is_the_root_inside_the_unit_interval():
+    """This is σ of D/M/1 at the load a."""
+    sigma = FixedPoint(Str("sigma"), sp.Lambda(x, sp.exp((x - 1) / a)))
+    expected = -a * sp.LambertW(-sp.exp(-1 / a) / a)
+    assert_same(sigma, expected)
+    assert_same(sigma.diff(a), expected.diff(a))
+
+
+def test_a_root_is_defined_before_those_that_are_made_of_it():
+    inner = Radical(Str("z"), sp.sqrt(a + 1))
+    outer = Radical(Str("b"), sp.sqrt(inner + a))
+    assert roots_in(outer + 1) == [inner, outer]
+    assert_same(outer, sp.sqrt(sp.sqrt(a + 1) + a))
