@@ -36,14 +36,14 @@ def _over(term: sp.Expr, low: sp.Expr, high: sp.Expr, rules: Rules, index: sp.Sy
 
 def _widened(flows: list[Flow]) -> list[Flow]:
     """A sum takes in the single terms that continue it."""
-    for own, other in permutations(flows, 2):
-        below, above = (sp.expand(x - other.first) for x in (own.first - 1, own.last + 1))
+    for flow, other in permutations(flows, 2):
+        below, above = (sp.expand(x - other.first) for x in (flow.first - 1, flow.last + 1))
         is_next = (
-            own.first != own.last and other.first == other.last and own.phase == other.phase and 0 in (below, above)
+            flow.first != flow.last and other.first == other.last and flow.phase == other.phase and 0 in (below, above)
         )
-        if is_next and sp.expand((own.rate - other.rate).xreplace({SOURCE: other.first})) == 0:
-            wider = own._replace(first=other.first) if below == 0 else own._replace(last=other.first)
-            return _widened([wider if x is own else x for x in flows if x is not other])
+        if is_next and sp.expand((flow.rate - other.rate).xreplace({SOURCE: other.first})) == 0:
+            wider = flow._replace(first=other.first) if below == 0 else flow._replace(last=other.first)
+            return _widened([wider if x is flow else x for x in flows if x is not other])
     return flows
 
 
@@ -51,7 +51,9 @@ class Equations:
     """``layout`` has each geometric jump whole, and no state of transit."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.rules, count = structure, structure.rules, len(structure.rules.coordinates)
+        self.structure = structure
+        self.rules = structure.rules
+        count = len(structure.rules.coordinates)
         ranges = {x[:count]: ends for x, ends in structure.layout.ranges.items() if not any(x[count:])}
         self.layout = ChainLayout(self.rules, ranges, copy(structure.order), families=True)
 
@@ -61,10 +63,10 @@ class Equations:
     def _collected(self, total: sp.Expr) -> sp.Expr:
         """With one term for each probability or function."""
         groups = defaultdict(list)
-        for factor, own in (x.as_independent(Quantity, as_Add=False) for x in sp.Add.make_args(total)):
-            groups[own].append(factor)
+        for factor, unknown in (x.as_independent(Quantity, as_Add=False) for x in sp.Add.make_args(total)):
+            groups[unknown].append(factor)
         factors = (Forms(self.structure.sample).best(sp.factor(sp.Add(*x))) for x in groups.values())
-        return sp.Add(*(factor * own for factor, own in zip(factors, groups, strict=True)))
+        return sp.Add(*(factor * unknown for factor, unknown in zip(factors, groups, strict=True)))
 
     def pi(self, phase: Phase, level: sp.Expr) -> sp.Expr:
         return quantity("state", *self.layout.state(phase, level))
@@ -93,13 +95,14 @@ class Equations:
     def balance(self) -> Iterator[Line]:
         """For each phase, one equation for each range of levels that needs its own."""
         for phase in self.layout.ranges:
-            found: list[Line] = []
+            lines: list[Line] = []
             for low, high in (x for x in self.layout.regions(phase) if self.layout.stretch_at(phase, x[0])):
                 line = Line(self._balance(phase, low, low if low == high else n), (low, high))
-                while found and (joined := self._joined(found[-1], line)):
-                    line, _ = joined, found.pop()
-                found.append(line)
-            for line in found:
+                while lines and (joined := self._joined(lines[-1], line)):
+                    line = joined
+                    lines.pop()
+                lines.append(line)
+            for line in lines:
                 if line.sides[0].has(n):
                     yield line
                 elif line.span and self.is_recurrent(phase, line.span[0]):
@@ -110,15 +113,16 @@ class Equations:
 
     def _weights(self, phase: Phase, jumps: tuple[Jump, ...]) -> dict[Phase, sp.Expr]:
         """What one unit of probability at the level n adds to the equation of each phase."""
-        found: dict[Phase, sp.Expr] = defaultdict(int)
+        weights: dict[Phase, sp.Expr] = defaultdict(int)
         for jump in jumps:
-            found[phase] -= jump.total() * z**n
-            found[jump.phases[0]] += summed(jump.rate * z**jump.level, jump.span)
-        return found
+            weights[phase] -= jump.total() * z**n
+            weights[jump.phases[0]] += summed(jump.rate * z**jump.level, jump.span)
+        return weights
 
     def _transform(self, phase: Phase, weight: sp.Expr) -> sp.Expr:
         """Σ weight(n) π(n, phase), in the generating function and its derivatives."""
-        total, low = ZERO, self.layout.ranges[phase][0]
+        total = ZERO
+        low = self.layout.ranges[phase][0]
         parts = by_base(weight, n)
         if not parts or not all(x.is_polynomial(n) for x in parts.values()):
             raise Undecided("a rate that is no polynomial in the level")
@@ -143,9 +147,9 @@ class Equations:
             for target, weight in far.items():
                 terms[target].append(self._transform(phase, weight))
             for low, high, jumps in stretches[:-1] if far else stretches:
-                own = self._weights(phase, jumps)
-                for target in own.keys() | far.keys():
-                    gap = own.get(target, ZERO) - far.get(target, ZERO)
+                near = self._weights(phase, jumps)
+                for target in near.keys() | far.keys():
+                    gap = near.get(target, ZERO) - far.get(target, ZERO)
                     if (gap := self.short(at_level(gap, low) if low == high else gap)) != 0:
                         terms[target].append(_over(gap * self.pi(phase, n), low, high, self.rules))
         for phase in endless:
@@ -156,25 +160,26 @@ class Equations:
             right = [x for x in parts if x not in left]
             scale *= -1 if self._collected(sp.Add(*(-scale * x for x in left))).could_extract_minus_sign() else 1
             yield Line(
-                tuple(self._collected(sp.Add(*(y * x for x in own))) for y, own in ((-scale, left), (scale, right)))
+                tuple(self._collected(sp.Add(*(y * x for x in side))) for y, side in ((-scale, left), (scale, right)))
             )
 
     def blocks(self) -> tuple[list[Phase], sp.Expr, sp.Expr, dict[int, sp.Matrix]] | None:
         """On the last long range of levels: its phases, its ends, and the rates of the moves by each step."""
-        layout, order = self.layout, self.layout.order
-        cuts = (x for own in layout.stretches.values() for stretch in own for x in (stretch.low, stretch.high + 1))
+        layout = self.layout
+        order = self.layout.order
+        cuts = (x for parts in layout.stretches.values() for stretch in parts for x in (stretch.low, stretch.high + 1))
         spans = order.spans(cuts, *self.rules.coordinates[layout.axis][1:3])
         low, high = max(reversed(spans), key=lambda x: (x[1] - x[0]).xreplace(self.structure.instance))
-        stretches = {x: own for x in layout.ranges if (own := layout.stretch_at(x, low))}
+        stretches = {x: part for x in layout.ranges if (part := layout.stretch_at(x, low))}
         phases = list(stretches)
-        found: dict[int, sp.Matrix] = defaultdict(lambda: sp.zeros(len(phases)))
-        for row, jump in ((k, jump) for k, own in enumerate(stretches.values()) for jump in own.jumps):
-            found[0][row, row] -= jump.total()
+        blocks: dict[int, sp.Matrix] = defaultdict(lambda: sp.zeros(len(phases)))
+        for row, jump in ((k, jump) for k, part in enumerate(stretches.values()) for jump in part.jumps):
+            blocks[0][row, row] -= jump.total()
             if jump.level.has(n) and (jump.span or not jump.step.is_Integer or jump.phases[0] not in phases):
                 return None
             if jump.level.has(n):
-                found[int(jump.step)][row, phases.index(jump.phases[0])] += jump.rate
-        return None if low == high else (phases, low, high, dict(sorted(found.items(), reverse=True)))
+                blocks[int(jump.step)][row, phases.index(jump.phases[0])] += jump.rate
+        return None if low == high else (phases, low, high, dict(sorted(blocks.items(), reverse=True)))
 
 
 def _written(rules: Rules, state: tuple[sp.Expr, ...]) -> sp.Expr:
@@ -184,7 +189,9 @@ def _written(rules: Rules, state: tuple[sp.Expr, ...]) -> sp.Expr:
 
 def _where(rules: Rules, *tests: sp.Basic) -> sp.Expr:
     """Without the inequalities that the ranges or the others imply."""
-    wholes, gaps, others = frozenset(thresholds_in(rules)), [], []
+    wholes = frozenset(thresholds_in(rules))
+    gaps = []
+    others = []
     for test in sp.And.make_args(sp.And(*(x.func(*x.args) for x in tests))):
         gap = test.gts - test.lts - int(test.rel_op in "<>") if getattr(test, "rel_op", "=")[0] in "<>" else sp.S.Half
         gaps += [gap] if Region(wholes).is_whole(gap) else []
@@ -196,7 +203,9 @@ def _where(rules: Rules, *tests: sp.Basic) -> sp.Expr:
 
 def _inflow(rules: Rules, rule: Rule, state: tuple[sp.Expr, ...]) -> sp.Expr:
     """Each coordinate moves by a fixed step, or else is summed over."""
-    options, tests, limits = [], [], [rule.over] if rule.over else []
+    options = []
+    tests = []
+    limits = [rule.over] if rule.over else []
     for x, source, target, value in zip(rules.coordinates, rule.source, rule.target, state, strict=True):
         if source == x.symbol and not sp.expand(target - source).has(*rules.symbols) and not x.labels:
             options.append([value - (target - source)])
@@ -224,7 +233,8 @@ def balance_by_rules(rules: Rules) -> Iterator[Line]:
     """One equation for each choice of labels, in which indicators stand for the regions. It needs no sizes."""
     choices = (map(sp.Integer, range(len(x.labels))) if x.labels else [x.symbol] for x in rules.coordinates)
     for state in product(*choices):
-        at, leaving = dict(zip(rules.symbols, state, strict=True)), ZERO
+        at = dict(zip(rules.symbols, state, strict=True))
+        leaving = ZERO
         for rule in rules.rules:
             rate = rule.rate.xreplace(at) * _where(
                 rules, *(x.xreplace(at) for x in (*rules.tests(rule), *rules.inside(rule)))

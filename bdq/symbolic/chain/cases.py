@@ -27,9 +27,13 @@ class ChainCases:
     """``totals`` is shared between the measures."""
 
     def __init__(self, stationary: Stationary, totals: dict[Terms, sp.Expr], name: str) -> None:
-        self.stationary, self.totals, self.name, self.family = stationary, totals, name, stationary.family
+        self.stationary = stationary
+        self.totals = totals
+        self.name = name
+        self.family = stationary.family
         self.algebra = stationary.algebra.copy()
-        self.forms, self.limits = Forms(self.algebra.point, stationary.roots), Limits(stationary, self.algebra)
+        self.forms = Forms(self.algebra.point, stationary.roots)
+        self.limits = Limits(stationary, self.algebra)
 
     def _measures(self, order: Order) -> LawMeasures:
         return LawMeasures(self.stationary, order, self.algebra, self.totals)
@@ -42,57 +46,75 @@ class ChainCases:
             return False
         return self.algebra.are_zero([self.family.normal((left - right).xreplace(values))], values)
 
-    def _points_in(self, region: Region, *, roomy: bool) -> list[Values]:
+    def _points_in(self, region: Region, *, is_general: bool) -> list[Values]:
         """A state that a question names is left for the check to choose."""
-        own = self.stationary
-        wishes = [(x - 2,) for x in (*own.region.gaps, *(x - 1 for x in own.structure.wholes))] if roomy else []
-        return own.scope.points(own.domain, region.preferring(wishes))
+        stationary = self.stationary
+        wishes = (
+            [(x - 2,) for x in (*stationary.region.gaps, *(x - 1 for x in stationary.structure.wholes))]
+            if is_general
+            else []
+        )
+        return stationary.scope.points(stationary.domain, region.preferring(wishes))
 
     def _splits(self, formula: sp.Expr) -> Iterator[sp.Expr]:
-        own, (above, below) = self.stationary, _PLAIN_QUEUE[self.name]
-        for ratio in own.spectra[0].ratios if own.kind == "constant" else ():
+        stationary = self.stationary
+        above, below = _PLAIN_QUEUE[self.name]
+        for ratio in stationary.spectra[0].ratios if stationary.kind == "constant" else ():
             pole = sp.numer(sp.factor(1 - ratio))
-            if ratio.free_symbols <= own.structure.rules.parameters and pole.is_Add and not own.valid.sign(pole):
+            if (
+                ratio.free_symbols <= stationary.structure.rules.parameters
+                and pole.is_Add
+                and not stationary.valid.sign(pole)
+            ):
                 flow = (
-                    self._measures(Order(own.region, own.domain, own.structure.instance)).lam_eff()
+                    self._measures(Order(stationary.region, stationary.domain, stationary.structure.instance)).lam_eff()
                     if self.name[0] == "W"
                     else 1
                 )
-                found = self.forms.split(formula, ratio**above / (1 - ratio) ** below / flow, pole, self.algebra)
-                yield from () if found is None else [found]
+                split = self.forms.split(formula, ratio**above / (1 - ratio) ** below / flow, pole, self.algebra)
+                yield from () if split is None else [split]
 
     def _finished(self, branch: Branch) -> sp.Expr:
-        found = self.forms.best(branch.formula, _ASKED)
+        best = self.forms.best(branch.formula, _ASKED)
         if self.name in _PLAIN_QUEUE and not branch.where:
             with suppress(TooLong):
-                found = shortest(
-                    [x for x in self._splits(branch.formula) if size(x) < 1.5 * size(found) + 3] or [found]
-                )
-        return found
+                best = shortest([x for x in self._splits(branch.formula) if size(x) < 1.5 * size(best) + 3] or [best])
+        return best
 
     def _written(self, value: sp.Expr, test: sp.Basic, region: Region) -> Iterator[tuple[sp.Expr, sp.Basic, Region]]:
         """With what the region pins down put in, and with formulas for the sequences. A double root is a case."""
         if value.is_finite is False:
             yield value, test, region
             return
-        given, value = value, self.family.written(self.family.normal(value.xreplace(region.equalities())))
+        given = value
+        value = self.family.written(self.family.normal(value.xreplace(region.equalities())))
         forks = [x for x in value.atoms(sp.Piecewise) if isinstance(x.args[0][1], sp.Eq)]
         doubles = list(sp.ordered({x.args[0][1] for x in forks}))
         for choice in product((True, False), repeat=len(doubles)):
             holding = list(compress(doubles, choice))
-            own = value.xreplace({x: x.args[x.args[0][1] not in holding][0] for x in forks})
-            yield own if own == given and own.is_Mul else self.algebra.simple(own), sp.And(test, *holding), region
+            chosen = value.xreplace({x: x.args[x.args[0][1] not in holding][0] for x in forks})
+            yield (
+                chosen if chosen == given and chosen.is_Mul else self.algebra.simple(chosen),
+                sp.And(test, *holding),
+                region,
+            )
 
     def derived(self, args: tuple[sp.Expr, ...]) -> Derived:
-        own, limits, args = self.stationary, self.limits, tuple(x.xreplace({n: _ASKED}) for x in args)
+        stationary = self.stationary
+        limits = self.limits
+        args = tuple((x.xreplace({n: _ASKED}) for x in args))
         tree = by_cases(
-            lambda x: getattr(self._measures(x), self.name)(*args), Order(own.region, own.domain), self._agree
+            lambda x: getattr(self._measures(x), self.name)(*args),
+            Order(stationary.region, stationary.domain),
+            self._agree,
         )
-        pairs, points, edges = [], [self._points_in(own.region, roomy=True)], []
-        meanings = own.roots.meanings | {_ASKED: n}
-        for value, test, region in (x for case in branches(tree, own.region) for x in self._written(*case)):
-            samples = self._points_in(region, roomy=True)
-            edges += [samples, self._points_in(region, roomy=False)]
+        pairs = []
+        points = [self._points_in(stationary.region, is_general=True)]
+        edges = []
+        meanings = stationary.roots.meanings | {_ASKED: n}
+        for value, test, region in (x for case in branches(tree, stationary.region) for x in self._written(*case)):
+            samples = self._points_in(region, is_general=True)
+            edges += [samples, self._points_in(region, is_general=False)]
             starts = list(map(limits.with_roots, samples[:10])) if limits.may_split(value) else []
             for branch in limits.branches(Branch(value, {}, starts)):
                 pairs.append((self._finished(branch), test & equation(branch.where)))

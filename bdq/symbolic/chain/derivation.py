@@ -29,7 +29,9 @@ from bdq.symbols import lam, rho
 
 class ChainDerivation(Derivation):
     def __init__(self, rules: Rules, survey: Survey) -> None:
-        self.rules, self.survey, self.wholes = rules, survey, set(thresholds_in(rules))
+        self.rules = rules
+        self.survey = survey
+        self.wholes = set(thresholds_in(rules))
         self._parts: dict[str, Any] = {}
         self._totals: dict[Terms, sp.Expr] = {}
 
@@ -39,9 +41,9 @@ class ChainDerivation(Derivation):
                 self._parts[name] = make()
             except NoClosedForm as error:
                 self._parts[name] = error
-        if isinstance(found := self._parts[name], NoClosedForm):
-            raise NoClosedForm(*found.args)
-        return found
+        if isinstance(part := self._parts[name], NoClosedForm):
+            raise NoClosedForm(*part.args)
+        return part
 
     @property
     def structure(self) -> Structure:
@@ -71,12 +73,12 @@ class ChainDerivation(Derivation):
         except NoClosedForm:
             sizes = {x: sp.Integer(3 + 2 * k) for k, x in enumerate(thresholds_in(self.rules))}
             reals = Domain(tuple(sorted(self.rules.parameters - self.wholes, key=str)))
-            light = ({x: y / (9 if x in (lam, rho) else 3) for x, y in own.items()} for own in reals.points({}, 12))
+            light = ({x: y / (9 if x in (lam, rho) else 3) for x, y in point.items()} for point in reals.points({}, 12))
             return [[x | sizes for x in light]]
         scope = structure.unproven_scope
         with suppress(NoClosedForm):
             scope = structure.scope
-        region = structure.roomy(scope.region)
+        region = structure.inner_region(scope.region)
         stable = valid = scope.points(scope.domain, region)
         with suppress(NoClosedForm):
             stable = scope.points(structure.stable, region)
@@ -99,7 +101,7 @@ class ChainDerivation(Derivation):
         except NoClosedForm:
             yield WorkedCase(numeric_steps(structure.copy(), scope), self.points[0])
             return
-        points = stationary.scope.points(stationary.domain, structure.roomy(stationary.order.region))
+        points = stationary.scope.points(stationary.domain, structure.inner_region(stationary.order.region))
         yield WorkedCase(solved_steps(structure.copy(), stationary, checked), points)
 
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:

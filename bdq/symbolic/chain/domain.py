@@ -32,8 +32,8 @@ def _sign(value: sp.Expr) -> int:
         return plain_sign(value)
     if (together := sp.together(value)).is_Mul and sp.denom(together).free_symbols:
         return _sign(together)
-    found = set(map(plain_sign, sp.Add.make_args(sp.expand(value))))
-    return found.pop() if len(found) == 1 else 0
+    term_signs = set(map(plain_sign, sp.Add.make_args(sp.expand(value))))
+    return term_signs.pop() if len(term_signs) == 1 else 0
 
 
 @dataclass(frozen=True)
@@ -88,10 +88,10 @@ class Domain:
 
     def _since(self, earlier: "Domain") -> Values:
         """The substitution that led here from an earlier domain."""
-        found: Values = {}
+        substitution: Values = {}
         for change in self._steps[len(earlier._steps) :]:
-            found = change | {key: x.xreplace(change) for key, x in found.items()}
-        return found
+            substitution = change | {key: x.xreplace(change) for key, x in substitution.items()}
+        return substitution
 
     def _then(self, change: Values) -> "Domain":
         image = change | {key: x.xreplace(change) for key, x in self.image.items()}
@@ -100,8 +100,8 @@ class Domain:
     def where_positive(self, value: sp.Expr) -> "Domain":
         if self.sign(value) == 1 or not value.free_symbols:
             return self
-        found = self._absorbed(sp.sympify(value.xreplace(self.image))) or replace(self, is_connected=False)
-        return replace(found, positives=(*self.positives, value))
+        narrower = self._absorbed(sp.sympify(value.xreplace(self.image))) or replace(self, is_connected=False)
+        return replace(narrower, positives=(*self.positives, value))
 
     def with_fraction(self, symbol: sp.Symbol) -> "Domain":
         """With one more symbol, which lies between 0 and 1."""
@@ -133,11 +133,11 @@ class Domain:
         draw = random.Random(0)
         for attempt in range(count if self.symbols else 1):
             spread = min(attempt // 6, 3)
-            own = {
+            drawn = {
                 x: sp.Rational(draw.randint(37, 263), 101) * sp.Integer(3) ** draw.randint(-spread, spread)
                 for x in self.symbols
             }
-            point = {x: sp.sympify(self.image.get(x, x).xreplace(own | wholes)) for x in self.symbols}
+            point = {x: sp.sympify(self.image.get(x, x).xreplace(drawn | wholes)) for x in self.symbols}
             rounded = {x: sp.Rational(str(y.evalf(4))) for x, y in point.items()}
             if self.holds_at(rounded | wholes):
                 yield rounded | wholes

@@ -31,10 +31,12 @@ def _gathered(bracket: sp.Expr, depth: int) -> sp.Expr:
     if 2 < len(bracket.args) <= _GATHERED and depth:
         for symbol in sorted(bracket.free_symbols, key=str):
             groups: dict[sp.Expr, list[sp.Expr]] = {}
-            for rest, own in (x.as_independent(symbol, as_Add=False) for x in bracket.args):
-                groups.setdefault(own, []).append(rest)
+            for rest, power in (x.as_independent(symbol, as_Add=False) for x in bracket.args):
+                groups.setdefault(power, []).append(rest)
             if 1 < len(groups) < len(bracket.args):
-                forms.append(sp.Add(*(own * gathered(_factored(sp.Add(*x)), depth - 1) for own, x in groups.items())))
+                forms.append(
+                    sp.Add(*(power * gathered(_factored(sp.Add(*x)), depth - 1) for power, x in groups.items()))
+                )
     return shortest(forms)
 
 
@@ -48,23 +50,25 @@ def gathered(product: sp.Expr, depth: int = 2) -> sp.Expr:
 def _common(products: list[sp.Expr]) -> sp.Expr:
     """The factors that all of them have, above the line or below it."""
     tables = [{base: k for base, k in x.as_powers_dict().items() if sp.sympify(k).is_Integer} for x in products]
-    found = sp.S.One
+    common = sp.S.One
     for base in (x for x in tables[0] if x != -1):
         powers = sorted(table.get(base, 0) for table in tables)
-        found *= base ** max(powers[0], min(powers[-1], 0))
-    return found
+        common *= base ** max(powers[0], min(powers[-1], 0))
+    return common
 
 
 class Forms:
     """``point`` has a value for every symbol. Brackets are turned to be positive there."""
 
     def __init__(self, point: Values, roots: Roots | None = None) -> None:
-        self.point, self.roots = point, roots
+        self.point = point
+        self.roots = roots
 
     def _plain(self) -> Algebra:
         """One that writes no parameter in a root, and gives up soon."""
         algebra = Algebra(self.point)
-        algebra.budget, algebra.bases = Budget(300_000), self.roots.algebra.bases if self.roots else {}
+        algebra.budget = Budget(300000)
+        algebra.bases = self.roots.algebra.bases if self.roots else {}
         return algebra
 
     def _other_parameters(self, formula: sp.Expr) -> Iterator[sp.Expr]:
@@ -100,7 +104,8 @@ class Forms:
         parts = by_base(formula, level)
         if not parts or set(parts) == {1} or not all(x.is_polynomial(level) or len(parts) == 1 for x in parts.values()):
             return None
-        plain, terms = self._plain(), defaultdict(list)
+        plain = self._plain()
+        terms = defaultdict(list)
         for ratio, coefficient in zip(plain.simplified(list(parts)), parts.values(), strict=True):
             terms[ratio].append(coefficient)
         coefficients = plain.simplified([sp.Add(*x) for x in terms.values()])
@@ -111,21 +116,22 @@ class Forms:
             shifts = [*shifts, *(-x for x in shifts), 1, -1] if ratio != 1 else [0]
             rests = plain.simplified([coefficient / common / ratio**x for x in shifts])
             rest, shift = min(zip(rests, shifts, strict=True), key=lambda pair: size(pair[0]) + bool(pair[1]))
-            own = self._in_fewest(rest) * self._in_fewest(ratio) ** (level + shift)
-            summands.append(sp.powsimp(own, combine="exp") if ratio.is_Symbol else own)
-        factor, total = self._in_fewest(common), sp.Add(*summands)
+            summand = self._in_fewest(rest) * self._in_fewest(ratio) ** (level + shift)
+            summands.append(sp.powsimp(summand, combine="exp") if ratio.is_Symbol else summand)
+        factor = self._in_fewest(common)
+        total = sp.Add(*summands)
         return -factor * -total if factor.could_extract_minus_sign() else factor * total
 
     def best(self, formula: sp.Expr, level: sp.Symbol | None = None) -> sp.Expr:
         """Of a formula in factors. A sum of powers of the level is kept as one, unless that is much longer."""
         if masks := {x: sp.Symbol(f"~{x.symbol}") for x in formula.atoms(Radical)}:  # Each keeps its one definition.
             return self.best(formula.xreplace(masks), level).xreplace({mask: x for x, mask in masks.items()})
-        found = self._in_fewest(formula)
+        plain = self._in_fewest(formula)
         if level is not None and formula.has(level) and size(formula) < 60 * _SHORT:
             with suppress(TooLong, ZeroDivisionError):
-                if (own := self._by_ratios(formula, level)) is not None and size(own) < 1.3 * size(found):
-                    return own
-        return found
+                if (by_ratios := self._by_ratios(formula, level)) is not None and size(by_ratios) < 1.3 * size(plain):
+                    return by_ratios
+        return plain
 
     def split(self, formula: sp.Expr, plain: sp.Expr, pole: sp.Expr, algebra: Algebra) -> sp.Expr | None:
         """As the plain queue's term and a positive extra one, if that has lost the plain queue's pole."""

@@ -47,14 +47,15 @@ class Segment(NamedTuple):
 
 class PiecewiseLaw:
     def __init__(self, pieces: Mapping[Phase, list[LawPiece]], family: Sequences) -> None:
-        self.pieces, self.family = pieces, family
+        self.pieces = pieces
+        self.family = family
 
     def at(self, values: Values) -> "PiecewiseLaw":
         def put(piece: LawPiece) -> LawPiece:
             low, high, value = (sp.sympify(x.xreplace(values)) for x in (piece.low, piece.high, piece.value))
             return LawPiece(low, high, {ONE: value})
 
-        return PiecewiseLaw({phase: list(map(put, own)) for phase, own in self.pieces.items()}, self.family)
+        return PiecewiseLaw({phase: list(map(put, pieces)) for phase, pieces in self.pieces.items()}, self.family)
 
     def _total(
         self, layout: ChainLayout, phase: Phase, rate: sp.Expr, first: sp.Expr, last: sp.Expr, low: sp.Expr
@@ -64,8 +65,10 @@ class PiecewiseLaw:
         for piece in self.pieces.get(phase, ()):
             if first == last:
                 if order.holds(at_level(first, low) - piece.low) and order.holds(piece.high - at_level(first, low)):
-                    own = rate.xreplace({SOURCE: first})
-                    yield from ((key, own * self.family.normal(at_level(x, first))) for key, x in piece.values.items())
+                    rate_there = rate.xreplace({SOURCE: first})
+                    yield from (
+                        (key, rate_there * self.family.normal(at_level(x, first))) for key, x in piece.values.items()
+                    )
                     return
             elif order.holds(piece.high - first) and order.holds(last - piece.low):
                 ends = order.greatest(first, piece.low), order.least(last, piece.high)
@@ -75,7 +78,9 @@ class PiecewiseLaw:
 
     def residuals(self, layout: ChainLayout, tried: int | None) -> Iterator[Linear]:
         """The flow into each state less the flow out. Of a range of symbolic length, so many are ``tried``, or all."""
-        seams = {phase: [x for piece in own for x in (piece.low, piece.high + 1)] for phase, own in self.pieces.items()}
+        seams = {
+            phase: [x for piece in pieces for x in (piece.low, piece.high + 1)] for phase, pieces in self.pieces.items()
+        }
         for phase in layout.incoming:
             for low, high in layout.regions(phase, seams):
                 count = sp.expand(high - low + 1)
@@ -84,17 +89,18 @@ class PiecewiseLaw:
                 count = count if count.is_Integer else tried
                 for at, level in [(low, n)] if count is None else [(low + k, low + k) for k in range(count)]:
                     leaving, flows = layout.balance(phase, at, level)
-                    found = defaultdict(list)
+                    inflows = defaultdict(list)
                     for flow in (phase, -leaving, level, level), *flows:
                         for key, value in self._total(layout, *flow, at):
-                            found[key].append(value)
-                    yield {key: sp.Add(*terms) for key, terms in found.items()}
+                            inflows[key].append(value)
+                    yield {key: sp.Add(*terms) for key, terms in inflows.items()}
 
     def is_proven(self, layout: ChainLayout, algebra: Algebra, values: Values | None = None) -> bool:
         """``values`` are those of the thresholds that the layout's region pins down."""
-        holds, (low, high) = layout.order.holds, layout.rules.coordinates[layout.axis][1:3]
-        for own in self.pieces.values():  # The pieces follow each other within the range, and may be empty.
-            edges = [low, *(x for piece in own for x in (piece.low, piece.high + 1)), high + 1]
+        holds = layout.order.holds
+        low, high = layout.rules.coordinates[layout.axis][1:3]
+        for pieces in self.pieces.values():  # The pieces follow each other within the range, and may be empty.
+            edges = [low, *(x for piece in pieces for x in (piece.low, piece.high + 1)), high + 1]
             if not all(right is sp.oo or holds(right - left) for left, right in pairwise(edges)):
                 return False
         return algebra.are_zero([x.get(ONE, ZERO) for x in self.residuals(layout, None)], values)
@@ -108,17 +114,17 @@ class PiecewiseLaw:
                 return False
             return algebra.are_zero([self.family.normal(at_level(piece.value - other.value, level))])
 
-        found: dict[Phase, list[LawPiece]] = {}
+        merged: dict[Phase, list[LawPiece]] = {}
         for phase, pieces in self.pieces.items():
-            own = found[phase] = []
+            joined = merged[phase] = []
             for piece in pieces:
-                while own and sp.expand(piece.low - own[-1].high) == 1:
-                    kept = piece if takes(piece, own[-1]) else own[-1] if takes(own[-1], piece) else None
+                while joined and sp.expand(piece.low - joined[-1].high) == 1:
+                    kept = piece if takes(piece, joined[-1]) else joined[-1] if takes(joined[-1], piece) else None
                     if kept is None:
                         break
-                    piece = LawPiece(own.pop().low, piece.high, kept.values)
-                own.append(piece)
-        return PiecewiseLaw(found, self.family)
+                    piece = LawPiece(joined.pop().low, piece.high, kept.values)
+                joined.append(piece)
+        return PiecewiseLaw(merged, self.family)
 
 
 def fitted(
@@ -129,9 +135,10 @@ def fitted(
     is_recurrent: Callable[[Phase, sp.Expr], bool],
 ) -> PiecewiseLaw | None:
     """The law with these shapes, and with an unknown for each other state, if there is just one."""
-    order, pieces = layout.order, defaultdict(list)
+    order = layout.order
+    pieces = defaultdict(list)
     unknowns: list[tuple[Any, Any]] = []  # A phase with a level, or a segment with one of its shapes.
-    cuts = [x for own in segments for x in (own.low, own.high + 1)]
+    cuts = [x for segment in segments for x in (segment.low, segment.high + 1)]
     for phase, (first, last) in layout.ranges.items():
         for low, high in order.spans(cuts, first, last):
             place = next(
@@ -149,7 +156,7 @@ def fitted(
                 unknowns.append((phase, level))
                 pieces[phase].append(LawPiece(level, level, {unknowns[-1]: ONE}))
     unknowns.sort(key=lambda state: (algebra.value(state[1]), state[0]))
-    unknowns += [(place, k) for place, own in enumerate(segments) for k in range(len(own.shapes))]
+    unknowns += [(place, k) for place, segment in enumerate(segments) for k in range(len(segment.shapes))]
     rows = [x for x in PiecewiseLaw(pieces, family).residuals(layout, 2 * any(x.is_driven for x in segments)) if x]
     if algebra.nullity(rows, unknowns) != 1 or len(solutions := algebra.null_space(rows, unknowns)) != 1:
         return None
@@ -158,4 +165,6 @@ def fitted(
     def solved(piece: LawPiece) -> LawPiece:
         return piece._replace(values={ONE: sp.Add(*(x * solutions[0].get(key, 0) for key, x in piece.values.items()))})
 
-    return PiecewiseLaw({phase: list(map(solved, own)) for phase, own in pieces.items()}, family).merged(algebra)
+    return PiecewiseLaw(
+        {phase: list(map(solved, phase_pieces)) for phase, phase_pieces in pieces.items()}, family
+    ).merged(algebra)

@@ -66,8 +66,8 @@ def axis_of(rules: Rules) -> int:
     """The unlimited coordinate, or else the first with a symbolic end, or the one that stands for the level."""
     if rules.level is not None:
         return rules.level
-    own = (k for k, x in enumerate(rules.coordinates) if x.high.free_symbols)
-    return next(own, rules.vocabulary.coordinates.index(rules.vocabulary.level))
+    with_symbolic_end = (k for k, x in enumerate(rules.coordinates) if x.high.free_symbols)
+    return next(with_symbolic_end, rules.vocabulary.coordinates.index(rules.vocabulary.level))
 
 
 def places_in(formulas: Collection[sp.Basic]) -> list[sp.Basic]:
@@ -110,7 +110,11 @@ class ChainLayout:
         self, rules: Rules, ranges: Mapping[Phase, tuple[sp.Expr, sp.Expr]], order: Order, *, families: bool = False
     ) -> None:
         """Only with ``families`` may a jump have a range of sizes."""
-        self.rules, self.ranges, self.order, self.axis, self._families = rules, ranges, order, axis_of(rules), families
+        self.rules = rules
+        self.ranges = ranges
+        self.order = order
+        self.axis = axis_of(rules)
+        self._families = families
         self._tests = [(*rules.tests(rule), *rules.inside(rule)) for rule in rules.rules]
         self.stretches = {phase: self._stretches(phase, *ends) for phase, ends in ranges.items()}
 
@@ -134,32 +138,35 @@ class ChainLayout:
         return label(self.labels[level]) if self.labels else level
 
     def jumps(self, phase: Phase, level: sp.Expr, sign: Sign) -> tuple[Jump, ...]:
-        found: dict[Jump, sp.Expr] = defaultdict(int)
+        rates: dict[Jump, sp.Expr] = defaultdict(int)
         for rule, tests in zip(self.rules.rules, self._tests, strict=True):
             for (rate, *target), span in cases(
                 (_without_zero_powers(rule.rate), *rule.target), tests, rule.over, self.point(phase, level), level, sign
             ):
                 if rate == 0:
                     continue
-                landing, target[self.axis] = sp.expand(target[self.axis]), sp.S.Zero
+                landing = sp.expand(target[self.axis])
+                target[self.axis] = sp.S.Zero
                 if span and not landing.has(span.symbol):
-                    rate, span = summed(rate, span), None
+                    rate = summed(rate, span)
+                    span = None
                 slopes = landing.diff(n), landing.diff(span.symbol) if span else 1
                 if slopes[0] not in (0, 1) or slopes[1] not in (1, -1) or (span and not self._families):
                     raise Undecided(f"the long jumps on line {rule.line}")
                 if not all(x.is_Integer for x in target) or not self.order.region.is_whole(landing):
                     raise Undecided(f"the target on line {rule.line}")
                 jump = Jump(sp.S.One, landing, sp.expand(landing - level), (tuple(map(int, target)),), span)
-                found[jump] += rate if jump.step != 0 or jump.phases != (phase,) else 0
-        return tuple(jump._replace(rate=rate) for jump, rate in found.items() if rate != 0)
+                rates[jump] += rate if jump.step != 0 or jump.phases != (phase,) else 0
+        return tuple(jump._replace(rate=rate) for jump, rate in rates.items() if rate != 0)
 
     def _stretches(self, phase: Phase, low: sp.Expr, high: sp.Expr) -> list[PhaseStretch]:
-        found: list[PhaseStretch] = []
-        for own in map(PhaseStretch._make, stretches(lambda *x: self.jumps(phase, *x), low, high, self.order)):
-            while found and (joined := _joined(found[-1], own)):
-                own, _ = joined, found.pop()
-            found.append(own)
-        return found
+        merged: list[PhaseStretch] = []
+        for stretch in map(PhaseStretch._make, stretches(lambda *x: self.jumps(phase, *x), low, high, self.order)):
+            while merged and (joined := _joined(merged[-1], stretch)):
+                stretch = joined
+                merged.pop()
+            merged.append(stretch)
+        return merged
 
     def stretch_at(self, phase: Phase, level: sp.Expr) -> PhaseStretch | None:
         holds = self.order.holds
@@ -168,15 +175,18 @@ class ChainLayout:
     @cached_property
     def incoming(self) -> dict[Phase, list[tuple[Phase, PhaseStretch, Jump]]]:
         """Every phase, also one that only a wrong guess would lead to."""
-        found: dict[Phase, list[tuple[Phase, PhaseStretch, Jump]]] = {phase: [] for phase in self.ranges}
-        for phase, own in self.stretches.items():
-            for stretch, jump in ((x, jump) for x in own for jump in x.jumps):
-                found.setdefault(jump.phases[0], []).append((phase, stretch, jump))
-        return found
+        incoming: dict[Phase, list[tuple[Phase, PhaseStretch, Jump]]] = {phase: [] for phase in self.ranges}
+        for phase, parts in self.stretches.items():
+            for stretch, jump in ((x, jump) for x in parts for jump in x.jumps):
+                incoming.setdefault(jump.phases[0], []).append((phase, stretch, jump))
+        return incoming
 
     def regions(self, phase: Phase, seams: Mapping[Phase, Collection[sp.Expr]] = {}) -> list[tuple[sp.Expr, sp.Expr]]:
         """Ranges of levels with one balance equation, none of whose terms passes one of the seams."""
-        cuts = [*seams.get(phase, ()), *(x for own in self.stretches.get(phase, ()) for x in (own.low, own.high + 1))]
+        cuts = [
+            *seams.get(phase, ()),
+            *(x for part in self.stretches.get(phase, ()) for x in (part.low, part.high + 1)),
+        ]
         for source, (low, high, _), jump in self.incoming[phase]:
             ends = [jump.level.xreplace({jump.span.symbol: jump.span.low})] if jump.span else [jump.level]
             if jump.span and jump.span.high is not sp.oo:
@@ -189,7 +199,8 @@ class ChainLayout:
 
     def balance(self, phase: Phase, low: sp.Expr, level: sp.Expr) -> tuple[sp.Expr, list[Flow]]:
         """The rate out of a state, and the flows into it. ``level`` is low, or n for the region that starts there."""
-        stretch, flows = self.stretch_at(phase, low), []
+        stretch = self.stretch_at(phase, low)
+        flows = []
         leaving = sp.Add(*(jump.total() for jump in stretch.jumps)).xreplace({n: level}) if stretch else sp.S.Zero
         for source, (first, last, _), jump in self.incoming[phase]:
             rate, landing = (x.xreplace({n: SOURCE}) for x in (jump.rate, jump.level))
@@ -197,9 +208,10 @@ class ChainLayout:
             if jump.span:
                 k, *ends = (x.xreplace({n: SOURCE}) for x in jump.span)
                 size = sp.expand(k - (landing - level) / landing.diff(k))
-                rate, gaps = rate.xreplace({k: size}), [size - ends[0], *([] if ends[1] is sp.oo else [ends[1] - size])]
-            if (found := self._sources(gaps, first, last, low)) is not None:
-                flows.append(Flow(source, rate, *found))
+                rate = rate.xreplace({k: size})
+                gaps = [size - ends[0], *([] if ends[1] is sp.oo else [ends[1] - size])]
+            if (sources := self._sources(gaps, first, last, low)) is not None:
+                flows.append(Flow(source, rate, *sources))
         return sp.sympify(leaving), flows
 
     def _sources(
@@ -211,7 +223,8 @@ class ChainLayout:
             return self.order.holds(sp.sympify(gap.xreplace({n: low})))
 
         for gap in map(sp.expand, gaps):
-            slope, bound = gap.diff(SOURCE), gap.xreplace({SOURCE: sp.S.Zero})
+            slope = gap.diff(SOURCE)
+            bound = gap.xreplace({SOURCE: sp.S.Zero})
             if slope == 0 and not holds(gap):
                 return None
             if slope == 1 and holds(-bound - first):
@@ -228,7 +241,7 @@ def _joined(lower: PhaseStretch, upper: PhaseStretch) -> PhaseStretch | None:
         rates: dict[tuple[object, ...], sp.Expr] = defaultdict(int)
         for jump in stretch.jumps:  # Two jumps may be the same one at this level.
             rates[sp.expand(jump.level.xreplace({n: level})), jump.phases, jump.span] += jump.rate.xreplace({n: level})
-        return {key: rate for key, own in rates.items() if (rate := sp.expand(own)) != 0}
+        return {key: rate for key, total in rates.items() if (rate := sp.expand(total)) != 0}
 
     for kept, other in (upper, lower), (lower, upper):
         level = other.low if other.low == other.high else n
@@ -253,8 +266,8 @@ def ranges_of(support: Support, axis: int, instance: Values) -> dict[Phase, tupl
         return symbol + level - value
 
     return {
-        x: (written(min(own)), sp.oo if x in support.endless else written(max(own)))
-        for x, own in sorted(levels.items())
+        x: (written(min(phase_levels)), sp.oo if x in support.endless else written(max(phase_levels)))
+        for x, phase_levels in sorted(levels.items())
     }
 
 

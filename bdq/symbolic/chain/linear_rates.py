@@ -37,8 +37,9 @@ def _window(jumps: Jumps, height: int) -> list[Linear]:
     offsets = range(-height, height + 2)
     rows: dict[tuple[int, Phase | None], Linear] = defaultdict(lambda: defaultdict(int))
     for offset in range(-height - 1, height + 3):
-        for phase, jump in ((x, jump) for x, own in jumps.items() for jump in own):
-            rate, step = at_level(jump.rate, n + offset), int(jump.step)
+        for phase, jump in ((x, jump) for x, leaving in jumps.items() for jump in leaving):
+            rate = at_level(jump.rate, n + offset)
+            step = int(jump.step)
             rows[offset, phase][offset, phase] -= rate
             rows[offset + step, jump.phases[0]][offset, phase] += rate
             if step:
@@ -48,18 +49,18 @@ def _window(jumps: Jumps, height: int) -> list[Linear]:
 
 
 def product_form(jumps: Jumps, algebra: Algebra, family: Sequences, low: sp.Expr) -> Shape | None:
-    if not all(x.step in (-1, 0, 1) and x.rate.is_rational_function(n) for own in jumps.values() for x in own):
+    if not all(x.step in (-1, 0, 1) and x.rate.is_rational_function(n) for leaving in jumps.values() for x in leaving):
         return None
     kept = [(offset, phase) for offset in (0, 1) for phase in jumps]
     others = [(offset, phase) for offset in (-1, 2) for phase in jumps]
-    found = algebra.projected(_window(jumps, 1), others, kept)
-    if found is None or not all((offset, phase) in found for offset, phase in kept):
+    weights = algebra.projected(_window(jumps, 1), others, kept)
+    if weights is None or not all((offset, phase) in weights for offset, phase in kept):
         return None
     # With polynomials beside it, all sums of the one term reduce to the same few functions.
-    shares = algebra.simplified([found[0, x] for x in jumps])
+    shares = algebra.simplified([weights[0, x] for x in jumps])
     scale = sp.lcm_list([sp.denom(x).as_independent(n, as_Add=False)[1] for x in shares])
     ratio, *shares = algebra.simplified(
-        [found[kept[len(jumps)]] * scale / at_level(scale, n + 1), *(x * scale for x in shares)]
+        [weights[kept[len(jumps)]] * scale / at_level(scale, n + 1), *(x * scale for x in shares)]
     )
     edges = [
         x
@@ -81,9 +82,13 @@ class Killed(BasisSequence):
 
     def __init__(self, family: Sequences, up: sp.Expr, down: sp.Expr, leaving: sp.Expr, first: sp.Expr) -> None:
         super().__init__(family)
-        self.up, self.down, self.leaving = up, down, leaving
-        self.nu, self.mu = up.diff(n), down.diff(n)
-        self.a, self.b = leaving / (self.mu - self.nu), sp.cancel(at_level(down, ZERO) / self.mu)
+        self.up = up
+        self.down = down
+        self.leaving = leaving
+        self.nu = up.diff(n)
+        self.mu = down.diff(n)
+        self.a = leaving / (self.mu - self.nu)
+        self.b = sp.cancel(at_level(down, ZERO) / self.mu)
         self.is_whole = bool(self.b.is_Integer and -self.b <= first and (self.b <= 0 or self.nu == 0))
         self.lowest = -self.b if self.is_whole else first - 1
         self.lam = at_level(up, -self.b)  # The rate up, where the rate down would be 0.
@@ -108,22 +113,22 @@ class Killed(BasisSequence):
     def reduced(self, index: sp.Expr) -> sp.Expr:
         steps, base = index.as_coeff_Add()
         if base == 0:
-            steps, base, pair = steps - self.lowest, self.lowest, self._first_two()
+            steps = steps - self.lowest
+            base = self.lowest
+            pair = self._first_two()
         else:
             pair = [self.symbol(base), self.symbol(base + 1)]
         if abs(steps) > 12:
             return self.symbol(index)
         for k in range(steps) if steps > 0 else range(0, steps, -1):
             middle = base + k + int(bool(steps > 0))
-            up, down, own = (
-                at_level(self.up, middle - 1),
-                at_level(self.down, middle + 1),
-                at_level(self.up + self.down + self.leaving, middle),
-            )
+            up = at_level(self.up, middle - 1)
+            down = at_level(self.down, middle + 1)
+            total = at_level(self.up + self.down + self.leaving, middle)
             pair = (
-                [pair[1], (own * pair[1] - up * pair[0]) / down]
+                [pair[1], (total * pair[1] - up * pair[0]) / down]
                 if steps > 0
-                else [(own * pair[0] - down * pair[1]) / up, pair[0]]
+                else [(total * pair[0] - down * pair[1]) / up, pair[0]]
             )
         return pair[0]
 
@@ -136,14 +141,13 @@ class Killed(BasisSequence):
         """Find a polynomial g whose mean loss in a unit of time is the weight. The sum is what flows in, in g."""
         if first == self.lowest:
             return at_level(weight, first) * self.reduced(first) + self._polynomial_tail(weight, first + 1)
-        rest, g = (
-            [sp.diff(weight, n, k).xreplace({n: ZERO}) / sp.factorial(k) for k in range(degree_of(weight) + 1)],
-            ZERO,
-        )
+        rest = [sp.diff(weight, n, k).xreplace({n: ZERO}) / sp.factorial(k) for k in range(degree_of(weight) + 1)]
+        g = ZERO
         while rest:
             *lower, lead = sp.Poly(self._adjoint(n ** (len(rest) - 1)), n).all_coeffs()[::-1]
             factor = rest.pop() / lead
-            g, rest = g + factor * n ** len(rest), [x - factor * y for x, y in zip(rest, lower, strict=True)]
+            g = g + factor * n ** len(rest)
+            rest = [x - factor * y for x, y in zip(rest, lower, strict=True)]
         entering = at_level(g, first) * at_level(self.up, first - 1) * self.reduced(first - 1)
         return entering - at_level(g, first - 1) * at_level(self.down, first) * self.reduced(first)
 
@@ -160,7 +164,9 @@ class Killed(BasisSequence):
         )
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
-        parts, x, total = polynomial_parts(weight), sp.Dummy(), ZERO
+        parts = polynomial_parts(weight)
+        x = sp.Dummy()
+        total = ZERO
         if parts is None or (set(parts) != {1} and not (self.is_whole and first.is_Integer)):
             return None
         for base, polynomial in parts.items():
@@ -185,18 +191,20 @@ class Driven(BasisSequence):
 
     def __init__(self, family: Sequences, ratio: sp.Expr, source: sp.Expr, lowest: sp.Expr) -> None:
         super().__init__(family)
-        self.ratio, self.source, self.lowest = ratio, source, lowest
+        self.ratio = ratio
+        self.source = source
+        self.lowest = lowest
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
         steps, base = index.as_coeff_Add()
-        steps, base, found = (steps - self.lowest, self.lowest, ZERO) if base == 0 else (steps, base, self.symbol(base))
+        steps, base, value = (steps - self.lowest, self.lowest, ZERO) if base == 0 else (steps, base, self.symbol(base))
         if abs(steps) > 12:
             return self.symbol(index)
         for k in range(steps):
-            found = self.ratio * found + self.family.normal(at_level(self.source, base + k))
+            value = self.ratio * value + self.family.normal(at_level(self.source, base + k))
         for k in range(-1, steps - 1, -1):
-            found = (found - self.family.normal(at_level(self.source, base + k))) / self.ratio
-        return found
+            value = (value - self.family.normal(at_level(self.source, base + k))) / self.ratio
+        return value
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
         if polynomial_parts(weight) is None:
@@ -214,16 +222,16 @@ class Driven(BasisSequence):
         return sp.Sum(self.ratio ** (index - 1 - k) * at_level(self.source, k), (k, self.lowest, index - 1))
 
 
-def _steps(phase: Phase, own: tuple[Jump, ...]) -> tuple[sp.Expr, sp.Expr, list[Jump]]:
+def _steps(phase: Phase, leaving: tuple[Jump, ...]) -> tuple[sp.Expr, sp.Expr, list[Jump]]:
     """The rates of one step up and down within a phase, and its other jumps."""
-    inner = [x for x in own if x.phases == (phase,) and x.step in (1, -1)]
+    inner = [x for x in leaving if x.phases == (phase,) and x.step in (1, -1)]
     up, down = (sp.expand(sp.Add(*(x.rate for x in inner if x.step == step))) for step in (1, -1))
-    return up, down, [x for x in own if x not in inner]
+    return up, down, [x for x in leaving if x not in inner]
 
 
 def first_order(jumps: Jumps, family: Sequences, first: sp.Expr) -> tuple[list[Shape], sp.Expr] | None:
     """The shapes, and what they need to be positive. The phase may feed one more, which has constant rates."""
-    linear = [x for x, own in jumps.items() if any(jump.rate.has(n) for jump in own)]
+    linear = [x for x, leaving in jumps.items() if any(jump.rate.has(n) for jump in leaving)]
     if len(linear) != 1 or len(jumps) > 2:
         return None
     up, down, others = _steps(phase := linear[0], jumps[phase])
@@ -233,7 +241,8 @@ def first_order(jumps: Jumps, family: Sequences, first: sp.Expr) -> tuple[list[S
     ):
         return None
     killed = Killed(family, up, down, sp.Add(*(x.rate for x in others)), first)
-    shapes, room = [{phase: killed.symbol(n)}], killed.mu - killed.nu
+    shapes = [{phase: killed.symbol(n)}]
+    room = killed.mu - killed.nu
     if len(jumps) == 1:
         return None if feeding else (shapes, room)
     (fed,) = set(jumps) - {phase}

@@ -19,30 +19,35 @@ class LawMeasures(ChainState):
     infinity = sp.oo
 
     def __init__(self, stationary: Stationary, order: Order, algebra: Algebra, known: dict[Terms, sp.Expr]) -> None:
-        self.stationary, self.order, self.algebra, self.known = stationary, order, algebra, known
+        self.stationary = stationary
+        self.order = order
+        self.algebra = algebra
+        self.known = known
         self.rules = stationary.structure.rules
 
     def _weight(self, terms: Terms, phase: Phase, level: sp.Expr, sign: Sign) -> sp.Expr:
         point = self.stationary.layout.point(phase, level)
-        found = (x for value, tests, over in terms for x in cases((value,), tests, over, point, level, sign))
-        return sp.Add(*(summed(value, span) for (value,), span in found))
+        values = (x for value, tests, over in terms for x in cases((value,), tests, over, point, level, sign))
+        return sp.Add(*(summed(value, span) for (value,), span in values))
 
     def total(self, terms: Terms) -> sp.Expr:
         if terms in self.known:
             return self.known[terms]
-        law, parts, is_geometric = self.stationary.law, [], self.stationary.kind in ("", "constant")
+        law = self.stationary.law
+        parts = []
+        is_geometric = self.stationary.kind in ("", "constant")
         for phase, pieces in law.pieces.items():
             for piece in () if any(phase[len(self.rules.coordinates) :]) else pieces:
                 read = partial(self._weight, terms, phase)
                 for low, high, weight in stretches(read, piece.low, piece.high, self.order, may_be_empty=is_geometric):
                     parts.append(law.family.summed(weight * piece.value, low, high))
         try:
-            found = self.algebra.simple(sp.Add(*parts))
+            total = self.algebra.simple(sp.Add(*parts))
         except ZeroDivisionError:
             raise UndefinedError("The formula has no finite value in some state, or its mean is infinite.") from None
         if self.order.region == self.stationary.region:
-            self.known[terms] = found
-        return found
+            self.known[terms] = total
+        return total
 
     def vanishes(self, total: sp.Expr) -> bool:
         return bool(total == 0)

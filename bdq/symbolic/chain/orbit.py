@@ -37,7 +37,9 @@ class Orbit(BasisSequence):
 
     def __init__(self, family: Sequences, slope: sp.Expr, algebra: Algebra) -> None:
         super().__init__(family)
-        self.slope, self.algebra, self.W = slope, algebra, sp.Function(f"~W{len(family.known)}")
+        self.slope = slope
+        self.algebra = algebra
+        self.W = sp.Function(f"~W{len(family.known)}")
         self.P, self.Q = (sp.Poly(x, X) for x in sp.fraction(slope))
         self.order = max(self.P.degree() + 1, self.Q.degree())
         family.functions[self.W] = self.generating
@@ -65,7 +67,8 @@ class Orbit(BasisSequence):
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
         if (parts := polynomial_parts(weight)) is None:
             return None
-        total, k = ZERO, fresh_index(weight, first, self.slope)
+        total = ZERO
+        k = fresh_index(weight, first, self.slope)
         for base, polynomial in parts.items():
             multiple = ONE  # Of W, after X·d/dX has been applied so many times.
             for power in range(degree_of(polynomial) + 1):
@@ -78,18 +81,20 @@ class Orbit(BasisSequence):
 
     def _powers(self) -> list[tuple[sp.Expr, sp.Expr]]:
         """W is the product of (1 - yX)^-a over these pairs (y, a), times the exponential of a polynomial."""
-        found: list[sp.Expr] = []
+        ratios: list[sp.Expr] = []
         for base, times in sp.factor_list(self.Q.as_expr())[1]:
-            own = [sp.factor(x) for x in sp.Poly(base, X).all_coeffs()[::-1]]
-            if own[1:] and (times > 1 or len(own) > 3):
+            coefficients = [sp.factor(x) for x in sp.Poly(base, X).all_coeffs()[::-1]]
+            if coefficients[1:] and (times > 1 or len(coefficients) > 3):
                 raise NoClosedForm("This measure needs the integral of a rational function. The means have formulas.")
-            roots = quadratic_roots(own[0], -own[1], own[2]) if len(own) == 3 else []
-            found += [Radical(Str(f"y{len(found) + k}"), x, evaluate=False) for k, x in enumerate(roots, 1)]
-            found += [-own[1] / own[0]] if len(own) == 2 else []
+            roots = (
+                quadratic_roots(coefficients[0], -coefficients[1], coefficients[2]) if len(coefficients) == 3 else []
+            )
+            ratios += [Radical(Str(f"y{len(ratios) + k}"), x, evaluate=False) for k, x in enumerate(roots, 1)]
+            ratios += [-coefficients[1] / coefficients[0]] if len(coefficients) == 2 else []
         residue = self.P.as_expr() / self.Q.diff(X).as_expr()
-        exponents = [sp.factor(-residue.xreplace({X: 1 / X})).xreplace({X: y}) for y in found]
+        exponents = [sp.factor(-residue.xreplace({X: 1 / X})).xreplace({X: y}) for y in ratios]
         names = (Radical(Str(f"e{k}"), x, evaluate=False) if x.has(Radical) else x for k, x in enumerate(exponents, 1))
-        return list(zip(found, names, strict=True))
+        return list(zip(ratios, names, strict=True))
 
     def generating(self, x: sp.Expr) -> sp.Expr:
         whole = sp.quo(self.P.as_expr(), self.Q.as_expr(), X).integrate(X)
@@ -107,20 +112,20 @@ class Orbit(BasisSequence):
 def orbit(jumps: Jumps, algebra: Algebra, family: Sequences) -> Shape | None:
     """The jumps must hold from the level 0 on. Then the equations have no boundary terms, and just one solution."""
     rows: dict[Phase, Linear] = {phase: defaultdict(int) for phase in jumps}
-    linear = {phase for phase, own in jumps.items() if any(x.rate.has(n) for x in own)}
-    for phase, jump in ((phase, jump) for phase, own in jumps.items() for jump in own):
+    linear = {phase for phase, leaving in jumps.items() if any(x.rate.has(n) for x in leaving)}
+    for phase, jump in ((phase, jump) for phase, leaving in jumps.items() for jump in leaving):
         slope = jump.rate.diff(n)
         if len(linear) != 1 or slope.has(n) or not jump.step.is_Integer or jump.phases[0] not in rows:
             return None
         for key, rate in (phase, at_level(jump.rate, ZERO)), (None, slope * X):  # None stands for the derivative.
             rows[phase][key] -= rate
             rows[jump.phases[0]][key] += rate * X**jump.step
-    found = algebra.null_space(list(rows.values()), [*linear, None, *(x for x in jumps if x not in linear)])
-    if len(found) != 1 or len(found[0]) <= len(jumps):
+    solutions = algebra.null_space(list(rows.values()), [*linear, None, *(x for x in jumps if x not in linear)])
+    if len(solutions) != 1 or len(solutions[0]) <= len(jumps):
         return None
-    shares = algebra.simplified([found[0][x] for x in jumps])
+    shares = algebra.simplified([solutions[0][x] for x in jumps])
     scale = sp.lcm_list([sp.denom(x).as_independent(X, as_Add=False)[1] for x in shares])
-    slope, *shares = algebra.simplified([found[0][None] - scale.diff(X) / scale, *(x * scale for x in shares)])
+    slope, *shares = algebra.simplified([solutions[0][None] - scale.diff(X) / scale, *(x * scale for x in shares)])
     if algebra.are_zero([sp.denom(slope).xreplace({X: ZERO})]) or not slope.has(X):
         return None
     symbol = Orbit(family, slope, algebra).symbol

@@ -16,7 +16,8 @@ from bdq.symbolic.algebra.sums import Notes, Sums
 from bdq.symbolic.algebra.terms import ProductTerm, written_out
 from bdq.symbols import n
 
-ONE, ZERO = sp.S.One, sp.S.Zero
+ONE = sp.S.One
+ZERO = sp.S.Zero
 MAX_WRITTEN = 300
 
 
@@ -37,7 +38,8 @@ class BasisSequence:
     lowest: sp.Expr = -sp.oo
 
     def __init__(self, family: "Sequences") -> None:
-        self.family, self.symbol = family, sp.Function(f"~h{len(family.known)}")
+        self.family = family
+        self.symbol = sp.Function(f"~h{len(family.known)}")
         family.known[self.symbol] = self
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
@@ -88,14 +90,15 @@ class Sequences:
             if weight == 0:
                 continue
             if key == 1:
-                found = closed_sum(weight, n, low, high)
-                found = None if found is None or found.atoms(sp.Sum) - weight.atoms(sp.Sum) else found
+                closed = closed_sum(weight, n, low, high)
+                closed = None if closed is None or closed.atoms(sp.Sum) - weight.atoms(sp.Sum) else closed
             else:
-                shift, ends = sp.expand(key.args[0] - n), [low] if high is sp.oo else [low, high + 1]
+                shift = sp.expand(key.args[0] - n)
+                ends = [low] if high is sp.oo else [low, high + 1]
                 parts = [self.known[key.func].tail(at_level(weight, n - shift), sp.expand(x + shift)) for x in ends]
-                found = None if None in parts else parts[0] - sp.Add(*parts[1:])
+                closed = None if None in parts else parts[0] - sp.Add(*parts[1:])
             index = fresh_index(weight * key, low, high)
-            total += sp.Sum(at_level(weight * key, index), (index, low, high)) if found is None else found
+            total += sp.Sum(at_level(weight * key, index), (index, low, high)) if closed is None else closed
         return total
 
 
@@ -125,32 +128,37 @@ class RecurrentSequence(BasisSequence):
 
     def __init__(self, family: Sequences, coefficients: list[sp.Expr], names: tuple[str, str], is_simple: bool) -> None:
         super().__init__(family)
-        self.a, self.names, self.is_simple = coefficients, names, is_simple
+        self.a = coefficients
+        self.names = names
+        self.is_simple = is_simple
         self.lowest = sp.Integer(1 - len(coefficients))
 
     def shifted(self, steps: int) -> list[sp.Expr]:
         """h(j + steps) in h(j), h(j - 1) and so on."""
-        found = [ONE] + [ZERO] * (len(self.a) - 1)
+        coefficients = [ONE] + [ZERO] * (len(self.a) - 1)
         for _ in range(abs(steps)):
             if steps > 0:
-                found = [found[0] * a + x for a, x in zip(self.a, [*found[1:], ZERO], strict=True)]
+                coefficients = [coefficients[0] * a + x for a, x in zip(self.a, [*coefficients[1:], ZERO], strict=True)]
             else:
-                last = found[-1] / self.a[-1]
-                found = [last, *(x - last * a for x, a in zip(found[:-1], self.a, strict=False))]
-        return found
+                last = coefficients[-1] / self.a[-1]
+                coefficients = [last, *(x - last * a for x, a in zip(coefficients[:-1], self.a, strict=False))]
+        return coefficients
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
         steps, base = index.as_coeff_Add()
         if abs(steps) > 20:
             return self.symbol(index)
-        found = self.shifted(int(steps))
-        return found[0] if base == 0 else sp.Add(*(x * self.symbol(base - k) for k, x in enumerate(found)))
+        coefficients = self.shifted(int(steps))
+        return (
+            coefficients[0] if base == 0 else sp.Add(*(x * self.symbol(base - k) for k, x in enumerate(coefficients)))
+        )
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
         """Σ binomial(j, d) x^j h(first + j) is x^d times a Taylor coefficient at x of a rational function."""
         if (parts := polynomial_parts(weight)) is None:
             return None
-        below, values = [ONE, *(-x for x in self.a)], [self.reduced(first + k) for k in range(len(self.a))]
+        below = [ONE, *(-x for x in self.a)]
+        values = [self.reduced(first + k) for k in range(len(self.a))]
         above = [sp.Add(*(below[k - i] * values[i] for i in range(k + 1))) for k in range(len(values))]
         total = ZERO
         for base, polynomial in parts.items():
@@ -170,7 +178,8 @@ class RecurrentSequence(BasisSequence):
 
     def formula(self, index: sp.Expr) -> sp.Expr:
         if len(self.a) == 2:
-            half, lead = self.a[0] / 2, sp.factor(sp.lcm_list([sp.denom(sp.together(x)) for x in self.a]))
+            half = self.a[0] / 2
+            lead = sp.factor(sp.lcm_list([sp.denom(sp.together(x)) for x in self.a]))
             b, c = (sp.factor(lead * x) for x in self.a)
             pairs = zip(self.names, quadratic_roots(lead, b, -c), strict=True)
             first, second = (Radical(Str(name), x, evaluate=False) for name, x in pairs)
@@ -195,7 +204,8 @@ class Hypergeometric(BasisSequence):
 
     def __init__(self, family: Sequences, term: ProductTerm) -> None:
         super().__init__(family)
-        self.term, self.lowest = term, term.low
+        self.term = term
+        self.lowest = term.low
 
     @cached_property
     def _sums(self) -> Sums:
@@ -211,15 +221,16 @@ class Hypergeometric(BasisSequence):
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
         if not first.is_Integer:
             return None
-        total, notes = ZERO, Notes()
+        total = ZERO
+        notes = Notes()
         for base, factor in by_base(weight, n).items():
-            constant, own = sp.factor(factor).as_independent(n, as_Add=False)
+            constant, varying = sp.factor(factor).as_independent(n, as_Add=False)
             head = sp.Add(
-                *(at_level(own * base**n, k) * self.term.at(k) for k in map(sp.Integer, range(self.lowest, first)))
+                *(at_level(varying * base**n, k) * self.term.at(k) for k in map(sp.Integer, range(self.lowest, first)))
             )
             if head.has(sp.zoo, sp.nan):
                 return None
-            total += constant * (self._sums.of(own * base**n, notes) - head) if constant != 0 else 0
+            total += constant * (self._sums.of(varying * base**n, notes) - head) if constant != 0 else 0
         if notes.decay:
             raise NoClosedForm("The probabilities fall like a power of the level, so this mean may be infinite.")
         return total

@@ -35,30 +35,33 @@ MAX_NAMED = 3  # Roots of one polynomial, on the side of the circle that has few
 def classes_of(jumps: Jumps) -> list[list[Phase]]:
     """The phases that lead to each other without a reset."""
     links = [
-        (x, jump.phases[0]) for x, own in jumps.items() for jump in own if jump.level.has(n) and jump.phases[0] in jumps
+        (x, jump.phases[0])
+        for x, leaving in jumps.items()
+        for jump in leaving
+        if jump.level.has(n) and jump.phases[0] in jumps
     ]
     return [sorted(x) for x in sp.utilities.iterables.strongly_connected_components((list(jumps), links))]
 
 
 def has_symbolic_steps(jumps: Jumps) -> bool:
-    return any(not x.step.is_number for own in jumps.values() for x in own if x.level.has(n))
+    return any(not x.step.is_number for leaving in jumps.values() for x in leaving if x.level.has(n))
 
 
 def matrix_of(jumps: Jumps, x: sp.Expr) -> dict[Phase, Linear]:
     """A(x), by target and source."""
-    found: dict[Phase, Linear] = {phase: defaultdict(int) for phase in jumps}
-    for phase, jump in ((phase, jump) for phase, own in jumps.items() for jump in own):
-        found[phase][phase] -= jump.rate
+    matrix: dict[Phase, Linear] = {phase: defaultdict(int) for phase in jumps}
+    for phase, jump in ((phase, jump) for phase, leaving in jumps.items() for jump in leaving):
+        matrix[phase][phase] -= jump.rate
         if jump.level.has(n) and jump.phases[0] in jumps:
-            found[jump.phases[0]][phase] += jump.rate * x**-jump.step
-    return found
+            matrix[jump.phases[0]][phase] += jump.rate * x**-jump.step
+    return matrix
 
 
 def terms_of(polynomial: sp.Expr) -> sp.Tuple:
     pairs: dict[sp.Expr, sp.Expr] = defaultdict(int)
     for term in sp.Add.make_args(sp.expand(polynomial)):
-        factor, own = term.as_independent(X, as_Add=False)
-        pairs[sp.Add(*(x.as_base_exp()[1] for x in sp.Mul.make_args(own) if x != 1))] += factor
+        factor, power = term.as_independent(X, as_Add=False)
+        pairs[sp.Add(*(x.as_base_exp()[1] for x in sp.Mul.make_args(power) if x != 1))] += factor
     return sp.Tuple(*(sp.Tuple(sp.factor(pairs[x]), x) for x in sorted(pairs, key=sp.default_sort_key)))
 
 
@@ -74,19 +77,21 @@ class Roots:
     """Gives symbols to irrational roots, and teaches the algebra what they satisfy. ``taken`` names are avoided."""
 
     def __init__(self, algebra: Algebra, domain: Domain, taken: Collection[str]) -> None:
-        self.algebra, self.domain = algebra, domain
+        self.algebra = algebra
+        self.domain = domain
         self.named: dict[sp.Expr, Named] = {}
         self.letters = [x for x in _LETTERS if not any(name.rstrip("0123456789_") == x for name in taken)]
 
     def values(self, polynomial: sp.Expr, point: Values | None = None) -> list:
         """Its roots at the algebra's point, or roughly at another, the smallest first."""
-        own = sp.Poly(polynomial.xreplace(point or self.algebra.point), X).all_coeffs()[::-1]
+        coefficients = sp.Poly(polynomial.xreplace(point or self.algebra.point), X).all_coeffs()[::-1]
         with working(30 if point else BITS):
-            return by_size([real(self.algebra.value(x)) for x in own])
+            return by_size([real(self.algebra.value(x)) for x in coefficients])
 
     def _options(self, root: sp.Symbol, polynomial: sp.Expr) -> Values:
         """A parameter will do if its coefficient cannot be 0."""
-        found, is_fraction = {}, 0 < self.algebra.point[root] < 1
+        options = {}
+        is_fraction = 0 < self.algebra.point[root] < 1
         for x in (x for x in self.domain.symbols if polynomial.has(x) and not polynomial.diff(x).has(x)):
             slope, rest = (
                 sp.factor(y.xreplace({X: root})) for y in (polynomial.diff(x), polynomial.xreplace({x: ZERO}))
@@ -94,15 +99,16 @@ class Roots:
             domain = self.domain.with_fraction(root) if is_fraction else self.domain
             factors = (y.as_base_exp()[0] for y in sp.Mul.make_args(slope))
             if all(y in (root, root - 1) or domain.sign(y) for y in factors) or not polynomial.is_polynomial(X):
-                found[x] = -rest / slope
-        return dict(sorted(found.items(), key=lambda pair: (pair[0] in LOAD, size(pair[1]), pair[0].name)))
+                options[x] = -rest / slope
+        return dict(sorted(options.items(), key=lambda pair: (pair[0] in LOAD, size(pair[1]), pair[0].name)))
 
     def name(self, polynomial: sp.Expr, number: int, *, is_alone: bool = False) -> tuple[sp.Symbol, ...]:
         """Symbols for the sum, the sum of the products in pairs, and so on, of so many of its smallest roots.
 
         A root that ``is_alone`` can meet no other. Its formulas are shorter if it takes no parameter's place.
         """
-        algebra, polynomial = self.algebra, sp.expand(polynomial)
+        algebra = self.algebra
+        polynomial = sp.expand(polynomial)
         if polynomial not in self.named:
             symbols = tuple(sp.Symbol(f"~r{len(self.named)}_{k}", real=True) for k in range(number))
             with working(BITS) as ctx:
@@ -128,14 +134,14 @@ class Roots:
     @property
     def meanings(self) -> Values:
         """What stands for each symbol in a finished formula."""
-        found = {}
+        meanings = {}
         for letter, (symbols, polynomial, _) in zip(self.letters, self.named.values(), strict=False):
             if polynomial.is_polynomial(X) and sp.degree(polynomial, X) == 2:
                 a, b, c = sp.Poly(polynomial, X).all_coeffs()
                 a, b, c = (sp.factor(x) for x in ((a, -b, c) if self.algebra.value(b) < 0 else (-a, b, -c)))
                 forms = {1: quadratic_roots(a, b, c)[1], -1: quadratic_roots(-a, -b, -c)[0]}
                 forms[0] = 1 / quadratic_roots(c, b, a)[0]
-                found[symbols[0]] = Radical(Str(letter), forms[self.domain.sign(a)], evaluate=False)
+                meanings[symbols[0]] = Radical(Str(letter), forms[self.domain.sign(a)], evaluate=False)
             else:
                 names = [letter] if len(symbols) == 1 else [f"{letter}_{k + 1}" for k in range(len(symbols))]
                 terms = terms_of(
@@ -143,11 +149,11 @@ class Roots:
                     if self.algebra.value(polynomial.xreplace({X: ZERO}) if polynomial.is_polynomial(X) else -ONE) < 0
                     else -polynomial
                 )
-                found |= {
+                meanings |= {
                     x: Root(Str(name), len(symbols), k, terms)
                     for k, (x, name) in enumerate(zip(symbols, names, strict=True), 1)
                 }
-        return found
+        return meanings
 
 
 class Factor(NamedTuple):
@@ -163,30 +169,35 @@ class Spectrum:
     """The jumps of one stretch. ``roots`` and ``family`` are shared with the others."""
 
     def __init__(self, jumps: Jumps, roots: Roots, family: Sequences) -> None:
-        self.jumps, self.roots, self.family, self.algebra = jumps, roots, family, roots.algebra
+        self.jumps = jumps
+        self.roots = roots
+        self.family = family
+        self.algebra = roots.algebra
         self.ratios: list[sp.Expr] = []
 
     @cached_property
     def _determinants(self) -> list[Counter[sp.Expr]]:
         """The irreducible factors for each class of phases, with their powers."""
-        if any(x.step.is_Integer and abs(x.step) > _LONGEST_JUMP for own in self.jumps.values() for x in own):
+        if any(x.step.is_Integer and abs(x.step) > _LONGEST_JUMP for leaving in self.jumps.values() for x in leaving):
             raise TooLong
-        plain, matrix, found = Algebra(self.algebra.point), matrix_of(self.jumps, X), []
+        plain = Algebra(self.algebra.point)
+        matrix = matrix_of(self.jumps, X)
+        determinants = []
         plain.budget = self.algebra.budget
-        for own in classes_of(self.jumps):
-            determinant = plain.determinant([{x: y for x, y in matrix[row].items() if x in own} for row in own])
+        for phases in classes_of(self.jumps):
+            determinant = plain.determinant([{x: y for x, y in matrix[row].items() if x in phases} for row in phases])
             pairs = (x.as_base_exp() for x in sp.Mul.make_args(determinant))
-            found.append(+Counter({base: int(times) for base, times in pairs if base.is_Add and base.has(X)}))
-        return found
+            determinants.append(+Counter({base: int(times) for base, times in pairs if base.is_Add and base.has(X)}))
+        return determinants
 
     @cached_property
     def factors(self) -> list[Factor]:
         counts = sum(self._determinants, Counter[sp.Expr]())
-        found = []
+        factors = []
         for base in sorted(counts, key=lambda x: (size(x), sp.default_sort_key(x))):
             values = self.roots.values(base)
-            found.append(Factor(base, counts[base], len(values), sum(abs(x) < 1 - 2.0**-50 for x in values)))
-        return found
+            factors.append(Factor(base, counts[base], len(values), sum(abs(x) < 1 - 2.0**-50 for x in values)))
+        return factors
 
     @property
     def inside(self) -> int:
@@ -202,15 +213,16 @@ class Spectrum:
     def _solutions(self, basis: list[sp.Expr], shifted: Callable[[int, sp.Expr], list[sp.Expr]]) -> list[Shape]:
         """``shifted(i, d)`` writes the member i of the basis, d levels higher, in the basis."""
         rows: dict[tuple[Phase, int], Linear] = defaultdict(lambda: defaultdict(int))
-        for phase, jump in ((phase, jump) for phase, own in self.jumps.items() for jump in own):
+        for phase, jump in ((phase, jump) for phase, leaving in self.jumps.items() for jump in leaving):
             for i in range(len(basis)):
                 rows[phase, i][phase, i] -= jump.rate
                 for k, x in enumerate(shifted(i, -jump.step) if jump.level.has(n) else ()):
                     rows[jump.phases[0], k][phase, i] += jump.rate * x
         unknowns = [(phase, i) for phase in self.jumps for i in range(len(basis))]
-        found = self.algebra.null_space(list(rows.values()), unknowns)
+        solutions = self.algebra.null_space(list(rows.values()), unknowns)
         return [
-            {x: sp.Add(*(own.get((x, i), 0) * y for i, y in enumerate(basis))) for x in self.jumps} for own in found
+            {x: sp.Add(*(solution.get((x, i), 0) * y for i, y in enumerate(basis))) for x in self.jumps}
+            for solution in solutions
         ]
 
     def _powers(self, ratio: sp.Expr, times: int, origin: sp.Expr) -> list[Shape]:
@@ -223,12 +235,12 @@ class Spectrum:
 
     def _of_polynomial(self, coefficients: list[sp.Expr], times: int, origin: sp.Expr) -> list[Shape]:
         """For the roots of the polynomial with these coefficients, the highest power first."""
-        own = self.algebra.simplified([x / coefficients[0] for x in coefficients])
-        if len(own) == 2:
-            return self._powers(-own[1], times, origin)
-        stand_ins = [ONE, *(sp.Dummy() for _ in own[1:])]
+        monic = self.algebra.simplified([x / coefficients[0] for x in coefficients])
+        if len(monic) == 2:
+            return self._powers(-monic[1], times, origin)
+        stand_ins = [ONE, *(sp.Dummy() for _ in monic[1:])]
         power = (sp.Poly(stand_ins, X) ** times).all_coeffs()[1:]
-        a = [-x.xreplace(dict(zip(stand_ins[1:], own[1:], strict=True))) for x in power]
+        a = [-x.xreplace(dict(zip(stand_ins[1:], monic[1:], strict=True))) for x in power]
         letter = self.roots.letters[-1 if len(self.family.known) > 3 else 4 + len(self.family.known)]
         discriminant = (
             sp.numer(sp.factor(coefficients[1] ** 2 - 4 * coefficients[0] * coefficients[2])) if len(a) == 2 else ZERO
@@ -240,9 +252,10 @@ class Spectrum:
 
     def _inner(self, factor: Factor) -> list[sp.Expr]:
         """The coefficients of the part of a factor that has its roots inside the disc."""
-        own, outside = sp.Poly(factor.polynomial, X).all_coeffs(), factor.degree - factor.inside
+        coefficients = sp.Poly(factor.polynomial, X).all_coeffs()
+        outside = factor.degree - factor.inside
         if not outside:
-            return own
+            return coefficients
         if min(factor.inside, outside) > MAX_NAMED:
             raise NoClosedForm(
                 f"bdq would have to name {factor.inside} of the roots of a polynomial of degree {factor.degree}, "
@@ -254,7 +267,8 @@ class Spectrum:
         if factor.inside <= outside:
             return [ONE, *((-1) ** k * x for k, x in enumerate(name(factor.polynomial, factor.inside), 1))]
         # Fewer lie outside. In z = 1/x they lie inside, and are divided out.
-        rest, symbols = own[::-1], name(sp.Poly(own[::-1], X).as_expr(), outside)
+        rest = coefficients[::-1]
+        symbols = name(sp.Poly(coefficients[::-1], X).as_expr(), outside)
         for place in range(factor.inside + 1):
             for k, x in enumerate(symbols, 1):
                 rest[place + k] -= (-1) ** k * x * rest[place]
@@ -271,7 +285,9 @@ class Spectrum:
             return polynomial.free_symbols == {X} or (sp.degree(polynomial, X) == 1 and all(map(domain.sign, ends)))
 
         domain = self.roots.domain
-        return domain.is_connected or all(sum(not is_settled(x) for x in own) < 2 for own in self._determinants)
+        return domain.is_connected or all(
+            sum(not is_settled(x) for x in determinant) < 2 for determinant in self._determinants
+        )
 
     def endless(self, origin: sp.Expr) -> Iterator[list[Shape]]:
         """First the shapes that need no named root, and then all."""
@@ -283,18 +299,18 @@ class Spectrum:
                 "bdq cannot show that the same roots lie inside the unit disc wherever the chain is stable."
             )
         shapes: list[Shape] = []
-        for own in (
+        for factors in (
             [x for x in self.factors if x.inside == x.degree],
             [x for x in self.factors if 0 < x.inside < x.degree],
         ):
-            polynomials = [(self._inner(x), x.times) for x in own]
+            polynomials = [(self._inner(x), x.times) for x in factors]
             shapes = [*shapes, *(shape for x in polynomials for shape in self._of_polynomial(*x, origin))]
-            yield from [shapes] if own else []
+            yield from [shapes] if factors else []
 
     def _with_symbolic_steps(self, origin: sp.Expr) -> list[Shape]:
         """One phase that rises in single steps has one root in (0, 1), since x·A(x) is convex."""
-        (phase, own), *others = self.jumps.items()
-        if others or not all(x.step == 1 or self.algebra.value(x.step) < 0 for x in own if x.level.has(n)):
+        (phase, leaving), *others = self.jumps.items()
+        if others or not all(x.step == 1 or self.algebra.value(x.step) < 0 for x in leaving if x.level.has(n)):
             raise NoClosedForm("The size of a jump is a symbol.")
         return self._powers(self.roots.name(X * matrix_of(self.jumps, X)[phase][phase], 1)[0], 1, origin)
 
@@ -312,13 +328,14 @@ class Spectrum:
 
     def rate_matrix(self) -> sp.Matrix:
         """R takes each solution that dies out, and each that ends, from one level to the next."""
-        phases, shapes = list(self.jumps), [[], *self.endless(ZERO)][-1]
+        phases = list(self.jumps)
+        shapes = [[], *self.endless(ZERO)][-1]
         pairs = [
             [
-                {x: self.family.normal(sp.sympify(y.xreplace({n: sp.Integer(k)}))) for x, y in own.items()}
+                {x: self.family.normal(sp.sympify(y.xreplace({n: sp.Integer(k)}))) for x, y in shape.items()}
                 for k in (0, 1)
             ]
-            for own in shapes
+            for shape in shapes
         ]
         rows: dict[tuple[Phase, int], Linear] = defaultdict(lambda: defaultdict(int))
         unknowns = [(phase, level) for level in range(len(phases) - len(pairs)) for phase in phases]
@@ -326,11 +343,11 @@ class Spectrum:
             rows[phase, level][phase, level] -= jump.rate
             if jump.level.has(n):
                 rows[jump.phases[0], level + int(jump.step)][phase, level] += jump.rate
-        for own in self.algebra.null_space([row for (_, level), row in rows.items() if level > 0], unknowns):
-            pairs.append([{x: own.get((x, k), ZERO) for x in phases} for k in (0, 1)])
+        for ending in self.algebra.null_space([row for (_, level), row in rows.items() if level > 0], unknowns):
+            pairs.append([{x: ending.get((x, k), ZERO) for x in phases} for k in (0, 1)])
         columns = []
         for target in phases:
             equations = [{None: -after[target], **before} for before, after in pairs]
-            (found,) = self.algebra.null_space(equations, [None, *phases])
-            columns.append([found.get(x, ZERO) for x in phases])
+            (column,) = self.algebra.null_space(equations, [None, *phases])
+            columns.append([column.get(x, ZERO) for x in phases])
         return sp.Matrix(columns).T

@@ -25,7 +25,7 @@ _MAX_PROBES = 4  # Rounds of states at which a law is shown to be 0.
 
 
 def is_constant(jumps: Jumps) -> bool:
-    return not any(x.rate.has(n) for own in jumps.values() for x in own)
+    return not any(x.rate.has(n) for leaving in jumps.values() for x in leaving)
 
 
 class Stationary:
@@ -35,14 +35,19 @@ class Stationary:
     """
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, self.layout, self.order = structure, structure.layout, structure.order
-        self.valid, self.domain, self.kind = structure.scope.domain, structure.stable, ""
+        self.structure = structure
+        self.layout = structure.layout
+        self.order = structure.order
+        self.valid = structure.scope.domain
+        self.domain = structure.stable
+        self.kind = ""
         self.inner_roots: list[sp.Symbol] = []  # Those that lie inside the unit disc.
         self._require_linear_room()
-        points = structure.scope.points(self.domain, structure.roomy(structure.scope.region))
+        points = structure.scope.points(self.domain, structure.inner_region(structure.scope.region))
         if not points:
             raise NoClosedForm("bdq finds no values at which it can show this chain to be stable. Use solve().")
-        self.algebra, self.family = Algebra(points[0]), Sequences()
+        self.algebra = Algebra(points[0])
+        self.family = Sequences()
         rules = structure.rules
         names = [x.name for x in (*rules.parameters, *rules.symbols)]
         self.roots = Roots(self.algebra, self.domain, names)
@@ -60,7 +65,8 @@ class Stationary:
     @property
     def assumptions(self) -> sp.Basic:
         """The law needs a drift downwards. That goes without saying only if the condition of stability is just that."""
-        structure, stability = self.structure, self.structure.stability
+        structure = self.structure
+        stability = self.structure.stability
         with suppress(NoClosedForm):
             if structure.condition == stability.sufficient:
                 return structure.assumptions(self.scope)
@@ -69,16 +75,17 @@ class Stationary:
     def _require_linear_room(self) -> None:
         """Linear rates up and down give Gauss's function only where those down grow faster."""
         tail = self.structure.tail
-        if not is_constant(tail) and (found := first_order(tail, Sequences(), sp.S.One)):
-            self.valid, self.domain = self.valid.where_positive(found[1]), self.domain.where_positive(found[1])
+        if not is_constant(tail) and (shapes_and_room := first_order(tail, Sequences(), sp.S.One)):
+            self.valid = self.valid.where_positive(shapes_and_room[1])
+            self.domain = self.domain.where_positive(shapes_and_room[1])
 
     def _long_ranges(self) -> Iterator[tuple[sp.Expr, sp.Expr, Jumps]]:
         layout = self.layout
-        cuts = (x for own in layout.stretches.values() for stretch in own for x in (stretch.low, stretch.high + 1))
+        cuts = (x for parts in layout.stretches.values() for stretch in parts for x in (stretch.low, stretch.high + 1))
         for low, high in self.order.spans(cuts, *layout.rules.coordinates[layout.axis][1:3]):
-            found = {phase: layout.stretch_at(phase, low) for phase in layout.ranges}
-            if any(found.values()) and not sp.expand(high - low).is_Integer:
-                yield low, high, {phase: x.jumps for phase, x in found.items() if x}
+            present = {phase: layout.stretch_at(phase, low) for phase in layout.ranges}
+            if any(present.values()) and not sp.expand(high - low).is_Integer:
+                yield low, high, {phase: x.jumps for phase, x in present.items() if x}
 
     def _spectrum(self, jumps: Jumps) -> Spectrum:
         self.spectra.append(Spectrum(jumps, self.roots, self.family))
@@ -95,9 +102,9 @@ class Stationary:
             ):
                 self.kind = "product"
                 yield [shape]
-            if found := first_order(jumps, self.family, low):
+            if shapes_and_room := first_order(jumps, self.family, low):
                 self.kind = "first order"
-                yield found[0]
+                yield shapes_and_room[0]
             is_uniform = self.layout.rules.coordinates[self.layout.axis].low == 0 and all(
                 len(x) == 1 for x in self.layout.stretches.values()
             )
@@ -134,14 +141,16 @@ class Stationary:
 
     def _fitted(self) -> PiecewiseLaw:
         """Where a block is singular, the shapes hold only from a few levels inside their ranges."""
-        steps = (x.step for own in self.layout.stretches.values() for part in own if part.is_long for x in part.jumps)
+        steps = (
+            x.step for parts in self.layout.stretches.values() for part in parts if part.is_long for x in part.jumps
+        )
         deepest = len(self.layout.ranges) * max([1, *(abs(x) for x in steps if x.is_Integer)])
         for segments in self._candidates():
             for pad in range(deepest + 1 if segments else 1):
-                own = [x._replace(low=x.low + pad, high=x.high - pad) for x in segments]
-                if not all(self.order.holds(x.high - x.low) for x in own):
+                padded = [x._replace(low=x.low + pad, high=x.high - pad) for x in segments]
+                if not all(self.order.holds(x.high - x.low) for x in padded):
                     break
-                if law := fitted(self.layout, own, self.family, self.algebra, self.structure.is_recurrent):
+                if law := fitted(self.layout, padded, self.family, self.algebra, self.structure.is_recurrent):
                     return law
         raise NoClosedForm("None of the shapes of law that bdq tries solves the balance equations.")
 
@@ -153,7 +162,8 @@ class Stationary:
 
     def _is_zero_at(self, state: State, states: Reachability) -> bool:
         phase, level = state
-        holds, values = states.order.holds, in_multiples(states.remainders, states.period)
+        holds = states.order.holds
+        values = in_multiples(states.remainders, states.period)
         for piece in self.law.pieces.get(phase, ()):
             if holds(level - piece.low) and holds(piece.high - level):
                 value = self.family.normal(at_level(piece.value, level))
@@ -182,7 +192,8 @@ class Stationary:
 
     def _widest(self) -> Scope:
         """The law was fitted, and balances, for thresholds that lie far apart."""
-        structure, fitted_for = self.structure, self.order.region
+        structure = self.structure
+        fitted_for = self.order.region
         scope = structure.proven(self._is_law_of_the_start, Order(fitted_for, self.valid, structure.instance))
 
         def holds(order: Order) -> bool:

@@ -60,7 +60,8 @@ def _balance(equations: Equations, scope: Scope) -> Iterator[Step]:
         with suppress(Undecided):
             yield _balance_by_rules(rules)
             return
-    step, level = _opening(rules), rules.symbols[equations.layout.axis]
+    step = _opening(rules)
+    level = rules.symbols[equations.layout.axis]
     named = "" if level.name == "n" or not any(line.span for line in lines) else ". With {n} for the value of {level}"
     yield Step(step.title, f"{step.prose}{named}:", {**step.formulas, "n": n, "level": level}, lines)
     thresholds = replace(scope, region=scope.region.also(*equations.layout.order.region.gaps)).on_thresholds
@@ -107,19 +108,19 @@ def _littles_law(result: Checked | None = None) -> Step:
 def _known(result: Checked | None, name: str, *args: sp.Expr) -> list[sp.Expr]:
     """The formula of a measure, unless it has none or is too long to print."""
     with suppress(NoClosedForm, UndefinedError):
-        found = result(name, *args) if result else None
+        formula = result(name, *args) if result else None
         if (
-            found is not None
-            and size(found) < 100 * _LONGEST
-            and size(by_name(found)) * (1 + found.has(n, z)) <= _LONGEST
+            formula is not None
+            and size(formula) < 100 * _LONGEST
+            and size(by_name(formula)) * (1 + formula.has(n, z)) <= _LONGEST
         ):
-            return [found]
+            return [formula]
     return []
 
 
 def _frequencies(rules: Rules, result: Checked | None) -> list[Line]:
     names = map(label, dict.fromkeys(rule.name for rule in rules.rules if rule.name))
-    return [Line((quantity("rate", name), *found)) for name in names if (found := _known(result, "rate", name))]
+    return [Line((quantity("rate", name), *known)) for name in names if (known := _known(result, "rate", name))]
 
 
 def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
@@ -129,9 +130,9 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
         return
     loss = ["loss"] if rules.blocked and rules.level is None else []
     lines = [
-        Line((quantity(name), *found))
+        Line((quantity(name), *known))
         for name in ("p0", "Ls", "Lq", "var", "utilization", "lam_eff", *loss)
-        if (found := _known(result, name))
+        if (known := _known(result, name))
     ]
     lines += _frequencies(rules, result)
     prose = "{Ls} and {Lq} are the mean numbers in the system and in the queue, "
@@ -152,11 +153,14 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
 
 
 def _generating(equations: Equations, lines: tuple[Line, ...]) -> Step:
-    rules, axis = equations.rules, equations.layout.axis
-    level, others = rules.symbols[axis], (*rules.symbols[:axis], *rules.symbols[axis + 1 :])
+    rules = equations.rules
+    axis = equations.layout.axis
+    level = rules.symbols[axis]
+    others = (*rules.symbols[:axis], *rules.symbols[axis + 1 :])
     state = _general_state(rules)
     if level.name == "z":
-        state, level = state.xreplace({level: n}), n
+        state = state.xreplace({level: n})
+        level = n
     series = sp.Sum(state * z**level, (level, rules.coordinates[axis].low, sp.oo))
     prose = "Let {G} stand for {series}. We multiply each balance equation by {power}, and sum over the levels:"
     G = quantity("partial_pgf", z, *others)
@@ -164,7 +168,8 @@ def _generating(equations: Equations, lines: tuple[Line, ...]) -> Step:
 
 
 def _roots(stationary: Stationary) -> Iterator[Step]:
-    forms, meanings = Forms(stationary.algebra.point), stationary.roots.meanings
+    forms = Forms(stationary.algebra.point)
+    meanings = stationary.roots.meanings
     unknown = unknown_beside(sp.Tuple(*stationary.structure.rules.parameters))
     formulas: dict[str, sp.Basic] = {"power": unknown**n, "x": unknown, "pole": sp.Eq(z, 1 / unknown)}
     distinct = {tuple(x.characteristic()): x for x in reversed(stationary.spectra)}
@@ -190,7 +195,8 @@ def _inner_zeros(spectrum: Spectrum, ratios: list[sp.Expr], formulas: dict[str, 
     """A sentence on the zeros inside the disc, of which the law needs these."""
     if not ratios:
         return ""
-    listing, others = _listing(ratios, formulas), spectrum.inside - len(ratios)
+    listing = _listing(ratios, formulas)
+    others = spectrum.inside - len(ratios)
     if not others:
         return f" Inside the disc {'lie' if ratios[1:] else 'lies'} {listing}."
     more = "one more zero, to which" if others == 1 else f"{others} more zeros, to which"
@@ -250,9 +256,13 @@ def _solved(structure: Structure, stationary: Stationary, result: Checked) -> It
     if stationary.kind in _METHODS:
         yield Step(*_METHODS[stationary.kind], {})
     unknowns = sp.Tuple(*(side for line in generating for side in line.sides)).atoms(Quantity)
-    own = (y for y in sp.ordered(unknowns) if y.free_symbols.isdisjoint([z, *rules.symbols]) and not y.has(sp.Dummy))
+    boundary = (
+        y for y in sp.ordered(unknowns) if y.free_symbols.isdisjoint([z, *rules.symbols]) and not y.has(sp.Dummy)
+    )
     bound = {k for line in generating for y in line.sides[1].atoms(sp.Sum) for k in y.variables}
-    lines = [Line((y, *found)) for y in own if not y.has(*bound) and (found := _known(result, y.name, *y.args[1:]))]
+    lines = [
+        Line((y, *known)) for y in boundary if not y.has(*bound) and (known := _known(result, y.name, *y.args[1:]))
+    ]
     if lines:
         prose = "The equations at the boundary and the sum of all probabilities, which is 1, now fix the unknowns:"
         yield Step("Boundary probabilities", prose, {}, tuple(lines))
@@ -265,7 +275,7 @@ def _solved(structure: Structure, stationary: Stationary, result: Checked) -> It
     if stationary.kind:
         phases = [y for y in equations.layout.ranges if equations.layout.state(y)][: _MOST_PHASES // 2 + 1]
         asked = [equations.G(y) for y in phases if len(phases) <= _MOST_PHASES // 2] + [quantity("pgf", z)]
-        if lines := [Line((y, *found)) for y in asked if (found := _known(result, y.name, *y.args[1:]))]:
+        if lines := [Line((y, *known)) for y in asked if (known := _known(result, y.name, *y.args[1:]))]:
             prose = ". That of the number in the system is {G}" * (lines[-1].sides[0] == asked[-1])
             prose = f"The generating functions follow{prose}:"
             yield Step("", prose, {"G": asked[-1]}, tuple(lines))
@@ -273,14 +283,15 @@ def _solved(structure: Structure, stationary: Stationary, result: Checked) -> It
 
 
 def _law(equations: Equations, result: Checked) -> Iterator[Step]:
-    ranges, lines = equations.layout.ranges, []
+    ranges = equations.layout.ranges
+    lines = []
     for phase, (low, high) in ranges.items() if len(ranges) <= _MOST_PHASES else ():
         count = sp.expand(high - low + 1)
         is_listed = equations.layout.labels or (count.is_Integer and count * len(ranges) <= 16)
         for level in (low + k for k in range(count)) if is_listed else [n]:
             state = equations.pi(phase, level)
-            for found in _known(result, "state", *state.args[1:]):
-                lines.append(Line((state, _within(found, low, high)), (low, high) if level == n else None))
+            for known in _known(result, "state", *state.args[1:]):
+                lines.append(Line((state, _within(known, low, high)), (low, high) if level == n else None))
     prose = "The solution of the balance equations with the sum 1 is"
     yield Step("Probabilities", prose + ("" if lines else " too long to print."), {}, tuple(lines))
 
@@ -312,8 +323,8 @@ def solved_steps(structure: Structure, stationary: Stationary, result: Checked) 
         if is_long() and name not in ("utilization", "lam_eff"):
             raise NoClosedForm("Where Ls is this long, so are the others.")
         formula = result(name, *args)
-        for own in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):
-            names.setdefault(own, Radical(Str(f"Phi_{len(names) + 1}"), own, evaluate=False))
+        for function in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):
+            names.setdefault(function, Radical(Str(f"Phi_{len(names) + 1}"), function, evaluate=False))
         return formula.xreplace(names)
 
     with stationary.structure.refusing():
@@ -325,9 +336,9 @@ def _block(step: int) -> sp.Symbol:
 
 
 def _blocks(equations: Equations) -> Iterator[Step]:
-    if (found := equations.blocks()) is None:
+    if (repeating := equations.blocks()) is None:
         return
-    phases, low, high, blocks = found
+    phases, low, high, blocks = repeating
     formulas: dict[str, sp.Basic] = {"n": n, "low": low, "high": high, "Q": sp.Symbol("Q_k"), "k": sp.Symbol("k")}
     prose = "From the level {low} " + ("on" if high is sp.oo else "to {high}")
     prose += ", let the matrix {Q} hold the rates of the moves from the level {n} by {k} levels, "

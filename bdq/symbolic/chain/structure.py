@@ -65,7 +65,8 @@ class Structure:
     """``rules`` have symbols for their parameters. ``survey`` finds the states at values of them."""
 
     def __init__(self, rules: Rules, survey: Survey) -> None:
-        self.rules, self.axis = rules, axis_of(rules)
+        self.rules = rules
+        self.axis = axis_of(rules)
         if n in rules.parameters:
             raise NoClosedForm(f"In formulas, n is the level. Rename the parameter n, or give {giving([n])}.")
         if sizes := sizes_in(rules):
@@ -85,7 +86,8 @@ class Structure:
     def copy(self) -> "Structure":
         """With an order of its own, which may come to know more."""
         other = copy(self)
-        other.order, other.layout = copy(self.order), copy(self.layout)
+        other.order = copy(self.order)
+        other.layout = copy(self.layout)
         other.layout.order = other.order
         return other
 
@@ -145,10 +147,10 @@ class Structure:
     def far(self) -> Jumps:
         """The jumps at high levels, from every phase that can be reached there."""
         order = copy(self.order)
-        start = order.spans((x.low for own in self.layout.stretches.values() for x in own), ZERO, sp.oo)[-1][0]
+        start = order.spans((x.low for parts in self.layout.stretches.values() for x in parts), ZERO, sp.oo)[-1][0]
         with self.refusing():
             layout = ChainLayout(self.stepped, dict.fromkeys(sorted(self.support.reached), (start, sp.oo)), order)
-        return {phase: own[-1].jumps for phase, own in layout.stretches.items()}
+        return {phase: parts[-1].jumps for phase, parts in layout.stretches.items()}
 
     @property
     def tail(self) -> Jumps:
@@ -185,7 +187,9 @@ class Structure:
         """Where a claim holds, with the thresholds in the order of the instance and far enough apart."""
         order = copy(order)
         moves = Moves(self.stepped, order, self.sample)
-        domain, proven, refusals = order.domain, [], []
+        domain = order.domain
+        proven = []
+        refusals = []
         for remainders in all_remainders(self.instance, moves.period):
             states = Reachability(moves, moves.period, remainders)
             try:
@@ -233,8 +237,9 @@ class Structure:
 
     def drifts(self) -> list[sp.Expr] | None:
         """The mean rates up and down, if the rates end up constant and the phases form one class."""
-        tail, algebra = self.tail, Algebra(self.sample)
-        jumps = [(phase, x) for phase, own in tail.items() for x in own]
+        tail = self.tail
+        algebra = Algebra(self.sample)
+        jumps = [(phase, x) for phase, leaving in tail.items() for x in leaving]
         if (
             self.stepped is not self.rules
             or len(self.stability.classes) > 1
@@ -242,9 +247,9 @@ class Structure:
             or any(x.rate.has(n) or x.step.has(n) for _, x in jumps)
         ):
             return None
-        if len(found := algebra.null_space(list(matrix_of(tail, ONE).values()), list(tail))) != 1:
+        if len(solutions := algebra.null_space(list(matrix_of(tail, ONE).values()), list(tail))) != 1:
             return None
-        shares = found[0]
+        shares = solutions[0]
         flows = [(shares.get(phase, 0) * x.rate * x.step, algebra.value(x.step) > 0) for phase, x in jumps]
         sums = (side * sp.Add(*(x for x, is_up in flows if is_up == (side == 1))) for side in (1, -1))
         return algebra.simplified([x / sp.Add(*shares.values()) for x in sums])
@@ -272,14 +277,14 @@ class Structure:
             domain = domain.where_positive(margin)
         return domain
 
-    def roomy(self, region: Region) -> Region:
+    def inner_region(self, region: Region) -> Region:
         """With no threshold at its least value, as far as there is room."""
         return region.preferring([(x - 2,) for x in region.gaps] + [(x - 3,) for x in self.wholes])
 
     @cached_property
     def has_blocks(self) -> bool:
         with suppress(NoClosedForm):
-            jumps = [x for own in self.tail.values() for x in own]
+            jumps = [x for leaving in self.tail.values() for x in leaving]
             is_plain = all(not x.rate.has(n) and (x.step in (-1, 0, 1) or not x.level.has(n)) for x in jumps)
             return bool(jumps) and is_plain and self.stepped is self.rules
         return False
@@ -289,12 +294,12 @@ class Structure:
         if not self.has_blocks:
             raise no_blocks()
         phases = list(self.tail)
-        found = {step: sp.zeros(len(phases)) for step in (1, 0, -1)}
-        for row, jump in ((k, jump) for k, own in enumerate(self.tail.values()) for jump in own):
-            found[0][row, row] -= jump.rate
+        blocks = {step: sp.zeros(len(phases)) for step in (1, 0, -1)}
+        for row, jump in ((k, jump) for k, leaving in enumerate(self.tail.values()) for jump in leaving):
+            blocks[0][row, row] -= jump.rate
             if jump.level.has(n):
-                found[int(jump.step)][row, phases.index(jump.phases[0])] += jump.rate
-        return list(map(sp.ImmutableMatrix, found.values()))
+                blocks[int(jump.step)][row, phases.index(jump.phases[0])] += jump.rate
+        return list(map(sp.ImmutableMatrix, blocks.values()))
 
     def assumptions(self, scope: Scope) -> sp.Basic:
         """That a value in a state is whole goes without saying."""
