@@ -55,6 +55,11 @@ class Evaluation(Solution):
         def solved(wanted: int) -> Real:
             return Solution(part.model, self._values, None)._part(part, values, wanted)
 
+        if part.measure.name == "partial_pgf" and abs(args[0]) > 1:
+            # The closed form goes on beyond the radius of convergence, which only the solver knows.
+            absolute = part._replace(args=(abs(args[0]), *part.args[1:]))
+            if Solution(part.model, self._values, None)._part(absolute, values, 8) == float("inf"):
+                return solved(bits)
         try:
             return _evaluated(solver.formulas._read(part.measure, part.args), values, bits, solved)
         except (UndefinedError, CancellationError):  # 0/0 at a special value

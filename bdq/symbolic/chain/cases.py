@@ -102,7 +102,7 @@ class ChainCases:
     def derived(self, args: tuple[sp.Expr, ...]) -> Derived:
         stationary = self.stationary
         limits = self.limits
-        args = tuple((x.xreplace({n: _ASKED}) for x in args))
+        args = tuple(x.xreplace({n: _ASKED}) for x in args)
         tree = by_cases(
             lambda x: getattr(self._measures(x), self.name)(*args),
             Order(stationary.region, stationary.domain),

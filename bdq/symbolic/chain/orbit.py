@@ -81,6 +81,8 @@ class Orbit(BasisSequence):
 
     def _powers(self) -> list[tuple[sp.Expr, sp.Expr]]:
         """W is the product of (1 - yX)^-a over these pairs (y, a), times the exponential of a polynomial."""
+        ratio_name = self.family.letter("y", "w", "u")
+        exponent_name = self.family.letter("e", "g", "h")
         ratios: list[sp.Expr] = []
         for base, times in sp.factor_list(self.Q.as_expr())[1]:
             coefficients = [sp.factor(x) for x in sp.Poly(base, X).all_coeffs()[::-1]]
@@ -89,11 +91,16 @@ class Orbit(BasisSequence):
             roots = (
                 quadratic_roots(coefficients[0], -coefficients[1], coefficients[2]) if len(coefficients) == 3 else []
             )
-            ratios += [Radical(Str(f"y{len(ratios) + k}"), x, evaluate=False) for k, x in enumerate(roots, 1)]
+            ratios += [
+                Radical(Str(f"{ratio_name}{len(ratios) + k}"), x, evaluate=False) for k, x in enumerate(roots, 1)
+            ]
             ratios += [-coefficients[1] / coefficients[0]] if len(coefficients) == 2 else []
         residue = self.P.as_expr() / self.Q.diff(X).as_expr()
         exponents = [sp.factor(-residue.xreplace({X: 1 / X})).xreplace({X: y}) for y in ratios]
-        names = (Radical(Str(f"e{k}"), x, evaluate=False) if x.has(Radical) else x for k, x in enumerate(exponents, 1))
+        names = (
+            Radical(Str(f"{exponent_name}{k}"), x, evaluate=False) if x.has(Radical) else x
+            for k, x in enumerate(exponents, 1)
+        )
         return list(zip(ratios, names, strict=True))
 
     def generating(self, x: sp.Expr) -> sp.Expr:

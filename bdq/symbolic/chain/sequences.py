@@ -11,7 +11,7 @@ from sympy.core.symbol import Str
 from bdq.arithmetic.roots import Radical
 from bdq.arithmetic.series.exponentials import by_base, closed_sum, differences
 from bdq.core.errors import NoClosedForm
-from bdq.core.expressions import fresh_index
+from bdq.core.expressions import fresh_index, fresh_name
 from bdq.symbolic.algebra.sums import Notes, Sums
 from bdq.symbolic.algebra.terms import ProductTerm, written_out
 from bdq.symbols import n
@@ -55,9 +55,16 @@ class BasisSequence:
 
 
 class Sequences:
-    def __init__(self) -> None:
+    """The sequences of one law. What they call by name avoids the names of the ``taken`` symbols."""
+
+    def __init__(self, taken: Iterable[sp.Symbol] = ()) -> None:
+        self.taken = sp.Tuple(*taken)
         self.known: dict[type, BasisSequence] = {}
         self.functions: dict[type, Callable[[sp.Expr], sp.Expr]] = {}  # Generating functions that stay symbols too.
+
+    def letter(self, *choices: str) -> str:
+        """The first of these that no parameter or coordinate has for a name, even with an index."""
+        return fresh_name(choices, self.taken)
 
     def _terms(self, expression: sp.Expr) -> set[sp.Expr]:
         return {x for x in expression.atoms(AppliedUndef) if x.func in self.known}

@@ -112,7 +112,13 @@ class Roots:
         if polynomial not in self.named:
             symbols = tuple(sp.Symbol(f"~r{len(self.named)}_{k}", real=True) for k in range(number))
             with working(BITS) as ctx:
-                values = [symmetric(self.values(polynomial)[:number], k) for k in range(1, number + 1)]
+                roots = self.values(polynomial)[:number]
+                values = [symmetric(roots, k) for k in range(1, number + 1)]
+                if any(abs(x) < symmetric(list(map(abs, roots)), k) * 2.0**-100 for k, x in enumerate(values, 1)):
+                    raise NoClosedForm(
+                        "The roots of the characteristic equation cancel in their sum, as when all jumps are even, "
+                        "and bdq cannot name such roots. Count the level in units of a jump, or use solve()."
+                    )
                 if any(abs(ctx.im(x)) > abs(x) * 2.0**-100 for x in values):
                     raise NoClosedForm(
                         "The roots of the characteristic equation are complex on a stretch of symbolic length."

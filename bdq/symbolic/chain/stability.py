@@ -10,10 +10,12 @@ chain*, whose rates are constant. Three results are used, and no condition is gi
 2. If it drifts up in a class from which neither a reset nor another class can be reached, the chain escapes.
 3. If the drift of such a class is 0, the terms in 1/n decide: Lamperti's criterion, which Lo and Wade (2015) give
    for chains with phases. With the drift c/n and the variance σ² of the level, and with times between jumps of the
-   order n^k, the probabilities fall like n^(2c/σ² + k).
+   order n^k, the probabilities fall like n^(2c/σ² + k). A class that the chain only passes
+   through needs less: it must be sure to come down, which it is if 2c ≤ σ².
 """
 
 from collections import defaultdict
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -94,16 +96,24 @@ def _is_soon_reset(jumps: Jumps, phases: list[Phase]) -> bool:
 
 
 class LimitClass(NamedTuple):
-    """A closed class of the limit chain: its stationary ``shares`` up to a factor, and minus its drift under them."""
+    """A closed class of the limit chain: its stationary ``shares`` up to a factor, and minus its drift under them.
+
+    One that ``is_passed`` has no weight in the steady state.
+    """
 
     shares: Linear
     margin: sp.Expr
+    is_passed: bool
 
 
 class Stability:
-    """``far`` holds the jumps at high levels, and their rates are positive in ``domain``."""
+    """``far`` holds the jumps at high levels, and their rates are positive in ``domain``.
 
-    def __init__(self, far: Jumps, domain: Domain, algebra: Algebra) -> None:
+    The chain keeps returning to the high levels of the ``recurrent`` phases.
+    """
+
+    def __init__(self, far: Jumps, recurrent: set[Phase], domain: Domain, algebra: Algebra) -> None:
+        self.recurrent = recurrent
         self.domain, self.algebra = domain, algebra
         self.soon_reset = {
             phase for phases in classes_of(far) if _is_soon_reset(far, _following(far, phases)) for phase in phases
@@ -143,7 +153,7 @@ class Stability:
         margin = self.algebra.simple(-drift)
         if margin == 0 and any(x.rate.has(n) for phase in _following(self.jumps, phases) for x in self.jumps[phase]):
             raise NoClosedForm("At high levels the drift is small beside the rates, so it does not decide stability.")
-        return LimitClass(shares, margin)
+        return LimitClass(shares, margin, self.recurrent.isdisjoint(phases))
 
     @property
     def margins(self) -> list[sp.Expr]:
@@ -152,7 +162,14 @@ class Stability:
 
     @property
     def sufficient(self) -> sp.Basic:
-        return sp.And(*map(self.domain.inequality, self.margins))
+        """A downward drift in each class, or the exact condition in one that the chain only passes through."""
+        conditions = []
+        for limit in self.classes:
+            conditions.append(self.domain.inequality(limit.margin))
+            if limit.is_passed:
+                with suppress(NoClosedForm):
+                    conditions[-1] = self._condition_of(limit)
+        return sp.And(*conditions)
 
     @cached_property
     def condition(self) -> sp.Basic:
@@ -160,7 +177,8 @@ class Stability:
         return sp.And(*(self._condition_of(x) for x in self.classes if self.domain.sign(x.margin) != 1))
 
     def _gap(self, reason: str) -> NoClosedForm:
-        known = "" if self.sufficient is sp.false else f" The chain is stable if {self.sufficient}."
+        downward = sp.And(*map(self.domain.inequality, self.margins))
+        known = "" if downward is sp.false else f" The chain is stable if {downward}."
         return NoClosedForm(f"bdq finds no exact condition of stability, because {reason}.{known} Use solve().")
 
     def _condition_of(self, limit: LimitClass) -> sp.Basic:
@@ -173,9 +191,9 @@ class Stability:
         if has_reset or has_other_class:
             raise self._gap("a way out of a rise of the level becomes ever rarer, and may or may not come in time")
         is_constant = not any(x.rate.has(n) for phase in phases for x in self.jumps[phase])
-        if is_constant or self.domain.sign(limit.margin) == -1:
+        if self.domain.sign(limit.margin) == -1:
             return downward
-        without_drift = self._without_drift(limit, phases)
+        without_drift = sp.sympify(limit.is_passed) if is_constant else self._without_drift(limit, phases)
         lower, upper = downward.args or (ZERO, limit.margin)
         if without_drift is sp.true:
             return sp.Le(lower, upper)
@@ -211,6 +229,8 @@ class Stability:
             return sp.Add(*terms)
 
         drift, variance = mean(1, 1), mean(0, 2)
+        if limit.is_passed:
+            return self._comes_down(self.algebra.simple(2 * drift - variance), limit.margin)
         if power >= -1 and self._signs_at_zero(drift, limit.margin) <= {0, 1}:
             return sp.false
         excess = self.algebra.simple(2 * drift + (power + 1) * variance)
@@ -220,6 +240,13 @@ class Stability:
         if sp.count_ops(excess) > _LONGEST:
             raise self._gap("the case of a drift of 0 is too long to state")
         return self.domain.inequality(-excess)
+
+    def _comes_down(self, excess: sp.Expr, margin: sp.Expr) -> sp.Basic:
+        """When 2c - σ² is 0 or less, given that the margin is 0."""
+        signs = self._signs_at_zero(excess, margin)
+        if signs <= {-1, 0} or signs == {1}:
+            return sp.sympify(signs != {1})
+        return ~self.domain.inequality(excess)
 
     def _sign(self, value: sp.Expr) -> int | None:
         """None if it is not proven."""

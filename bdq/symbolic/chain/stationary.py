@@ -47,7 +47,7 @@ class Stationary:
         if not points:
             raise NoClosedForm("bdq finds no values at which it can show this chain to be stable. Use solve().")
         self.algebra = Algebra(points[0])
-        self.family = Sequences()
+        self.family = Sequences([*structure.rules.parameters, *structure.rules.symbols])
         rules = structure.rules
         names = [x.name for x in (*rules.parameters, *rules.symbols)]
         self.roots = Roots(self.algebra, self.domain, names)

@@ -89,8 +89,7 @@ def _stability(structure: Structure) -> Iterator[Step]:
         prose += "A steady state exists if and only if it falls faster, that is, if {condition}."
         formulas |= dict(zip(("up", "down"), drifts, strict=True))
     elif stability.is_constant:
-        prose = "A steady state exists if and only if the mean drift at high levels is downward, "
-        prose += "that is, if {condition}."
+        prose = "The mean drift at high levels decides. A steady state exists if and only if {condition}."
     else:
         prose = "As the level grows, the probabilities of the jumps tend to those of a chain with constant rates. "
         prose += "The mean drift of that chain decides, and where it is 0, the terms of the next order do. "
@@ -179,7 +178,10 @@ def _roots(stationary: Stationary) -> Iterator[Step]:
         prose += "if {x} is a zero of their determinant."
         if place:
             prose = "On another range of levels, which has an end, every zero of the determinant there counts."
-        determinant = sp.Function("D" + str(place or ""))(unknown), sp.Mul(*factors).xreplace({X: unknown})
+        determinant = (
+            sp.Function(stationary.family.letter("D", "Delta") + str(place or ""))(unknown),
+            sp.Mul(*factors).xreplace({X: unknown}),
+        )
         shown = (determinant,) if size(determinant[1]) < _LONGEST / 2 else ()
         yield Step("" if place else "Roots", prose + " Up to a factor, it is" * len(shown), formulas, (), shown)
         if place == 0 and stationary.kind == "constant":
@@ -314,6 +316,7 @@ def solved_steps(structure: Structure, stationary: Stationary, result: Checked) 
     A long value of a hypergeometric function is named like a root.
     """
     names: dict[sp.Expr, sp.Expr] = {}
+    letter = stationary.family.letter("Phi", "Psi")
 
     @cache
     def is_long() -> bool:
@@ -324,7 +327,7 @@ def solved_steps(structure: Structure, stationary: Stationary, result: Checked) 
             raise NoClosedForm("Where Ls is this long, so are the others.")
         formula = result(name, *args)
         for function in (x for x in sp.ordered(formula.atoms(sp.hyper)) if size(x) > 30 and not x.has(n, z)):
-            names.setdefault(function, Radical(Str(f"Phi_{len(names) + 1}"), function, evaluate=False))
+            names.setdefault(function, Radical(Str(f"{letter}_{len(names) + 1}"), function, evaluate=False))
         return formula.xreplace(names)
 
     with stationary.structure.refusing():

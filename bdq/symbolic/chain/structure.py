@@ -70,9 +70,9 @@ class Structure:
         if n in rules.parameters:
             raise NoClosedForm(f"In formulas, n is the level. Rename the parameter n, or give {giving([n])}.")
         if sizes := sizes_in(rules):
-            raise NoClosedForm(
-                f"The phases of this chain depend on {', '.join(map(str, sizes))}. Give {giving(sizes)}."
-            )
+            is_lowest = rules.coordinates[self.axis].low.has(*sizes)
+            subject = "The ranges of this chain" if is_lowest else "The phases of this chain"
+            raise NoClosedForm(f"{subject} depend on {', '.join(map(str, sizes))}. Give {giving(sizes)}.")
         self.wholes = [x for x in thresholds_in(rules) if x not in LOAD]
         self.reals = sorted(rules.parameters.difference(self.wholes), key=str)
         self.valid = self._where_positive(Domain(tuple(self.reals)), with_transits(rules) or rules)
@@ -233,7 +233,7 @@ class Structure:
     @cached_property
     def stability(self) -> Stability:
         with self.refusing():
-            return Stability(self.far, self._far_scope.domain, Algebra(self.sample))
+            return Stability(self.far, self.support.endless, self._far_scope.domain, Algebra(self.sample))
 
     def drifts(self) -> list[sp.Expr] | None:
         """The mean rates up and down, if the rates end up constant and the phases form one class."""

@@ -9,6 +9,7 @@ from helpers import assert_close, value_of
 
 import bdq
 from bdq import Chain, catalog
+from bdq.arithmetic.roots import roots_in
 from bdq.core.expressions import symbol
 from bdq.symbolic.birth_death.steady.formulas import SteadyFormulas
 from bdq.symbols import lam, mu, n, rho, t, z
@@ -307,3 +308,18 @@ def test_an_error_in_a_faint_range_of_states_is_seen(monkeypatch):
     monkeypatch.setattr(SteadyFormulas, "p0", lambda self: honest(self) * (1 + self.firsts[-1] / self.total()))
     with pytest.raises(bdq.NoClosedForm, match="failed its check"):
         _ = chain.derive().p0
+
+
+def test_a_partial_generating_function_is_evaluated_inside_its_radius_only():
+    """On vacation the number is geometric, with the ratio lam/(lam + theta) = 1/2."""
+    values = catalog["Multiple vacations"].derive().evaluate(lam=1, mu=4, theta=1)
+    assert_close(values.partial_pgf(1.5, "away"), F(3, 8) / (1 - F(3, 4)))
+    assert values.partial_pgf(3, "away") == float("inf")
+    with pytest.raises(bdq.PrecisionError):
+        catalog["Retrials"].derive().evaluate(lam=1, mu=2, theta=1).partial_pgf(3, "busy")
+
+
+def test_an_abbreviation_never_takes_the_name_of_a_parameter():
+    law = Chain("state n in 0..\nn -> n+2 at e1 + n*lam\nn -> n-1 at n*y1").derive().p(n)
+    names = {x.symbol.name for x in roots_in(law)}
+    assert len(names) == 4 and names.isdisjoint(["e1", "y1"])

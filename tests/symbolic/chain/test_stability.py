@@ -176,3 +176,12 @@ def test_the_condition_agrees_with_the_growth_of_the_mean_over_truncations(rules
         assume(len(near) == 1)
         low, high = (upper_share(rules, {"lam": load, "mu": 1}, top) for top in (400, 1600))
         assert (high < 0.6 * low or high < 1e-9) == near.pop()
+
+
+@pytest.mark.parametrize("size", ["1", "n"])
+def test_a_fair_walk_is_sure_to_come_down(size):
+    """A symmetric walk returns to 0, and a critical branching process dies out."""
+    rules = f"(n, 0) -> (n+1, 0) at lam*{size} if n > 0\n(n, 0) -> (n-1, 0) at mu*{size}\n(0, 0) -> (0, 1) at 1"
+    formulas = Chain(f"state n in 0.., s in 0..1\nstart (3, 0)\n{rules}\n(0, 1) -> (0, 0) at 2").derive()
+    assert formulas.condition == (lam <= mu)
+    assert formulas.evaluate(lam=1, mu=1).Pr("s == 1") == pytest.approx(1 / 3, rel=1e-10)
