@@ -2,24 +2,19 @@
 
 import html
 import math
-import random
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
 from typing import Any
 
-from bdq.arithmetic.numbers.precision import FLOAT_BITS
-from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError, UnstableError, quoted
+from bdq.core.errors import Error, ModelError, quoted
 from bdq.core.expressions import symbol
 from bdq.core.files import resolved
 from bdq.core.measures import OTHER_NAMES
-from bdq.core.parameters import LOAD, accepted, formula, number, show
+from bdq.core.parameters import accepted, formula
 from bdq.core.parsing.latex_names import respelled
 from bdq.core.progress import busy
-from bdq.core.shared import Shared
 from bdq.core.threads import exclusive
 from bdq.export.grid import Cell, Grid, Words
 from bdq.export.numbers import Rounding
@@ -28,19 +23,15 @@ from bdq.export.tabular import Tabular
 from bdq.export.text import PathLike
 from bdq.models.base import Model
 from bdq.results.query import Query
-from bdq.results.verify import agree
 from bdq.study.audit.columns import Claim, PublishedTable
 from bdq.study.audit.convention_search import Conventions, ConventionSearch, rescue
-from bdq.study.audit.conventions import bearing_on, point_under
+from bdq.study.audit.formula_trial import FormulaTrial, Outcome
 from bdq.study.audit.headings import folded, formula_of
 from bdq.study.audit.sheets import file_and_sheet
 from bdq.study.audit.verdicts import BLANK, OFF, OTHERWISE, RIGHT, WRONG, Judge, Judgement
-from bdq.study.tables.cells import solution_at
-from bdq.study.tables.points import grid, is_swept
-from bdq.symbols import lam, mu, rho
+from bdq.study.tables.points import is_swept
+from bdq.symbols import mu
 
-_SAMPLES = ("0.5", "0.3", "0.8", "2", "0.1", "1.5", "3", "0.7", "2.5")
-_TRIED = 16
 _BESSEL = re.compile(r"(?<![A-Za-z_])(I_?([0-9₀-₉]))\s*\(")
 
 
@@ -59,7 +50,8 @@ class Finding:
 class Audit(Tabular):
     """The result of `check`. ``findings`` lists all, ``wrong`` the wrong ones, and ``ok`` says that there is none.
 
-    ``unchecked`` names the columns that are no parameter or measure, and ``unchecked_rows`` rows such as totals.
+    ``unchecked`` names the columns that are no parameter or measure, and the cases of a formula that no point took.
+    ``unchecked_rows`` has the numbers of rows such as totals.
     ``conventions`` names those that were found to fit, in the form in which `check` takes them.
     """
 
@@ -68,7 +60,7 @@ class Audit(Tabular):
     unchecked_rows: tuple[int, ...]
     conventions: tuple[str, ...] = ()
     _remark: str
-    _advice: tuple[str, ...] = ()  # Lines on conventions.
+    _advice: tuple[str, ...] = ()  # Lines on formulas and on conventions.
 
     def __init__(self, findings: tuple[Finding, ...], table: PublishedTable | None = None) -> None:
         self._set(findings=findings, unchecked=(), unchecked_rows=(), _remark="")
@@ -197,25 +189,9 @@ def _findings(table: PublishedTable, search: ConventionSearch) -> Iterator[Findi
         yield Finding(claim.at, claim.column.label, claim.cell, true, verdict, shown)
 
 
-def _settings(model: Model, argument: str | None, params: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Round values, for counterexamples that are easy to verify."""
-    draw, wholes, given = random.Random(0), model._wholes(), {symbol(name) for name in params}
-    free = set(model._symbols - given)
-    if {lam, mu} <= model._symbols or rho in model._symbols:
-        free = free - LOAD | set([x for x in (rho, mu, lam) if x not in given][: max(0, 2 - len(LOAD & given))])
-    for attempt in range(400):
-        for setting in grid(params)[1][attempt % 7 :: 7] or grid(params)[1]:
-            for key in sorted(free, key=str):
-                usual = draw.randint(2, 6) if key in wholes else draw.choice(_SAMPLES)
-                setting[key.name] = usual if attempt else 3 if key in wholes else "0.5" if key == rho else 2
-            if argument and argument not in params:
-                setting[argument] = attempt % 8 if argument in "nk" else draw.choice(_SAMPLES[:3])
-            yield setting
-
-
 def _formula(
     model: Model, heading: str, name: str, claim: Any, params: dict[str, Any], search: ConventionSearch
-) -> Finding:
+) -> tuple[Finding, Outcome]:
     """The finding on a formula for the measure ``name``, which the user has called ``heading``."""
     argument = model._measures[name].argument if name in model._measures else None
     claim = claim if isinstance(claim, str) else to_text(formula(claim, f"the formula for {name}"))
@@ -226,61 +202,16 @@ def _formula(
     measure = f"{name}({argument})" if argument else name
     known = accepted(model._symbols) | {symbol(x) for x in [*params, argument or "rho"]}
     Query(claim, model, known).require(known)
-    texts = {"true": measure, "claim": claim}
-    declared = search.declared_for(heading)
-    finding = _tested(model, texts, argument, params, declared)
-    if finding.verdict == RIGHT:
-        return finding
-
-    def holds(assumed: Conventions) -> bool:
-        return _tested(model, texts, argument, params, (*declared, *assumed), is_guess=True).verdict == RIGHT
-
-    candidates = bearing_on(model, texts, next(_settings(model, argument, params)))
-    if search.for_formula(heading, candidates, holds):
-        return Finding({}, measure, claim, None, OTHERWISE)
-    return finding
-
-
-def _tested(
-    model: Model,
-    texts: dict[str, str],
-    argument: str | None,
-    params: dict[str, Any],
-    conventions: Conventions,
-    *,
-    is_guess: bool = False,
-) -> Finding:
-    """The first counterexample to the claim that two formulas are equal, or else the verdict that it is right.
-
-    Conventions that are a guess are given up if none of the first settings is valid in them.
-    """
-    measure, claim = texts.values()
-    tried, failure = 0, None
-    for attempt, setting in enumerate(islice(_settings(model, argument, params), 400)):
-        if is_guess and not tried and attempt >= _TRIED:
-            break
-        try:
-            point = point_under(conventions, model, texts, setting)
-            solution = solution_at(point, Shared())
-            true, claimed = (partial(solution._query, query, extra=point.values) for query in point.queries)
-            if not true(FLOAT_BITS) and argument == "n":  # A formula is not claimed beyond the capacity.
-                continue
-        except (UnstableError, ModelError, PrecisionError) as error:
-            failure = failure or error
-            continue
-        show_value = partial(Rounding(significant=12).correctly, bits=64)
-        try:
-            shown = None if agree(claimed(80), true(80), 72) else show_value(claimed).text()
-        except UndefinedError:
-            shown = "no value"
-        if shown:
-            at = {key: show(number(value, key)) for key, value in setting.items()}
-            return Finding(at, measure, shown, float(true(64)), WRONG, show_value(true).text())
-        if (tried := tried + 1) >= _TRIED:
-            break
-    if not tried:
-        raise ModelError(f"No values were found at which to check {measure}. Give some, as in rho=0.5. {failure}")
-    return Finding({}, measure, claim, None, RIGHT)
+    trial = FormulaTrial(model, {"true": measure, "claim": claim}, argument, params, search.declared_for(heading))
+    outcome = trial.run()
+    wrong = outcome.counterexample
+    if wrong is None:
+        return Finding({}, measure, claim, None, RIGHT), outcome
+    if mended := search.for_formula(heading, trial, wrong):
+        return Finding({}, measure, claim, None, OTHERWISE), mended
+    return Finding(trial.place(wrong), measure, wrong.shown(1), float(wrong.true), WRONG, wrong.shown(0)), Outcome(
+        wrong
+    )
 
 
 @busy("checking")
@@ -305,7 +236,7 @@ def check(
     **claims
         A formula for a measure, such as ``Ls="rho/(1-rho)"`` or ``p="rho^n p0"``; or the value of a
         parameter. A name with brackets goes in a dict, as in ``**{"E(n^2)": "..."}``.
-        A formula is tried at 16 points, to 21 digits.
+        A formula is tried at 16 points and in each of its cases, to 21 digits.
 
     Examples
     --------
@@ -335,9 +266,16 @@ def check(
     published = None if table is None else PublishedTable(model, table, params)
     search.check_headings([*(x.label for x in (published.measures if published else ())), *measures])
     findings = list(_findings(published, search)) if published else []
-    findings += [_formula(model, heading, name, claim, params, search) for heading, name, claim in formulas]
+    unchecked, remarks = [], []
+    for heading, name, claim in formulas:
+        finding, outcome = _formula(model, heading, name, claim, params, search)
+        findings.append(finding)
+        unchecked += [f"{heading} where {condition}" for condition in outcome.unchecked]
+        remarks += [f"The formula for {heading} {remark}." for remark in outcome.remarks]
+    remarks += [f"Not checked: {case}. No point that was tried takes that case." for case in unchecked]
     audit = Audit(tuple(findings), published)
-    audit._set(conventions=search.assumed_names(), _advice=search.advice())
+    audit._set(unchecked=(*audit.unchecked, *unchecked))
+    audit._set(conventions=search.assumed_names(), _advice=(*remarks, *search.advice()))
     table_files = [] if table is None else [resolved(file_and_sheet(table)[0])]
     audit._set(_inputs=(*model._inputs, *table_files))
     return audit

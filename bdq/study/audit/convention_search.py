@@ -2,15 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
 from bdq.core.errors import Error, ModelError, nearest
+from bdq.core.parsing.tokens import canonical
 from bdq.export.text import in_words
 from bdq.study.audit.columns import Claim
-from bdq.study.audit.conventions import CONVENTIONS, Convention, Declaration, read_declarations
+from bdq.study.audit.conventions import CONVENTIONS, Convention, Declaration, bearing_on, read_declarations, redefined
+from bdq.study.audit.formula_trial import Comparison, FormulaTrial, Outcome
 from bdq.study.audit.headings import folded
 from bdq.study.audit.verdicts import OFF, RIGHT, WRONG, Judge, Judgement
 
@@ -226,23 +229,29 @@ class ConventionSearch:
         sentences = [f"'{heading}' would fit {_described(conventions)}.", doubt, _how_to_declare(declarations)]
         self.mentions.append(" ".join(filter(None, sentences)))
 
-    def for_formula(self, heading: str, candidates: list[Convention], holds: Callable[[Conventions], bool]) -> bool:
-        """Whether a formula ``holds`` under conventions that may be assumed."""
-        candidates = [x for x in candidates if x not in self.declared_for(heading)]
+    def for_formula(self, heading: str, trial: FormulaTrial, counterexample: Comparison) -> Outcome | None:
+        """The outcome of a wrong formula under conventions that mend it and may be assumed, if there are any."""
+        candidates = bearing_on(trial.model, trial.texts, counterexample.setting)
+        candidates = [x for x in candidates if x not in trial.conventions]
         narrow = list(_combinations([x for x in candidates if not x.values]))
         sets = [wide + own for wide in (*_table_wide(candidates), ()) for own in narrow if wide or own]
         for conventions in sorted(sets, key=len):
+            rival = replace(trial, conventions=(*trial.conventions, *conventions))
             try:
-                if not holds(conventions):
+                if not trial.is_mended_by(rival, counterexample):
                     continue
+                outcome = rival.run()
             except Error:
                 continue
-            if self.may_assume and not _is_ruled_out(conventions, heading):
+            if outcome.counterexample:
+                continue
+            doubt = _doubt_about(conventions, heading, trial)
+            if self.may_assume and not doubt:
                 self.assumed += _declarations(conventions, heading)
-                return True
-            self._suggest(conventions, heading, "But its name says otherwise." if self.may_assume else "")
+                return outcome
+            self._suggest(conventions, heading, doubt if self.may_assume else "")
             break
-        return False
+        return None
 
     def assumed_names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(map(str, self.assumed)))
@@ -258,6 +267,23 @@ class ConventionSearch:
         if assumed:
             lines.append(_how_to_declare(assumed))
         return (*lines, *self.mentions)
+
+
+def _doubt_about(conventions: Conventions, heading: str, trial: FormulaTrial) -> str:
+    """The reason not to assume conventions that mend a formula, or nothing."""
+    if _is_ruled_out(conventions, heading):
+        return "But its name says otherwise."
+    given = set(map(canonical, trial.params))
+    for convention in conventions:
+        if names := sorted(given & redefined(convention, trial.model)):
+            return f"But that changes the meaning of the value that is given for {names[0]}."
+        if convention.name == "carried-load":  # With it, p0 = 1 - rho holds in every queue with one server.
+            return "But a formula for another model often fits so."
+        if convention.name == "queue-only" and re.search(
+            r"[LW][_{ ]*[qQsS]", " ".join([heading, trial.texts["claim"]])
+        ):
+            return "But the names in it say otherwise."
+    return ""
 
 
 def rescue(claim: Claim, judge: Judge) -> str:

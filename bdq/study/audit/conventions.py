@@ -1,6 +1,6 @@
 """The other meanings that textbooks give to bdq's names, such as rho for the load per server."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -211,9 +211,16 @@ def _own_query(convention: Convention, query: Query, model: Model) -> Query:
 
 
 def point_under(
-    conventions: Iterable[Convention], model: Model, texts: Mapping[str, str], given: dict[str, Any]
+    conventions: Iterable[Convention],
+    model: Model,
+    texts: Mapping[str, str],
+    given: dict[str, Any],
+    unprinted: Collection[str] = (),
 ) -> Point:
-    """The point at which to work out formulas that are printed, like the given values, in these conventions."""
+    """The point at which to work out formulas that are printed, like the given values, in these conventions.
+
+    The parameters named as ``unprinted`` have their values in bdq's meaning already.
+    """
     chosen = set(conventions)
     ordered = [x for x in CONVENTIONS if x in chosen]
     if "servers" in given and "servers" in model._options and any(x.values for x in ordered):
@@ -221,11 +228,26 @@ def point_under(
     else:
         with_servers = model
     for convention in (x for x in ordered if x.values):
-        given = _own_values(convention, with_servers, given)
+        given = _own_values(convention, with_servers, given) | {name: given[name] for name in unprinted}
     point = Study(model, texts).points([given])[0]
     for convention in ordered:
         point = replace(point, queries=tuple(_own_query(convention, x, point.model) for x in point.queries))
     return point
+
+
+def as_printed(conventions: Collection[Convention], point: Point, keys: Iterable[sp.Symbol]) -> dict[str, sp.Expr]:
+    """The values of these parameters at a point, as they would be printed in the conventions."""
+    values = dict(point.values)
+    for convention in (x for x in CONVENTIONS if x in conventions and x.values):
+        for name, meaning in _filled(convention.meanings, point.model).items():
+            if symbol(name) in values:
+                values[symbol(name)] = substitute(formula(meaning, name), values)
+    return {key.name: values[key] for key in keys if values[key].is_number}
+
+
+def redefined(convention: Convention, model: Model) -> set[str]:
+    """The names to which the convention gives another meaning or value."""
+    return {*_filled(convention.meanings, model), *_filled(convention.values, model)}
 
 
 def bearing_on(model: Model, texts: Mapping[str, str], given: dict[str, Any]) -> list[Convention]:
