@@ -17,7 +17,8 @@ class Asked(Description):
         self, queue: Description, words: str, *states: sp.Expr, more: Iterable[Equation] = (), draws_law: bool = True
     ) -> None:
         self.queue, self.words, self.states, self.more = queue, words, states, more
-        self.title, self.draws_law = queue.title, draws_law
+        self.title = queue.title
+        self.draws_law = draws_law and queue.draws_law
 
     def latex(self, names: Names = None, *, notebook: bool = False, more: Iterable[Equation] = ()) -> str:
         return self.queue.latex(names, notebook=notebook, more=[*self.more, *more])

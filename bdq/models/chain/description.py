@@ -42,6 +42,7 @@ class ChainDescription(Description):
 
     def __init__(self, source: Source, derive: Callable[[Values], ChainDerivation]) -> None:
         self.source, self.rules, self.derive = source, source.rules, derive
+        self.draws_law = source.rules.customers != 0
 
     def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values:
         """The rates differ, so that no model becomes a simpler one."""

@@ -82,7 +82,7 @@ def test_retrials_are_not_stable_at_full_load():
 
 
 def test_persistence_decides_for_retrials():
-    """With customers who give up after a failed retrial, the orbit is always stable (Falin and Templeton, 1997)."""
+    """If customers may give up after a failed retrial, the orbit empties at a rate in proportion to its size."""
     assert Chain(RETRIALS + "(n, 1) -> (n-1, 1) at n*theta*(1-q)").derive().condition is sp.true
 
 
