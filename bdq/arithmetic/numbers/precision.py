@@ -15,6 +15,7 @@ import gmpy2
 import mpmath
 from mpmath import libmp
 
+from bdq.arithmetic.numbers.acceptance import Retry, until_accepted
 from bdq.arithmetic.numbers.portable import portable
 from bdq.core.errors import ModelError, PrecisionError, warn
 
@@ -40,7 +41,8 @@ def context() -> mpmath.MPContext:
 def working(bits: int) -> Iterator[mpmath.MPContext]:
     """The thread's context, at this precision for the length of the block."""
     ctx = context()
-    before, ctx.prec = ctx.prec, bits
+    before = ctx.prec
+    ctx.prec = bits
     try:
         yield ctx
     finally:
@@ -87,17 +89,23 @@ def deliver(value: Real, digits: int | None) -> float | mpmath.mpf:
 
 
 def until_accurate(compute: Callable[[int], tuple[Real, float]], bits: int, most: int = MAX_BITS) -> Real:
-    """Raise the precision until ``compute(precision)`` reports ``bits`` correct bits beside its value."""
-    precision = bits
-    while True:
-        value, correct = compute(precision)
+    """The value of ``compute(precision)``, once it reports ``bits`` correct bits beside it.
+
+    The precision rises by the bits that are missing, or doubles while next to none is correct, up to ``most``.
+    """
+
+    def test(precision: int, result: tuple[Real, float]) -> Real | Retry[int]:
+        value, correct = result
         if correct >= bits:
             return value
         if precision >= most:
             raise CancellationError(
                 f"Terms cancel beyond {most * 3 // 10} digits, so no digit of the result can be guaranteed."
             )
-        precision = min(most, precision + int(bits - correct) + 8 if correct > 4 else 2 * precision + 64)
+        raised = precision + int(bits - correct) + 8 if correct > 4 else 2 * precision + 64
+        return Retry(min(raised, most))
+
+    return until_accepted(compute, test, bits)
 
 
 class CancellationError(PrecisionError):

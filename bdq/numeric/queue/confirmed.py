@@ -22,7 +22,7 @@ from bdq.laws.arrivals import Arrivals, renewal_of
 from bdq.laws.distributions import Deterministic, Exponential, Law
 from bdq.laws.foreign import Scipy, replaced
 from bdq.laws.system import System
-from bdq.numeric.queue.steady.routes import check_foreign
+from bdq.numeric.queue.steady.routes import check_scipy_bits
 
 Exact = Any  # A solver that takes the law as it is.
 
@@ -68,7 +68,7 @@ class Confirmed(Solver):
         return self._with(_exponential)
 
     def _confirmed(self, read: Callable[[Exact], Any], bits: int) -> Any:
-        check_foreign(self.law, bits)
+        check_scipy_bits(self.law, bits)
         found, other = read(self.solver), read(self._shaken)
         with scalars(128):
             for pair in zip(*(np.array(x, dtype=object).flat for x in (found, other)), strict=True):

@@ -24,7 +24,7 @@ class Finite(Solver):
     def __init__(self, layout: Levels, shared: Shared) -> None:
         self.layout, self.shared, self.top = layout, shared, layout.top
         self._best: tuple[FiniteMeasures, int, bool] | None = None
-        routes.reduces(layout, Numbers.for_bits(FLOAT_BITS))  # What is too large is refused at once.
+        routes.prefers_reduction(layout, Numbers.for_bits(FLOAT_BITS))  # What is too large is refused at once.
 
     def measures(self, bits: int, *, starts: bool = False) -> tuple[FiniteMeasures, int]:
         """The measures, and the precision at which to read them."""
@@ -55,7 +55,7 @@ class Finite(Solver):
 
     def _pgf(self, z: sp.Expr, bits: int) -> Real:
         lifts = abs(z) > 1  # Powers of z lift what has underflowed.
-        if lifts and routes.check_bits(self.layout, 0):
+        if lifts and routes.scipy_law(self.layout):
             # A law from scipy has floats only. They do if all that may have underflowed stays negligible.
             measures, precision = self.measures(bits)
             with scalars(precision):

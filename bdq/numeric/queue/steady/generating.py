@@ -34,7 +34,7 @@ from bdq.numeric.queue.steady.averages import TaskWeights, Window, binomial, exp
 from bdq.numeric.queue.steady.embedded import EmbeddedChain
 from bdq.numeric.queue.steady.kernels import Kernel
 from bdq.numeric.queue.steady.measures import FiniteMeasures, Weights
-from bdq.numeric.queue.steady.routes import check_bits
+from bdq.numeric.queue.steady.routes import scipy_law
 
 _UNLIKELY = 2.0**-40
 
@@ -208,7 +208,7 @@ class Generating(FiniteMeasures):
     def _taylor(self, order: int) -> tuple[Array, ...]:
         if not any(k >= order for k in self._known):
             # The means cost little more than the totals. But a law from scipy may not tell the moment that they need.
-            order = order if check_bits(self.layout, 0) else max(order, 1)
+            order = order if scipy_law(self.layout) else max(order, 1)
             self._known[order] = self._series(mpfr(1), order + 2)
         return self._known[max(self._known)]
 

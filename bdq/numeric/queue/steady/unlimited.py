@@ -15,10 +15,11 @@ import sympy as sp
 from gmpy2 import mpfr
 
 from bdq.arithmetic.evaluation.exact import value_of, values_of
+from bdq.arithmetic.numbers.agreement import Agreement
 from bdq.arithmetic.numbers.arrays import MACHINE_BITS, SCALARS, Array, Numbers, Scalar, ldexp, scalars
 from bdq.arithmetic.numbers.balls import DOUBLES, Ball, refined
 from bdq.arithmetic.numbers.precision import FLOAT_BITS, ZERO_BITS, Real, real, until_accurate
-from bdq.arithmetic.numbers.underflow import FLUSHED, NEGLIGIBLE_BITS, SMALLEST
+from bdq.arithmetic.numbers.underflow import FLUSHED, SMALLEST
 from bdq.core.definitions import Solver
 from bdq.core.errors import ModelError, PrecisionError, UnstableError
 from bdq.core.parameters import show
@@ -35,7 +36,7 @@ from bdq.numeric.queue.steady.finite import Finite
 from bdq.numeric.queue.steady.generating import Generating, censored, layout_to
 from bdq.numeric.queue.steady.geometric import Geometric, geometric_seconds
 from bdq.numeric.queue.steady.measures import FiniteMeasures
-from bdq.numeric.queue.steady.routes import afford, check_bits, embedded_cost
+from bdq.numeric.queue.steady.routes import afford, embedded_cost, scipy_law
 
 MAX_ORDER = 20
 MAX_PAIRS = 200
@@ -99,6 +100,27 @@ def _raised(accuracy: int) -> int:
     return max(accuracy + 16, (accuracy - 16) * 3 // 2 // 16 * 16)
 
 
+class _GeneratingAgreement(Agreement):
+    """The test for a value of `Generating`. Each accuracy is dear, so they rise slowly at first."""
+
+    def __init__(self, bits: int, first: int, is_foreign: bool, largest_unit: Callable[[], Scalar]) -> None:
+        super().__init__(bits, scale=1, first=first)
+        self.is_foreign = is_foreign
+        self.largest_unit = largest_unit
+
+    def raised(self, accuracy: int) -> int:
+        return _raised(accuracy)
+
+    def underflow_scale(self) -> Scalar:
+        return self.largest_unit()
+
+    def check_progress(self, accuracy: int, is_resolved: bool) -> None:
+        if is_resolved and self.is_foreign and accuracy > self.first + 200:
+            raise PrecisionError("This value cancels beyond the digits that a scipy distribution has.")
+        if accuracy > 4 * (self.first + ZERO_BITS):
+            raise PrecisionError("The formulas of this unlimited queue cancel too far. Give it a buffer.")
+
+
 class _Dear(Exception):
     """The blocks of phase-type laws are so large that the route for any laws is the cheaper one."""
 
@@ -118,7 +140,7 @@ class Unlimited(Solver):
         self.system, self.threshold = system, threshold_of(system)
         at_level(system.arrivals, self.threshold, "arrival process")._check_phases()
         self.layout, self.load = layout_to(system, self.threshold), load_of(system, self.threshold)
-        self._is_foreign = check_bits(self.layout, 0)
+        self._is_foreign = scipy_law(self.layout) is not None
         with scalars(256):
             # With a law from scipy, a load of 1 comes out a rounding error to either side.
             if self.load == 1 or value_of(self.load - 1) >= (-1e-15 if self._is_foreign else 0):
@@ -201,27 +223,16 @@ class Unlimited(Solver):
         return (bits + self._spare + 27) // 16 * 16
 
     def _settled(self, read: Callable[[Generating], Scalar], bits: int, order: int = 2) -> Scalar:
-        accuracy = first = self._first_accuracy(bits)
-        before = self._at(accuracy, read, order)
-        while True:
-            accuracy = _raised(accuracy)
+        """A value of `Generating` with ``bits`` correct. ``order`` is that of the moment which it needs."""
+
+        def read_at(accuracy: int) -> Scalar:
             value = self._at(accuracy, read, order)
-            with scalars(accuracy):
-                # Two precisions can lose the same small part whole, so the higher one must also reach down to it.
-                is_resolved = abs(value) >= ldexp(1, bits + 4 - accuracy)
-                if gmpy2.is_infinite(value):  # With light tails, it comes from a divisor that has cancelled.
-                    is_resolved = not self._has_moment(order + 1)
-                if is_resolved and (value == before or abs(value - before) <= ldexp(abs(value), -bits - 4)):
-                    return value
-                if is_resolved and self._is_foreign and accuracy > first + 200:
-                    raise PrecisionError("This value cancels beyond the digits that a scipy distribution has.")
-                if bits <= MACHINE_BITS and abs(value) + ldexp(self._largest_unit, -accuracy) < ldexp(
-                    1, -NEGLIGIBLE_BITS
-                ):
-                    return mpfr(0)  # It underflows.
-                if accuracy > 4 * (first + ZERO_BITS):
-                    raise PrecisionError("The formulas of this unlimited queue cancel too far. Give it a buffer.")
-            before = value
+            # With light tails, an infinite value comes from a divisor that has cancelled.
+            is_spurious = gmpy2.is_infinite(value) and self._has_moment(order + 1)
+            return gmpy2.nan() if is_spurious else value
+
+        agreement = _GeneratingAgreement(bits, self._first_accuracy(bits), self._is_foreign, lambda: self._largest_unit)
+        return agreement.value(read_at)
 
     @cached_property
     def _largest_unit(self) -> Scalar:
@@ -251,7 +262,7 @@ class Unlimited(Solver):
             G = self._at(_raised(self._first_accuracy(bits)), lambda exact: exact.G)
             with scalars(numbers.precision):
                 layout = layout_to(self.system, last)
-                afford(*embedded_cost(layout, numbers))
+                afford(embedded_cost(layout, numbers))
                 try:
                     head = self._heads = _Head(
                         FiniteMeasures(layout, censored(layout, G, last, numbers)[1]), last, bits

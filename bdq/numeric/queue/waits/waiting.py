@@ -25,7 +25,7 @@ from bdq.core.parameters import show
 from bdq.markov.random_time import RandomTime
 from bdq.numeric.laws.base import POLE_BITS
 from bdq.numeric.laws.families import numerics_of
-from bdq.numeric.queue.steady.routes import check_bits
+from bdq.numeric.queue.steady.routes import scipy_law
 from bdq.numeric.queue.waits.inversion import MANY_KINKS, Inversion
 from bdq.numeric.queue.waits.signals import NOW, Values
 from bdq.numeric.queue.waits.support import Support
@@ -74,7 +74,7 @@ class GeneralWait(RandomTime):
         return scalar(self.workload.steady.measure("Ws" if self.with_service else "Wq", (), self._within(bits)))
 
     def _within(self, bits: int) -> int:
-        return min(bits, FLOAT_BITS) if check_bits(self.layout, 0) else bits
+        return min(bits, FLOAT_BITS) if scipy_law(self.layout) else bits
 
     def moment(self, order: Any, bits: int) -> Scalar:
         order, needed = check_order(order), int(order) + (self.top is None)
@@ -140,7 +140,7 @@ class GeneralWait(RandomTime):
         return GeneralWait(self.workload, with_service=False).var(bits + 1) + value_of(service._variance)
 
     def _support(self, time_bits: int) -> Support:
-        if check_bits(self.layout, 0):
+        if scipy_law(self.layout):
             raise _no_inversion()
         if time_bits not in self._supports:
             workload = self.workload
@@ -190,7 +190,7 @@ class GeneralWait(RandomTime):
         """The pdf, cdf or sf."""
         if time is sp.oo or (self._nobody_waits and not self.with_service):
             return mpfr(name == "cdf")
-        if check_bits(self.layout, 0):
+        if scipy_law(self.layout):
             raise _no_inversion()
         time_bits = self._separating_bits(time)
         instant = as_fraction(time, time_bits)

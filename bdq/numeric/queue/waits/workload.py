@@ -21,7 +21,7 @@ from bdq.laws.admission import Admission
 from bdq.laws.distributions import Law
 from bdq.numeric.queue.pure_birth import PureBirth
 from bdq.numeric.queue.steady.finite import Finite
-from bdq.numeric.queue.steady.routes import check_bits
+from bdq.numeric.queue.steady.routes import scipy_law
 from bdq.numeric.queue.steady.unlimited import Unlimited
 from bdq.numeric.queue.waits.signals import Signal, Signals, added, dot
 
@@ -89,7 +89,7 @@ class Workload:
     def _finite(self, signals: Signals, accuracy: int) -> dict[int, Signal]:
         layout, steady = self.layout, self.steady
         assert isinstance(steady, Finite)
-        found = steady.measures(MACHINE_BITS if check_bits(layout, 0) else accuracy)[0].found
+        found = steady.measures(MACHINE_BITS if scipy_law(layout) else accuracy)[0].found
         serving, levels = PureBirth(layout, layout.capacity), range(layout.top + 1)
         resting = PureBirth(layout, layout.capacity - 1) if self.vacation else serving
         ends = [found.departures.between(max(k - 1, 0), k) for k in levels]
