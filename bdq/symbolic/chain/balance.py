@@ -27,6 +27,7 @@ _WRITTEN_OUT = 4  # Terms of a sum.
 
 
 def _over(term: sp.Expr, low: sp.Expr, high: sp.Expr, rules: Rules, index: sp.Symbol = n) -> sp.Expr:
+    """The sum of a term from one level to another, written out if it has only a few terms."""
     if (count := sp.expand(high - low + 1)).is_Integer and count <= _WRITTEN_OUT:
         return sp.Add(*(term.xreplace({index: low + k}) for k in range(count)))
     k = fresh_index(*rules.parameters, *rules.symbols)
@@ -75,6 +76,7 @@ class Equations:
         return quantity("partial_pgf", x, *self.layout.state(phase))
 
     def _balance(self, phase: Phase, low: sp.Expr, level: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """Both sides of a state's balance equation: the flow out, and the flows in."""
         leaving, flows = self.layout.balance(phase, low, level)
         terms = (_over(x.rate * self.pi(x.phase, SOURCE), x.first, x.last, self.rules, SOURCE) for x in _widened(flows))
         return self.short(leaving) * self.pi(phase, level), self._collected(sp.Add(*terms))
@@ -183,6 +185,7 @@ class Equations:
 
 
 def _written(rules: Rules, state: tuple[sp.Expr, ...]) -> sp.Expr:
+    """The probability of a state, with labels in place of their numbers."""
     pairs = zip(rules.coordinates, state, strict=True)
     return quantity("state", *(label(x.labels[value]) if x.labels else value for x, value in pairs))
 

@@ -51,6 +51,7 @@ def rates_of(rules: Rules) -> Rates | None:
 
 
 def _step(rules: Rules, rule: Rule) -> sp.Expr:
+    """By how much a rule changes the number of the birth-death process."""
     x = rules.symbols[0]
     return sp.expand(rule.target[0].xreplace({x: rule.source[0]}) - rule.source[0]) * number_of(rules).diff(x)
 
@@ -62,6 +63,8 @@ def has_usual_service(rules: Rules) -> bool:
 
 
 class _Means(ChainState):
+    """The measures of a chain, from those of the birth-death process of its number."""
+
     infinity = sp.oo
 
     def __init__(self, rules: Rules, derivation: Derivation) -> None:
@@ -73,6 +76,7 @@ class _Means(ChainState):
         return self.derivation.measure(name, args).formula
 
     def total(self, terms: Terms) -> sp.Expr:
+        """The mean of the terms, as that of a formula in the number n."""
         asked = sp.Dummy(integer=True, nonnegative=True)
         value = sp.Add(*(x.value * indicator(sp.And(*(y.func(*y.args) for y in x.tests))) for x in terms))
         value = in_numbers(self.rules, value.xreplace({n: asked}))
@@ -118,12 +122,14 @@ class Reduction(NamedTuple):
     levels: tuple[sp.Expr, sp.Expr] | None = None
 
     def applied(self, rules: Rules) -> Rules:
+        """The rules, with the range of the coordinate cut to these levels."""
         if self.levels is None:
             return rules
         low, high = self.levels
         return replace(rules, coordinates=(rules.coordinates[0]._replace(low=low, high=high),))
 
     def kept(self, points: list[Values]) -> list[Values]:
+        """The points that meet the proviso, completed by the example."""
         completed = ({**self.example, **point} for point in points)
         return [point for point in completed if is_met(self.proviso, point)]
 
@@ -207,11 +213,13 @@ class AsBirthDeath(Derivation):
         self.assumptions = inner.assumptions & self.reduction.proviso
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        """The formula of a measure, with those points for its check at which the chain is the process."""
         derived = self._measure(name, args)
         edges = tuple(points for points in map(self.reduction.kept, derived.edges) if points)
         return Derived(derived.formula, self.reduction.points(derived.points), edges)
 
     def _measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        """The process's own measure where the two mean the same, and otherwise a mean over its law."""
         rules = self.rules
         name = (
             {"state": "p", "partial_pgf": "pgf"}.get(name, name)

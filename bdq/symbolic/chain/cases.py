@@ -39,6 +39,7 @@ class ChainCases:
         return LawMeasures(self.stationary, order, self.algebra, self.totals)
 
     def _agree(self, left: sp.Expr, right: sp.Expr, region: Region) -> bool:
+        """Whether two formulas are identical throughout a region of the thresholds."""
         if left == right or left.is_infinite or right.is_infinite:
             return bool(left == right)
         values = region.equalities()
@@ -57,6 +58,7 @@ class ChainCases:
         return stationary.scope.points(stationary.domain, region.preferring(wishes))
 
     def _splits(self, formula: sp.Expr) -> Iterator[sp.Expr]:
+        """The formula as the term of an M/M/1 queue plus an extra one, for each ratio that allows it."""
         stationary = self.stationary
         above, below = _PLAIN_QUEUE[self.name]
         for ratio in stationary.spectra[0].ratios if stationary.kind == "constant" else ():
@@ -75,6 +77,7 @@ class ChainCases:
                 yield from () if split is None else [split]
 
     def _finished(self, branch: Branch) -> sp.Expr:
+        """The shortest form of a branch's formula."""
         best = self.forms.best(branch.formula, _ASKED)
         if self.name in _PLAIN_QUEUE and not branch.where:
             with suppress(TooLong):
@@ -100,6 +103,7 @@ class ChainCases:
             )
 
     def derived(self, args: tuple[sp.Expr, ...]) -> Derived:
+        """The measure as one formula, with a branch for each order of the levels and for each special value."""
         stationary = self.stationary
         limits = self.limits
         args = tuple(x.xreplace({n: _ASKED}) for x in args)

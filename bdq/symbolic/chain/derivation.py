@@ -28,6 +28,8 @@ from bdq.symbols import lam, rho
 
 
 class ChainDerivation(Derivation):
+    """The formulas of a chain's steady state. ``survey`` lists its states at given values."""
+
     def __init__(self, rules: Rules, survey: Survey) -> None:
         self.rules = rules
         self.survey = survey
@@ -36,6 +38,7 @@ class ChainDerivation(Derivation):
         self._totals: dict[Terms, sp.Expr] = {}
 
     def _part(self, name: str, make: Callable[[], Any]) -> Any:
+        """The result of ``make``, which is worked out once. A refusal is raised again each time."""
         if name not in self._parts:
             try:
                 self._parts[name] = make()
@@ -51,6 +54,7 @@ class ChainDerivation(Derivation):
 
     @property
     def stationary(self) -> Stationary:
+        """The stationary law, fitted and proven."""
         # Fitting a law narrows the order of the thresholds, so it gets a structure of its own.
         return self._part("law", lambda: Stationary(self.structure.copy()))
 
@@ -60,6 +64,7 @@ class ChainDerivation(Derivation):
 
     @cached_property
     def assumptions(self) -> sp.Basic:
+        """Where the law is proven or, if there is none, the condition and the equations."""
         with suppress(NoClosedForm):
             return self.stationary.assumptions
         structure = self.structure
@@ -86,10 +91,12 @@ class ChainDerivation(Derivation):
         return [[*stable[:2], *valid[:2], *stable[2:], *valid[2:]] or [structure.sample]]
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+        """The formula of a measure, summed over the stationary law."""
         with (stationary := self.stationary).structure.refusing():
             return ChainCases(stationary, self._totals, name).derived(args)
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
+        """The worked derivation of the law, or else the equations with the numerical method."""
         try:
             structure = self.structure
             scope = structure.widest_scope if structure.wholes else structure.unproven_scope
@@ -105,11 +112,13 @@ class ChainDerivation(Derivation):
         yield WorkedCase(solved_steps(structure.copy(), stationary, checked), points)
 
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
+        """The formula of a measure of the state. A mean that may diverge is refused."""
         if name == "E" and self.rules.level is not None:
             refuse_growth(args[0], self.rules.symbols[self.rules.level])
         return self.measure(name, args)
 
     def combined(self, formula: sp.Expr, has_load: bool) -> sp.Expr:
+        """A formula of measures in lowest terms, if that is shorter."""
         if formula.has(sp.Piecewise, sp.oo) or size(formula) > 400:
             return formula
         try:

@@ -94,10 +94,12 @@ class Domain:
         return substitution
 
     def _then(self, change: Values) -> "Domain":
+        """The domain after one more change of variables."""
         image = change | {key: x.xreplace(change) for key, x in self.image.items()}
         return replace(self, image=image, _steps=(*self._steps, change))
 
     def where_positive(self, value: sp.Expr) -> "Domain":
+        """The part of the domain in which a value is above 0."""
         if self.sign(value) == 1 or not value.free_symbols:
             return self
         narrower = self._absorbed(sp.sympify(value.xreplace(self.image))) or replace(self, is_connected=False)
@@ -123,6 +125,7 @@ class Domain:
         return sp.Lt(*sides(-value, 0))
 
     def holds_at(self, point: Values) -> bool:
+        """Whether a point lies in the domain."""
         try:
             return all(point[x].is_positive for x in self.symbols) and all(holds(x > 0, point) for x in self.positives)
         except Error:

@@ -17,7 +17,7 @@ from bdq.symbolic.chain.spectrum import Roots
 from bdq.symbols import n
 
 _GATHERED = 40  # Terms. A longer bracket stays as it is.
-_SHORT = 150  # Marks. Nothing is tried on a longer formula, since no form of it would be short.
+_SHORT = 150  # The size of a formula. Nothing is tried on a longer formula, since no form of it would be short.
 
 
 def _factored(value: sp.Expr) -> sp.Expr:
@@ -41,6 +41,7 @@ def _gathered(bracket: sp.Expr, depth: int) -> sp.Expr:
 
 
 def gathered(product: sp.Expr, depth: int = 2) -> sp.Expr:
+    """A product with each bracket grouped by the powers of a symbol, to this depth of nesting."""
     pairs = (x.as_base_exp() for x in sp.Mul.make_args(product))
     return sp.Mul(
         *((_gathered(base, depth) if base.is_Add and times.is_Integer else base) ** times for base, times in pairs)
@@ -82,19 +83,21 @@ class Forms:
                         continue
 
     def _finished(self, formula: sp.Expr) -> sp.Expr:
-        marks = size(formula.xreplace(dict.fromkeys(formula.atoms(sp.hyper), n)))
-        if marks > 20 * _SHORT or formula.is_infinite:
+        """The shortest of a few ways to write a formula in the parameters that it has."""
+        length = size(formula.xreplace(dict.fromkeys(formula.atoms(sp.hyper), n)))
+        if length > 20 * _SHORT or formula.is_infinite:
             return formula
         typical = {x: sp.Integer(7) if x.is_integer else sp.Rational(2, 5) for x in formula.free_symbols}
         tidy = Tidy(typical | self.point, restore_lam=False)
-        forms = [tidy.finish(gathered(formula, 2 if marks < _SHORT else 1 if marks < 4 * _SHORT else 0))]
-        is_special = formula.has(sp.hyper) or (marks < _SHORT and not formula.is_rational_function())
+        forms = [tidy.finish(gathered(formula, 2 if length < _SHORT else 1 if length < 4 * _SHORT else 0))]
+        is_special = formula.has(sp.hyper) or (length < _SHORT and not formula.is_rational_function())
         if is_special and not formula.has(sp.Piecewise):
             below = sp.Mul(*(1 / x for x in sp.Mul.make_args(formula) if x.is_Pow and x.exp.is_Integer and x.exp < 0))
             forms.append(tidy.quotient(formula * below, below))
         return shortest(forms)
 
     def _in_fewest(self, formula: sp.Expr) -> sp.Expr:
+        """The shortest form, after each root has been tried in the place of a parameter."""
         for _ in self.roots.named if self.roots and size(formula) < 4 * _SHORT else ():
             formula = shortest([formula, *self._other_parameters(formula)])
         return self._finished(formula)

@@ -46,11 +46,15 @@ class Segment(NamedTuple):
 
 
 class PiecewiseLaw:
+    """Weights of the states: for each phase, a formula in the level n on each range of levels."""
+
     def __init__(self, pieces: Mapping[Phase, list[LawPiece]], family: Sequences) -> None:
         self.pieces = pieces
         self.family = family
 
     def at(self, values: Values) -> "PiecewiseLaw":
+        """The law with values for some thresholds."""
+
         def put(piece: LawPiece) -> LawPiece:
             low, high, value = (sp.sympify(x.xreplace(values)) for x in (piece.low, piece.high, piece.value))
             return LawPiece(low, high, {ONE: value})

@@ -44,6 +44,8 @@ Survey = Callable[[Values], Support]
 
 
 class PhaseStretch(NamedTuple):
+    """The levels of one phase on which its jumps are one formula in n."""
+
     low: sp.Expr
     high: sp.Expr
     jumps: tuple[Jump, ...]
@@ -119,6 +121,7 @@ class ChainLayout:
         self.stretches = {phase: self._stretches(phase, *ends) for phase, ends in ranges.items()}
 
     def point(self, phase: Phase, level: sp.Expr) -> Values:
+        """The values of the coordinates in a state."""
         return dict(zip(self.rules.symbols, map(sp.Integer, phase), strict=True)) | {
             self.rules.symbols[self.axis]: level
         }
@@ -138,6 +141,7 @@ class ChainLayout:
         return label(self.labels[level]) if self.labels else level
 
     def jumps(self, phase: Phase, level: sp.Expr, sign: Sign) -> tuple[Jump, ...]:
+        """The jumps from a phase at a level, with the rates to each target added up. ``sign`` decides comparisons."""
         rates: dict[Jump, sp.Expr] = defaultdict(int)
         for rule, tests in zip(self.rules.rules, self._tests, strict=True):
             for (rate, *target), span in cases(
@@ -160,6 +164,7 @@ class ChainLayout:
         return tuple(jump._replace(rate=rate) for jump, rate in rates.items() if rate != 0)
 
     def _stretches(self, phase: Phase, low: sp.Expr, high: sp.Expr) -> list[PhaseStretch]:
+        """The stretches of a phase, with neighbours joined where one formula serves both."""
         merged: list[PhaseStretch] = []
         for stretch in map(PhaseStretch._make, stretches(lambda *x: self.jumps(phase, *x), low, high, self.order)):
             while merged and (joined := _joined(merged[-1], stretch)):
@@ -169,6 +174,7 @@ class ChainLayout:
         return merged
 
     def stretch_at(self, phase: Phase, level: sp.Expr) -> PhaseStretch | None:
+        """The stretch that holds a state, or None if the phase does not have this level."""
         holds = self.order.holds
         return next((x for x in self.stretches.get(phase, ()) if holds(level - x.low) and holds(x.high - level)), None)
 

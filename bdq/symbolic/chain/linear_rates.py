@@ -49,6 +49,7 @@ def _window(jumps: Jumps, height: int) -> list[Linear]:
 
 
 def product_form(jumps: Jumps, algebra: Algebra, family: Sequences, low: sp.Expr) -> Shape | None:
+    """The shape whose ratio from level to level is rational in n, if the equations of a few levels force one."""
     if not all(x.step in (-1, 0, 1) and x.rate.is_rational_function(n) for leaving in jumps.values() for x in leaving):
         return None
     kept = [(offset, phase) for offset in (0, 1) for phase in jumps]
@@ -95,6 +96,7 @@ class Killed(BasisSequence):
         self.term = ProductTerm(sp.factor(up / (self.mu * (n + 1 + self.a + self.b))), self.lowest, Region(frozenset()))
 
     def _function(self, index: sp.Expr) -> sp.Expr:
+        """Euler's integral at an index, up to a factor: Kummer's function, or Gauss's if the rate up grows."""
         top = sp.expand(index + self.b + 1)
         if self.nu == 0:
             return sp.hyper([top], [top + self.a], -self.lam / self.mu)
@@ -111,6 +113,7 @@ class Killed(BasisSequence):
         return [first, (self.lam * first - self.leaving * (self.mu / (self.mu - self.nu) - first)) / self.mu]
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
+        """The term at an index, by the three-term recurrence from two neighbouring ones."""
         steps, base = index.as_coeff_Add()
         if base == 0:
             steps = steps - self.lowest
@@ -133,6 +136,7 @@ class Killed(BasisSequence):
         return pair[0]
 
     def _adjoint(self, g: sp.Expr) -> sp.Expr:
+        """Minus the generator of the phase, with its rate of leaving, applied to a function g of the level."""
         return sp.expand(
             (self.up + self.down + self.leaving) * g - self.up * at_level(g, n + 1) - self.down * at_level(g, n - 1)
         )
@@ -164,6 +168,7 @@ class Killed(BasisSequence):
         )
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        """The weighted sum from a level on: by the adjoint for a polynomial, else by the generating function."""
         parts = polynomial_parts(weight)
         x = sp.Dummy()
         total = ZERO
@@ -196,6 +201,7 @@ class Driven(BasisSequence):
         self.lowest = lowest
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
+        """The term at an index, by the recurrence from a nearby one."""
         steps, base = index.as_coeff_Add()
         steps, base, value = (steps - self.lowest, self.lowest, ZERO) if base == 0 else (steps, base, self.symbol(base))
         if abs(steps) > 12:
@@ -207,6 +213,7 @@ class Driven(BasisSequence):
         return value
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        """The weighted sum from a level on, by adding up what each unit of the source brings later."""
         if polynomial_parts(weight) is None:
             return None
         k = sp.Dummy(integer=True)
@@ -218,6 +225,7 @@ class Driven(BasisSequence):
         )
 
     def formula(self, index: sp.Expr) -> sp.Expr:
+        """The term at an index, as a convolution of the source with the powers of the ratio."""
         k = fresh_index(index, self.ratio, self.source)
         return sp.Sum(self.ratio ** (index - 1 - k) * at_level(self.source, k), (k, self.lowest, index - 1))
 

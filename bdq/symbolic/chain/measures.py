@@ -26,11 +26,13 @@ class LawMeasures(ChainState):
         self.rules = stationary.structure.rules
 
     def _weight(self, terms: Terms, phase: Phase, level: sp.Expr, sign: Sign) -> sp.Expr:
+        """The sum of the terms in one phase, as a formula of the level."""
         point = self.stationary.layout.point(phase, level)
         values = (x for value, tests, over in terms for x in cases((value,), tests, over, point, level, sign))
         return sp.Add(*(summed(value, span) for (value,), span in values))
 
     def total(self, terms: Terms) -> sp.Expr:
+        """The sum of the terms times the weights, over all pieces of the law."""
         if terms in self.known:
             return self.known[terms]
         law = self.stationary.law

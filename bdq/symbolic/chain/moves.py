@@ -57,6 +57,7 @@ class SignedStretch(NamedTuple):
 
 
 def shifted(levels: Levels, step: sp.Expr) -> Levels:
+    """A range of levels, moved up by a step."""
     first, last = levels
     return sp.expand(first + step), last if last is sp.oo else sp.expand(last + step)
 
@@ -70,6 +71,7 @@ class _RateSigns:
         self.needs: list[sp.Expr] = []
 
     def of(self, rate: sp.Expr) -> int:
+        """1, 0 or -1. It raises `Undecided` if that is not known, and `UndefinedError` if the rate has no value."""
         if rate.is_positive:
             return 1
         if rate.has(sp.zoo, sp.nan):
@@ -137,6 +139,7 @@ class _RateSigns:
         return None if len(signs) > 1 else sum(signs)
 
     def _of_sum(self, value: sp.Expr) -> int:
+        """The sign of a formula without factors. Failing a proof, that of its coefficients is taken for granted."""
         if (sign := self._proven(value) or self._by_terms(value) or self._by_coefficients(value)) is not None:
             return sign
         if not value.has(n):

@@ -49,6 +49,7 @@ class Orbit(BasisSequence):
         return self.Q.nth(back) * (index - back) - (self.P.nth(back - 1) if back else 0)
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
+        """The coefficient at an index, by the recurrence that Q·W' = P·W gives."""
         steps, base = index.as_coeff_Add()
         if abs(steps) > _MAX_STEPS:
             return self.symbol(index)
@@ -65,6 +66,7 @@ class Orbit(BasisSequence):
         return known[int(steps)]
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        """The weighted sum from a level on, from W and its derivatives."""
         if (parts := polynomial_parts(weight)) is None:
             return None
         total = ZERO
@@ -104,10 +106,12 @@ class Orbit(BasisSequence):
         return list(zip(ratios, names, strict=True))
 
     def generating(self, x: sp.Expr) -> sp.Expr:
+        """W(x), by partial fractions of W'/W."""
         whole = sp.quo(self.P.as_expr(), self.Q.as_expr(), X).integrate(X)
         return sp.exp(whole.xreplace({X: x})) * sp.Mul(*((1 - y * x) ** -a for y, a in self._powers()))
 
     def formula(self, index: sp.Expr) -> sp.Expr:
+        """The coefficient at an index: a negative binomial term, or the convolution of two."""
         if self.P.degree() >= self.Q.degree() or len(powers := self._powers()) > 2:
             raise NoClosedForm("These probabilities have formulas only for n up to 12, and through pgf(z).")
         k = fresh_index(index, self.slope)

@@ -32,6 +32,7 @@ class Reachability:
         self._verdicts: dict[sp.Expr, bool] = {}
 
     def _is_ordered(self, lower: sp.Expr, upper: sp.Expr) -> bool:
+        """Whether lower ≤ upper."""
         if upper is sp.oo or lower is sp.oo:
             return upper is sp.oo
         gap = upper - lower
@@ -40,6 +41,7 @@ class Reachability:
         return self._verdicts[gap]
 
     def _residue(self, level: sp.Expr) -> int:
+        """The remainder of a level modulo the period, from those of the thresholds in it."""
         if self.period == 1:
             return 0
         terms = level.as_coefficients_dict()
@@ -110,6 +112,7 @@ class Reachability:
         return list(dict.fromkeys([*filter(None, loops), *self.moves.single]))
 
     def _closure(self, seeds: Iterable[Run], moves: Iterable[Move]) -> list[Run]:
+        """The least set that holds the seeds and that no move leaves."""
         outgoing = defaultdict(list)
         for move in moves:
             outgoing[move.source].append(move)
@@ -149,6 +152,7 @@ class Reachability:
         return runs
 
     def _around(self, run: Run, levels: Levels) -> Iterator[Run]:
+        """The parts of a run below and above a range."""
         row, (first, last) = run
         part = self._part(run, levels)
         if part is None:
@@ -160,6 +164,7 @@ class Reachability:
             yield row, (part[1] + self.period, last)
 
     def single(self, state: State) -> list[Run]:
+        """The set of one state."""
         phase, level = state
         return [((phase, self._residue(level)), (level, level))]
 

@@ -48,6 +48,7 @@ class Scope:
     remainders: tuple[Values, ...]
 
     def _restricted(self, region: Region, remainders: Values) -> Region:
+        """The region in the variables of `in_multiples`, and so for these remainders only."""
         change = in_multiples(remainders, self.period)
         return Region(region.wholes, tuple(sp.sympify(gap.xreplace(change)) for gap in region.gaps))
 
@@ -117,6 +118,7 @@ class _Prover:
         self.tries = 0
 
     def holds_throughout(self, region: Region) -> bool:
+        """Whether the claim is proven in a region. An open comparison splits the region in two."""
         if not self.scope.remainders_in(region):
             return True
         self.tries += 1

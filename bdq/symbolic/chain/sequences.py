@@ -70,11 +70,13 @@ class Sequences:
         return {x for x in expression.atoms(AppliedUndef) if x.func in self.known}
 
     def normal(self, expression: sp.Expr) -> sp.Expr:
+        """With each sequence written in a few fixed terms of it, so that identities become plain algebra."""
         expression = written_out(expression)
         free = (x for x in self._terms(expression) if not any(x.has(*y.variables) for y in expression.atoms(sp.Sum)))
         return sp.sympify(expression.xreplace({x: self.known[x.func].reduced(sp.expand(x.args[0])) for x in free}))
 
     def written(self, expression: sp.Expr) -> sp.Expr:
+        """With formulas in place of the sequences and of their generating functions."""
         while terms := self._terms(expression):
             expression = sp.sympify(expression.xreplace({x: self.known[x.func].formula(x.args[0]) for x in terms}))
         values = {
@@ -110,6 +112,7 @@ class Sequences:
 
 
 def polynomial_parts(weight: sp.Expr) -> dict[sp.Expr, sp.Expr] | None:
+    """The polynomials p such that the weight is Σ p(n)·base^n, by base. None if there are none."""
     parts = by_base(weight, n)
     return parts if all(x.is_polynomial(n) for x in parts.values()) else None
 
@@ -152,6 +155,7 @@ class RecurrentSequence(BasisSequence):
         return coefficients
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
+        """The term at an index, by the recurrence from a few fixed ones."""
         steps, base = index.as_coeff_Add()
         if abs(steps) > 20:
             return self.symbol(index)
@@ -184,6 +188,7 @@ class RecurrentSequence(BasisSequence):
         return total
 
     def formula(self, index: sp.Expr) -> sp.Expr:
+        """The term at an index: Binet's formula for two roots, and a multinomial sum for more."""
         if len(self.a) == 2:
             half = self.a[0] / 2
             lead = sp.factor(sp.lcm_list([sp.denom(sp.together(x)) for x in self.a]))
@@ -219,6 +224,7 @@ class Hypergeometric(BasisSequence):
         return Sums(self.term, sp.oo)
 
     def reduced(self, index: sp.Expr) -> sp.Expr:
+        """The term at an index, as a product of ratios times a fixed one."""
         steps, base = index.as_coeff_Add()
         if base == 0:
             return self.term.at(index)
@@ -226,6 +232,7 @@ class Hypergeometric(BasisSequence):
         return self.symbol(base) * ratios ** sp.sign(steps)
 
     def tail(self, weight: sp.Expr, first: sp.Expr) -> sp.Expr | None:
+        """The weighted sum from a level on, in hypergeometric functions."""
         if not first.is_Integer:
             return None
         total = ZERO

@@ -58,6 +58,7 @@ def matrix_of(jumps: Jumps, x: sp.Expr) -> dict[Phase, Linear]:
 
 
 def terms_of(polynomial: sp.Expr) -> sp.Tuple:
+    """The pairs (coefficient, exponent) of a sum of powers of X. An exponent may be a symbol."""
     pairs: dict[sp.Expr, sp.Expr] = defaultdict(int)
     for term in sp.Add.make_args(sp.expand(polynomial)):
         factor, power = term.as_independent(X, as_Add=False)
@@ -198,6 +199,7 @@ class Spectrum:
 
     @cached_property
     def factors(self) -> list[Factor]:
+        """The factors of the determinant, each with the number of its roots inside the disc at the algebra's point."""
         counts = sum(self._determinants, Counter[sp.Expr]())
         factors = []
         for base in sorted(counts, key=lambda x: (size(x), sp.default_sort_key(x))):
@@ -232,6 +234,8 @@ class Spectrum:
         ]
 
     def _powers(self, ratio: sp.Expr, times: int, origin: sp.Expr) -> list[Shape]:
+        """The solutions n^i·ratio^n, for a root of this multiplicity."""
+
         def shifted(i: int, steps: sp.Expr) -> list[sp.Expr]:
             return [ratio**steps * sp.binomial(i, k) * steps ** (i - k) for k in range(i + 1)]
 

@@ -43,6 +43,7 @@ class Growth(NamedTuple):
 
 
 def growth_of(rate: sp.Expr) -> Growth:
+    """The first two terms of a rational rate for large n."""
     if not rate.has(n):
         return Growth(0, rate, ZERO)
     if degree_in_n(rate) is sp.oo:
@@ -147,6 +148,7 @@ class Stability:
         return all(not _is_reset(x) and x.phases[0] in phases for phase in phases for x in self.limit[phase])
 
     def _solved(self, phases: list[Phase]) -> LimitClass:
+        """The stationary shares of a closed class of the limit chain, and its drift."""
         jumps = {phase: self.limit[phase] for phase in phases}
         (shares,) = self.algebra.null_space(list(matrix_of(jumps, ONE).values()), phases)
         drift = sp.Add(*(shares[phase] * x.rate * x.step for phase in phases for x in jumps[phase]))
@@ -177,11 +179,13 @@ class Stability:
         return sp.And(*(self._condition_of(x) for x in self.classes if self.domain.sign(x.margin) != 1))
 
     def _gap(self, reason: str) -> NoClosedForm:
+        """The refusal of an exact condition, with the sufficient one."""
         downward = sp.And(*map(self.domain.inequality, self.margins))
         known = "" if downward is sp.false else f" The chain is stable if {downward}."
         return NoClosedForm(f"bdq finds no exact condition of stability, because {reason}.{known} Use solve().")
 
     def _condition_of(self, limit: LimitClass) -> sp.Basic:
+        """When one closed class of the limit chain leaves the chain stable."""
         downward = self.domain.inequality(limit.margin)
         if downward is sp.true:
             return downward

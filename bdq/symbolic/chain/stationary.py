@@ -80,6 +80,7 @@ class Stationary:
             self.domain = self.domain.where_positive(shapes_and_room[1])
 
     def _long_ranges(self) -> Iterator[tuple[sp.Expr, sp.Expr, Jumps]]:
+        """The ranges of symbolic or endless length on which no phase changes its jumps, with those jumps."""
         layout = self.layout
         cuts = (x for parts in layout.stretches.values() for stretch in parts for x in (stretch.low, stretch.high + 1))
         for low, high in self.order.spans(cuts, *layout.rules.coordinates[layout.axis][1:3]):
@@ -88,10 +89,12 @@ class Stationary:
                 yield low, high, {phase: x.jumps for phase, x in present.items() if x}
 
     def _spectrum(self, jumps: Jumps) -> Spectrum:
+        """The roots for a range with constant rates. They are kept for the worked steps."""
         self.spectra.append(Spectrum(jumps, self.roots, self.family))
         return self.spectra[-1]
 
     def _tails(self, jumps: Jumps, low: sp.Expr) -> Iterator[list[Shape]]:
+        """The sets of shapes to try at the high levels, by each method that applies. Then it refuses."""
         if is_constant(jumps):
             self.kind = "constant"
             yield from self._spectrum(jumps).endless(low)
@@ -117,6 +120,7 @@ class Stationary:
         )
 
     def _candidates(self) -> Iterator[list[Segment]]:
+        """The choices of shapes for all long ranges, the simplest first."""
         ranges = list(self._long_ranges())
         if not ranges or ranges[-1][1] is not sp.oo:
             yield self._finite(ranges)
@@ -133,6 +137,7 @@ class Stationary:
             yield [*below, Segment(low, sp.oo, shapes)]
 
     def _finite(self, ranges: list[tuple[sp.Expr, sp.Expr, Jumps]]) -> list[Segment]:
+        """The shapes on ranges of symbolic length, whose rates must be constant."""
         if not all(is_constant(jumps) for *_, jumps in ranges):
             raise NoClosedForm("The rates change with the level on a stretch of symbolic length.")
         if any(has_symbolic_steps(jumps) for *_, jumps in ranges):
@@ -155,12 +160,14 @@ class Stationary:
         raise NoClosedForm("None of the shapes of law that bdq tries solves the balance equations.")
 
     def _balances_in(self, order: Order) -> bool:
+        """Whether the law solves the balance equations for thresholds in another order."""
         values: Values = order.region.equalities()
         ranges = {x: (low.xreplace(values), high.xreplace(values)) for x, (low, high) in self.layout.ranges.items()}
         layout = ChainLayout(self.layout.rules.substituted(values), ranges, order)
         return self.law.at(values).is_proven(layout, self.algebra.copy(), values)
 
     def _is_zero_at(self, state: State, states: Reachability) -> bool:
+        """Whether the weight of a state is identically 0."""
         phase, level = state
         holds = states.order.holds
         values = in_multiples(states.remainders, states.period)

@@ -28,7 +28,7 @@ from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.derivation import Checked
 from bdq.symbols import n, z
 
-_LONGEST = 250  # Marks. A longer formula tells a reader nothing. One in n or z may have half as many.
+_LONGEST = 250  # The size of a formula. A longer formula tells a reader nothing. One in n or z may have half as many.
 _MOST_LINES = 45
 _MOST_PHASES = 14
 Ls, Lq, THROUGHPUT = map(quantity, ("Ls", "Lq", "lam_eff"))
@@ -45,12 +45,14 @@ def _opening(rules: Rules) -> Step:
 
 
 def _balance_by_rules(rules: Rules) -> Step:
+    """The balance equations with indicators, which need no knowledge of the ranges."""
     step = _opening(rules)
     prose = ". An indicator is 1 where its condition holds, and a probability outside the ranges is 0:"
     return step._replace(prose=step.prose + prose, lines=tuple(balance_by_rules(rules)))
 
 
 def _balance(equations: Equations, scope: Scope) -> Iterator[Step]:
+    """The balance equations range by range, and the thresholds for which they are these."""
     rules = equations.rules
     if equations.layout.labels:
         yield _balance_by_rules(rules)
@@ -70,6 +72,7 @@ def _balance(equations: Equations, scope: Scope) -> Iterator[Step]:
 
 
 def _stability(structure: Structure) -> Iterator[Step]:
+    """The condition of stability with its reason, or a sufficient one."""
     if not structure.support.reached or structure.rules.level is None:
         return
     stability = structure.stability
@@ -98,6 +101,7 @@ def _stability(structure: Structure) -> Iterator[Step]:
 
 
 def _littles_law(result: Checked | None = None) -> Step:
+    """The mean times, with their formulas if there is a ``result``."""
     prose = "The mean times in the system and in the queue are the mean numbers over the throughput:"
     pairs = ("Ws", Ls), ("Wq", Lq)
     lines = (Line((quantity(name), mean / THROUGHPUT, *_known(result, name))) for name, mean in pairs)
@@ -118,11 +122,13 @@ def _known(result: Checked | None, name: str, *args: sp.Expr) -> list[sp.Expr]:
 
 
 def _frequencies(rules: Rules, result: Checked | None) -> list[Line]:
+    """How often each named rule fires."""
     names = map(label, dict.fromkeys(rule.name for rule in rules.rules if rule.name))
     return [Line((quantity("rate", name), *known)) for name in names if (known := _known(result, "rate", name))]
 
 
 def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
+    """The usual measures, with their formulas if there is a ``result``."""
     if rules.customers == 0:  # Nothing is counted, so only the rules have measures.
         if lines := _frequencies(rules, result):
             yield Step("Measures", "The named transitions happen at the mean rates", {}, tuple(lines))
@@ -152,6 +158,7 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
 
 
 def _generating(equations: Equations, lines: tuple[Line, ...]) -> Step:
+    """The equations of the generating functions, with their definition."""
     rules = equations.rules
     axis = equations.layout.axis
     level = rules.symbols[axis]
@@ -167,6 +174,7 @@ def _generating(equations: Equations, lines: tuple[Line, ...]) -> Step:
 
 
 def _roots(stationary: Stationary) -> Iterator[Step]:
+    """The determinant of each range with constant rates, and which of its zeros count."""
     forms = Forms(stationary.algebra.point)
     meanings = stationary.roots.meanings
     unknown = unknown_beside(sp.Tuple(*stationary.structure.rules.parameters))
@@ -246,6 +254,7 @@ _METHODS = {
 
 
 def _solved(structure: Structure, stationary: Stationary, result: Checked) -> Iterator[Step]:
+    """All steps for a chain whose law has formulas."""
     rules = structure.rules
     equations = Equations(structure)
     generating: tuple[Line, ...] = ()
@@ -285,6 +294,7 @@ def _solved(structure: Structure, stationary: Stationary, result: Checked) -> It
 
 
 def _law(equations: Equations, result: Checked) -> Iterator[Step]:
+    """The probabilities of the states, as far as they are short enough to print."""
     ranges = equations.layout.ranges
     lines = []
     for phase, (low, high) in ranges.items() if len(ranges) <= _MOST_PHASES else ():
@@ -339,6 +349,7 @@ def _block(step: int) -> sp.Symbol:
 
 
 def _blocks(equations: Equations) -> Iterator[Step]:
+    """The blocks of the generator on the longest range of levels."""
     if (repeating := equations.blocks()) is None:
         return
     phases, low, high, blocks = repeating
@@ -357,6 +368,7 @@ def _blocks(equations: Equations) -> Iterator[Step]:
 
 
 def _method(structure: Structure) -> Step:
+    """The numerical method that `solve` uses for this chain."""
     if not structure.support.endless:
         prose = (
             "We solve these equations numerically. The states are eliminated one after another, without a subtraction "
@@ -384,6 +396,7 @@ def _method(structure: Structure) -> Step:
 
 
 def numeric_steps(structure: Structure, scope: Scope) -> Iterator[Step]:
+    """All steps for a chain whose law has no formulas."""
     with structure.refusing():
         equations = Equations(structure)
         yield from _balance(equations, scope)

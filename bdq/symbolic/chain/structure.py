@@ -92,11 +92,13 @@ class Structure:
         return other
 
     def _where_positive(self, domain: Domain, rules: Rules) -> Domain:
+        """The part of a domain in which each bracket of a rate, such as 1 - q, is positive."""
         for factor in (x for rule in rules.rules for x in _free_factors(rule.rate) if not x.has(*self.wholes)):
             domain = domain.where_positive(factor)
         return domain
 
     def _surveyed(self, survey: Survey) -> tuple[Values, Support]:
+        """The first instance of the parameters at which the states can be listed, and those states."""
         failure = None
         for instance in instances(self.rules, self.wholes):
             for point in self.valid.points(instance, 4):
@@ -232,6 +234,7 @@ class Structure:
 
     @cached_property
     def stability(self) -> Stability:
+        """The theorems of stability, applied to the far jumps."""
         with self.refusing():
             return Stability(self.far, self.support.endless, self._far_scope.domain, Algebra(self.sample))
 
@@ -283,6 +286,7 @@ class Structure:
 
     @cached_property
     def has_blocks(self) -> bool:
+        """Whether the level ends up moving by one, or being reset, at constant rates."""
         with suppress(NoClosedForm):
             jumps = [x for leaving in self.tail.values() for x in leaving]
             is_plain = all(not x.rate.has(n) and (x.step in (-1, 0, 1) or not x.level.has(n)) for x in jumps)

@@ -9,7 +9,7 @@ from chains import generator
 from helpers import sparingly
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from scipy.sparse import dok_array
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import spsolve
 
 import bdq
@@ -141,38 +141,70 @@ def tables(draw):
     return rules + draw(st.lists(extra, max_size=2))
 
 
-def upper_share(rules, values, top):
-    """In the truncation at a level, L_s over that level. It tends to 0 if the chain is stable."""
+def factor(shape, level):
+    if shape in SHAPES:
+        return SHAPES[shape](level)
+    return factor(shape.removesuffix("/(n+1)"), level) / (level + 1)
+
+
+def level_law(rules, values, top):
+    """The probabilities of the levels in the truncation at one of them."""
 
     def moves(state):
         for phase, level, target, rate, shape in rules:
             if state[1] == phase and LEVELS[level](state[0]) >= 0:
-                yield (min(LEVELS[level](state[0]), top), target), float(values.get(rate, 1)) * SHAPES[shape](state[0])
+                yield (min(LEVELS[level](state[0]), top), target), float(values.get(rate, 1)) * factor(shape, state[0])
 
     rows = generator(moves, (0, 0))
     places = {state: k for k, state in enumerate(sorted(rows))}
-    system = dok_array((len(rows), len(rows)))
+    entries = [(0, place, 1.0) for place in places.values()]  # The sum takes the place of the first equation.
     for state, row in rows.items():
-        system[places[state], places[state]] -= sum(row.values())
-        for target, rate in row.items():
-            system[places[target], places[state]] += rate
-    system[0, :] = 1
-    law = spsolve(system.tocsc(), np.eye(1, len(rows))[0])
-    return law @ [state[0] for state in places] / top
+        flows = [*row.items(), (state, -sum(row.values()))]
+        entries += [(places[target], places[state], rate) for target, rate in flows if places[target]]
+    targets, sources, rates = zip(*entries, strict=True)
+    weights = spsolve(csc_array((rates, (targets, sources))), np.eye(1, len(rows))[0])
+    return np.bincount([state[0] for state in places], weights)
+
+
+def text_of(rules):
+    lines = (f"(n, {j}) -> ({level}, {k}) at {rate}*{shape}" for j, level, k, rate, shape in rules)
+    return "\n".join(["state n in 0.., j in 0..1", *lines])
+
+
+@pytest.mark.parametrize("shape", ["1", "(n+1)", "1/(n+1)"])
+def test_on_the_boundary_the_condition_follows_the_power_with_which_the_law_falls(shape):
+    """The phases and the level move together here, and both have terms in 1/n. The drift is 0 at lam = mu."""
+    rules = [(0, "n+1", 1, "lam", shape), (1, "n-1", 0, "mu", shape), (0, "n", 1, "1", shape), (1, "n", 0, "1", shape)]
+    rules += [(1, "n", 0, "a", f"{shape}/(n+1)"), (0, "n-1", 0, "b", f"{shape}/(n+1)")]
+    condition = Chain(text_of(rules)).derive().condition
+    verdicts = set()
+    for a, b in (1, F(1, 100)), (1, F(1, 2)), (1, 2), (5, 1), (5, 4):
+        values = {"lam": 1, "mu": 1, "a": a, "b": b}
+        law = level_law(rules, values, 1600)
+        power = np.log2(law[800] / law[400])
+        if abs(power + 1) > 0.05:
+            assert holds(condition, **values) == (power < -1)
+            verdicts.add(power < -1)
+    assert verdicts == {True, False}
+
+
+def upper_share(rules, values, top):
+    """In the truncation at a level, L_s over that level. It tends to 0 if the chain is stable."""
+    law = level_law(rules, values, top)
+    return law @ np.arange(len(law)) / top
 
 
 @sparingly(4)
 @given(tables())
 def test_the_condition_agrees_with_the_growth_of_the_mean_over_truncations(rules):
-    lines = (f"(n, {j}) -> ({level}, {k}) at {rate}*{shape}" for j, level, k, rate, shape in rules)
     try:
-        condition = Chain("\n".join(["state n in 0.., j in 0..1", *lines])).derive().condition
+        condition = Chain(text_of(rules)).derive().condition
     except bdq.NoClosedForm:
         return
     except bdq.UnstableError:
         condition = sp.false
     for load in F(1, 11), F(5, 7), F(13):
-        near = {holds(condition, lam=load * factor, mu=1) for factor in (F(4, 5), 1, F(5, 4))}
+        near = {holds(condition, lam=load * ratio, mu=1) for ratio in (F(4, 5), 1, F(5, 4))}
         assume(len(near) == 1)
         low, high = (upper_share(rules, {"lam": load, "mu": 1}, top) for top in (400, 1600))
         assert (high < 0.6 * low or high < 1e-9) == near.pop()
