@@ -24,30 +24,42 @@ ONE, ZERO = sp.S.One, sp.S.Zero
 SUMMED = sp.Dummy("n", integer=True, nonnegative=True)  # In an argument, the state that is summed over.
 
 
+def _may_divide_by_zero(test: sp.Basic) -> bool:
+    return any(map(can_vanish, denominators(test)))
+
+
 class WeightSums(SteadyState):
-    """Sums of the weights w(n), where w(0) = 1 and w(n+1) = w(n) λ(n)/μ(n+1)."""
+    """Sums of the weights w(n), where w(0) = 1 and w(n+1) = w(n) λ(n)/μ(n+1), piece by piece.
+
+    ``sums`` has the closed forms for each piece. With ``open_sums``, finite sums stay as they are, and so have no
+    special values. ``notes`` gathers what the closed forms take for granted. A subclass has a method for each measure.
+    """
 
     infinity = sp.oo
     unconditional: tuple[str, ...] = ()  # The measures whose formulas hold also where the weights have no finite sum.
 
     def __init__(self, rates: Rates, layout: Layout, tidy: Tidy, open_sums: bool) -> None:
-        self.rates, self.layout, self.region, self.tidy = rates, layout, layout.region, tidy
+        self.rates = rates
+        self.layout = layout
+        self.region = layout.region
+        self.pieces = layout.pieces
+        self.top = layout.top
+        self.tidy = tidy
         self.open_sums = open_sums
-        self.pieces, self.top = layout.pieces, layout.top
         self.sums = [self._sums(piece, piece.low) for piece in self.pieces]
         self.notes = Notes()
 
     def fresh(self) -> Self:
-        """The same chain, with notes of its own."""
+        """A copy with empty notes, for one measure."""
         other = copy(self)
         other.notes = Notes()
         return other
 
     def _sums(self, piece: Piece, low: sp.Expr) -> Sums:
-        closed = piece.end == self.top and self.top is not sp.oo
-        return Sums(
-            ProductTerm(piece.ratio, low, self.region, piece.low), piece.end, closed=closed, open_sums=self.open_sums
-        )
+        """The sums over a piece from the state ``low`` on, with the weight 1 there."""
+        term = ProductTerm(piece.ratio, low, self.region, piece.low)
+        ends_at_top = piece.end == self.top and self.top is not sp.oo
+        return Sums(term, piece.end, closed=ends_at_top, open_sums=self.open_sums)
 
     @cached_property
     def firsts(self) -> list[sp.Expr]:
@@ -59,7 +71,7 @@ class WeightSums(SteadyState):
         return firsts
 
     def convergence(self, point: sp.Expr = ONE) -> sp.Basic:
-        """When Σ w(n) point^n converges."""
+        """The condition under which Σ w(n) point^n converges. Only the last piece can be endless."""
         if self.top is not sp.oo:
             return sp.true
         piece = self.pieces[-1]
@@ -70,13 +82,14 @@ class WeightSums(SteadyState):
 
         def cleared(test: sp.Basic) -> sp.Basic:
             """The leading coefficient of a death rate is positive, so a comparison may be multiplied by it."""
-            new = test.func(*sides(*(sp.cancel(x * sp.LC(piece.death, n)) for x in test.args)))
-            return test if any(map(can_vanish, denominators(new))) else new
+            left, right = (sp.cancel(side * sp.LC(piece.death, n)) for side in test.args)
+            multiplied = test.func(*sides(left, right))
+            return test if _may_divide_by_zero(multiplied) else multiplied
 
-        return condition.replace(lambda x: x.is_Relational and any(map(can_vanish, denominators(x))), cleared)
+        return condition.replace(lambda x: x.is_Relational and _may_divide_by_zero(x), cleared)
 
     def explosion(self) -> sp.Basic:
-        """When the chain runs off in a finite time although its weights have a finite sum.
+        """The condition under which the chain runs off in a finite time although its weights have a finite sum.
 
         It returns for certain if and only if Σ 1/(λ(n) w(n)) diverges (Karlin and McGregor). If either rate is O(n²),
         that follows from Σ w(n) < ∞ by the Cauchy-Schwarz inequality.
@@ -91,33 +104,36 @@ class WeightSums(SteadyState):
         return sp.false if are_exclusive(escapes, self.convergence()) else escapes
 
     def _ends_early(self) -> sp.Basic:
-        """When a birth rate of 0 ends an endless chain: in a piece that may be empty, or by a factor (n - a)²."""
+        """The condition under which a birth rate of 0 ends an endless chain.
+
+        That happens in a closed piece unless it is empty, and at a whole root of a factor such as (n - a)².
+        """
         tests = []
         for piece in self.pieces:
             if piece.is_closed:
                 tests.append(self.before(piece.low, piece.end))
-            for base, times in polynomial_factors(piece.birth):
-                root = linear_root(base) if times.is_positive and times.is_even else None
+            for base, exponent in polynomial_factors(piece.birth):
+                root = linear_root(base) if exponent.is_positive and exponent.is_even else None
                 if root is not None and root.free_symbols and not (piece.low - root).is_positive:
                     is_whole = self.region.is_whole(root) or sp.Contains(root, sp.S.Integers)
                     tests.append(sp.And(is_whole, piece.low <= root, self.before(root, piece.end)))
         return sp.Or(*tests)
 
     def stability(self) -> sp.Basic:
-        """When the chain has a steady state."""
+        """The condition under which the chain has a steady state."""
         if self.top is not sp.oo:
             return sp.true
         return (self.convergence() & ~self.explosion()) | self._ends_early()
 
     def critical_factors(self) -> list[sp.Expr]:
-        """Where one of these is 0, the rates of an endless chain grow in another way, or no birth leaves some state."""
+        """The factors at whose zeros an endless chain's rates grow in another way, or no birth leaves some state."""
         if self.top is not sp.oo:
             return []
         leading = (factor for value in leading_coefficients(self.pieces[-1].ratio) for factor in can_vanish(value))
         return list(dict.fromkeys([*leading, *self.closing_factors()]))
 
     def closing_factors(self) -> list[sp.Expr]:
-        """Where one of these is 0, no birth leads into some piece."""
+        """The factors at whose zeros no birth leads into some piece."""
         return [factor for piece in self.pieces for factor in can_vanish(piece.first_birth)]
 
     def weight(self, index: int, state: sp.Expr) -> sp.Expr:
@@ -127,10 +143,11 @@ class WeightSums(SteadyState):
         return self.firsts[index] * self.sums[index].term.at(state)
 
     def before(self, left: sp.Expr, right: sp.Expr) -> sp.Basic:
-        """left < right, decided where the region decides it."""
-        if right is sp.oo or self.region.implies(right - left - 1):
+        """The condition left < right, which is true or false where the region decides it."""
+        if right is sp.oo:
             return sp.true
-        return sp.false if self.region.implies(left - right) else sp.Lt(left, right)
+        verdict = self.region.decide(right - left - 1)
+        return sp.Lt(left, right) if verdict is None else sp.sympify(verdict)
 
     def precedes(self, left: sp.Expr, right: sp.Expr) -> bool:
         """Whether one cut comes before another in the layout. They may still coincide at some values."""
@@ -139,14 +156,15 @@ class WeightSums(SteadyState):
         return first < second
 
     def by_piece(self, state: sp.Expr, form: Callable[[int], sp.Expr], *, smooth: bool = False) -> sp.Expr:
-        """``form(index)`` for whichever piece holds the state, and 0 beyond the top.
+        """A Piecewise that is ``form(index)`` for whichever piece holds the state, and 0 beyond the top.
 
-        With ``smooth``, the form of a piece also holds at its end.
+        With ``smooth``, the form of a piece also holds at its end, so the top needs no branch.
         """
         tests = [self.before(state, piece.end) for piece in self.pieces]
         if self.top is not sp.oo:
-            last = sp.Not(self.before(self.top, state))
-            tests = [*tests[:-1], last] if smooth and tests else [*tests, last]
+            if smooth and tests:
+                tests.pop()
+            tests.append(sp.Not(self.before(self.top, state)))
         pairs = []
         for index, test in enumerate(tests):
             if test is not sp.false:
@@ -156,12 +174,14 @@ class WeightSums(SteadyState):
         return sp.Piecewise(*pairs, (ZERO, True))
 
     def index_of(self, state: sp.Expr) -> int:
-        """The piece that holds a cut of the layout."""
-        ends = (self.precedes(state, piece.end) for piece in self.pieces)
-        return next((index for index, inside in enumerate(ends) if inside), len(self.pieces))
+        """The index of the piece that holds a cut of the layout."""
+        for index, piece in enumerate(self.pieces):
+            if self.precedes(state, piece.end):
+                return index
+        return len(self.pieces)
 
     def _within(self, index: int, f: sp.Expr, low: sp.Expr) -> sp.Expr:
-        """Σ f(n) w(n) from low to just before the end of a piece."""
+        """Σ f(n) w(n) from low to just before the end of a piece. A few skipped terms are subtracted from the whole."""
         piece, sums = self.pieces[index], self.sums[index]
         skipped = sp.expand(low - piece.low)
         if skipped == 0 or (skipped.is_Integer and skipped <= WRITTEN_OUT and not f.has(sp.factorial)):
@@ -170,40 +190,41 @@ class WeightSums(SteadyState):
                 return self.firsts[index] * (sums.of(f, self.notes) - head)
         return self.weight(index, low) * self._sums(piece, low).of(f, self.notes)
 
-    def _from(self, first: int, low: sp.Expr) -> list[tuple[int, sp.Expr]]:
+    def _pieces_from(self, first: int, low: sp.Expr) -> list[tuple[int, sp.Expr]]:
+        """(index, first state to sum) for the pieces from ``first`` on."""
         return [(k, low if k == first else self.pieces[k].low) for k in range(first, len(self.pieces))]
 
     def total(self, f: sp.Expr = ONE, low: sp.Expr = ZERO, first: int = 0) -> sp.Expr:
         """Σ f(n) w(n) for n ≥ low, where low lies in the piece ``first``."""
-        total = sp.Add(*(self._within(index, f, start) for index, start in self._from(first, low)))
+        total = sp.Add(*(self._within(index, f, start) for index, start in self._pieces_from(first, low)))
         return total if self.top is sp.oo else total + f.xreplace({n: self.top}) * self.firsts[-1]
 
     def flow(self, f: sp.Expr = ONE, low: sp.Expr = ZERO, first: int = 0) -> sp.Expr:
         """Σ f(n) λ(n) w(n) over the states n ≥ low in which an arrival is let in."""
         total = ZERO
-        for index, start in self._from(first, low):
+        for index, start in self._pieces_from(first, low):
             piece = self.pieces[index]
             if is_polynomial(f * piece.birth) or not is_polynomial(f * piece.death):
                 total += self._within(index, f * piece.birth, start)
                 continue
             # λ(n) w(n) = μ(n+1) w(n+1), and a polynomial weight needs no new function.
-            g = f.xreplace({n: n - 1}) * piece.death
-            total += self._within(index, g, start) - g.xreplace({n: start}) * self.weight(index, start)
+            shifted = f.xreplace({n: n - 1}) * piece.death
+            total += self._within(index, shifted, start) - shifted.xreplace({n: start}) * self.weight(index, start)
             if piece.end is not sp.oo:
-                total += g.xreplace({n: piece.end}) * self.firsts[index + 1]
+                total += shifted.xreplace({n: piece.end}) * self.firsts[index + 1]
         return total
 
-    def over(self, term: sp.Expr, index: sp.Symbol, low: sp.Expr, end: sp.Expr) -> sp.Expr:
-        """Σ term for low ≤ index < end: closed where it is a polynomial times powers."""
+    def sum_over(self, term: sp.Expr, index: sp.Symbol, low: sp.Expr, end: sp.Expr) -> sp.Expr:
+        """Σ term for low ≤ index < end: in closed form if it is a sum of polynomials times powers, or else a Sum."""
         parts = combination(term)
-        special = term.atoms(sp.Function, sp.Min, sp.Max, sp.Product, sp.Sum) - term.atoms(sp.exp)
-        if any(x.has(index) for x in special) or not all(x.is_polynomial(index) for x in parts.values()):
+        functions = term.atoms(sp.Function, sp.Min, sp.Max, sp.Product, sp.Sum) - term.atoms(sp.exp)
+        if any(x.has(index) for x in functions) or not all(x.is_polynomial(index) for x in parts.values()):
             return sp.Sum(self.tidy.quotient(term), (index, low, end - 1))
         total = ZERO
-        for key, polynomial in parts.items():
-            ratio = sp.powsimp(sp.expand_power_exp(key.xreplace({index: index + 1}) / key))
+        for power, polynomial in parts.items():
+            ratio = sp.powsimp(sp.expand_power_exp(power.xreplace({index: index + 1}) / power))
             sums = Sums(ProductTerm(ratio.xreplace({index: n}), low, self.region), end, open_sums=self.open_sums)
-            total += key.xreplace({index: low}) * sums.of(polynomial.xreplace({index: n}), self.notes)
+            total += power.xreplace({index: low}) * sums.of(polynomial.xreplace({index: n}), self.notes)
         return total
 
     def vanishes(self, total: sp.Expr) -> bool:
@@ -213,15 +234,17 @@ class WeightSums(SteadyState):
         return self.tidy.quotient(top, bottom)
 
     def birth(self, index: int, state: sp.Expr) -> sp.Expr:
+        """λ at a state of the piece with this index. After the last piece, it is the rate offered at the top."""
         return self.pieces[index].birth.xreplace({n: state}) if index < len(self.pieces) else self.layout.offered
 
     def all_busy(self, add: Callable[..., sp.Expr], f: sp.Expr) -> sp.Expr:
-        """`total` or `flow` over the states in which every server is busy."""
+        """``add``, which is `total` or `flow`, of f over the states in which every server is busy."""
         servers = self.rates.servers
-        if servers is sp.oo or (servers != 1 and self.precedes(self.top, servers)):
-            return ZERO
         if servers == 1:
-            return add(f) - f.xreplace({n: ZERO}) * (self.first_birth if add == self.flow else 1)
+            weight_of_empty = self.first_birth if add == self.flow else ONE
+            return add(f) - f.xreplace({n: ZERO}) * weight_of_empty
+        if servers is sp.oo or self.precedes(self.top, servers):
+            return ZERO
         return add(f, servers, self.index_of(servers))
 
     @cached_property
@@ -232,9 +255,13 @@ class WeightSums(SteadyState):
 
 
 class SteadyFormulas(WeightSums):
-    """Each measure is a method."""
+    """The measures of the steady state.
 
-    time, admitted = WeightSums.total, WeightSums.flow
+    `SteadyState` defines most of them as quotients of the totals from ``time`` to ``blocked``, which are sums of w.
+    """
+
+    time = WeightSums.total
+    admitted = WeightSums.flow
 
     def empty(self) -> sp.Expr:
         return ONE
@@ -282,6 +309,7 @@ class SteadyFormulas(WeightSums):
         return self.by_piece(state, lambda k: self.per(self.total(ONE, state, k), self.total()), smooth=True)
 
     def sum_from(self, value: sp.Expr, state: sp.Expr) -> sp.Expr:
+        """Σ value p(n) over n ≥ state, where the value has `SUMMED` for n."""
         value = value.xreplace({SUMMED: n})
         parts = [value] if is_polynomial(value) else sp.Add.make_args(sp.expand_mul(value))
 
@@ -307,6 +335,8 @@ class SteadyFormulas(WeightSums):
         return self.tidy.variance(self.total(n**2), self.total(n), self.total())
 
     def _arrivals(self, state: sp.Expr, at_top: sp.Expr) -> sp.Expr:
+        """The share of the arrivals that find this state. ``at_top`` is the flow that counts at the top."""
+
         def form(index: int) -> sp.Expr:
             flow = self.birth(index, state) * self.weight(index, state) if index < len(self.pieces) else at_top
             return self.per(flow, self.flow() + at_top)

@@ -23,24 +23,28 @@ def _failure(what: str) -> NoClosedForm:
     return NoClosedForm(f"The formulas failed their proof and are withheld: {what}. Use solve().")
 
 
-def _possible(rate: sp.Expr, region: Region, thresholds: Thresholds) -> Iterator[tuple[sp.Expr, Region]]:
-    """Each branch that holds for some step n of the region, and where."""
-    cuts = thresholds.cuts_in(rate)
-    if region.is_empty or not cuts:
-        yield from [] if region.is_empty else [(rate, region)]
+def _possible_branches(rate: sp.Expr, region: Region, thresholds: Thresholds) -> Iterator[tuple[sp.Expr, Region]]:
+    """Each branch of a rate that may hold for some step n of the region, and where."""
+    if region.is_empty:
         return
-    for verdict, gap in ((sp.true, n - cuts[0]), (sp.false, cuts[0] - n - 1)):
-        yield from _possible(rate.xreplace({thresholds.passed[cuts[0]]: verdict}), region.also(gap), thresholds)
+    cuts = thresholds.cuts_in(rate)
+    if not cuts:
+        yield rate, region
+        return
+    for is_passed, part in region.split(n - cuts[0]):
+        branch = rate.xreplace({thresholds.passed[cuts[0]]: sp.sympify(is_passed)})
+        yield from _possible_branches(branch, part, thresholds)
 
 
 def prove_layout(rates: Rates, layout: Layout) -> None:
-    """The pieces hold the model's rates, and the chain ends where it must."""
+    """Raises `NoClosedForm` unless the pieces hold the model's rates, and the chain ends where it must."""
     thresholds = Thresholds(layout.region.wholes, tidy=False)
-    own = [thresholds.rewritten(as_piecewise(rate), lag) for lag, rate in enumerate((rates.birth, rates.death))]
+    model_rates = [thresholds.rewritten(as_piecewise(rate), lag) for lag, rate in enumerate((rates.birth, rates.death))]
 
     def require(claim: sp.Expr, lag: int, low: sp.Expr, high: sp.Expr) -> None:
+        """The birth rate (lag 0) or the death rate (lag 1) is the claim at each step from low to high."""
         steps = layout.region.also(n - low, *([] if high is sp.oo else [high - n]))
-        for rate, region in _possible(own[lag], steps, thresholds):
+        for rate, region in _possible_branches(model_rates[lag], steps, thresholds):
             if rate == claim:
                 continue
             left, right = (x.xreplace({n: n + lag}).xreplace(region.equalities()) for x in (rate, claim))
@@ -55,26 +59,27 @@ def prove_layout(rates: Rates, layout: Layout) -> None:
         require(piece.death, 1, piece.low, piece.end - 1)
         reached = piece.end
     if layout.top is sp.oo:
-        ends = reached is sp.oo and rates.capacity is sp.oo
+        ends_at_top = reached is sp.oo and rates.capacity is sp.oo
     else:
         require(layout.offered, 0, layout.top, layout.top)
         room = rates.capacity - layout.top
-        ends = layout.region.implies(layout.top - reached, reached - layout.top, room)
-        ends = ends and (layout.offered == 0 or layout.region.implies(-room))
-    if not ends:
+        ends_at_top = layout.region.implies(layout.top - reached, reached - layout.top, room)
+        ends_at_top = ends_at_top and (layout.offered == 0 or layout.region.implies(-room))
+    if not ends_at_top:
         raise _failure(f"the chain does not end at n = {layout.top}")
 
 
 def _is_one(value: sp.Expr) -> bool:
+    """Whether a product simplifies to 1. The cheap tests come first."""
     if value == 1:
         return True
-    value = sp.Mul(*(base**times for base, times in polynomial_factors(value)))
+    value = sp.Mul(*(base**exponent for base, exponent in polynomial_factors(value)))
     value = sp.powsimp(sp.expand_power_base(sp.expand_power_exp(value), force=True), force=True)
     return bool(value == 1 or sp.cancel(value) == 1 or sp.simplify(value) == 1)
 
 
 def prove_term(term: ProductTerm) -> None:
-    """The closed form is 1 at the start of its piece, and has the right ratio at every step."""
+    """Raises `NoClosedForm` unless the closed form starts from 1 and has the right ratio at every step."""
     if term.ratio == 0:
         return
     form = term.at(n)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice, pairwise
+from itertools import pairwise, product
 
 import sympy as sp
 
@@ -12,7 +12,8 @@ from bdq.symbolic.birth_death.steady.layout import Layout
 from bdq.symbolic.draws import DRAWS, draws
 from bdq.symbols import n, rho
 
-_FAR = 30
+_FAR = 30  # A piece beyond this state may weigh too little at a random point for an error in it to show.
+Wish = tuple[sp.Expr, ...]  # Gaps that should be 0 or more, if the region allows it.
 
 
 @lru_cache(maxsize=4096)
@@ -21,49 +22,65 @@ def _least(region: Region, keys: tuple[sp.Symbol, ...]) -> Values | None:
 
 
 class Samples:
-    """``keys`` are the parameters, `by_role`."""
+    """Points in the region of a layout. ``keys`` are the parameters, in the order of `by_role`."""
 
     def __init__(self, layout: Layout, keys: tuple[sp.Symbol, ...]) -> None:
         self.layout = layout
         self.wholes = tuple(x for x in keys if x in layout.region.wholes)
         self.reals = [x for x in keys if x not in layout.region.wholes]
-        self.lengths = [high - low for low, high in pairwise(layout.order) if (high - low).free_symbols]
-        self.lengths = [x for x in self.lengths if not x.has(sp.oo)]
+        lengths = (high - low for low, high in pairwise(layout.order))
+        self.lengths = [length for length in lengths if length.free_symbols and not length.has(sp.oo)]
 
-    def _shaped(self, *first: tuple[sp.Expr, ...]) -> Region:
-        """With these wishes met first, and then with long pieces and large counts."""
-        longer = [(x - least,) for least in (1, 2, 3) for x in self.lengths]
-        return self.layout.region.preferring([*first, *longer, *((x - 2,) for x in self.wholes)])
+    def _shaped(self, *wishes: Wish) -> Region:
+        """The region narrowed to these wishes, then to pieces of three states, then to integers of 2 or more."""
+        long_pieces = [(length - least,) for least in (1, 2, 3) for length in self.lengths]
+        large_integers = [(key - 2,) for key in self.wholes]
+        return self.layout.region.preferring([*wishes, *long_pieces, *large_integers])
 
     def _points(self, region: Region) -> list[Values]:
-        moves = any(gap.free_symbols & set(self.reals) for gap in region.gaps)  # As a threshold ⌈a/b⌉ does.
-        drawn = draws(self.reals, DRAWS * (10 if moves else 1) if self.reals else 1)
-        pairs = ((reals, _least(region.at(reals if moves else {}), self.wholes)) for reals in drawn)
-        return list(islice((reals | wholes for reals, wholes in pairs if wholes is not None), DRAWS))
+        """Draws of the real parameters, each with the least integer parameters that the region allows."""
+        depends_on_reals = any(gap.free_symbols & set(self.reals) for gap in region.gaps)  # As with a cut at ⌈a/b⌉.
+        tries = 10 * DRAWS if depends_on_reals else DRAWS
+        points = []
+        for reals in draws(self.reals, tries if self.reals else 1):
+            integers = _least(region.at(reals if depends_on_reals else {}), self.wholes)
+            if integers is not None:
+                points.append(reals | integers)
+            if len(points) == DRAWS:
+                break
+        return points
 
     def general(self) -> list[Values]:
-        """Every piece is long. Where rates turn negative far out, the shorter shapes that follow may still serve."""
+        """Points at which every piece is long, if there are any. Some give weight to the pieces far out."""
         points = self._points(self._shaped()) or self._points(self.layout.region)
-        return [*points[:4], *(x for point in points[:2] for x in self._balanced(point)), *points[4:]]
+        balanced = [moved for point in points[:2] for moved in self._balanced(point)]
+        return [*points[:4], *balanced, *points[4:]]
 
     def edges(self) -> list[list[Values]]:
         """For each shape, some points: one piece is empty, or all have one state, or all are as short as can be."""
-        wishes = [[(-x,)] for x in self.lengths] + [[(x - 1, 1 - x) for x in self.lengths]]
-        wishes.append([(most - x,) for most in (0, 1) for x in (*self.lengths, *self.wholes)])
-        shapes = (self._points(self._shaped(*wish)) for wish in wishes if wish)
-        found = {
-            tuple(x.xreplace(points[0]) for x in (*self.wholes, *self.lengths)): points for points in shapes if points
-        }
-        return list(found.values())
+        shapes: list[list[Wish]] = [[(-length,)] for length in self.lengths]
+        shapes.append([(length - 1, 1 - length) for length in self.lengths])
+        shapes.append([(most - size,) for most in (0, 1) for size in (*self.lengths, *self.wholes)])
+        points_by_sizes = {}
+        for wishes in filter(None, shapes):
+            if points := self._points(self._shaped(*wishes)):
+                sizes = tuple(size.xreplace(points[0]) for size in (*self.wholes, *self.lengths))
+                points_by_sizes[sizes] = points
+        return list(points_by_sizes.values())
 
     def _balanced(self, point: Values) -> Iterator[Values]:
-        """A piece that lies far out carries weight only at a load that keeps its terms nearly level."""
+        """Variants of a point at which the ratio of a far piece is 0.9 or 1.1, so that the piece carries weight."""
         for piece in self.layout.pieces:
             low, end = (sp.sympify(x.xreplace(point)) for x in (piece.low, piece.end))
-            for state in (x for x in (low, end - 1) if x.is_Integer and x > _FAR):
+            for state in low, end - 1:
+                if not (state.is_Integer and state > _FAR):
+                    continue
                 ratio = piece.ratio.xreplace(point | {n: state})
                 if ratio.is_Rational and ratio > 0:
-                    factors = [(sp.Rational(k, 10) / ratio) ** sign for k in (9, 11) for sign in (1, -1)]
-                    keys = [rho] if rho in self.reals else self.reals
-                    changed = (point | {key: point[key] * x} for key in keys for x in factors[:: 1 + (key == rho)])
-                    yield from (x for x in changed if not self.layout.region.at(x).is_empty)
+                    yield from (x for x in self._rescaled(point, ratio) if not self.layout.region.at(x).is_empty)
+
+    def _rescaled(self, point: Values, ratio: sp.Expr) -> Iterator[Values]:
+        """The point with one parameter scaled to bring a ratio near 1. Any but rho may stand in its denominator."""
+        keys, powers = ([rho], [1]) if rho in self.reals else (self.reals, [1, -1])
+        for key, target, power in product(keys, (sp.Rational(9, 10), sp.Rational(11, 10)), powers):
+            yield point | {key: point[key] * (target / ratio) ** power}

@@ -17,7 +17,7 @@ from bdq.symbolic.birth_death.steady.steps import Writer, converges, line_of, op
 from bdq.symbolic.derivation import Checked
 from bdq.symbols import lam, mu, n, rho, z
 
-_SPECIAL = sp.Sum, sp.hyper, sp.lowergamma, sp.uppergamma, sp.besseli
+_SPECIAL_FUNCTIONS = sp.Sum, sp.hyper, sp.lowergamma, sp.uppergamma, sp.besseli
 _LONGEST = 90  # A sum whose closed form is longer stays a sum.
 Ls, Lq, THROUGHPUT = map(quantity, ("Ls", "Lq", "lam_eff"))
 
@@ -31,31 +31,38 @@ def named_ratio(chain: SteadyFormulas) -> dict[sp.Expr, sp.Expr]:
     return {sp.Symbol(fresh_name(("r", "a", "u"), *chain.rates.parts), positive=True): ratio}
 
 
-def _gathered(weight: sp.Expr) -> sp.Expr:
-    """With one power of rho, if it has several."""
+def _with_one_power(weight: sp.Expr) -> sp.Expr:
+    """A weight with its several powers of rho gathered into one."""
     powers = [x for x in sp.Mul.make_args(weight) if x.as_base_exp()[0].has(rho)]
     return sp.powsimp(sp.expand_power_base(weight, force=True), combine="exp") if powers[1:] else weight
 
 
-class _Author(Writer):
-    def __init__(self, chain: SteadyFormulas, result: Checked) -> None:
+class _ThresholdWriter(Writer):
+    """Writes the steps of a chain of several pieces. ``names`` holds the name of the last ratio, if it has one."""
+
+    def __init__(self, chain: SteadyFormulas, checked: Checked) -> None:
         super().__init__(chain)
-        self.result, self.pieces, self.names = result, chain.pieces, named_ratio(chain)
+        self.checked = checked
+        self.pieces = chain.pieces
         self.last = len(self.pieces) - 1
-        self.in_name = next(({rho: sp.cancel(x * rho / ratio)} for x, ratio in self.names.items()), {})
-        point = dict(chain.tidy.values) | {x: y.xreplace(chain.tidy.values) for x, y in self.names.items()}
-        self.tidy = Tidy(point, chain.tidy.restore_lam)
-        self.in_p0 = in_terms_of(result("p0"), p(0))
+        self.names = named_ratio(chain)
+        self.in_name = {}
+        for name, ratio in self.names.items():
+            self.in_name[rho] = sp.cancel(name * rho / ratio)
+        named_values = {name: ratio.xreplace(chain.tidy.values) for name, ratio in self.names.items()}
+        self.tidy = Tidy(dict(chain.tidy.values) | named_values, chain.tidy.restore_lam)
+        self.in_p0 = in_terms_of(checked("p0"), p(0))
 
     def first(self, index: int) -> sp.Expr:
-        return _gathered(self.chain.tidy.quotient(self.chain.firsts[index]))
+        """The weight at the start of a piece."""
+        return _with_one_power(self.chain.tidy.quotient(self.chain.firsts[index]))
 
     def weight(self, index: int, state: sp.Expr = n) -> sp.Expr:
         if self.names and index == self.last:
             return self.first(index) * next(iter(self.names)) ** (state - self.pieces[index].low)
-        return _gathered(super().weight(index, state))
+        return _with_one_power(super().weight(index, state))
 
-    def bracket(self, index: int, f: sp.Expr) -> sp.Expr:
+    def _piece_total(self, index: int, f: sp.Expr) -> sp.Expr:
         """Σ f(n) p(n) over a piece, in units of its first probability."""
         sums = self.chain.sums[index]
         total = sums.of(f, self.chain.fresh().notes)
@@ -63,16 +70,17 @@ class _Author(Writer):
             total += f.xreplace({n: self.chain.top}) * sums.last
         return total
 
-    def neat(self, index: int, total: sp.Expr) -> sp.Expr:
-        """A polynomial in the end of the piece is written by powers of its length."""
+    def _tidied(self, index: int, total: sp.Expr) -> sp.Expr:
+        """A piece's total in its shortest form. A polynomial in the piece's end is written by powers of its length."""
         total = self.tidy.quotient(total.xreplace(self.in_name) if index == self.last else total)
-        low, end, length = self.pieces[index].low, self.pieces[index].end, sp.Dummy(positive=True)
+        low, end = self.pieces[index].low, self.pieces[index].end
+        length = sp.Dummy(positive=True)
 
         def by_length(part: sp.Expr) -> sp.Expr:
             sign = -1 if part.xreplace(self.tidy.values).is_negative else 1
             terms = sp.Poly(sign * part.xreplace({end: low + length}), length).terms()
-            found = sp.Add(*(self.tidy.finish(sp.factor(x)) * (end - low) ** k for (k,), x in terms))
-            return found if sign == 1 else sp.Mul(sign, found, evaluate=False)
+            polynomial = sp.Add(*(self.tidy.finish(sp.factor(x)) * (end - low) ** k for (k,), x in terms))
+            return polynomial if sign == 1 else sp.Mul(sign, polynomial, evaluate=False)
 
         if not end.is_Symbol or total.has(sp.Sum):
             return total
@@ -85,50 +93,60 @@ class _Author(Writer):
         return sp.Sum(f * p(n), (n, low, self.chain.top))
 
     def factor(self, top: sp.Expr, bottom: sp.Expr = ONE) -> sp.Expr:
-        return self.tidy.finish(sp.factor(self.tidy.quotient(top, bottom).xreplace(self.back)))
+        """A quotient, factored and in the rates."""
+        return self.tidy.finish(sp.factor(self.tidy.quotient(top, bottom).xreplace(self.in_rates)))
 
     def closed(self, f: sp.Expr, start: int = 0, unit: sp.Expr = ONE) -> sp.Expr:
         """Σ f(n) w(n) from a piece on. Each piece has the factor ``unit``."""
         return sp.Add(*(unit * self._part(index, f) for index in range(start, len(self.pieces))))
 
     def _part(self, index: int, f: sp.Expr) -> sp.Expr:
-        total = self.neat(index, self.bracket(index, f))
+        """Σ f(n) w(n) over one piece, in closed form if there is one."""
+        total = self._tidied(index, self._piece_total(index, f))
         if total.has(sp.Sum):
             end = self.pieces[index].end - int(index < self.last)
             return sp.Sum(f * self.weight(index), (n, self.pieces[index].low, end))
         return self.first(index) * total
 
-    def by_tail(self, f: sp.Expr) -> sp.Expr | None:
-        """Σ f(n) p(n) over the last piece. If it has only the special function of its probability, in terms of that."""
-        low, top = self.pieces[-1].low, self.chain.top
-        mass, total = (combination(self.bracket(self.last, x)) for x in (ONE, f))
-        keys = [x for x in mass if x.has(*_SPECIAL)]
-        if len(keys) != 1 or any(x.has(*_SPECIAL) for x in total.keys() - mass.keys()):
-            return None
-        share = sp.factor(total.get(keys[0], ZERO) / mass[keys[0]])
-        rest = dict(combination(self.bracket(self.last, f) - share * self.bracket(self.last, ONE)))
-        found = self.factor(share) * quantity("tail", low) + self.factor(rest.pop(ONE, ZERO)) * p(low)
-        if rest and top is not sp.oo:
-            at_top = self.factor(sp.Add(*(x * y for x, y in rest.items())), self.chain.sums[-1].last)
-            return found + at_top * p(top)
-        return None if rest else found
+    def _in_terms_of_tail(self, f: sp.Expr) -> sp.Expr | None:
+        """Σ f(n) p(n) over the last piece, in terms of that piece's probability and of p at its ends.
 
-    def short(self, name: str, *args: sp.Expr) -> list[sp.Expr]:
-        formula = self.result(name, *args).xreplace(self.in_p0)
-        return [formula] if size(formula) <= READABLE and not formula.has(*_SPECIAL, sp.Piecewise) else []
+        None unless the sum has no special function but the one in that probability.
+        """
+        low, top = self.pieces[-1].low, self.chain.top
+        mass, total = (self._piece_total(self.last, x) for x in (ONE, f))
+        mass_parts, total_parts = combination(mass), combination(total)
+        functions = [x for x in mass_parts if x.has(*_SPECIAL_FUNCTIONS)]
+        if len(functions) != 1 or any(x.has(*_SPECIAL_FUNCTIONS) for x in total_parts.keys() - mass_parts.keys()):
+            return None
+        share = sp.factor(total_parts.get(functions[0], ZERO) / mass_parts[functions[0]])
+        rest = dict(combination(total - share * mass))
+        formula = self.factor(share) * quantity("tail", low) + self.factor(rest.pop(ONE, ZERO)) * p(low)
+        if not rest:
+            return formula
+        if top is sp.oo:
+            return None
+        at_top = self.factor(sp.Add(*(x * y for x, y in rest.items())), self.chain.sums[-1].last)
+        return formula + at_top * p(top)
+
+    def short_formula(self, name: str, *args: sp.Expr) -> list[sp.Expr]:
+        """A list with the checked formula of a measure if that is short and elementary, or else an empty one."""
+        formula = self.checked(name, *args).xreplace(self.in_p0)
+        return [formula] if size(formula) <= READABLE and not formula.has(*_SPECIAL_FUNCTIONS, sp.Piecewise) else []
 
     def line(self, name: str, *ways: sp.Expr) -> tuple[Line, ...]:
-        """The formula itself follows if it is short, or not much longer than the way to it."""
-        own = [x for x in self.short(name) if not ways or size(x) <= size(ways[-1]) + READABLE / 3]
-        return line_of(quantity(name), *ways, *own)
+        """The line for a measure and the ways to it. Its formula follows if that is not much longer than the last."""
+        formula = [x for x in self.short_formula(name) if not ways or size(x) <= size(ways[-1]) + READABLE / 3]
+        return line_of(quantity(name), *ways, *formula)
 
     def queue(self) -> Iterator[Step]:
-        chain, servers = self.chain, self.chain.rates.servers
-        start = chain.index_of(servers)
+        """The steps that give Lq for several servers."""
+        servers = self.chain.rates.servers
+        start = self.chain.index_of(servers)
         ways = [self.weighted(n - servers, servers)]
         if start <= self.last and self.pieces[start].low == servers:
             closed = self.closed(n - servers, start, p(0))
-            by_tail = self.by_tail(n - servers) if start == self.last else None
+            by_tail = self._in_terms_of_tail(n - servers) if start == self.last else None
             if by_tail is not None and size(by_tail) <= _LONGEST:
                 prose = "Let {tail} be the probability that all servers are busy:"
                 tail = quantity("tail", servers)
@@ -143,9 +161,12 @@ class _Author(Writer):
         yield step_of("The queue", prose, lines, servers=servers)
 
     def throughput(self) -> Step:
-        chain, births = self.chain, {x.birth for x in self.pieces}
+        """The step that gives the throughput and the loss. One arrival rate in all states needs no sum."""
+        chain = self.chain
+        births = {piece.birth for piece in self.pieces}
         offered = self.rate(chain.layout.offered, n) if chain.top is not sp.oo else ZERO
-        if len(births) == 1 and not (rate := self.rate(births.pop(), n)).has(n) and offered in (0, rate):
+        rate = self.rate(self.pieces[0].birth, n)
+        if len(births) == 1 and not rate.has(n) and offered in (0, rate):
             if chain.top is sp.oo:
                 return step_of("Throughput", "Every arrival is let in, so", line_of(THROUGHPUT, rate))
             if offered != 0:
@@ -157,22 +178,28 @@ class _Author(Writer):
         lines = self.line("lam_eff", flow)
         if offered != 0:
             lost = offered * p(chain.top)
-            prose, lines = prose + ". The others are lost", lines + self.line("loss", lost / (THROUGHPUT + lost))
+            prose += ". The others are lost"
+            lines += self.line("loss", lost / (THROUGHPUT + lost))
         return step_of("Throughput", prose + ":", lines)
 
     def number(self, has_queue: bool) -> Step:
+        """The step that gives Ls and the utilization: by Little's law for the servers, if their speed is constant."""
         rates = self.chain.rates
-        speed, gone = rates.service / sp.Min(n, rates.servers), rates.abandon * Lq
+        speed = rates.service / sp.Min(n, rates.servers)
+        served = THROUGHPUT - rates.abandon * Lq
         if has_queue and rates.servers != 1 and not speed.has(n):
             prose = "Services end at the rate {served}, and each takes the mean time {time}. "
             prose += "Their product is the mean number of busy servers, so"
-            busy = (THROUGHPUT - gone) / speed
+            busy = served / speed
             lines = self.line("Ls", Lq + busy) + self.line("utilization", busy / rates.servers)
-            return step_of("Number in the system", prose, lines, served=THROUGHPUT - gone, time=1 / speed)
+            return step_of("Number in the system", prose, lines, served=served, time=1 / speed)
         ways = [self.weighted(n, ONE)]
-        if not self.short("Ls") and size(closed := self.closed(n, 0, p(0))) <= 2 * _LONGEST and not closed.has(sp.Sum):
-            ways.append(closed)
-        lines, prose = self.line("Ls", *ways), "The mean number in the system is"
+        if not self.short_formula("Ls"):
+            closed = self.closed(n, 0, p(0))
+            if size(closed) <= 2 * _LONGEST and not closed.has(sp.Sum):
+                ways.append(closed)
+        lines = self.line("Ls", *ways)
+        prose = "The mean number in the system is"
         if rates.servers == 1:
             prose = "The server is busy whenever the system is not empty, and all other customers wait:"
             lines += self.line("utilization", 1 - p(0)) + self.line("Lq", Ls - quantity("utilization"))
@@ -182,8 +209,10 @@ class _Author(Writer):
         return step_of("Number in the system", prose, lines)
 
 
-def threshold_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic) -> Iterator[Step]:
-    write, servers = _Author(chain, result), chain.rates.servers
+def threshold_steps(chain: SteadyFormulas, checked: Checked, condition: sp.Basic) -> Iterator[Step]:
+    """The steps for a chain of several pieces, from the balance equations to Little's law."""
+    write = _ThresholdWriter(chain, checked)
+    servers = chain.rates.servers
     *opening, product = opening_steps(write)
     yield from opening
     for name, ratio in write.names.items():
@@ -192,15 +221,19 @@ def threshold_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic)
         prose = "Each probability thus follows from the one before. "
         prose += f"Write {{load}}, and {{name}} for the {words}, {{ratio}}. Then"
         formulas = {"load": sp.Eq(rho, lam / mu), "name": name, "ratio": ratio}
-        product = product._replace(prose=prose if write.back else prose.replace("{load}, and ", ""), formulas=formulas)
+        product = product._replace(
+            prose=prose if write.in_rates else prose.replace("{load}, and ", ""), formulas=formulas
+        )
     yield product
 
     total = write.closed(ONE)
-    lines = line_of(p(0), 1 / write.summed(write.weight), *([1 / total] if len(total.atoms(sp.Sum)) < 2 else []))
-    yield step_of("Normalisation", "The probabilities sum to 1, so", lines)
+    ways = [1 / write.summed(write.weight)]
+    if len(total.atoms(sp.Sum)) < 2:
+        ways.append(1 / total)
+    yield step_of("Normalisation", "The probabilities sum to 1, so", line_of(p(0), *ways))
     if words := converges(chain, condition):
         yield step_of("", words, condition=condition)
-    has_queue = servers is not sp.oo and result("Lq") != 0
+    has_queue = servers is not sp.oo and checked("Lq") != 0
     if has_queue and servers != 1:
         yield from write.queue()
     yield write.throughput()
@@ -208,5 +241,5 @@ def threshold_steps(chain: SteadyFormulas, result: Checked, condition: sp.Basic)
     prose = "The mean times in the system and in the queue are the mean numbers over the throughput:"
     yield step_of("Little's law", prose, write.line("Ws", Ls / THROUGHPUT), write.line("Wq", Lq / THROUGHPUT))
     for name, args, words in ("pgf", (z,), "generating function"), ("var", (), "variance"):
-        for formula in write.short(name, *args):
+        for formula in write.short_formula(name, *args):
             yield step_of("", f"The {words} of the number is", line_of(quantity(name, *args), formula))

@@ -21,6 +21,7 @@ Runs = list[tuple[sp.Expr, int]]  # The first state of each run of one sign, and
 
 
 def linear_root(expression: sp.Expr) -> sp.Expr | None:
+    """The n at which an expression is 0, or None unless it is linear in n."""
     if not (is_polynomial(expression) and sp.degree(expression, n) == 1):
         return None
     slope, constant = sp.Poly(expression, n).all_coeffs()
@@ -35,32 +36,37 @@ def _undecided(gap: sp.Expr) -> NoClosedForm:
 
 
 class Thresholds:
-    """``passed[cut]`` is a name for the statement that the step is ``cut`` or a later one.
+    """Rewrites comparisons. ``passed[cut]`` is a symbol for the statement that the step is ``cut`` or a later one.
 
     ``wholes`` are the parameters taken to be whole, and ``ordered`` the pairs of cuts whose order an author has
     implied. With ``tidy``, a cut moves by one where both branches agree there, so that min(n, c) is cut at c.
     """
 
     def __init__(self, wholes: frozenset[sp.Symbol], *, tidy: bool) -> None:
-        self.wholes, self.tidy = wholes, tidy
+        self.wholes = wholes
+        self.tidy = tidy
         self.passed: dict[sp.Expr, sp.Symbol] = {}
         self.ordered: list[tuple[sp.Expr, sp.Expr]] = []
 
     def declare_whole(self, value: sp.Expr) -> bool:
-        """A sum of parameters that stands for a state is taken to be a sum of whole numbers."""
+        """Whether a value that stands for a state is whole. If it is a sum of parameters, these are taken to be."""
         terms = value.as_coefficients_dict()
         if all((x == 1 or (x.is_Symbol and x not in LOAD)) and c.is_Integer for x, c in terms.items()):
             self.wholes |= value.free_symbols
         return Region(self.wholes).is_whole(value)
 
     def cuts_in(self, rate: sp.Basic) -> list[sp.Expr]:
+        """The cuts on which a rewritten rate depends."""
         return [cut for cut, name in self.passed.items() if rate.has(name)]
 
-    def _from(self, cut: sp.Expr) -> sp.Symbol:
+    def _passed_symbol(self, cut: sp.Expr) -> sp.Symbol:
         return self.passed.setdefault(sp.expand(cut), sp.Dummy("passed"))
 
     def rewritten(self, rate: sp.Basic, lag: int) -> sp.Basic:
-        """``lag`` is 0 for a birth rate and 1 for a death rate. Comparisons that jump about stay as they are."""
+        """The rate with symbols of ``passed`` for its comparisons. Those that keep changing with n stay as they are.
+
+        ``lag`` is 0 for a birth rate and 1 for a death rate.
+        """
         if not rate.has(sp.Piecewise, Relational) or not rate.has(n):
             return rate
         if isinstance(rate, sp.Piecewise):
@@ -70,60 +76,72 @@ class Thresholds:
         return rate.func(*(self.rewritten(x, lag) for x in rate.args))
 
     def _branches(self, rate: sp.Piecewise, lag: int) -> sp.Expr:
-        pairs, cuts = [], []
-        for k, (value, test) in enumerate(rate.args):
-            new = self.rewritten(test, lag)
-            name = new.args[0] if isinstance(new, sp.Not) else new
-            if name in self.passed.values():
-                (cut,) = self.cuts_in(name)
-                if self.tidy and (root := self._meeting(test, value, rate.args[k + 1 :])) is not None:
-                    new, cut = new.xreplace({name: self._from(root)}), root
-                cuts.append((cut, isinstance(new, sp.Not)))
-            pairs.append((self.rewritten(value, lag), new))
+        """A Piecewise rewritten. The order of its branches may imply an order of their cuts."""
+        pairs = []
+        cuts = []
+        holds_below = set()  # For each test of one cut, whether it holds below that.
+        for index, (value, test) in enumerate(rate.args):
+            statement = self.rewritten(test, lag)
+            symbol = statement.args[0] if isinstance(statement, sp.Not) else statement
+            if symbol in self.passed.values():
+                (cut,) = self.cuts_in(symbol)
+                meeting = self._meeting(test, value, rate.args[index + 1 :]) if self.tidy else None
+                if meeting is not None:
+                    cut = meeting
+                    statement = statement.xreplace({symbol: self._passed_symbol(cut)})
+                cuts.append(cut)
+                holds_below.add(isinstance(statement, sp.Not))
+            pairs.append((self.rewritten(value, lag), statement))
         # In "a if n < T else b if n < U else c" the author means T ≤ U, or b would never hold.
-        if len(cuts) == len(pairs) - 1 and len({is_upper for _, is_upper in cuts}) == 1:
-            self.ordered += pairwise([cut for cut, _ in cuts][:: 1 if cuts[0][1] else -1])
+        if len(cuts) == len(pairs) - 1 and len(holds_below) == 1:
+            self.ordered += pairwise(cuts if True in holds_below else reversed(cuts))
         return sp.Piecewise(*pairs)
 
     def _meeting(self, test: sp.Basic, value: sp.Expr, others: tuple[sp.Basic, ...]) -> sp.Expr | None:
-        """The state at which a test turns, if the rate is the same there either way."""
+        """The state at which the two sides of a test are equal, if both branches give the same rate there."""
         if not isinstance(test, Relational) or (root := linear_root(test.lhs - test.rhs)) is None:
             return None
         jump = (value - sp.Piecewise(*others)).xreplace({n: root})
         return root if Region(self.wholes).is_whole(root) and sp.expand(jump) == 0 else None
 
     def _comparison(self, test: Relational, lag: int) -> sp.Basic:
+        """A comparison as the union of the runs of steps on which it holds."""
         gap = test.lhs - test.rhs
         if is_erratic(gap):
             return test
         if inner := [x for x in gap.atoms(sp.Piecewise) if x.has(n)]:
             (value, condition), *others = inner[0].args
-            either = (test.func(gap.xreplace({inner[0]: x}), 0) for x in (value, sp.Piecewise(*others)))
-            return sp.ITE(*(self.rewritten(x, lag) for x in (condition, *either)))
-        runs = ((state, bool(test.func(sign, 0))) for state, sign in self._signs(gap, lag))
-        starts = [next(group) for _, group in groupby(runs, key=lambda run: run[1])]
-        edges = [sp.true, *(self._from(state - lag) for state, _ in starts[1:]), sp.false]
-        return sp.Or(*(sp.And(edges[k], sp.Not(edges[k + 1])) for k, (_, holds) in enumerate(starts) if holds))
+            if_true = test.func(gap.xreplace({inner[0]: value}), 0)
+            if_false = test.func(gap.xreplace({inner[0]: sp.Piecewise(*others)}), 0)
+            return sp.ITE(*(self.rewritten(part, lag) for part in (condition, if_true, if_false)))
+        verdicts = ((state, bool(test.func(sign, 0))) for state, sign in self._signs(gap, lag))
+        runs = [next(group) for _, group in groupby(verdicts, key=lambda verdict: verdict[1])]
+        has_begun = [sp.true, *(self._passed_symbol(state - lag) for state, _ in runs[1:]), sp.false]
+        return sp.Or(*(sp.And(has_begun[k], sp.Not(has_begun[k + 1])) for k, (_, holds) in enumerate(runs) if holds))
 
     def _signs(self, gap: sp.Expr, first: int) -> Runs:
-        """The sign of the gap in the states from ``first`` on."""
-        sign, turning = 1, []
-        for base, times in polynomial_factors(sp.factor_terms(sp.together(gap))):
-            known = sign_of(base.xreplace({n: n + first}), self.wholes)
-            if known == 1 or (known and times.is_Integer):
-                sign *= 1 if known == 1 or times.is_even else -1
-            else:
-                turning.append(base**times)
-        rest = sp.Mul(*turning)
-        if rest.free_symbols <= {n} and linear_root(rest) is None:
-            states = [first, *sign_changes(rest, first, None)]
-            return [(sp.Integer(x), sign * Sequence(rest).sign(x)) for x in states]
-        root, direction = self._only_root(rest, gap)
-        at, after = (root, root + 1) if self.declare_whole(root) else (sp.ceiling(root), sp.floor(root) + 1)
-        return [(-sp.oo, -sign * direction), (at, 0), (after, sign * direction)]
+        """The runs of one sign of the gap, in the states from ``first`` on. Factors of one sign are taken out first."""
+        sign = 1
+        factors = []
+        for base, exponent in polynomial_factors(sp.factor_terms(sp.together(gap))):
+            base_sign = sign_of(base.xreplace({n: n + first}), self.wholes)
+            if base_sign == -1 and exponent.is_Integer:
+                sign *= 1 if exponent.is_even else -1
+            elif base_sign != 1:
+                factors.append(base**exponent)
+        changing = sp.Mul(*factors)
+        if changing.free_symbols <= {n} and linear_root(changing) is None:
+            states = [first, *sign_changes(changing, first, None)]
+            return [(sp.Integer(state), sign * Sequence(changing).sign(state)) for state in states]
+        root, direction = self._only_root(changing, gap)
+        if self.declare_whole(root):
+            from_root, after_root = root, root + 1
+        else:
+            from_root, after_root = sp.ceiling(root), sp.floor(root) + 1
+        return [(-sp.oo, -sign * direction), (from_root, 0), (after_root, sign * direction)]
 
     def _only_root(self, factor: sp.Expr, gap: sp.Expr) -> tuple[sp.Expr, int]:
-        """Where a monotone function is 0, and whether it rises."""
+        """The root of a factor of the gap that is proven monotone in n, and 1 if it rises or -1 if it falls."""
         x = sp.Dummy(positive=True)
         function = factor.xreplace({n: x})
         if not (direction := sign_of(function.diff(x), self.wholes)):
@@ -134,7 +152,10 @@ class Thresholds:
             (root,) = sp.solve(function, x)
         except (NotImplementedError, ValueError):
             raise _undecided(gap) from None
-        everywhere = sign_of(function.diff(x).xreplace({x: sp.Dummy(real=True)}), self.wholes)
-        if not (root.is_positive or (root.is_real and everywhere)) or sp.simplify(function.xreplace({x: root})) != 0:
+        direction_on_all_reals = sign_of(function.diff(x).xreplace({x: sp.Dummy(real=True)}), self.wholes)
+        if (
+            not (root.is_positive or (root.is_real and direction_on_all_reals))
+            or sp.simplify(function.xreplace({x: root})) != 0
+        ):
             raise _undecided(gap)
         return root, direction

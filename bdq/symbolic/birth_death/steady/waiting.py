@@ -6,35 +6,44 @@ the chain's sums with a further weight. At any other speed, Little's law still g
 """
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import sympy as sp
 
 from bdq.core.definitions import no_variation
 from bdq.core.errors import NoClosedForm
+from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.combinations import combination
 from bdq.symbolic.algebra.poles import can_vanish
-from bdq.symbolic.algebra.tidy import shortest
+from bdq.symbolic.algebra.tidy import Tidy, shortest
 from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO, SteadyFormulas, WeightSums
+from bdq.symbolic.birth_death.steady.layout import Layout, Piece
 from bdq.symbolic.derivation import check_order, no_quantile
 from bdq.symbols import n
 
 TIME = sp.Dummy("t", positive=True)
 
 
-def _root(square: sp.Expr) -> sp.Expr:
-    """The square root of a product whose brackets are positive."""
+def _square_root(square: sp.Expr) -> sp.Expr:
+    """The square root of a product whose brackets are positive, with even powers taken outside."""
     powers = (factor.as_base_exp() for factor in sp.Mul.make_args(square))
-    outside = sp.Mul(*(base ** int(times / 2) for base, times in powers if times.is_Integer))
-    top, bottom = sp.fraction(square / outside**2)
-    return outside * sp.sqrt(top) / sp.sqrt(bottom)
+    outside = sp.Mul(*(base ** int(exponent / 2) for base, exponent in powers if exponent.is_Integer))
+    numerator, denominator = sp.fraction(square / outside**2)
+    return outside * sp.sqrt(numerator) / sp.sqrt(denominator)
+
+
+class _Exponential(NamedTuple):
+    """The function weight · exp(-decay t)."""
+
+    weight: sp.Expr
+    decay: sp.Expr
 
 
 class TimeFormulas(WeightSums):
     """The measures of a random time that follow from its others."""
 
     def std(self) -> sp.Expr:
-        return _root(self.var())
+        return _square_root(self.var())
 
     def quantile(self, q: sp.Expr) -> sp.Expr:
         raise no_quantile()
@@ -43,35 +52,43 @@ class TimeFormulas(WeightSums):
         if self.mean() == 0:
             raise no_variation(0)
         finish = self.tidy.finish
-        return shortest([finish(self.std() / self.mean()), _root(finish(self.var() / self.mean() ** 2))])
+        return shortest([finish(self.std() / self.mean()), _square_root(finish(self.var() / self.mean() ** 2))])
 
 
 class WaitingFormulas(TimeFormulas):
-    """Each measure is a method."""
+    """The measures of the wait of an admitted customer, or ``with_service`` of the sojourn.
 
-    def __init__(self, *args: Any, discipline: str, with_service: bool) -> None:
-        super().__init__(*args)
-        self.steady, self.discipline, self.with_service = SteadyFormulas(*args), discipline, with_service
-        self.servers = self.rates.servers
-        self.single = with_service and self.servers == 1  # Then the service is one more stage of the wait.
+    A stage is one of the completions that the customer waits for. Private methods give their values times the admitted
+    flow Σ λ(n) w(n), by which each measure divides at the end.
+    """
+
+    def __init__(
+        self, rates: Rates, layout: Layout, tidy: Tidy, open_sums: bool, *, discipline: str, with_service: bool
+    ) -> None:
+        super().__init__(rates, layout, tidy, open_sums)
+        self.steady = SteadyFormulas(rates, layout, tidy, open_sums)
+        self.discipline = discipline
+        self.with_service = with_service
+        self.servers = rates.servers
+        self.service_is_stage = with_service and self.servers == 1
 
     @cached_property
     def speed(self) -> sp.Expr:
-        """The rate of one server."""
+        """The rate μ of one server. Raises `NoClosedForm` unless the death rates are those of a constant speed."""
         speed = self.pieces[0].death.xreplace({n: ONE}) if self.pieces else ONE
         for piece in self.pieces:
-            busy = [] if self._is_free(piece.end) else [self.servers]
-            if not busy or not self.region.implies(piece.low + 1 - self.servers):
-                busy.append(n)
-            state = {n: piece.end} if piece.end - piece.low == 1 else {}
-            deaths = (speed * x + self.rates.abandon * (n - x) for x in busy)
-            if any(sp.expand((piece.death - x).xreplace(state)) != 0 for x in deaths):
-                raise NoClosedForm("Beyond the mean, bdq's formulas need servers of constant speed. Use solve().")
+            only_state = {n: piece.end} if piece.end - piece.low == 1 else {}
+            for busy in self._busy_servers(piece):
+                death = speed * busy + self.rates.abandon * (n - busy)
+                if sp.expand((piece.death - death).xreplace(only_state)) != 0:
+                    raise NoClosedForm("Beyond the mean, bdq's formulas need servers of constant speed. Use solve().")
         return speed
 
-    def _is_free(self, state: sp.Expr) -> bool:
-        """Whether nobody waits in this state."""
-        return self.servers is sp.oo or (self.servers != 1 and self.region.implies(self.servers - state))
+    def _busy_servers(self, piece: Piece) -> list[sp.Expr]:
+        """The forms that min(n, c) may take on a piece."""
+        if self.servers is sp.oo or (self.servers != 1 and self.region.implies(self.servers - piece.end)):
+            return [n]
+        return [self.servers] if self.region.implies(piece.low + 1 - self.servers) else [self.servers, n]
 
     @cached_property
     def rate(self) -> sp.Expr:
@@ -80,16 +97,17 @@ class WaitingFormulas(TimeFormulas):
 
     @property
     def stages(self) -> sp.Expr:
-        return n + 1 if self.single or self.servers is sp.oo else n - self.servers + 1
+        """The number of stages of a customer who finds n."""
+        return n + 1 if self.service_is_stage or self.servers is sp.oo else n - self.servers + 1
 
     @property
     def has_queue(self) -> bool:
         """Whether an admitted customer may have to wait."""
         return self.servers is not sp.oo and (self.servers == 1 or self.precedes(self.servers, self.top))
 
-    def mixed(self, f: sp.Expr) -> sp.Expr:
+    def over_staged(self, f: sp.Expr) -> sp.Expr:
         """Σ f(n) λ(n) w(n) over the arrivals that go through stages."""
-        if self.single:
+        if self.service_is_stage:
             return self.flow(f)
         if not self.has_queue:
             return ZERO
@@ -98,24 +116,26 @@ class WaitingFormulas(TimeFormulas):
         return self.flow(f, self.servers, self.index_of(self.servers))
 
     @property
-    def _then_served(self) -> bool:
-        return self.with_service and not self.single
+    def _service_follows(self) -> bool:
+        """Whether a service comes after the stages, at another rate than theirs."""
+        return self.with_service and not self.service_is_stage
 
-    def given(self, order: int) -> sp.Expr:
+    def conditional_moment(self, order: int) -> sp.Expr:
         """A moment of the time in the stages, for a customer who finds n."""
         return sp.expand_func(sp.rf(self.stages, order)) / self.rate**order
 
     def _moment(self, order: int) -> sp.Expr:
-        """Times the admitted flow."""
+        """A moment of the stages, or by the binomial theorem one of their sum with the service."""
 
-        def own(k: int) -> sp.Expr:
-            return self.mixed(self.given(k)) if k else self.flow()
+        def of_stages(k: int) -> sp.Expr:
+            return self.over_staged(self.conditional_moment(k)) if k else self.flow()
 
-        if not self._then_served:
-            return own(order)
-        return sp.Add(*(sp.ff(order, order - k) * own(k) / self.speed ** (order - k) for k in range(order + 1)))
+        if not self._service_follows:
+            return of_stages(order)
+        return sp.Add(*(sp.ff(order, order - k) * of_stages(k) / self.speed ** (order - k) for k in range(order + 1)))
 
     def mean(self) -> sp.Expr:
+        """By Little's law."""
         steady = self.steady.fresh()
         steady.notes = self.notes
         return steady.Ws() if self.with_service else steady.Wq()
@@ -125,9 +145,9 @@ class WaitingFormulas(TimeFormulas):
         return self.mean() if order == 1 else self.per(self._moment(int(order)), self.flow())
 
     def var(self) -> sp.Expr:
-        if not self._then_served:
+        if not self._service_follows:
             return self.tidy.variance(self._moment(2), self._moment(1), self.flow())
-        first, second = (self.mixed(self.given(k)) for k in (1, 2))
+        first, second = (self.over_staged(self.conditional_moment(k)) for k in (1, 2))
         return self.tidy.variance(second, first, self.flow()) + self.tidy.finish(self.speed**-2)
 
     def lst(self, s: sp.Expr) -> sp.Expr:
@@ -136,59 +156,61 @@ class WaitingFormulas(TimeFormulas):
         stage = self.rate / (self.rate + s)
         # At a special s the sum has another form, which shows only if the value goes in first.
         x = sp.factor(stage) if not s.is_Symbol and sp.factor(stage).is_positive else sp.Dummy(positive=True)
-        staged = self.mixed(x**self.stages).xreplace({x: stage} if x.is_Dummy else {})
-        transform = self.per(staged + self.flow() - self.mixed(ONE), self.flow())
-        return transform * self.tidy.finish(self.speed / (self.speed + s)) if self._then_served else transform
+        staged = self.over_staged(x**self.stages).xreplace({x: stage} if x.is_Dummy else {})
+        transform = self.per(staged + self.flow() - self.over_staged(ONE), self.flow())
+        return transform * self.tidy.finish(self.speed / (self.speed + s)) if self._service_follows else transform
 
     @property
     def erlang_density(self) -> sp.Expr:
-        """Without its factor rate exp(-rate t)."""
+        """The density of the stages of a customer who finds n, without its factor rate · exp(-rate t)."""
         return (self.rate * TIME) ** (self.stages - 1) / sp.factorial(self.stages - 1)
 
     def _density(self) -> sp.Expr:
-        """Of the stages, times the admitted flow."""
-        return self.rate * sp.exp(-self.rate * TIME) * self.mixed(self.erlang_density)
+        """The density of the time in the stages."""
+        return self.rate * sp.exp(-self.rate * TIME) * self.over_staged(self.erlang_density)
 
-    def _exponential(self) -> tuple[sp.Expr, sp.Expr] | None:
-        """(weight, decay), if the density of the stages is weight exp(-decay t)."""
+    def _exponential(self) -> _Exponential | None:
+        """The density of the stages, if it is one exponential function, as for a geometric number of them."""
         parts = combination(self._density())
         if not parts:
-            return ZERO, self.rate + self.speed
-        slopes = {sp.cancel(sp.expand_log(sp.log(key), force=True).diff(TIME)) for key in parts}
+            return _Exponential(ZERO, self.rate + self.speed)  # Nobody waits. Any decay but the speed will do.
+        slopes = {sp.cancel(sp.expand_log(sp.log(function), force=True).diff(TIME)) for function in parts}
         if len(slopes) > 1 or any(x.has(TIME) for x in (*slopes, *parts.values())):
             return None
-        return sp.Add(*(value * key.xreplace({TIME: ZERO}) for key, value in parts.items())), -slopes.pop()
+        weight = sp.Add(*(factor * function.xreplace({TIME: ZERO}) for function, factor in parts.items()))
+        return _Exponential(weight, -slopes.pop())
 
     def _served_density(self) -> sp.Expr:
-        """The density of the wait convolved with that of the service, times the admitted flow."""
+        """The density of the wait convolved with that of the service."""
         service = self.speed * sp.exp(-self.speed * TIME)
         if exponential := self._exponential():
-            weight, gap = exponential[0], sp.factor(exponential[1] - self.speed)
+            gap = sp.factor(exponential.decay - self.speed)
             self.notes.nonzero.update(can_vanish(gap) if gap != 0 else ())
-            waited = weight * (TIME if gap == 0 else (1 - sp.exp(-gap * TIME)) / gap)
+            waited = exponential.weight * (TIME if gap == 0 else (1 - sp.exp(-gap * TIME)) / gap)
         else:
             self.notes.nonzero.update(can_vanish(self.servers - 1))
             gamma = sp.lowergamma(self.stages, (self.rate - self.speed) * TIME, evaluate=False)
             growth = (self.servers / (self.servers - 1)) ** self.stages
-            waited = self.mixed(growth * gamma / sp.factorial(self.stages - 1))
-        return service * (self.flow() - self.mixed(ONE) + waited)
+            waited = self.over_staged(growth * gamma / sp.factorial(self.stages - 1))
+        return service * (self.flow() - self.over_staged(ONE) + waited)
 
     def _at(self, amount: sp.Expr, time: sp.Expr) -> sp.Expr:
+        """An amount in `TIME` over the admitted flow, at this time. At 0 it is the limit from above."""
         formula = self.per(amount, self.flow())
         if time == 0:
             return sp.limit(formula, TIME, 0) if formula.xreplace({TIME: time}).has(sp.nan) else formula.subs(TIME, 0)
         return formula.xreplace({TIME: time})
 
     def pdf(self, time: sp.Expr) -> sp.Expr:
-        return self._at(self._served_density() if self._then_served else self._density(), time)
+        return self._at(self._served_density() if self._service_follows else self._density(), time)
 
     def sf(self, time: sp.Expr) -> sp.Expr:
         if exponential := self._exponential():
-            staged = exponential[0] / exponential[1] * sp.exp(-exponential[1] * TIME)
+            staged = exponential.weight / exponential.decay * sp.exp(-exponential.decay * TIME)
         else:
-            staged = self.mixed(sp.uppergamma(self.stages, self.rate * TIME) / sp.factorial(self.stages - 1))
+            staged = self.over_staged(sp.uppergamma(self.stages, self.rate * TIME) / sp.factorial(self.stages - 1))
         # A customer in service leaves at the rate `speed`, so the density counts those in service.
-        return self._at(staged + (self._served_density() / self.speed if self._then_served else 0), time)
+        return self._at(staged + (self._served_density() / self.speed if self._service_follows else 0), time)
 
     def cdf(self, time: sp.Expr) -> sp.Expr:
         return 1 - self.sf(time)
@@ -197,10 +219,12 @@ class WaitingFormulas(TimeFormulas):
         return ONE if time is sp.oo else self.cdf(time)
 
     def quantile(self, q: sp.Expr) -> sp.Expr:
-        exponential = None if self._then_served else self._exponential()
+        exponential = None if self._service_follows else self._exponential()
         if exponential is None:
             return super().quantile(q)
-        if exponential[0] == 0:
+        if exponential.weight == 0:
             return ZERO
         logarithm = sp.log(self.sf(ZERO) / (1 - q)) if q != 1 else sp.oo
-        return (logarithm if self.single else sp.Max(logarithm, 0)) * self.tidy.quotient(ONE, exponential[1])
+        return (logarithm if self.service_is_stage else sp.Max(logarithm, 0)) * self.tidy.quotient(
+            ONE, exponential.decay
+        )

@@ -25,12 +25,12 @@ class OtherOrder(WaitingFormulas):
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self.single = self.discipline == "ps"
+        self.service_is_stage = self.discipline == "ps"
 
     @cached_property
     def far(self) -> tuple[sp.Expr, sp.Expr]:
         """λ and R"""
-        last, first = self.pieces[-1] if self.pieces else None, ZERO if self.single else self.servers
+        last, first = self.pieces[-1] if self.pieces else None, ZERO if self.service_is_stage else self.servers
         if (
             not last
             or self.top is not sp.oo
@@ -62,8 +62,8 @@ class OtherOrder(WaitingFormulas):
             moment = sp.factor((m + 1) * factor.xreplace(dict(zip(unknowns, solution, strict=True))))
         return moment
 
-    def given(self, order: int) -> sp.Expr:
-        return self.by_place(order).xreplace({PLACE: self.stages}) if self.single or self.has_queue else ZERO
+    def conditional_moment(self, order: int) -> sp.Expr:
+        return self.by_place(order).xreplace({PLACE: self.stages}) if self.service_is_stage or self.has_queue else ZERO
 
     def _refuse(self) -> NoReturn:
         raise NoClosedForm(
@@ -75,14 +75,14 @@ class OtherOrder(WaitingFormulas):
             self._refuse()
         birth, death = self.far
         busy = (birth + death + s - sp.sqrt((birth + death + s) ** 2 - 4 * birth * death)) / (2 * birth)
-        waits = self.per(self.mixed(ONE), self.flow())
+        waits = self.per(self.over_staged(ONE), self.flow())
         served = self.speed / (self.speed + s) if self.with_service else ONE
         return self.tidy.finish((1 - waits + waits * busy) * served) if s != 0 else ONE
 
     def _busy(self) -> tuple[sp.Expr, Reflected]:
         if self.discipline != "lcfs" or self.with_service:
             self._refuse()
-        return self.per(self.mixed(ONE), self.flow()), Reflected(*self.far, ONE, {})
+        return self.per(self.over_staged(ONE), self.flow()), Reflected(*self.far, ONE, {})
 
     def pdf(self, time: sp.Expr) -> sp.Expr:
         waits, walk = self._busy()

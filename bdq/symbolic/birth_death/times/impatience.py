@@ -27,7 +27,7 @@ class Impatient(WaitingFormulas):
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self.single, self.theta = False, self.rates.abandon
+        self.service_is_stage, self.theta = False, self.rates.abandon
 
     def _order(self, discount: sp.Expr) -> sp.Expr:
         return sp.expand((self.rate + discount) / self.theta)
@@ -38,7 +38,7 @@ class Impatient(WaitingFormulas):
 
     @cached_property
     def _mixture(self) -> sp.Expr:
-        return self.mixed(self.beta_density(_W))
+        return self.over_staged(self.beta_density(_W))
 
     @cached_property
     def _closed(self) -> tuple[sp.Expr, sp.Expr] | None:
@@ -56,13 +56,13 @@ class Impatient(WaitingFormulas):
         """E[exp(-σV); V > t]"""
         a, x = self._order(discount), sp.exp(-self.theta * time)
         if time is sp.oo or (discount, time) == (0, 0):
-            return ZERO if time is sp.oo else self.mixed(ONE)
+            return ZERO if time is sp.oo else self.over_staged(ONE)
         if self._closed:
             factor, y = self._closed
             return factor * sp.exp(y) * y**-a * sp.lowergamma(a, y * x, evaluate=not (a.is_number and a > WRITTEN_OUT))
         j = self._inner(discount, time)
         beyond = sp.Sum(sp.rf(a, j) * (1 - x) ** j / sp.factorial(j), (j, 0, self.stages - 1)) if time != 0 else ONE
-        return x**a * self.mixed(self._discounted(a) * beyond)
+        return x**a * self.over_staged(self._discounted(a) * beyond)
 
     def _inner(self, *others: sp.Expr) -> sp.Symbol:
         return fresh_index(fresh_index(*self.rates.parts, *others), *self.rates.parts, *others)
@@ -85,7 +85,7 @@ class Impatient(WaitingFormulas):
             series = sp.hyper([a] * (order + 1), [a + 1] * (order + 1), -y)
             return factor * sp.exp(y) * series / (a * (a * self.theta) ** order)
         cumulants = coefficient(sp.exp, lambda k: sp.Sum((a + j) ** -k, (j, 0, self.stages - 1)) / k, order)
-        return self.mixed(self._discounted(a) * cumulants) / self.theta**order
+        return self.over_staged(self._discounted(a) * cumulants) / self.theta**order
 
     def _transform(self, s: sp.Expr, served: sp.Expr, whole: sp.Expr) -> sp.Expr:
         """From E[exp(-sW); served]."""
@@ -95,7 +95,7 @@ class Impatient(WaitingFormulas):
     def _served(self, discount: sp.Expr, time: sp.Expr = sp.oo) -> sp.Expr:
         """E[exp(-σW); served by the time t]"""
         own = discount + self.theta
-        return self.flow() - self.mixed(ONE) + self.late(own, ZERO) - self.late(own, time)
+        return self.flow() - self.over_staged(ONE) + self.late(own, ZERO) - self.late(own, time)
 
     def lst(self, s: sp.Expr) -> sp.Expr:
         return self.per(self._transform(s, self._served(s), self.flow()), self.flow()) if s != 0 else ONE

@@ -161,7 +161,9 @@ class LaplaceFormulas(WeightSums):
                         "bdq finds no usable form for this sum of transforms. Read p(n), or use solve()."
                     )
                 if first != last:  # A finite geometric sum would have a special value.
-                    term = self.over(term, index, first, last) if last is sp.oo else sp.Sum(term, (index, first, last))
+                    term = (
+                        self.sum_over(term, index, first, last) if last is sp.oo else sp.Sum(term, (index, first, last))
+                    )
                 parts.append(factor * term)
             total = sp.Add(*parts)
             return self._neat(total) if size(total) < 200 and not total.has(sp.Sum) else self.tidy.finish(total)

@@ -35,11 +35,13 @@ def _power(top: sp.Expr, bottom: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 
 
 class Linear(TransientLaw):
-    """λ(n) = an + b and μ(n) = cn. ``back`` writes rates in lam and mu, while ratios stay in rho."""
+    """λ(n) = an + b and μ(n) = cn. ``in_rates`` writes rates in lam and mu, while ratios stay in rho."""
 
-    def __init__(self, birth: sp.Expr, death: sp.Expr, start: sp.Expr, plan: Plan, tidy: Tidy, back: Values) -> None:
+    def __init__(
+        self, birth: sp.Expr, death: sp.Expr, start: sp.Expr, plan: Plan, tidy: Tidy, in_rates: Values
+    ) -> None:
         self.a, self.b, self.c = birth.diff(n), birth.xreplace({n: 0}), death.diff(n)
-        self.start, self.region, self.tidy, self.back = start, plan.region, tidy, back
+        self.start, self.region, self.tidy, self.in_rates = start, plan.region, tidy, in_rates
         self.parts = (birth, death, start)
         # Σ zⁿ f(n) p(n) is f(z ∂/∂z) G, and a birth or a death shifts the power of z by one.
         self.speed = (z - 1) * (self.a * z - self.c)
@@ -76,7 +78,7 @@ class Linear(TransientLaw):
             raise NoClosedForm("The solution failed its check against the PDE and is withheld. Use solve().")
 
     def rate(self, expression: sp.Expr) -> sp.Expr:
-        return sp.factor_terms(sp.expand(expression.xreplace(self.back)))
+        return sp.factor_terms(sp.expand(expression.xreplace(self.in_rates)))
 
     def pde(self) -> sp.Eq:
         drift = self.rate(self.a * z - self.c)
@@ -201,10 +203,10 @@ class VaryingLinear(Linear):
         return sorted((x for x in denominators(sp.Tuple(*self.integrals)) if not x.has(t)), key=sp.default_sort_key)
 
     def rate(self, expression: sp.Expr) -> sp.Expr:
-        return expression.xreplace(self.back)
+        return expression.xreplace(self.in_rates)
 
     def shown(self, expression: sp.Expr) -> sp.Expr:
-        return expression.xreplace(self.functions).xreplace(self.back)
+        return expression.xreplace(self.functions).xreplace(self.in_rates)
 
     def _verify(self) -> None:
         if self.is_closed:

@@ -124,7 +124,7 @@ class PassageFormulas(TimeFormulas):
         """Σ μ(k) w(k) m(k)² over all states."""
         total = self.total() ** 2 / self.rates_at(0)[1]
         for k, piece in enumerate(self.pieces):
-            total += self.over(self._square(k), self.index, piece.low + 1, piece.end + 1)
+            total += self.sum_over(self._square(k), self.index, piece.low + 1, piece.end + 1)
         return total
 
     def require_one_piece(self) -> None:
@@ -135,7 +135,9 @@ class PassageFormulas(TimeFormulas):
 
     def _direct(self, power: int) -> sp.Expr:
         """With no way back, the steps are exponential."""
-        return self.tidy.quotient(self.over(self.rates_at(self.index)[1] ** -power, self.index, ZERO, self.distance))
+        return self.tidy.quotient(
+            self.sum_over(self.rates_at(self.index)[1] ** -power, self.index, ZERO, self.distance)
+        )
 
     def mean(self) -> sp.Expr:
         if self.is_short:
@@ -144,7 +146,7 @@ class PassageFormulas(TimeFormulas):
         if self.rates.birth == 0:
             return self._direct(1)
         self.require_one_piece()
-        return self.tidy.quotient(self.over(self._tail_mean(0), self.index, ZERO, self.distance))
+        return self.tidy.quotient(self.sum_over(self._tail_mean(0), self.index, ZERO, self.distance))
 
     def var(self) -> sp.Expr:
         if self.distance == 0:
@@ -158,13 +160,13 @@ class PassageFormulas(TimeFormulas):
         self.require_one_piece()
         low = fresh_index(self.index, *self.rates.parts, self.distance, self._square(0))
         flow = self.pieces[0].death.xreplace({n: low}) * self.weight(0, low)
-        half = self.over(self._square(0), self.index, low, self.top + 1) / flow
+        half = self.sum_over(self._square(0), self.index, low, self.top + 1) / flow
         if half.has(sp.Sum):
             raise NoClosedForm(
                 "bdq cannot close the sums in this variance. Give the start and the target as small numbers."
             )
         steps = 2 * half.xreplace({low: self.index}) - self._tail_mean(0) ** 2
-        return self.tidy.quotient(self.over(steps, self.index, ZERO, self.distance))
+        return self.tidy.quotient(self.sum_over(steps, self.index, ZERO, self.distance))
 
     def moment(self, order: sp.Expr) -> sp.Expr:
         check_order(order)
@@ -219,8 +221,8 @@ class PassageFormulas(TimeFormulas):
             )
         if not self.is_short:
             self.require_one_piece()
-        back = {rho: lam / mu} if self.tidy.restore_lam else {}
-        return Reflected(self.pieces[0].birth, self.pieces[0].death, self.distance, back)
+        in_rates = {rho: lam / mu} if self.tidy.restore_lam else {}
+        return Reflected(self.pieces[0].birth, self.pieces[0].death, self.distance, in_rates)
 
     def _inverse(self, transform: sp.Expr, time: sp.Expr) -> sp.Expr:
         return self.tidy.finish(inverse_laplace(transform, TIME)).xreplace({TIME: time})

@@ -64,8 +64,8 @@ class Ruin(TimeFormulas):
         birth, x = self._uniform()[0], self.index
         k = fresh_index(x, source, *self.rates.parts, self.start)
         j = fresh_index(k, x, source, *self.rates.parts, self.start)
-        gathered = self.over(source.xreplace({x: j}) / (birth.xreplace({n: j}) * self.weight(0, j)), j, ONE, k + 1)
-        slow, scale = (flat(self.over(self.weight(0, k) * f, k, ZERO, x)) for f in (gathered, ONE))
+        gathered = self.sum_over(source.xreplace({x: j}) / (birth.xreplace({n: j}) * self.weight(0, j)), j, ONE, k + 1)
+        slow, scale = (flat(self.sum_over(self.weight(0, k) * f, k, ZERO, x)) for f in (gathered, ONE))
         return slow, scale
 
     def moment(self, order: sp.Expr) -> sp.Expr:

@@ -103,7 +103,7 @@ class StepMoments:
 
         if is_listed(piece) and (count := sp.expand(piece.end - first)).is_Integer:
             return later + (term(first) + self._beyond(place, order, first + 1) - later if count >= 0 else 0)
-        return later + chain.over(term(index), index, first, piece.end + 1)
+        return later + chain.sum_over(term(index), index, first, piece.end + 1)
 
     def _step(self, place: int, order: int, state: sp.Expr) -> sp.Expr:
         flow = self.chain.pieces[place].death.xreplace({n: state}) * self.chain.weight(place, state)
@@ -151,14 +151,16 @@ class StepMoments:
         if chain.is_short:
             return sp.Add(*(coefficient(_logarithm, partial(self.near, -j), order) for j in range(chain.distance)))
         if chain.rates.birth == 0:
-            return chain.over(chain.rates_at(index)[1] ** -order / order, index, ZERO, chain.distance)
+            return chain.sum_over(chain.rates_at(index)[1] ** -order / order, index, ZERO, chain.distance)
         chain.require_one_piece()
         piece = chain.pieces[0]
         if piece.end is sp.oo and (piece.birth.has(n) or piece.death.has(n)):
             raise NoClosedForm(
                 "bdq cannot close the sums in this moment. Give the start and the target as small numbers."
             )
-        return chain.over(coefficient(_logarithm, lambda k: self.step(0, k, index), order), index, ZERO, chain.distance)
+        return chain.sum_over(
+            coefficient(_logarithm, lambda k: self.step(0, k, index), order), index, ZERO, chain.distance
+        )
 
     def moment(self) -> sp.Expr:
         found = sp.factorial(self.order) * coefficient(sp.exp, cache(self._cumulant), self.order)

@@ -212,7 +212,9 @@ def order_steps(chain: OtherOrder, checked: Checked) -> Iterator[Step]:
         prose += "{birth} and {death}, whose first two moments are {first} and {second}."
         yield Step("The wait", prose, {"birth": birth, "death": death, "first": first, "second": second})
     else:
-        prose = "Let {m} count a customer and the others who " + ("share the server" if chain.single else "wait")
+        prose = "Let {m} count a customer and the others who " + (
+            "share the server" if chain.service_is_stage else "wait"
+        )
         prose += (
             ". At each completion, it is this customer's turn with the probability {share}. By the first step, the "
         )
@@ -226,7 +228,7 @@ def order_steps(chain: OtherOrder, checked: Checked) -> Iterator[Step]:
         lines = tuple(Line((f(m), own), None, ranges) for f, own in ((x, first), (y, second)))
         yield Step("", "Both solutions are polynomials:", {}, lines)
     prose = "Averaging over what an arrival finds" + (
-        " and adding the service" * (chain.with_service and not chain.single)
+        " and adding the service" * (chain.with_service and not chain.service_is_stage)
     )
     yield law_step("Moments", prose + " gives", checked, ("mean",), ("moment", sp.Integer(2)), ("var",))
     yield law_step("The distribution", "The busy period's law carries over:", checked, ("lst", s), ("pdf", t))

@@ -66,7 +66,7 @@ class TransientDerivation(Derivation):
         refuse_functions(rates)
         change = in_rho(rates.parameters)
         rates, self.start, self.time = rates.at(change), start, time
-        self.back: Values = {rho: lam / mu} if change else {}
+        self.in_rates: Values = {rho: lam / mu} if change else {}
         self.birth, self.death = self._smooth(rates)
         self.capacity, self.kind = rates.capacity, self._kind(rates.capacity)
         # A death rate of 0 is welcome here, and has no say in which parameters are whole.
@@ -136,23 +136,25 @@ class TransientDerivation(Derivation):
 
     def _one_way(self, kind: type[OneWay]) -> OneWay:
         way = (-1, ZERO) if self.birth == 0 else (1, self.capacity)
-        return kind((self.birth + self.death).xreplace(self.back), self.start, *way, self.plan.region)
+        return kind((self.birth + self.death).xreplace(self.in_rates), self.start, *way, self.plan.region)
 
     @cached_property
     def laws(self) -> list[tuple[TransientLaw, Values]]:
         """The general law, after those at special values such as lam = mu."""
         if self.kind is Reflected:
-            return [(Reflected(self.birth, self.death, self.start, self.back), {})]
+            return [(Reflected(self.birth, self.death, self.start, self.in_rates), {})]
         if self.kind is OneWay:
             return [(self._one_way(OneWay), {})]
         law: Callable[[sp.Expr, sp.Expr], TransientLaw]
         if self.kind is BoundedWalk:
 
             def law(birth: sp.Expr, death: sp.Expr) -> BoundedWalk:
-                return BoundedWalk((birth, death, self.capacity), self.start, self.plan.region, self.tidy, self.back)
+                return BoundedWalk(
+                    (birth, death, self.capacity), self.start, self.plan.region, self.tidy, self.in_rates
+                )
         else:
             kind = VaryingLinear if self.birth.has(t) or self.death.has(t) else Linear
-            law = partial(kind, start=self.start, plan=self.plan, tidy=self.tidy, back=self.back)
+            law = partial(kind, start=self.start, plan=self.plan, tidy=self.tidy, in_rates=self.in_rates)
         general = law(self.birth, self.death)
         own = general.divisors if isinstance(general, Linear) else [self.birth - self.death]
         divisors = dict.fromkeys(x for part in own for x in can_vanish(part))

@@ -6,7 +6,7 @@ from functools import partial
 import sympy as sp
 
 from bdq.export.steps import Step, quantity
-from bdq.symbolic.birth_death.steady.steps import found_as, line_of, p, step_of
+from bdq.symbolic.birth_death.steady.steps import line_of, measure_line, p, step_of
 from bdq.symbolic.birth_death.times.linear import G, Linear, VaryingLinear
 from bdq.symbolic.birth_death.times.transient import TransientDerivation
 from bdq.symbolic.birth_death.times.walks import ONE, ZERO, BoundedWalk, OneWay, Reflected
@@ -25,7 +25,7 @@ _WALKS = {
 }
 
 
-def _varying_steps(law: VaryingLinear, result: Checked) -> Iterator[Step]:
+def _varying_steps(law: VaryingLinear, checked: Checked) -> Iterator[Step]:
     (E, D, M), growth = _CARRIERS, law.rate(law.growth)
     used = [(E, ZERO), *([(D, law.a)] if law.a != 0 else []), *([(M, law.b)] if law.b != 0 and law.a == 0 else [])]
     prose = "Along a characteristic, {w} solves a linear equation. So all follows from functions of the time alone, "
@@ -37,18 +37,23 @@ def _varying_steps(law: VaryingLinear, result: Checked) -> Iterator[Step]:
     spread = 1 + D * (1 - z) if law.a != 0 else ONE
     prose = "At the time 0 the number in the system is {start}. Carrying that along the characteristics gives"
     if not law.is_closed:
-        yield step_of("Solution", prose, line_of(G, result("pgf", z)), start=law.start)
+        yield step_of("Solution", prose, line_of(G, checked("pgf", z)), start=law.start)
         return
     factor = spread ** -law.rate(sp.cancel(law.b / law.a)) if law.a != 0 else sp.exp(M * (z - 1)) if law.b != 0 else 1
     yield step_of("Solution", prose, line_of(G, (1 - E * (1 - z) / spread) ** law.start * factor), start=law.start)
 
 
-def transient_steps(derivation: TransientDerivation, result: Checked) -> Iterator[Step]:
+def transient_steps(derivation: TransientDerivation, checked: Checked) -> Iterator[Step]:
     def rate(expression: sp.Expr, state: sp.Expr) -> sp.Expr:
-        own = expression.xreplace(derivation.back).xreplace({n: state})
+        own = expression.xreplace(derivation.in_rates).xreplace({n: state})
         return own if own.has(t) else sp.factor(own)
 
-    birth, death, law, found = derivation.birth, derivation.death, derivation.laws[-1][0], partial(found_as, result)
+    birth, death, law, measure = (
+        derivation.birth,
+        derivation.death,
+        derivation.laws[-1][0],
+        partial(measure_line, checked),
+    )
     top = derivation.top
     lines = line_of(quantity("slope", ZERO), rate(death, ONE) * p(1) - rate(birth, ZERO) * p(0))
     change = rate(birth, n - 1) * p(n - 1) + rate(death, n + 1) * p(n + 1) - (rate(birth, n) + rate(death, n)) * p(n)
@@ -61,7 +66,7 @@ def transient_steps(derivation: TransientDerivation, result: Checked) -> Iterato
     prose = "Let {p} be the probability of {n} customers at the time {t}. It changes by the flow in less the flow out:"
     yield step_of("Forward equations", prose, lines)
     if not isinstance(law, Linear):
-        yield law_step("Solution", _WALKS[type(law)], result, ("p", n), ("Ls",))
+        yield law_step("Solution", _WALKS[type(law)], checked, ("p", n), ("Ls",))
         return
     prose = "Multiply by {z_n} and sum over {n}. The rates are linear, so the generating function {G} satisfies"
     yield step_of("The partial differential equation", prose, line_of(*law.pde().args), G=G)
@@ -69,9 +74,9 @@ def transient_steps(derivation: TransientDerivation, result: Checked) -> Iterato
         "The coefficient of {z_n} is the probability, and the derivatives at {one} give the mean and the variance:"
     )
     if isinstance(law, VaryingLinear):
-        yield from _varying_steps(law, result)
+        yield from _varying_steps(law, checked)
         yield law_step(
-            "", closing, result, ("p", n) if law.is_closed else ("p0",), ("Ls",), ("var",), z_n=z**n, one=sp.Eq(z, 1)
+            "", closing, checked, ("p", n) if law.is_closed else ("p0",), ("Ls",), ("var",), z_n=z**n, one=sp.Eq(z, 1)
         )
         return
     foot, factor = law.solution(z)
@@ -89,10 +94,10 @@ def transient_steps(derivation: TransientDerivation, result: Checked) -> Iterato
         yield step_of("", prose, lines, line_of(FACTOR, factor), factor=FACTOR)
     prose = "At the time 0 the number in the system is {start}:"
     yield step_of("Initial condition", prose, line_of(G.subs(t, 0), z**law.start), start=law.start)
-    lines = line_of(G, FOOT**law.start * (FACTOR if law.b != 0 else 1), result("pgf", z))
+    lines = line_of(G, FOOT**law.start * (FACTOR if law.b != 0 else 1), checked("pgf", z))
     yield step_of("Solution", "Carrying this value along the characteristic gives", lines)
     yield step_of(
-        "", closing, line_of(p(n), result("p", n), span=(0, sp.oo)), found("Ls"), found("var"), one=sp.Eq(z, 1)
+        "", closing, line_of(p(n), checked("p", n), span=(0, sp.oo)), measure("Ls"), measure("var"), one=sp.Eq(z, 1)
     )
 
 

@@ -63,9 +63,9 @@ class TransientLaw:
 class Reflected(TransientLaw):
     """Constant rates. For the free walk X, P(N ≥ n) = P(X ≥ n - i) + ρⁿ P(X < -n - i) by reflection."""
 
-    def __init__(self, birth: sp.Expr, death: sp.Expr, start: sp.Expr, back: Values) -> None:
+    def __init__(self, birth: sp.Expr, death: sp.Expr, start: sp.Expr, in_rates: Values) -> None:
         self.start, self.load, self.parts = start, sp.cancel(birth / death), (birth, death, start)
-        birth, death = birth.xreplace(back), death.xreplace(back)
+        birth, death = birth.xreplace(in_rates), death.xreplace(in_rates)
         self.decay, self.argument = sp.exp(sp.Mul(-1, t, birth + death)), 2 * t * sp.sqrt(birth * death)
 
     def _walk(self, steps: sp.Expr) -> sp.Expr:
@@ -114,10 +114,12 @@ class Reflected(TransientLaw):
 class BoundedWalk(TransientLaw):
     """Constant rates up to a capacity K. The k-th eigenvector is a sine with the angle kπ/(K + 1)."""
 
-    def __init__(self, rates: tuple[sp.Expr, ...], start: sp.Expr, region: Region, tidy: Tidy, back: Values) -> None:
+    def __init__(
+        self, rates: tuple[sp.Expr, ...], start: sp.Expr, region: Region, tidy: Tidy, in_rates: Values
+    ) -> None:
         birth, death, self.top = rates
         self.start, self.parts, self.load, self.tidy = start, (*rates, start), sp.cancel(birth / death), tidy
-        self.birth, self.death = birth.xreplace(back), death.xreplace(back)
+        self.birth, self.death = birth.xreplace(in_rates), death.xreplace(in_rates)
         self.sums = Sums(ProductTerm(self.load, ZERO, region), self.top + 1)
 
     def _steady(self, total: sp.Expr) -> sp.Expr:
