@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import sympy as sp
 
@@ -16,14 +16,14 @@ from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.convergence import growth_of
 from bdq.symbolic.algebra.tidy import in_terms_of
 from bdq.symbolic.birth_death.steady.cases import Cases, is_met
-from bdq.symbolic.birth_death.steady.formulas import SUMMED, SteadyFormulas
+from bdq.symbolic.birth_death.steady.formulas import SUMMED, SteadyFormulas, WeightSums
 from bdq.symbolic.birth_death.steady.steps import steady_steps, waiting_steps
 from bdq.symbolic.birth_death.steady.threshold_steps import named_ratio, threshold_steps
 from bdq.symbolic.birth_death.steady.waiting import WaitingFormulas
 from bdq.symbolic.birth_death.times.disciplines import OtherOrder
 from bdq.symbolic.birth_death.times.first_passage import first_passage
 from bdq.symbolic.birth_death.times.impatience import Impatient
-from bdq.symbolic.birth_death.times.laplace import LaplaceFormulas, from_start, moved_check
+from bdq.symbolic.birth_death.times.laplace import LaplaceFormulas, from_start
 from bdq.symbolic.birth_death.times.time_steps import (
     Solve,
     impatient_steps,
@@ -39,19 +39,22 @@ from bdq.symbolic.results import with_roots
 from bdq.symbolic.small_chain import SmallLaw, TooLarge
 from bdq.symbols import lam, mu, n, rho, t
 
-Check = Callable[[Rates], Any]
+Check = Callable[[Rates], Any]  # It refuses rates that make no sense, or else gives the states that they reach.
+ChainFormulas = TypeVar("ChainFormulas", bound=WeightSums)
 
 
-class _Worked(Cases):
-    def _written(self, chain: Any, checked: Checked) -> Iterator[Step]:
+class _WorkedCases(Cases, Generic[ChainFormulas]):
+    """Cases with worked steps for each."""
+
+    def _steps_of(self, chain: ChainFormulas, checked: Checked) -> Iterator[Step]:
         raise NotImplementedError
 
-    def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:
+    def _meanings(self, chain: ChainFormulas) -> dict[sp.Expr, sp.Expr]:
         """What the names that the steps bring in stand for."""
         raise NotImplementedError
 
     def covers(self, values: Values) -> bool:
-        """A birth rate that is 0 in one state, by coincidence, may end the chain against the condition."""
+        """Whether the rates are valid, and no birth rate that happens to be 0 ends the chain against the condition."""
         try:
             reachable = self.validate(values)
         except Error:
@@ -60,32 +63,40 @@ class _Worked(Cases):
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         for case, test in zip(self.cases, self.tests, strict=True):
-            if not case.chain.pieces:
+            chain = cast(ChainFormulas, case.chain)
+            if not chain.pieces:
                 continue
-            steps = self._written(case.chain, checked if len(self.cases) == 1 else partial(_of_chain, case.chain))
-            opening = [Step("Case", "Suppose that {test}.", {"test": test})] if self.cases[1:] else []
-            yield WorkedCase([*opening, *steps], case.points, self._meanings(case.chain), edges=case.edges)
+            if len(self.cases) == 1:
+                steps = list(self._steps_of(chain, checked))
+            else:
+                opening = Step("Case", "Suppose that {test}.", {"test": test})
+                steps = [opening, *self._steps_of(chain, partial(_unchecked, chain))]
+            yield WorkedCase(steps, case.points, self._meanings(chain), edges=case.edges)
 
 
-def _of_chain(chain: Any, name: str, *args: sp.Expr) -> sp.Expr:
+def _unchecked(chain: WeightSums, name: str, *args: sp.Expr) -> sp.Expr:
+    """A measure in one case alone. It is checked with the line in which it stands."""
     state = sp.Dummy("state", integer=True, nonnegative=True)  # Inside, n is the index of the sums.
     return getattr(chain, name)(*(x.xreplace({n: state}) for x in args)).xreplace({state: n})
 
 
 def _in_p0(line: Line, change: Values) -> Line:
-    """Once a long p0 is known, later results are written in terms of it."""
+    """A line with its result in terms of p0, unless it is the line that gives p0."""
     if line.sides[0] in (quantity("p0"), 1 / quantity("p0")):
         return line
     return line._replace(sides=tuple(dict.fromkeys([*line.sides[:-1], line.sides[-1].xreplace(change)])))
 
 
-class SteadyDerivation(_Worked):
+class SteadyDerivation(_WorkedCases[SteadyFormulas]):
+    """The formulas of the steady state. ``given`` has the rates as they were before rho was brought in."""
+
     def __init__(self, rates: Rates, check: Check) -> None:
         super().__init__(rates, SteadyFormulas, lambda point: check(rates.at(point)))
-        self.given, tops = rates, {case.layout.top for case in self.cases}
-        self.top = tops.pop() if len(tops) == 1 else rates.capacity
+        self.given = rates
+        top = self.common_top()
+        self.top = rates.capacity if top is None else top
 
-    def _written(self, chain: SteadyFormulas, checked: Checked) -> Iterator[Step]:
+    def _steps_of(self, chain: SteadyFormulas, checked: Checked) -> Iterator[Step]:
         if len(chain.pieces) > 1:
             yield from threshold_steps(chain, checked, self.condition)
             return
@@ -93,7 +104,7 @@ class SteadyDerivation(_Worked):
         for step in steady_steps(chain, checked, self.condition):
             yield step._replace(lines=tuple(_in_p0(line, change) for line in step.lines))
 
-    def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:
+    def _meanings(self, chain: SteadyFormulas) -> dict[sp.Expr, sp.Expr]:
         return named_ratio(chain)
 
     def sum_from(self, value: sp.Expr, first: sp.Expr) -> sp.Expr:
@@ -101,9 +112,12 @@ class SteadyDerivation(_Worked):
 
     def first_states(self, states: int) -> dict[str, Any] | None:
         rates = self.given
-        top = int(min(rates.capacity, states + (rates.servers if rates.servers <= states else 0)))
-        births = [rates.birth.xreplace({n: sp.Integer(k)}) for k in range(top + (top == rates.capacity))]
-        births = births[: births.index(0)] if 0 in births else births
+        wanted = states + rates.servers if rates.servers <= states else states
+        top = int(min(rates.capacity, wanted))
+        birth_count = top + 1 if top == rates.capacity else top  # The rate at the capacity gives the loss.
+        births = [rates.birth.xreplace({n: sp.Integer(k)}) for k in range(birth_count)]
+        if 0 in births:
+            births = births[: births.index(0)]
         deaths = [rates.service.xreplace({n: sp.Integer(k + 1)}) for k in range(min(top, len(births)))]
         if not deaths or any(rate.xreplace({lam: rho * mu}).xreplace({rho: 0}) != 0 for rate in births):
             return None
@@ -111,18 +125,25 @@ class SteadyDerivation(_Worked):
         return lists | {"capacity": len(deaths), "servers": rates.servers, "abandon": rates.abandon}
 
 
-class WaitingDerivation(_Worked):
-    def _written(self, chain: WaitingFormulas, checked: Checked) -> Iterator[Step]:
-        steps: Any = {Impatient: impatient_steps, OtherOrder: order_steps}.get(type(chain), waiting_steps)
-        if isinstance(chain, Impatient) and not chain.has_queue:
-            steps = waiting_steps
-        return (x for x in steps(chain, checked) if x.prose)
+class WaitingDerivation(_WorkedCases[WaitingFormulas]):
+    """The formulas of a customer's wait or sojourn."""
 
-    def _meanings(self, chain: Any) -> dict[sp.Expr, sp.Expr]:
+    def _steps_of(self, chain: WaitingFormulas, checked: Checked) -> Iterator[Step]:
+        if isinstance(chain, OtherOrder):
+            steps = order_steps(chain, checked)
+        elif isinstance(chain, Impatient) and chain.has_queue:
+            steps = impatient_steps(chain, checked)
+        else:
+            steps = waiting_steps(chain, checked)
+        return (step for step in steps if step.prose)
+
+    def _meanings(self, chain: WaitingFormulas) -> dict[sp.Expr, sp.Expr]:
         return order_meanings(chain) if isinstance(chain, OtherOrder) else {}
 
 
 class _WorkedTransient(TransientDerivation):
+    """The formulas of a transient, with worked steps if its time is the symbol t."""
+
     def __init__(self, times: "BirthDeathTimes", start: sp.Expr, time: sp.Expr) -> None:
         super().__init__(times.rates, start, time)
         self.times = times
@@ -137,13 +158,18 @@ class _WorkedTransient(TransientDerivation):
 
 
 class _WorkedLaplace(Derivation):
-    """``top`` is None where it depends on the order of thresholds."""
+    """The transforms of ``inner``, with worked steps. ``top`` is None where it depends on the order of thresholds."""
 
     inner: Derivation
 
     def __init__(self, inner: Derivation, times: "BirthDeathTimes", start: sp.Expr, top: sp.Expr | None) -> None:
-        self.inner, self.times, self.start, self.last = inner, times, start, top
-        self.wholes, self.points, self.assumptions = inner.wholes, inner.points, inner.assumptions
+        self.inner = inner
+        self.times = times
+        self.start = start
+        self.last = top
+        self.wholes = inner.wholes
+        self.points = inner.points
+        self.assumptions = inner.assumptions
 
     def covers(self, values: Values) -> bool:
         return self.times.is_regular(self.start, values)
@@ -154,27 +180,33 @@ class _WorkedLaplace(Derivation):
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
         """Times s, the transforms are the measures of a law."""
         rate = 1 / checked("moment", sp.S.Zero)
-        found = super().of_state(name, args, lambda *measure: rate * checked(*measure))
-        return found._replace(formula=found.formula / rate)
+        derived = super().of_state(name, args, lambda *measure: rate * checked(*measure))
+        return derived._replace(formula=derived.formula / rate)
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
-        points, rates = self.points[0], self.times.rates
+        points = self.points[0]
+        rates = self.times.rates
         steps = laplace_steps(rates, self.start, self.last, points, checked)
         yield WorkedCase(with_roots(steps, points[0]), points, numbers=step_numbers(rates, Ends(), self.times.solve))
 
 
 def _is_never_negative(rate: sp.Expr) -> bool:
-    """Whether the terms of a rate show that. A sine stands as (u - 1)/(u + 1), which fills its range for u > 0."""
+    """Whether the terms of a rate show that it is 0 or more. A sine stands as (u - 1)/(u + 1) with u > 0."""
     waves = {wave: sp.Dummy(positive=True) for wave in rate.atoms(sp.sin, sp.cos)}
     bounded = rate.xreplace({wave: (u - 1) / (u + 1) for wave, u in waves.items()})
     return bool(sp.together(bounded).expand(numer=True).is_nonnegative)
 
 
 class BirthDeathTimes(TimeDerivations):
-    """``check`` refuses rates with numbers in them that make no sense, and ``solve`` gives a passage in numbers."""
+    """Chooses the derivation for each question about time.
+
+    ``check`` refuses rates with numbers in them that make no sense, and ``solve`` gives a passage in numbers.
+    """
 
     def __init__(self, rates: Rates, check: Callable[..., Any], solve: Solve) -> None:
-        self.rates, self.check, self.solve = rates, check, solve
+        self.rates = rates
+        self.check = check
+        self.solve = solve
 
     def is_regular(self, start: sp.Expr, values: Values) -> bool:
         """Whether it is proven that no rate is negative on the way from the start, and that nothing explodes."""
@@ -203,23 +235,25 @@ class BirthDeathTimes(TimeDerivations):
             top = start if rates.birth == 0 else rates.capacity
             return _WorkedLaplace(OneWayLaplace(rates, start, rate), self, start, top)
         above, lower = from_start(rates, start)
-        states = start, *([] if rates.capacity is sp.oo else [rates.capacity, rates.capacity - start])
-        cases = Cases(
-            above,
-            LaplaceFormulas,
-            moved_check(rates, start, self.check),
-            states,
-            (start, lower, rate),
-            in_load=False,
-            above_zero=False,
-        )
-        tops = {start + case.layout.top for case in cases.cases}
-        return _WorkedLaplace(cases, self, start, tops.pop() if len(tops) == 1 else None)
+        states = (start,) if rates.capacity is sp.oo else (start, rates.capacity, rates.capacity - start)
+        validate = partial(self._check_from, start)
+        cases = Cases(above, LaplaceFormulas, validate, states, (start, lower, rate), in_load=False, above_zero=False)
+        top = cases.common_top()
+        return _WorkedLaplace(cases, self, start, None if top is None else start + top)
+
+    def _check_from(self, start: sp.Expr, point: Values) -> object:
+        """The check of the rates from a start. A parameter that the renumbered chain has lost may take any value."""
+        values = dict.fromkeys(self.rates.parameters, sp.Integer(2)) | point
+        return self.check(self.rates.at(values), int(start.xreplace(values)), drains=False)
 
     def passage(self, start: sp.Expr, ends: Ends) -> Derivation:
         return first_passage(self.rates, start, ends, self.solve)
 
     def customer(self, discipline: str, with_service: bool) -> Derivation:
-        own = OtherOrder if discipline != "fcfs" else Impatient if self.rates.abandon != 0 else WaitingFormulas
-        kind = partial(own, discipline=discipline, with_service=with_service)
+        formulas: type[WaitingFormulas] = WaitingFormulas
+        if discipline != "fcfs":
+            formulas = OtherOrder
+        elif self.rates.abandon != 0:
+            formulas = Impatient
+        kind = partial(formulas, discipline=discipline, with_service=with_service)
         return WaitingDerivation(self.rates, kind, lambda point: self.check(self.rates.at(point)))

@@ -1,9 +1,13 @@
-"""One formula for a birth-death model, from its formulas for each order of thresholds and each special value."""
+"""One formula for a birth-death model, from its formulas for each order of thresholds and each special value.
+
+A special value is one at which a formula divides by zero, as rho = 1 does in M/M/1/K. It is put into the rates, and
+the measure is derived again. Where that fails, the general formula stands with the value excluded.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import sympy as sp
 
@@ -27,10 +31,12 @@ from bdq.symbols import lam, mu, n, rho, s, t, z
 
 _MAX_BRANCHES = 16  # Beyond these, the special values of a case share one formula, with its finite sums left open.
 _MAX_NUMERATOR = 5000  # Of a fraction in an exponent.
-_TYPICAL = {z: sp.Rational(1, 2), n: sp.S.One, t: sp.S.One, s: sp.S.One}
+_TYPICAL = {z: sp.Rational(1, 2), n: sp.S.One, t: sp.S.One, s: sp.S.One}  # For the arguments of measures.
+Arguments = tuple[sp.Expr, ...]
 
 
 def refuse_functions(rates: Rates) -> None:
+    """Raises `NoClosedForm` if a rate is a Python function."""
     if any(part.has(Called) for part in rates.parts):
         raise NoClosedForm(
             "A rate that is a Python function gives numbers only. Use solve(), or write the rate as a formula."
@@ -49,6 +55,7 @@ def _refuse_long_exponents(rates: Rates) -> None:
 
 
 def is_met(condition: sp.Basic, point: Values) -> bool:
+    """Whether a point may serve for a check under a condition. One that asks if a series converges rules out none."""
     try:
         point = complete_load(point) if mu in point else point
         return bool(condition.has(sp.Sum) or holds(condition, _TYPICAL | point))
@@ -57,11 +64,12 @@ def is_met(condition: sp.Basic, point: Values) -> bool:
 
 
 def _either(test: sp.Basic, if_true: sp.Basic, if_false: sp.Basic) -> sp.Basic:
+    """The condition that is ``if_true`` where the test holds, and ``if_false`` elsewhere."""
     return test | if_false if if_true is sp.true else (~test & if_false) | (test & if_true)
 
 
 def _without_zero_powers(rates: Rates) -> Rates:
-    """0^n, which is left of q^n at q = 0, is a threshold."""
+    """The rates with a threshold in place of 0^n, which is left of q^n at q = 0."""
 
     def as_threshold(rate: sp.Expr) -> sp.Expr:
         powers = (x for x in rate.atoms(sp.Pow) if x.base == 0 and x.has(n))
@@ -70,19 +78,32 @@ def _without_zero_powers(rates: Rates) -> Rates:
     return replace(rates, birth=as_threshold(rates.birth), service=as_threshold(rates.service))
 
 
+class _Special(NamedTuple):
+    """The ``change`` of a parameter that makes a divisor 0, and the case to which it leads."""
+
+    divisor: sp.Expr
+    change: Values
+    case: "Case"
+
+
 @dataclass
 class Case:
-    """One layout, with the special ``values`` that have been put into it."""
+    """One layout, with the special ``values`` that have been put into it. ``open_sums`` is that of `WeightSums`."""
 
     owner: "Cases"
     layout: Layout
     values: Values = field(default_factory=dict)
     open_sums: bool = False
-    _specials: dict[Any, "Case"] = field(default_factory=dict, init=False)
+    _specials: dict[frozenset[tuple[sp.Expr, sp.Expr]], "Case"] = field(default_factory=dict, init=False)
 
     def _completed(self, points: Iterable[Values]) -> list[Values]:
-        whole = ({**point, **{key: x.xreplace(_TYPICAL | point) for key, x in self.values.items()}} for point in points)
-        return [point for point in whole if all(point[key].is_positive and point[key].is_finite for key in self.values)]
+        """The points with the special values added, where those are positive and finite."""
+        completed = []
+        for point in points:
+            special = {key: value.xreplace(_TYPICAL | point) for key, value in self.values.items()}
+            if all(value.is_positive and value.is_finite for value in special.values()):
+                completed.append(point | special)
+        return completed
 
     @cached_property
     def _samples(self) -> Samples:
@@ -90,10 +111,12 @@ class Case:
 
     @cached_property
     def edges(self) -> list[list[Values]]:
+        """Points for each shape with empty or short pieces."""
         return [points for points in map(self._completed, self._samples.edges()) if points]
 
     @cached_property
-    def _search(self) -> list[Values] | Error:
+    def points_or_error(self) -> list[Values] | Error:
+        """The points of the first shape that has valid rates, from the first valid one on. Or else why there is none."""
         failure: Error | None = None
         for points in (self._completed(self._samples.general()), *(x[:4] for x in self.edges)):
             for index, point in enumerate(points):
@@ -111,36 +134,43 @@ class Case:
     @property
     def points(self) -> list[Values]:
         """Points with long pieces, from the first at which the rates are valid. Perhaps there is none."""
-        return [] if isinstance(self._search, Error) else self._search
+        return [] if isinstance(self.points_or_error, Error) else self.points_or_error
 
     def _is_valid(self, point: Values) -> bool:
         return attempt(partial(self.owner.validate, point)) is not None
 
+    def _is_crowded(self) -> bool:
+        """Whether there are so many pieces and parameters that `Tidy` should try only its cheap forms."""
+        pieces = len(self.layout.pieces)
+        parameters = len(self.owner.keys)
+        if pieces == 2 and parameters <= 5 and len(self.owner.cases) == 1:
+            return False
+        return pieces >= 2 and parameters > 2
+
     @cached_property
     def chain(self) -> WeightSums:
-        first = self.points[0]
+        """The formulas of this case, with the product form of each piece proven."""
         by_load = sorted(self.points[:6], key=lambda point: point.get(rho, 0))
-        light = next(point for point in by_load if point is first or self._is_valid(point))
-        pieces, parameters = len(self.layout.pieces), len(self.owner.keys)
-        crowded = parameters > 2 and (pieces > 2 or (pieces == 2 and (parameters > 5 or len(self.owner.cases) > 1)))
-        tidy = Tidy(_TYPICAL | light, self.owner.restore_lam, crowded=crowded)
-        extras = (x.xreplace(self.values) for x in self.owner.extras)
+        lightest = next(point for point in by_load if point is self.points[0] or self._is_valid(point))
+        tidy = Tidy(_TYPICAL | lightest, self.owner.restore_lam, crowded=self._is_crowded())
+        extras = (extra.xreplace(self.values) for extra in self.owner.extras)
         chain = self.owner.kind(self.owner.rates.at(self.values), self.layout, tidy, self.open_sums, *extras)
         for sums in chain.sums:
             prove_term(sums.term)
         return chain
 
-    def _special(self, divisor: sp.Expr, domain: sp.Basic = sp.true) -> tuple[Values, "Case"] | None:
-        """The case again where a divisor is 0, unless the model makes no sense there."""
+    def _special(self, divisor: sp.Expr, domain: sp.Basic = sp.true) -> _Special | None:
+        """The case again where a divisor is 0 within the domain, or None if the model makes no sense there."""
         changes = special_values(divisor, self.layout.region, self.owner.keys)
         for change in sorted(changes, key=lambda x: z not in x):  # A point can be checked only with its own z.
-            if (key := frozenset(change.items())) not in self._specials:
-                values = {x: y.xreplace(change) for x, y in self.values.items()} | change
+            key = frozenset(change.items())
+            if key not in self._specials:
+                values = {symbol: value.xreplace(change) for symbol, value in self.values.items()} | change
                 self._specials[key] = replace(self, layout=self.layout.at(change), values=values)
             case = self._specials[key]
             points = attempt(partial(getattr, case, "points"))
             if points is None or any(is_met(domain, point) for point in points):
-                return change, case
+                return _Special(divisor, change, case)
         return None
 
     @cached_property
@@ -149,15 +179,17 @@ class Case:
 
         Where a critical factor is 0, the rates have another degree or the chain ends, so it is worked out again.
         """
-        condition, known = self.chain.stability(), sp.true
-        for change, case in filter(None, map(self._special, self.chain.critical_factors())):
+        condition = self.chain.stability()
+        known = sp.true
+        for _, change, case in filter(None, map(self._special, self.chain.critical_factors())):
             there = equation(change)
             special = attempt(partial(getattr, case, "_stability"))
             if special is None:
                 known &= ~there
                 continue
             condition_there, known_there = special
-            known &= known_there is sp.true or ~there | known_there
+            if known_there is not sp.true:
+                known &= ~there | known_there
             if condition is sp.true:
                 condition = ~there | condition_there
             elif is_singular(condition, case.points[0]) or not case._has_condition(condition, change):
@@ -178,11 +210,12 @@ class Case:
 
     @property
     def assumptions(self) -> sp.Basic:
-        """It excludes the special values at which the condition could not be worked out."""
+        """The condition that excludes the special values at which stability could not be worked out."""
         return self._stability[1]
 
     @cached_property
     def _opened(self) -> "Case":
+        """This case with its finite sums left open, so that they have no special values."""
         return replace(self, open_sums=True)
 
     def _needs_branch(self, formula: sp.Expr, needs_stability: bool) -> bool:
@@ -191,55 +224,77 @@ class Case:
             return False
         return is_singular(formula, self.points[0])
 
-    def _branch(
-        self, change: Values, name: str, args: tuple[sp.Expr, ...], room: float, covered: tuple[sp.Expr, ...]
-    ) -> Derived:
+    def _branch(self, change: Values, name: str, args: Arguments, max_branches: float, covered: Arguments) -> Derived:
         """The measure in this special case, to which the ``change`` leads."""
-        args, covered = (tuple(sp.sympify(x.xreplace(change)) for x in part) for part in (args, covered))
-        return self.measure(name, args, room, covered)
+        args = tuple(sp.sympify(argument.xreplace(change)) for argument in args)
+        covered = tuple(sp.sympify(divisor.xreplace(change)) for divisor in covered)
+        return self.measure(name, args, max_branches, covered)
 
-    def measure(self, name: str, args: tuple[sp.Expr, ...], room: float, covered: tuple[sp.Expr, ...] = ()) -> Derived:
-        """The measure, derived again wherever it divides by zero. The ``covered`` divisors have had their turn."""
+    def _divisors(self, chain: WeightSums, formula: sp.Expr, args: Arguments, covered: Arguments) -> list[sp.Expr]:
+        """The factors at whose zeros a formula may not hold, except those of the ``covered`` divisors."""
+        divisors = {factor for part in (*chain.notes.nonzero, *denominators(formula)) for factor in can_vanish(part)}
+        divisors |= {x for x in chain.closing_factors() if not x.free_symbols & self.layout.region.wholes}
+        divisors -= {factor for divisor in covered for factor in can_vanish(divisor)}
+        solvable = {*self.owner.keys, *(x for argument in args for x in argument.free_symbols if not x.is_integer)}
+        kept = (x for x in divisors if x.free_symbols <= solvable and not chain.notes.signed.get(x))
+        return sorted(kept, key=sp.default_sort_key)
+
+    def _singularities(
+        self, chain: WeightSums, value: sp.Expr, name: str, args: Arguments, covered: Arguments
+    ) -> tuple[list[_Special], list[sp.Basic]]:
+        """The special cases in which a measure's value needs a branch, and the equations of those left undecided."""
+        formula = value.xreplace({lam: rho * mu}) if self.owner.restore_lam else value
+        domain = chain.convergence(*args) if name == "pgf" else sp.true
+        needs_stability = name not in chain.unconditional
+        specials = []
+        undecided = []
+        for divisor in self._divisors(chain, formula, args, covered):
+            if needs_stability and self._is_unstable_at(divisor, domain):
+                continue
+            special = self._special(divisor, domain)
+            if special is None:
+                continue
+            is_needed = attempt(partial(special.case._needs_branch, formula, needs_stability))
+            if is_needed is None:
+                undecided.append(equation(special.change))
+            elif is_needed:
+                specials.append(special)
+        return specials, undecided
+
+    def measure(self, name: str, args: Arguments, max_branches: float, covered: Arguments = ()) -> Derived:
+        """The measure, derived again wherever it divides by zero. Earlier branches have the ``covered`` divisors.
+
+        If the special values could need more than ``max_branches``, they share one formula with open sums.
+        """
         chain = self.chain.fresh()
         value = getattr(chain, name)(*args)
-        finite = sp.And(*(below(decay + degree, -1) for decay, degree in chain.notes.decay.items()))
-        general = sp.Piecewise((value, sp.true if finite == self.condition else finite), (sp.oo, True))
-        in_terms = value.xreplace({lam: rho * mu}) if self.owner.restore_lam else value
-        allowed = {*self.owner.keys, *(x for arg in args for x in arg.free_symbols if not x.is_integer)}
-        divisors = {x for part in (*chain.notes.nonzero, *denominators(in_terms)) for x in can_vanish(part)}
-        divisors |= {x for x in chain.closing_factors() if not x.free_symbols & self.layout.region.wholes}
-        divisors = {x for x in divisors if not chain.notes.signed.get(x)}
-        domain = sp.And(chain.convergence(*args) if name == "pgf" else True)
-        specials, unsolved, needs_stability = [], [], name not in chain.unconditional
-        for divisor in sorted(divisors - {x for part in covered for x in can_vanish(part)}, key=sp.default_sort_key):
-            if not divisor.free_symbols <= allowed or (needs_stability and self._is_unstable_at(divisor, domain)):
-                continue
-            if special := self._special(divisor, domain):
-                change, case = special
-                is_needed = attempt(partial(case._needs_branch, in_terms, needs_stability))
-                if is_needed is None:
-                    unsolved.append(equation(change))
-                elif is_needed:
-                    specials.append((divisor, change, case))
-        pairs, points, edges = [], [self.points], [] if self.values else list(self.edges)
-        if 2 ** len(specials) > room and not self.open_sums:
-            anywhere = sp.Or(*(equation(change) for _, change, _ in specials))
-            opened = attempt(partial(self._opened.measure, name, args, room, covered))
+        is_finite = sp.And(*(below(decay + degree, -1) for decay, degree in chain.notes.decay.items()))
+        general = sp.Piecewise((value, sp.true if is_finite == self.condition else is_finite), (sp.oo, True))
+        specials, excluded = self._singularities(chain, value, name, args, covered)
+        pairs = []
+        points = [self.points]
+        edges = [] if self.values else list(self.edges)
+        if 2 ** len(specials) > max_branches and not self.open_sums:
+            at_any = sp.Or(*(equation(special.change) for special in specials))
+            opened = attempt(partial(self._opened.measure, name, args, max_branches, covered))
             if opened is None:
-                unsolved.append(anywhere)
+                excluded.append(at_any)
             else:
-                pairs.append((opened.formula, anywhere))
-                points, edges = points + opened.points[1:], edges + [case.points for *_, case in specials]
-            specials = []
-        for divisor, change, case in specials:
-            branch = attempt(partial(case._branch, change, name, args, room, covered))
-            if branch is None:
-                unsolved.append(equation(change))
-            elif not (branch.formula is sp.oo and value.is_Piecewise and value.args[-1][0] is sp.oo):
-                pairs.append((branch.formula, equation(change)))
-                points, covered = points + branch.points, (*covered, divisor)
-        unsolved = [x for x in unsolved if ~x not in sp.And.make_args(self.assumptions)]
-        return Derived(joined([*pairs, (excluding(general, unsolved), True)]), points, tuple(edges))
+                pairs.append((opened.formula, at_any))
+                points += opened.points[1:]
+                edges += [special.case.points for special in specials]
+        else:
+            is_infinite_otherwise = value.is_Piecewise and value.args[-1][0] is sp.oo
+            for divisor, change, case in specials:
+                branch = attempt(partial(case._branch, change, name, args, max_branches, covered))
+                if branch is None:
+                    excluded.append(equation(change))
+                elif not (branch.formula is sp.oo and is_infinite_otherwise):
+                    pairs.append((branch.formula, equation(change)))
+                    points += branch.points
+                    covered = (*covered, divisor)
+        excluded = [test for test in excluded if ~test not in sp.And.make_args(self.assumptions)]
+        return Derived(joined([*pairs, (excluding(general, excluded), True)]), points, tuple(edges))
 
     def _is_unstable_at(self, divisor: sp.Expr, domain: sp.Basic) -> bool:
         """Whether the divisor is 0 just on the edge of convergence, as 1 - rho is."""
@@ -248,10 +303,10 @@ class Case:
 
 
 class Cases(Derivation):
-    """Derives the measures of one kind of `WeightSums`.
+    """Derives the measures of one ``kind`` of `WeightSums`, in a `Case` for each order of the thresholds.
 
-    ``extras`` are further formulas for the chain. ``validate`` refuses values at which the question makes no sense.
-    Without ``in_load``, formulas stay in lam and mu. ``options`` are those of a `Plan`.
+    ``extras`` are the further arguments of that kind. ``validate`` refuses values at which the question makes no sense.
+    Without ``in_load``, formulas stay in lam and mu. The ``states`` and the keywords are those of a `Plan`.
     """
 
     def __init__(
@@ -262,25 +317,33 @@ class Cases(Derivation):
         states: tuple[sp.Expr, ...] = (),
         extras: tuple[sp.Basic, ...] = (),
         in_load: bool = True,
-        **options: Any,
+        *,
+        reached: sp.Expr = sp.S.Zero,
+        above_zero: bool = True,
+        below_capacity: bool = True,
     ) -> None:
         refuse_functions(rates)
         _refuse_long_exponents(rates)
         rates = _without_zero_powers(rates)
-        others = sp.Tuple(*extras).free_symbols
-        change = in_rho(rates.parameters | others) if in_load or rho in rates.parameters | others else {}
-        self.extras = [x.xreplace(change) for x in extras]
-        self.rates, self.kind, self.restore_lam = rates.at(change), kind, bool(change)
-        self.validate = lambda point: validate(point | {key: x.xreplace(point) for key, x in change.items()})
-        self.plan = Plan(self.rates, tuple(state.xreplace(change) for state in states), **options)
+        parameters = rates.parameters | sp.Tuple(*extras).free_symbols
+        change = in_rho(parameters) if in_load or rho in parameters else {}
+        self.rates = rates.at(change)
+        self.kind = kind
+        self.extras = [extra.xreplace(change) for extra in extras]
+        self.restore_lam = bool(change)
+        self.validate = lambda point: validate(point | {key: value.xreplace(point) for key, value in change.items()})
+
+        states = tuple(state.xreplace(change) for state in states)
+        self.plan = Plan(self.rates, states, reached, above_zero=above_zero, below_capacity=below_capacity)
         self.wholes = set(self.plan.wholes)
         keys = self.plan.parameters | sp.Tuple(*self.extras).free_symbols | ({mu} if change else set())
-        self.keys = by_role(keys - {n}, sp.Tuple(*self.rates.parts, *self.plan.states))
+        self.keys = by_role(keys - {n}, sp.Tuple(*self.rates.parts, *states))
+
         layouts = self.plan.layouts()
-        every = [Case(self, layout) for layout in layouts if layout is not None]
-        self.cases = [case for case in every if case.points]
+        candidates = [Case(self, layout) for layout in layouts if layout is not None]
+        self.cases = [case for case in candidates if case.points]
         if not self.cases:
-            raise every[0]._search  # type: ignore[misc]
+            raise cast(Error, candidates[0].points_or_error)
         for case in self.cases:
             prove_layout(self.rates, case.layout)
         self.points = [case.points for case in self.cases]
@@ -289,22 +352,28 @@ class Cases(Derivation):
 
     @cached_property
     def assumptions(self) -> sp.Basic:
-        """A case without valid rates, or one that could not be checked, is ruled out."""
+        """What the plan and the cases assume. A case without valid rates, or one that was not checked, is ruled out."""
         in_a_case = self._is_complete or sp.Or(*self.tests)
         return sp.And(self.plan.assumptions, in_a_case, *(case.assumptions for case in self.cases))
 
     @cached_property
     def condition(self) -> sp.Basic:
-        conditions = [x.condition.replace(lambda x: x.is_Mul, x.chain.tidy.finish) for x in self.cases]
+        conditions = [case.condition.replace(lambda x: x.is_Mul, case.chain.tidy.finish) for case in self.cases]
         if len(set(conditions)) > 1:
             return sp.Or(*map(sp.And, self.tests, conditions))
         return conditions[0]
 
-    def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
+    def common_top(self) -> sp.Expr | None:
+        """The last state of the chain, if it is the same in all cases."""
+        tops = {case.layout.top for case in self.cases}
+        return tops.pop() if len(tops) == 1 else None
+
+    def measure(self, name: str, args: Arguments) -> Derived:
         state = sp.Dummy("state", integer=True, nonnegative=True)  # Inside, n is the index of the sums.
         change = {n: state} | ({lam: rho * mu} if self.restore_lam else {})
-        args = tuple(arg.xreplace(change) for arg in args)
-        found = [case.measure(name, args, _MAX_BRANCHES / len(self.cases)) for case in self.cases]
-        formula = joined([(x.formula, test) for x, test in zip(found, self.tests, strict=True)])
-        points, edges = [group for x in found for group in x.points], tuple(group for x in found for group in x.edges)
+        args = tuple(argument.xreplace(change) for argument in args)
+        by_case = [case.measure(name, args, _MAX_BRANCHES / len(self.cases)) for case in self.cases]
+        formula = joined([(derived.formula, test) for derived, test in zip(by_case, self.tests, strict=True)])
+        points = [group for derived in by_case for group in derived.points]
+        edges = tuple(group for derived in by_case for group in derived.edges)
         return Derived(formula.xreplace({state: n}), points, edges)

@@ -7,12 +7,15 @@ The last to come waits for a busy period, whatever m is.
 """
 
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import sympy as sp
 
 from bdq.core.errors import NoClosedForm
+from bdq.rules.rates import Rates
+from bdq.symbolic.algebra.tidy import Tidy
 from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.steady.layout import Layout
 from bdq.symbolic.birth_death.steady.waiting import TIME, WaitingFormulas
 from bdq.symbolic.birth_death.times.walks import Reflected
 from bdq.symbols import n, t
@@ -21,45 +24,52 @@ PLACE = sp.Symbol("m", integer=True, positive=True)
 
 
 class OtherOrder(WaitingFormulas):
-    """Each measure is a method."""
+    """The measures of a wait or a sojourn in random order, last come first served, or under processor sharing."""
 
-    def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options)
-        self.service_is_stage = self.discipline == "ps"
+    def __init__(
+        self, rates: Rates, layout: Layout, tidy: Tidy, open_sums: bool, *, discipline: str, with_service: bool
+    ) -> None:
+        super().__init__(rates, layout, tidy, open_sums, discipline=discipline, with_service=with_service)
+        self.service_is_stage = discipline == "ps"
 
     @cached_property
-    def far(self) -> tuple[sp.Expr, sp.Expr]:
-        """λ and R"""
-        last, first = self.pieces[-1] if self.pieces else None, ZERO if self.service_is_stage else self.servers
-        if (
-            not last
-            or self.top is not sp.oo
-            or sp.Tuple(last.birth, last.death).has(n)
-            or not self.region.implies(first - last.low)
-        ):
-            raise NoClosedForm(
-                f"Beyond the mean, bdq has formulas for '{self.discipline}' only if the rates are constant while "
-                "customers "
-                "wait, without a capacity or abandonment. Use solve()."
-            )
-        return last.birth, last.death
+    def queue_rates(self) -> tuple[sp.Expr, sp.Expr]:
+        """λ and R. Raises `NoClosedForm` unless they are the same in all states in which an arrival waits."""
+        if self.pieces and self.top is sp.oo:
+            last = self.pieces[-1]
+            first_wait = ZERO if self.service_is_stage else self.servers
+            if not sp.Tuple(last.birth, last.death).has(n) and self.region.implies(first_wait - last.low):
+                return last.birth, last.death
+        raise NoClosedForm(
+            f"Beyond the mean, bdq has formulas for '{self.discipline}' only if the rates are constant while "
+            "customers wait, without a capacity or abandonment. Use solve()."
+        )
+
+    def _busy_period_moment(self, order: int) -> sp.Expr:
+        """From R e = s (1 + e) + λ e (1 + e), power by power, where 1 + e generates the moments."""
+        birth, death = self.queue_rates
+        terms = [ONE]
+        for k in range(1, order + 1):
+            lower_terms = terms[k - 1] + birth * sp.Add(*(terms[j] * terms[k - j] for j in range(1, k)))
+            terms.append(sp.factor(lower_terms / (death - birth)))
+        return sp.factorial(order) * terms[-1]
 
     def by_place(self, order: int) -> sp.Expr:
-        (birth, death), m = self.far, PLACE
-        if self.discipline == "lcfs":  # From R e = s (1 + e) + λ e (1 + e), where 1 + e generates the moments.
-            terms = [ONE]
-            for k in range(1, order + 1):
-                known = terms[k - 1] + birth * sp.Add(*(terms[j] * terms[k - j] for j in range(1, k)))
-                terms.append(sp.factor(known / (death - birth)))
-            return sp.factorial(order) * terms[-1]
+        """A moment of the time that is left, in m = `PLACE`. The k-th is m + 1 times a polynomial of k coefficients."""
+        if self.discipline == "lcfs":
+            return self._busy_period_moment(order)
+        birth, death = self.queue_rates
+        m = PLACE
         moment = ONE
         for k in range(1, order + 1):
             unknowns = sp.symbols(f"x:{k}", cls=sp.Dummy)
-            factor = sp.Add(*(x * m**j for j, x in enumerate(unknowns)))
-            own, above, below = (factor.xreplace({m: m + j}) for j in (0, 1, -1))
-            rest = (birth + death) * (m + 1) * own - birth * (m + 2) * above - death * (m - 1) * below - k * moment
-            (solution,) = sp.linsolve(sp.Poly(rest, m).coeffs(), unknowns)
-            moment = sp.factor((m + 1) * factor.xreplace(dict(zip(unknowns, solution, strict=True))))
+            polynomial = sp.Add(*(unknown * m**j for j, unknown in enumerate(unknowns)))
+            leaving = (birth + death) * (m + 1) * polynomial
+            after_arrival = birth * (m + 2) * polynomial.xreplace({m: m + 1})
+            after_service = death * (m - 1) * polynomial.xreplace({m: m - 1})
+            residual = leaving - after_arrival - after_service - k * moment
+            (solution,) = sp.linsolve(sp.Poly(residual, m).coeffs(), unknowns)
+            moment = sp.factor((m + 1) * polynomial.xreplace(dict(zip(unknowns, solution, strict=True))))
         return moment
 
     def conditional_moment(self, order: int) -> sp.Expr:
@@ -73,24 +83,25 @@ class OtherOrder(WaitingFormulas):
     def lst(self, s: sp.Expr) -> sp.Expr:
         if self.discipline != "lcfs":
             self._refuse()
-        birth, death = self.far
+        birth, death = self.queue_rates
         busy = (birth + death + s - sp.sqrt((birth + death + s) ** 2 - 4 * birth * death)) / (2 * birth)
         waits = self.per(self.over_staged(ONE), self.flow())
         served = self.speed / (self.speed + s) if self.with_service else ONE
         return self.tidy.finish((1 - waits + waits * busy) * served) if s != 0 else ONE
 
-    def _busy(self) -> tuple[sp.Expr, Reflected]:
+    def _busy_period(self) -> tuple[sp.Expr, Reflected]:
+        """The probability of a wait, and the walk whose first passage to 0 is that wait."""
         if self.discipline != "lcfs" or self.with_service:
             self._refuse()
-        return self.per(self.over_staged(ONE), self.flow()), Reflected(*self.far, ONE, {})
+        return self.per(self.over_staged(ONE), self.flow()), Reflected(*self.queue_rates, ONE, {})
 
     def pdf(self, time: sp.Expr) -> sp.Expr:
-        waits, walk = self._busy()
-        density = walk.hitting_density().xreplace({t: TIME}) if time != 0 else self.far[1]
+        waits, walk = self._busy_period()
+        density = walk.hitting_density().xreplace({t: TIME}) if time != 0 else self.queue_rates[1]
         return self.tidy.finish(waits * density).xreplace({TIME: time})
 
     def sf(self, time: sp.Expr) -> sp.Expr:
-        waits, walk = self._busy()
+        waits, walk = self._busy_period()
         return waits * (1 - self.tidy.finish(walk.hitting_chance()).xreplace({t: time}))
 
     def quantile(self, q: sp.Expr) -> sp.Expr:

@@ -24,10 +24,28 @@ ONE = sp.S.One
 
 
 class Solutions(NamedTuple):
-    """``first`` is minimal as n grows, or holds where the birth rate falls to 0. Either may be unknown."""
+    """Two independent solutions, each None if it is unknown.
+
+    ``first`` is minimal as n grows, or holds where the birth rate falls to 0.
+    """
 
     first: Solution | None = None
     second: Solution | None = None
+
+
+class _Coefficients(NamedTuple):
+    """Those of (an + b) f(n+1) - (en + g) f(n) + (cn + d) f(n-1) = 0."""
+
+    a: sp.Expr
+    b: sp.Expr
+    c: sp.Expr
+    d: sp.Expr
+    e: sp.Expr
+    g: sp.Expr
+
+
+def _mirrored(solution: Solution | None) -> Solution | None:
+    return None if solution is None else lambda state: solution(-state)
 
 
 class UnknownSign(Exception):
@@ -35,44 +53,58 @@ class UnknownSign(Exception):
 
 
 def _rising(base: sp.Expr, count: sp.Expr) -> sp.Expr:
+    """The rising factorial, as a quotient of factorials if its base is a whole number."""
     base, count = sp.expand(base), sp.expand(count)
     return sp.factorial(base + count - 1) / sp.factorial(base - 1) if base.is_Integer else sp.rf(base, count)
 
 
-def _hyper(above: list[sp.Expr], below: list[sp.Expr], x: sp.Expr) -> sp.Expr:
-    above, below = ([sp.expand(y) for y in part] for part in (above, below))
-    return ONE if 0 in above else sp.hyper(above, below, sp.factor(x))
+def _hyper(upper: list[sp.Expr], lower: list[sp.Expr], argument: sp.Expr) -> sp.Expr:
+    """The hypergeometric function with these parameters."""
+    upper = [sp.expand(parameter) for parameter in upper]
+    lower = [sp.expand(parameter) for parameter in lower]
+    return ONE if 0 in upper else sp.hyper(upper, lower, sp.factor(argument))
 
 
 class Recurrence:
-    """``signs`` settles what the parameters leave open. ``roots`` says what each symbol for a root stands for."""
+    """Solves the recurrence piece by piece.
+
+    ``signs`` settles those that the parameters leave open. ``roots`` says what each symbol for a root stands for.
+    ``point`` holds typical values, as `Tidy` has them, and gains those of s and the roots.
+    """
 
     def __init__(self, region: Region, signs: dict[sp.Expr, int], index: sp.Symbol, point: dict[Any, Any]) -> None:
-        """``point`` holds typical values, as `Tidy` has them, and gains those of s and the roots."""
-        self.region, self.signs, self.index, self.point = region, signs, index, point
-        point[S] = mpq(1)
+        self.region = region
+        self.signs = signs
+        self.index = index
+        self.point = point
+        self.point[S] = mpq(1)
         self.roots: dict[sp.Symbol, sp.Expr] = {}
 
     def _sign(self, value: sp.Expr) -> int:
+        """The sign of a value. Raises `UnknownSign` if neither the region nor ``signs`` gives it."""
         value = sp.factor(value)
-        if value == 0 or (sign := sign_of(value, self.region.wholes) or self.signs.get(value, 0)):
-            return 0 if value == 0 else sign
-        raise UnknownSign(value)
+        if value == 0:
+            return 0
+        sign = sign_of(value, self.region.wholes) or self.signs.get(value)
+        if not sign:
+            raise UnknownSign(value)
+        return sign
 
     def _roots(self, a: sp.Expr, e: sp.Expr, c: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-        """Of ax² - ex + c, the one nearer to 0 first."""
+        """Symbols for the roots of ax² - ex + c, the one nearer to 0 first."""
         radical = sp.sqrt(e**2 - 4 * a * c)
-        values, turned = ([(e + sign * radical) / (2 * x) for sign in (-1, 1)] for x in (a, c))
-        known = {value: key for key, value in self.roots.items()}
-        if turned[0] in known and a != c:  # The same rates, from the other side.
-            return 1 / known[turned[1]], 1 / known[turned[0]]
-        small, large = (known.get(x) or sp.Dummy(positive=True) for x in values)
+        values = [(e - radical) / (2 * a), (e + radical) / (2 * a)]
+        reciprocals = [(e + radical) / (2 * c), (e - radical) / (2 * c)]
+        symbols = {value: symbol for symbol, value in self.roots.items()}
+        if reciprocals[1] in symbols and a != c:  # The same rates, from the other side.
+            return 1 / symbols[reciprocals[0]], 1 / symbols[reciprocals[1]]
+        small, large = (symbols.get(value) or sp.Dummy(positive=True) for value in values)
         self.roots |= {small: values[0], large: values[1]}
-        self.point |= {key: partial(evaluate, x, self.point) for key, x in self.roots.items()}
+        self.point |= {symbol: partial(evaluate, value, self.point) for symbol, value in self.roots.items()}
         return small, large
 
     def solutions(self, birth: sp.Expr, death: sp.Expr, low: sp.Expr, end: sp.Expr) -> Solutions:
-        """For the states from low to end."""
+        """The solutions on the states from low to end: powers for constant rates, or else by Laplace's method."""
         if not birth.has(n) and not death.has(n):
             small, large = self._roots(birth, birth + death + S, death)
             return Solutions(lambda j: small**j, lambda j: large**j)
@@ -85,19 +117,22 @@ class Recurrence:
             return Solutions()
         (a, b), (c, d), (e, g) = ((sp.factor(x.diff(n)), x.xreplace({n: 0})) for x in parts)
         if self._sign(c if c != 0 else a if a != 0 else e) > 0:
-            return self._by_laplace(a, b, c, d, e, g, low)
+            return self._by_laplace(_Coefficients(a, b, c, d, e, g), low)
         if end is sp.oo:
             return Solutions()
-        first, second = self._by_laplace(-c, d, -a, b, -e, g, -end)  # The states are counted from the other end.
-        return Solutions(second and (lambda j: second(-j)), first and (lambda j: first(-j)))
+        # The coefficients fall with n, so the states are counted from the other end.
+        first, second = self._by_laplace(_Coefficients(-c, d, -a, b, -e, g), -end)
+        return Solutions(_mirrored(second), _mirrored(first))
 
-    def _by_laplace(self, *coefficients: sp.Expr) -> Solutions:
-        a, b, c, d, e, g, low = coefficients
+    def _by_laplace(self, coefficients: _Coefficients, low: sp.Expr) -> Solutions:
+        """The hypergeometric solutions from the state ``low`` on. The second is given only if it is a finite sum."""
+        a, b, c, d, e, g = coefficients
         if c == 0:  # The smaller root is 0, and the path goes round it.
-            x, shift = sp.cancel(a * d / e**2), sp.cancel(g / e + 1 - a * d / e**2)
-            above, argument = ([shift - b / a], x) if a != 0 else ([], -b * d / e**2)
+            shift = sp.cancel(g / e + 1 - a * d / e**2)
+            upper = [shift - b / a] if a != 0 else []
+            argument = sp.cancel(a * d / e**2) if a != 0 else -b * d / e**2
             return Solutions(
-                lambda j: (d / e) ** (j - low) / _rising(low + shift, j - low) * _hyper(above, [j + shift], argument)
+                lambda j: (d / e) ** (j - low) / _rising(low + shift, j - low) * _hyper(upper, [j + shift], argument)
             )
         shift = sp.cancel(d / c) + 1
         if sp.expand(e**2 - 4 * a * c) == 0:  # A double root, at 1. The series is that of Tricomi's function.
@@ -105,6 +140,7 @@ class Recurrence:
             return Solutions(
                 lambda j: x ** (j - low) * _rising(low + shift, j - low) * _hyper([j + shift, j + b / a], [], -x)
             )
+        # The smaller root of P, and its ratio to the larger.
         if a == 0:
             root, ratio = sp.cancel(c / e), sp.S.Zero
         elif sp.expand(a + c - e) == 0:
@@ -120,7 +156,8 @@ class Recurrence:
             return root ** (j - low) * _rising(low + shift, j - low) / sp.rf(low + shift + power, j - low) * series
 
         def polynomial(j: sp.Expr) -> sp.Expr:
-            k, count = self.index, sp.expand(j + shift - 1)
+            k = self.index
+            count = sp.expand(j + shift - 1)
             step = scale**-k if a == 0 else sp.factor(1 / ratio - 1) ** k / sp.rf(sp.expand(b / a - shift + 1), k)
             terms = sp.binomial(count, k) * sp.rf(power, k) * step
             return root ** (j - low) * (ONE if count == 0 else sp.Sum(terms, (k, 0, count)))

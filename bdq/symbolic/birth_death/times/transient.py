@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import islice
+from functools import cached_property
 
 import sympy as sp
 
@@ -18,13 +17,12 @@ from bdq.symbolic.algebra.regions import sign_of
 from bdq.symbolic.algebra.terms import is_polynomial
 from bdq.symbolic.algebra.tidy import Tidy
 from bdq.symbolic.birth_death.steady.cases import refuse_functions
-from bdq.symbolic.birth_death.steady.layout import Plan
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
+from bdq.symbolic.birth_death.steady.layout import Layout, Plan
 from bdq.symbolic.birth_death.steady.samples import Samples
 from bdq.symbolic.birth_death.steady.thresholds import linear_root
 from bdq.symbolic.birth_death.times.linear import GROWTH, Linear, VaryingLinear
 from bdq.symbolic.birth_death.times.walks import (
-    ONE,
-    ZERO,
     BoundedWalk,
     OneWay,
     OneWayTransform,
@@ -38,7 +36,7 @@ from bdq.symbols import lam, mu, n, rho, t
 _LATEST_CHECK = 12  # A later switch of the rates would take long to reach in numbers.
 
 
-def no_law() -> NoClosedForm:
+def _no_formula() -> NoClosedForm:
     return NoClosedForm(
         "bdq has transient formulas for linear rates, a*n + b and c*n, whose factors may depend on t; for constant "
         "rates; for pure birth and pure death; and for a chain of a few states, once its sizes and thresholds have "
@@ -47,70 +45,104 @@ def no_law() -> NoClosedForm:
 
 
 def _is_linear(rate: sp.Expr) -> bool:
-    if rate.has(t):
-        return (
-            not any(x.has(n) for x in rate.atoms(sp.core.relational.Relational, sp.Min, sp.Max, sp.Abs, Listed))
-            and rate.diff(n, 2) == 0
-        )
-    return is_polynomial(rate) and sp.degree(rate, n) <= 1
+    """Whether a rate is an + b, where a and b may depend on the time."""
+    if not rate.has(t):
+        return is_polynomial(rate) and sp.degree(rate, n) <= 1
+    branching = rate.atoms(sp.core.relational.Relational, sp.Min, sp.Max, sp.Abs, Listed)
+    return not any(part.has(n) for part in branching) and rate.diff(n, 2) == 0
 
 
 def _is_smooth(rate: sp.Expr) -> bool:
+    """Whether a rate is a rational function of n that does not depend on the time."""
     return not rate.has(t) and rate.is_rational_function(n)
 
 
 class TransientDerivation(Derivation):
-    """``kind`` names the law."""
+    """The formulas of a transient at a ``time``. ``kind`` is the class of `TransientLaw` that suits the rates."""
 
     def __init__(self, rates: Rates, start: sp.Expr, time: sp.Expr) -> None:
         refuse_functions(rates)
         change = in_rho(rates.parameters)
-        rates, self.start, self.time = rates.at(change), start, time
+        rates = rates.at(change)
+        self.start = start
+        self.time = time
         self.in_rates: Values = {rho: lam / mu} if change else {}
-        self.birth, self.death = self._smooth(rates)
-        self.capacity, self.kind = rates.capacity, self._kind(rates.capacity)
-        # A death rate of 0 is welcome here, and has no say in which parameters are whole.
-        shape = self._shape() if self.birth.has(t) or self.death.has(t) else rates.birth
-        shape = ONE if self.birth == 0 else shape
-        self.plan = Plan(replace(rates, birth=shape, service=n, servers=ONE, abandon=ZERO), (start,), start)
-        self.wholes, self.assumptions = set(self.plan.wholes), self.plan.assumptions
-        layout, *more = self.plan.layouts()
-        if layout is None or more:
-            raise no_law()
-        if self.kind is not Linear and layout.top != rates.capacity and shape.xreplace({n: 0}) != 0:
-            raise no_law()
-        if self.kind is Linear and (own := self._shape()).diff(n).is_negative:
-            end = linear_root(own)  # A finite source must run dry in a whole state, at or above the start.
-            if not (layout.region.is_whole(end) and layout.region.implies(end - start)):
-                raise no_law()
-        if self.kind is not Linear and rates.capacity is not sp.oo:
+        self.birth, self.death = self._smooth_rates(rates)
+        self.varies_in_time = self.birth.has(t) or self.death.has(t)
+        self.capacity = rates.capacity
+        self.kind = self._kind(rates.capacity)
+        self.plan = self._plan(rates)
+        self.wholes = set(self.plan.wholes)
+        self.assumptions = self.plan.assumptions
+        layout = self._only_layout()
+        if self.kind is not Linear:
             self.top = rates.capacity
-        others = self.plan.parameters | rates.parameters | time.free_symbols | {mu for _ in change}
-        self.keys = by_role(others, sp.Tuple(*rates.parts, start))
-        self._points = [self._soon(point, k) for k, point in enumerate(Samples(layout, self.keys).general()[:16])]
+
+        parameters = self.plan.parameters | rates.parameters | time.free_symbols | ({mu} if change else set())
+        self.keys = by_role(parameters, sp.Tuple(*rates.parts, start))
+        samples = Samples(layout, self.keys).general()[:16]
+        self._points = [self._cheap_point(point, k) for k, point in enumerate(samples)]
         self.points = [self._points]
-        light = min(self._points, key=lambda point: point.get(rho, 0))
-        self.tidy = Tidy({**light, GROWTH: sp.Rational(9 if self.death != 0 else 11, 10), t: ONE}, bool(change))
+        lightest = min(self._points, key=lambda point: point.get(rho, 0))
+        typical_growth = sp.Rational(9 if self.death != 0 else 11, 10)
+        self.tidy = Tidy({**lightest, GROWTH: typical_growth, t: ONE}, bool(change))
 
-    def _soon(self, point: Values, k: int) -> Values:
-        """Early times, low starts and simple powers of t, at which even an overloaded chain is quick to check."""
-        powers = (x for x in sp.Tuple(self.birth, self.death).atoms(sp.Pow) if x.base.has(t))
-        exponents = set().union(*(x.exp.free_symbols for x in powers)) - self.wholes - {n, t}
-        point = point | {key: sp.Rational(3, 2) + (k + j) % 3 for j, key in enumerate(self.keys) if key in exponents}
-        low = {key: sp.Integer((k + 2) % 4) for key in self.start.free_symbols - self.plan.rates.parameters}
-        low = low if self.kind in (Linear, Reflected) else {}
-        return point | low | {key: sp.Rational(k % 3 + 2, 23) for key in self.time.free_symbols & {t}}
+    def _plan(self, rates: Rates) -> Plan:
+        """The plan of the birth rate alone. The death rate may be 0, and has no say in which parameters are whole."""
+        birth = rates.birth
+        if self.birth == 0:
+            birth = ONE
+        elif self.varies_in_time:
+            birth = self._birth_without_time()
+        return Plan(replace(rates, birth=birth, service=n, servers=ONE, abandon=ZERO), (self.start,), self.start)
 
-    def _smooth(self, rates: Rates) -> tuple[sp.Expr, sp.Expr]:
+    def _only_layout(self) -> Layout:
+        """The plan's layout. Raises `NoClosedForm` if it has several, or if the chain ends where the law does not."""
+        layout, *others = self.plan.layouts()
+        if layout is None or others:
+            raise _no_formula()
+        if self.kind is not Linear:
+            if layout.top != self.capacity and self.plan.rates.birth.xreplace({n: 0}) != 0:
+                raise _no_formula()
+            return layout
+        birth = self._birth_without_time()
+        if birth.diff(n).is_negative:  # A finite source must run dry in a whole state, at or above the start.
+            end = linear_root(birth)
+            if not (layout.region.is_whole(end) and layout.region.implies(end - self.start)):
+                raise _no_formula()
+        return layout
+
+    def _cheap_point(self, point: Values, k: int) -> Values:
+        """The k-th point with an early time, a low start and simple powers of t. Even an overload is quick to check."""
+        point = dict(point)
+        powers_of_time = (x for x in sp.Tuple(self.birth, self.death).atoms(sp.Pow) if x.base.has(t))
+        exponents = set().union(*(power.exp.free_symbols for power in powers_of_time)) - self.wholes - {n, t}
+        for position, key in enumerate(self.keys):
+            if key in exponents:
+                point[key] = sp.Rational(3, 2) + (k + position) % 3
+        if self.kind in (Linear, Reflected):
+            for key in self.start.free_symbols - self.plan.rates.parameters:
+                point[key] = sp.Integer((k + 2) % 4)
+        if t in self.time.free_symbols:
+            point[t] = sp.Rational(k % 3 + 2, 23)
+        return point
+
+    def _smooth_rates(self, rates: Rates) -> tuple[sp.Expr, sp.Expr]:
+        """The birth and death rates. Those of two states are written as linear, and max(M - n, 0) as M - n."""
         birth, death = rates.birth, rates.death
         if rates.capacity == 1:
-            birth, death = birth.xreplace({n: 0}) * (1 - n), death.xreplace({n: 1}) * n
+            birth = birth.xreplace({n: 0}) * (1 - n)
+            death = death.xreplace({n: 1}) * n
         elif isinstance(birth, sp.Max) and 0 in birth.args and len(birth.args) == 2:
-            birth = sp.Add(*birth.args) if sp.Add(*birth.args).diff(n).is_negative else birth
-        return sp.cancel(birth) if _is_smooth(birth) else birth, death if death.has(t) else sp.expand(death)
+            unclipped = sp.Add(*birth.args)
+            if unclipped.diff(n).is_negative:
+                birth = unclipped
+        if _is_smooth(birth):
+            birth = sp.cancel(birth)
+        return birth, death if death.has(t) else sp.expand(death)
 
-    def _shape(self) -> sp.Expr:
-        """A linear birth rate without its factors that depend on the time, as far as its zero goes."""
+    def _birth_without_time(self) -> sp.Expr:
+        """A rate that does not depend on the time, and falls to 0 in the same state as the linear birth rate."""
         if not self.birth.has(t):
             return self.birth
         slope = self.birth.diff(n)
@@ -118,49 +150,50 @@ class TransientDerivation(Derivation):
         return -offset - n if not offset.has(t) and offset.could_extract_minus_sign() else n + 1
 
     def _kind(self, capacity: sp.Expr) -> type[TransientLaw]:
+        """The class of law for the rates. A one-way walk needs rates that are constant or strictly monotone."""
         birth, death = self.birth, self.death
-        ends = capacity is sp.oo or sp.expand(birth.xreplace({n: capacity})) == 0
-        if ends and _is_linear(birth) and _is_linear(death) and death.subs(n, 0) == 0:
+        needs_no_wall = capacity is sp.oo or sp.expand(birth.xreplace({n: capacity})) == 0
+        if needs_no_wall and _is_linear(birth) and _is_linear(death) and death.subs(n, 0) == 0:
             return Linear
         if not (_is_smooth(birth) and _is_smooth(death)):
-            raise no_law()
+            raise _no_formula()
         if 0 in (birth, death):
             rate = birth + death
             gap = sp.factor(rate.xreplace({n: n + 2}) - rate.xreplace({n: n + 1}))
-            first = sp.factor(rate.xreplace({n: 1}) - rate.xreplace({n: 0})) if death == 0 else gap
-            if gap == 0 or sign_of(gap, frozenset()) == sign_of(first, frozenset()) != 0:
+            first_gap = sp.factor(rate.xreplace({n: 1}) - rate.xreplace({n: 0})) if death == 0 else gap
+            if gap == 0 or sign_of(gap, frozenset()) == sign_of(first_gap, frozenset()) != 0:
                 return OneWay
         elif not birth.has(n) and not death.has(n) and not (capacity.is_Integer and capacity < 4):
             return Reflected if capacity is sp.oo else BoundedWalk
-        raise no_law()
+        raise _no_formula()
 
     def _one_way(self, kind: type[OneWay]) -> OneWay:
-        way = (-1, ZERO) if self.birth == 0 else (1, self.capacity)
-        return kind((self.birth + self.death).xreplace(self.in_rates), self.start, *way, self.plan.region)
+        step, end = (-1, ZERO) if self.birth == 0 else (1, self.capacity)
+        return kind((self.birth + self.death).xreplace(self.in_rates), self.start, step, end, self.plan.region)
+
+    def _law(self, birth: sp.Expr, death: sp.Expr) -> BoundedWalk | Linear:
+        """The law with these rates, for the kinds that have special values."""
+        region = self.plan.region
+        if self.kind is BoundedWalk:
+            return BoundedWalk(birth, death, self.capacity, self.start, region, self.tidy, self.in_rates)
+        kind = VaryingLinear if self.varies_in_time else Linear
+        return kind(birth, death, self.start, region, self.tidy, self.in_rates)
 
     @cached_property
     def laws(self) -> list[tuple[TransientLaw, Values]]:
-        """The general law, after those at special values such as lam = mu."""
+        """Each law with its special values, such as lam = mu. The general law comes last, with none."""
         if self.kind is Reflected:
             return [(Reflected(self.birth, self.death, self.start, self.in_rates), {})]
         if self.kind is OneWay:
             return [(self._one_way(OneWay), {})]
-        law: Callable[[sp.Expr, sp.Expr], TransientLaw]
-        if self.kind is BoundedWalk:
-
-            def law(birth: sp.Expr, death: sp.Expr) -> BoundedWalk:
-                return BoundedWalk(
-                    (birth, death, self.capacity), self.start, self.plan.region, self.tidy, self.in_rates
-                )
-        else:
-            kind = VaryingLinear if self.birth.has(t) or self.death.has(t) else Linear
-            law = partial(kind, start=self.start, plan=self.plan, tidy=self.tidy, in_rates=self.in_rates)
-        general = law(self.birth, self.death)
-        own = general.divisors if isinstance(general, Linear) else [self.birth - self.death]
-        divisors = dict.fromkeys(x for part in own for x in can_vanish(part))
-        changes = [x for divisor in divisors for x in islice(special_values(divisor, self.plan.region, self.keys), 1)]
-        changes = [x for x in changes if all(value.is_positive is not False for value in x.values())]
-        return [*((law(self.birth.xreplace(x), self.death.xreplace(x)), x) for x in changes), (general, {})]
+        general = self._law(self.birth, self.death)
+        divisors = general.divisors if isinstance(general, Linear) else [self.birth - self.death]
+        laws: list[tuple[TransientLaw, Values]] = []
+        for factor in dict.fromkeys(factor for divisor in divisors for factor in can_vanish(divisor)):
+            change = next(iter(special_values(factor, self.plan.region, self.keys)), None)
+            if change is not None and all(value.is_positive is not False for value in change.values()):
+                laws.append((self._law(self.birth.xreplace(change), self.death.xreplace(change)), change))
+        return [*laws, (general, {})]
 
     def pde(self) -> sp.Eq:
         law = self.laws[-1][0]
@@ -168,18 +201,23 @@ class TransientDerivation(Derivation):
             raise NoClosedForm("bdq gives an equation for G(z, t) only if the rates are linear. Read p(n) instead.")
         return law.pde()
 
-    def _later(self) -> tuple[list[Values], ...]:
-        """Points just after each switch of the rates."""
-        switches = thresholds_of(sp.Tuple(self.birth, self.death)) or [] if self.time == t else []
-        later = ([p | {t: x.xreplace(p) + sp.Rational(1, 7)} for p in self._points[:3]] for x in switches)
-        return tuple([p for p in points if p[t].is_number and p[t] < _LATEST_CHECK] for points in later)
+    def _after_switches(self) -> tuple[list[Values], ...]:
+        """For each time at which the rates switch, points just after it."""
+        if self.time != t:
+            return ()
+        groups = []
+        for switch in thresholds_of(sp.Tuple(self.birth, self.death)) or []:
+            later = [point | {t: switch.xreplace(point) + sp.Rational(1, 7)} for point in self._points[:3]]
+            groups.append([point for point in later if point[t].is_number and point[t] < _LATEST_CHECK])
+        return tuple(groups)
 
     def derived(self, read: Callable[[TransientLaw], sp.Expr]) -> Derived:
+        """One formula from what ``read`` gives for each of the laws."""
         pairs, points = [], []
         for law, change in self.laws:
             pairs.append((read(law).subs(t, self.time), equation(change)))
             points.append([p | {key: value.xreplace(p) for key, value in change.items()} for p in self._points])
-        return Derived(joined(pairs), points, self._later())
+        return Derived(joined(pairs), points, self._after_switches())
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         return self.derived(lambda law: getattr(law, name)(*args))

@@ -16,14 +16,15 @@ from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.sums import Notes, Sums
 from bdq.symbolic.algebra.terms import WRITTEN_OUT, ProductTerm
 from bdq.symbolic.algebra.tidy import Tidy
+from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
 from bdq.symbolic.birth_death.times.laplace import linear_moment
 from bdq.symbols import n, t
 
-ONE, ZERO = sp.S.One, sp.S.Zero
-Weight = Callable[[sp.Expr], sp.Expr]
+OfState = Callable[[sp.Expr], sp.Expr]
 
 
 def finite_sum(term: Callable[[sp.Expr], sp.Expr], last: sp.Expr, index: sp.Symbol) -> sp.Expr:
+    """Σ term(k) for k from 0 to last: written out if it is short, or else a Sum with its sign in front."""
     if last.is_Integer and last <= WRITTEN_OUT // 3:
         return sp.Add(*(term(sp.Integer(k)) for k in range(last + 1)))
     body = term(index)
@@ -31,7 +32,10 @@ def finite_sum(term: Callable[[sp.Expr], sp.Expr], last: sp.Expr, index: sp.Symb
 
 
 class TransientLaw:
-    """The measures that follow from p(n) and the moments."""
+    """The law of the number at the time t. A subclass gives p(n) and the moments, and the other measures follow.
+
+    ``parts`` are the formulas whose names a new index must avoid.
+    """
 
     start: sp.Expr
     parts: tuple[sp.Expr, ...]
@@ -54,80 +58,94 @@ class TransientLaw:
     def tail(self, state: sp.Expr) -> sp.Expr:
         return 1 - finite_sum(self.p, state - 1, fresh_index(self.p(state), state))
 
-    def _whole(self, order: sp.Expr) -> int:
+    def _integer_order(self, order: sp.Expr) -> int:
         if not order.is_Integer:
             raise NoClosedForm("Give the order of a transient moment as a number, such as moment(3).")
         return int(order)
 
 
 class Reflected(TransientLaw):
-    """Constant rates. For the free walk X, P(N ≥ n) = P(X ≥ n - i) + ρⁿ P(X < -n - i) by reflection."""
+    """The walk with constant rates that is reflected at 0, from the start i.
+
+    For the free walk X, P(N ≥ n) = P(X ≥ n - i) + ρⁿ P(X < -n - i) by reflection. ``in_rates`` writes rho as lam/mu.
+    """
 
     def __init__(self, birth: sp.Expr, death: sp.Expr, start: sp.Expr, in_rates: Values) -> None:
-        self.start, self.load, self.parts = start, sp.cancel(birth / death), (birth, death, start)
+        self.start = start
+        self.load = sp.cancel(birth / death)
+        self.parts = (birth, death, start)
         birth, death = birth.xreplace(in_rates), death.xreplace(in_rates)
-        self.decay, self.argument = sp.exp(sp.Mul(-1, t, birth + death)), 2 * t * sp.sqrt(birth * death)
+        self.decay = sp.exp(sp.Mul(-1, t, birth + death))
+        self.argument = 2 * t * sp.sqrt(birth * death)
 
-    def _walk(self, steps: sp.Expr) -> sp.Expr:
+    def _free_walk(self, steps: sp.Expr) -> sp.Expr:
         """P(X = steps), without the factor ``decay``."""
         order = -steps if steps.could_extract_minus_sign() and steps.as_coeff_Add()[0] <= 0 else steps
         return self.load ** (steps / 2) * sp.besseli(order, self.argument)
 
-    def _from(self, term: Callable[[sp.Expr], sp.Expr], first: sp.Expr) -> sp.Expr:
+    def _sum_from(self, term: Callable[[sp.Expr], sp.Expr], first: sp.Expr) -> sp.Expr:
         index = fresh_index(first, *self.parts)
         return sp.Sum(term(index), (index, first, sp.oo))
 
     def p(self, state: sp.Expr) -> sp.Expr:
         edge = state + self.start + 1
-        far = (1 - self.load) * self.load**state * self._from(lambda k: self._walk(-k), edge + 1)
-        mirrored = sp.powsimp(self.load**state * self._walk(-edge))
-        return self.decay * (self._walk(state - self.start) + mirrored + far)
+        far = (1 - self.load) * self.load**state * self._sum_from(lambda k: self._free_walk(-k), edge + 1)
+        mirrored = sp.powsimp(self.load**state * self._free_walk(-edge))
+        return self.decay * (self._free_walk(state - self.start) + mirrored + far)
 
     def _mean(self, f: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
-        """f(0) + Σ (f(n) - f(n - 1)) P(N ≥ n), with the order of summation changed."""
+        """The mean of f(N), as f(0) + Σ (f(n) - f(n - 1)) P(N ≥ n) with the order of summation changed."""
 
         def below(k: sp.Expr) -> sp.Expr:
             j = fresh_index(k, *self.parts)
-            return self._walk(-k) * sp.Sum(
-                sp.factor(sp.expand_power_exp(f(j) - f(j - 1))) * self.load**j, (j, 1, k - self.start - 1)
-            )
+            difference = sp.factor(sp.expand_power_exp(f(j) - f(j - 1)))
+            return self._free_walk(-k) * sp.Sum(difference * self.load**j, (j, 1, k - self.start - 1))
 
-        above = self._from(lambda k: (f(k) - f(ZERO)) * self._walk(k - self.start), ONE)
-        return f(ZERO) + self.decay * (above + self._from(below, self.start + 2))
+        above = self._sum_from(lambda k: (f(k) - f(ZERO)) * self._free_walk(k - self.start), ONE)
+        return f(ZERO) + self.decay * (above + self._sum_from(below, self.start + 2))
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        return self._mean(lambda k: k ** self._whole(order)) if order != 0 else ONE
+        return self._mean(lambda k: k ** self._integer_order(order)) if order != 0 else ONE
 
     def pgf(self, argument: sp.Expr) -> sp.Expr:
         return self._mean(lambda k: argument**k) if argument != 0 else self.p0()
 
     def hitting_density(self) -> sp.Expr:
-        """Of the time until the free walk has fallen by the start, by the hitting time theorem."""
-        return self.start / t * self.decay * self._walk(-self.start)
+        """The density of the time until the walk first reaches 0, by the hitting time theorem."""
+        return self.start / t * self.decay * self._free_walk(-self.start)
 
     def hitting_chance(self) -> sp.Expr:
-        """By reflection, the walk is that low now, or it has come back from there."""
-        returned = self.load**-self.start * self._from(self._walk, self.start + 1)
-        return self.decay * (self._from(lambda k: self._walk(-k), self.start) + returned)
+        """The probability that the walk has reached 0: the free walk is that low now, or has come back from there."""
+        returned = self.load**-self.start * self._sum_from(self._free_walk, self.start + 1)
+        return self.decay * (self._sum_from(lambda k: self._free_walk(-k), self.start) + returned)
 
 
 class BoundedWalk(TransientLaw):
     """Constant rates up to a capacity K. The k-th eigenvector is a sine with the angle kπ/(K + 1)."""
 
     def __init__(
-        self, rates: tuple[sp.Expr, ...], start: sp.Expr, region: Region, tidy: Tidy, in_rates: Values
+        self, birth: sp.Expr, death: sp.Expr, top: sp.Expr, start: sp.Expr, region: Region, tidy: Tidy, in_rates: Values
     ) -> None:
-        birth, death, self.top = rates
-        self.start, self.parts, self.load, self.tidy = start, (*rates, start), sp.cancel(birth / death), tidy
-        self.birth, self.death = birth.xreplace(in_rates), death.xreplace(in_rates)
-        self.sums = Sums(ProductTerm(self.load, ZERO, region), self.top + 1)
+        self.top = top
+        self.start = start
+        self.parts = (birth, death, top, start)
+        self.load = sp.cancel(birth / death)
+        self.tidy = tidy
+        self.birth = birth.xreplace(in_rates)
+        self.death = death.xreplace(in_rates)
+        self.sums = Sums(ProductTerm(self.load, ZERO, region), top + 1)
 
     def _steady(self, total: sp.Expr) -> sp.Expr:
+        """A sum of the weights ρⁿ, over their total."""
         return self.tidy.quotient(total, self.sums.of(ONE, Notes()))
 
-    def _modes(self, weight: Callable[[Weight, sp.Expr], sp.Expr], *others: sp.Expr) -> sp.Expr:
-        """``weight`` takes a mode's share in each state, and its rate of decay."""
-        k, root = fresh_index(*self.parts, *others), sp.sqrt(self.load)
+    def _modes(self, weight: Callable[[OfState, sp.Expr], sp.Expr], *others: sp.Expr) -> sp.Expr:
+        """The part of a measure that decays, as a sum over the eigenvectors.
+
+        ``weight`` gives the measure of one eigenvector, from its value in each state and its rate of decay.
+        """
+        k = fresh_index(*self.parts, *others)
+        root = sp.sqrt(self.load)
         angle = sp.pi * k / (self.top + 1)
         decay = self.birth + self.death - 2 * sp.sqrt(self.birth * self.death) * sp.cos(angle)
 
@@ -142,73 +160,84 @@ class BoundedWalk(TransientLaw):
         law = self._steady(self.load**state) + self._modes(lambda share, _: share(state), state)
         return sp.Piecewise((law, state <= self.top), (0, True))
 
-    def _mean(self, f: Weight, steady: sp.Expr) -> sp.Expr:
+    def _mean(self, f: OfState, steady_total: sp.Expr) -> sp.Expr:
+        """The mean of f(N), where ``steady_total`` is Σ f(n) ρⁿ."""
         j = fresh_index(*self.parts, f(ONE))
-        return self._steady(steady) + self._modes(lambda share, _: sp.Sum(f(j) * share(j), (j, 0, self.top)), j, f(ONE))
+        decaying = self._modes(lambda share, _: sp.Sum(f(j) * share(j), (j, 0, self.top)), j, f(ONE))
+        return self._steady(steady_total) + decaying
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        steady = self.sums.of(n ** self._whole(order), Notes())
+        steady = self.sums.of(n ** self._integer_order(order), Notes())
         if order != 1:
             return self._mean(lambda k: k**order, steady) if order != 0 else ONE
         # The mean grows at the rate λ (1 - p(K)) - μ (1 - p(0)).
-        return self._steady(steady) + self._modes(
-            lambda x, decay: (self.birth * x(self.top) - self.death * x(ZERO)) / decay
-        )
+        decaying = self._modes(lambda share, decay: (self.birth * share(self.top) - self.death * share(ZERO)) / decay)
+        return self._steady(steady) + decaying
 
     def pgf(self, argument: sp.Expr) -> sp.Expr:
+        if argument == 0:
+            return self.p0()
         j = fresh_index(*self.parts, argument)
-        return (
-            self._mean(lambda k: argument**k, sp.Sum((self.load * argument) ** j, (j, 0, self.top)))
-            if argument != 0
-            else self.p0()
-        )
+        return self._mean(lambda k: argument**k, sp.Sum((self.load * argument) ** j, (j, 0, self.top)))
 
 
 class OneWay(TransientLaw):
     """Steps of ``step`` at a ``rate`` that is constant, or differs in every state, until the state ``end``."""
 
-    def __init__(self, rate: sp.Expr, start: sp.Expr, step: int, end: sp.Expr, region: Region) -> None:
-        self.start, self.step, self.end, self.region, self.parts = start, step, end, region, (rate, start, end)
-        self.rate, self.length = rate.xreplace({n: start + step * n}), step * (end - start)
+    total_mass = ONE  # The sum of all probabilities.
 
-    def _after(self, steps: sp.Expr) -> sp.Expr:
-        """The chance of just so many steps, short of the end."""
+    def __init__(self, rate: sp.Expr, start: sp.Expr, step: int, end: sp.Expr, region: Region) -> None:
+        self.start = start
+        self.step = step
+        self.end = end
+        self.region = region
+        self.parts = (rate, start, end)
+        self.rate_in_state = rate
+        self.rate = rate.xreplace({n: start + step * n})  # After n steps.
+        self.length = step * (end - start)
+
+    def _after_steps(self, steps: sp.Expr) -> sp.Expr:
+        """The probability of just so many steps, short of the end: Poisson's law, or a sum of exponentials."""
         rate = self.rate
         if not rate.has(n):
             return (rate * t) ** steps * sp.exp(-rate * t) / sp.factorial(steps)
         if steps.is_Integer and steps <= WRITTEN_OUT // 3:
             return inverse_laplace(self._transform(steps), t)
         j = fresh_index(steps, *self.parts)
-        m, own = fresh_index(j, steps, *self.parts), rate.xreplace({n: j})
-        gaps = (sp.Product(rate.xreplace({n: m}) - own, (m, *x)) for x in ((0, j - 1), (j + 1, steps)))
-        return ProductTerm(rate, ZERO, self.region).at(steps) * sp.Sum(sp.exp(-own * t) / sp.Mul(*gaps), (j, 0, steps))
+        m = fresh_index(j, steps, *self.parts)
+        decay = rate.xreplace({n: j})
+        gap = rate.xreplace({n: m}) - decay
+        gaps = sp.Product(gap, (m, 0, j - 1)) * sp.Product(gap, (m, j + 1, steps))
+        return ProductTerm(rate, ZERO, self.region).at(steps) * sp.Sum(sp.exp(-decay * t) / gaps, (j, 0, steps))
 
     def _transform(self, steps: sp.Expr) -> sp.Expr:
+        """The Laplace transform of the probability of just so many steps."""
         ratio = sp.factor(self.rate / (self.rate.xreplace({n: n + 1}) + S))
         return ProductTerm(ratio, ZERO, self.region).at(steps) / (self.rate.xreplace({n: ZERO}) + S)
 
-    def _before_end(self, f: Weight, last: sp.Expr) -> sp.Expr:
+    def _before_end(self, f: OfState, last: sp.Expr) -> sp.Expr:
         """Σ f(state) p(state), up to so many steps."""
         index = fresh_index(*self.parts, last, f(ONE))
-        index = fresh_index(index, *self.parts, last, f(ONE)) if last.has(index) else index
-        return finite_sum(lambda k: f(self.start + self.step * k) * self._after(k), last, index)
+        if last.has(index):
+            index = fresh_index(index, *self.parts, last, f(ONE))
+        return finite_sum(lambda k: f(self.start + self.step * k) * self._after_steps(k), last, index)
 
-    def _mean(self, f: Weight) -> sp.Expr:
+    def _mean(self, f: OfState) -> sp.Expr:
+        """The mean of f(N). The end has the probability that the other states leave."""
         if self.end is sp.oo:
             raise NoClosedForm(
                 "bdq finds no closed form for this mean of a pure birth process. Read p(n), or use solve()."
             )
-        return f(self.end) * self.whole + self._before_end(lambda x: f(x) - f(self.end), self.length - 1)
-
-    whole = ONE  # The sum of all probabilities.
+        return f(self.end) * self.total_mass + self._before_end(lambda x: f(x) - f(self.end), self.length - 1)
 
     def p(self, state: sp.Expr) -> sp.Expr:
         steps = self.step * (state - self.start)
         if (steps < 0) is sp.true:
             return ZERO
-        before, short = (state < self.start, state < self.end) if self.step > 0 else (state > self.start, state > 0)
-        pairs = [(ZERO, before), (self._after(steps), short)]
-        if self.end is not sp.oo and pairs[-1][1] is not sp.true:
+        is_behind_start = state < self.start if self.step > 0 else state > self.start
+        is_short_of_end = state < self.end if self.step > 0 else state > 0
+        pairs = [(ZERO, is_behind_start), (self._after_steps(steps), is_short_of_end)]
+        if self.end is not sp.oo and is_short_of_end is not sp.true:
             pairs.append((self._mean(lambda x: sp.Integer(x == self.end)), sp.Eq(state, self.end)))
         return sp.Piecewise(*pairs, (ZERO, True))
 
@@ -216,38 +245,35 @@ class OneWay(TransientLaw):
         steps = self.step * (state - self.start)
         if self.step < 0:
             return sp.Piecewise(
-                (self.whole, state <= 0), (ZERO, steps < 0), (self._before_end(lambda _: ONE, steps), True)
+                (self.total_mass, state <= 0), (ZERO, steps < 0), (self._before_end(lambda _: ONE, steps), True)
             )
-        rest = self.whole - self._before_end(lambda _: ONE, steps - 1)
-        return sp.Piecewise((self.whole, steps <= 0), (rest, state <= self.end), (ZERO, True))
+        rest = self.total_mass - self._before_end(lambda _: ONE, steps - 1)
+        return sp.Piecewise((self.total_mass, steps <= 0), (rest, state <= self.end), (ZERO, True))
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        return self._mean(lambda x: x ** self._whole(order)) if order != 0 else self.whole
+        return self._mean(lambda x: x ** self._integer_order(order)) if order != 0 else self.total_mass
 
     def pgf(self, argument: sp.Expr) -> sp.Expr:
         return self._mean(lambda x: argument**x) if argument != 0 else self.p0()
 
 
 class OneWayTransform(OneWay):
-    """Its Laplace transform, at `S`. The rates need not differ."""
+    """The Laplace transform of a one-way walk, at `S`. The rates need not differ."""
 
-    whole = 1 / S
+    total_mass = 1 / S
 
-    def _after(self, steps: sp.Expr) -> sp.Expr:
+    def _after_steps(self, steps: sp.Expr) -> sp.Expr:
         return self._transform(steps)
 
     def moment(self, order: sp.Expr) -> sp.Expr:
-        rate = self.parts[0]
+        rate = self.rate_in_state
         rates = (rate, ZERO) if self.step > 0 else (ZERO, rate)
-        found = linear_moment(*rates, self.start, self._whole(order)) if self.end in (0, sp.oo) else None
-        return super().moment(order) if found is None else found
+        moment = linear_moment(*rates, self.start, self._integer_order(order)) if self.end in (0, sp.oo) else None
+        return super().moment(order) if moment is None else moment
 
     def pgf(self, argument: sp.Expr) -> sp.Expr:
         if self.end is not sp.oo or argument == 0:
             return super().pgf(argument)
         ratio = sp.factor(argument * self.rate / (self.rate.xreplace({n: n + 1}) + S))
-        return (
-            argument**self.start
-            * self._after(ZERO)
-            * Sums(ProductTerm(ratio, ZERO, self.region), sp.oo).of(ONE, Notes())
-        )
+        series = Sums(ProductTerm(ratio, ZERO, self.region), sp.oo).of(ONE, Notes())
+        return argument**self.start * self._after_steps(ZERO) * series
