@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any, Generic, TypeVar, cast
+from typing import Generic, TypeVar, cast
 
 import sympy as sp
 
@@ -15,7 +15,7 @@ from bdq.export.steps import Line, Step, quantity
 from bdq.rules.rates import Rates
 from bdq.symbolic.algebra.convergence import growth_of
 from bdq.symbolic.algebra.tidy import in_terms_of
-from bdq.symbolic.birth_death.steady.cases import Cases, is_met
+from bdq.symbolic.birth_death.steady.cases import Cases, Reached, is_met
 from bdq.symbolic.birth_death.steady.formulas import SUMMED, SteadyFormulas, WeightSums
 from bdq.symbolic.birth_death.steady.steps import steady_steps, waiting_steps
 from bdq.symbolic.birth_death.steady.threshold_steps import named_ratio, threshold_steps
@@ -39,7 +39,7 @@ from bdq.symbolic.results import with_roots
 from bdq.symbolic.small_chain import SmallLaw, TooLarge
 from bdq.symbols import lam, mu, n, rho, t
 
-Check = Callable[[Rates], Any]  # It refuses rates that make no sense, or else gives the states that they reach.
+Check = Callable[..., Reached]  # It refuses rates that make no sense, or else gives the states that they reach.
 ChainFormulas = TypeVar("ChainFormulas", bound=WeightSums)
 
 
@@ -56,7 +56,7 @@ class _WorkedCases(Cases, Generic[ChainFormulas]):
     def covers(self, values: Values) -> bool:
         """Whether the rates are valid, and no birth rate that happens to be 0 ends the chain against the condition."""
         try:
-            reachable = self.validate(values)
+            reachable = cast(Reached, self.validate(values))
         except Error:
             return False
         return reachable.top is None or is_met(self.condition, values)
@@ -110,7 +110,7 @@ class SteadyDerivation(_WorkedCases[SteadyFormulas]):
     def sum_from(self, value: sp.Expr, first: sp.Expr) -> sp.Expr:
         return self.measure("sum_from", (value.xreplace({n: SUMMED}), first)).formula
 
-    def first_states(self, states: int) -> dict[str, Any] | None:
+    def first_states(self, states: int) -> dict[str, object] | None:
         rates = self.given
         wanted = states + rates.servers if rates.servers <= states else states
         top = int(min(rates.capacity, wanted))
@@ -203,7 +203,7 @@ class BirthDeathTimes(TimeDerivations):
     ``check`` refuses rates with numbers in them that make no sense, and ``solve`` gives a passage in numbers.
     """
 
-    def __init__(self, rates: Rates, check: Callable[..., Any], solve: Solve) -> None:
+    def __init__(self, rates: Rates, check: Check, solve: Solve) -> None:
         self.rates = rates
         self.check = check
         self.solve = solve

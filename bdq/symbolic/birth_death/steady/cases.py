@@ -7,7 +7,7 @@ the measure is derived again. Where that fails, the general formula stands with 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, Protocol, cast
 
 import sympy as sp
 
@@ -33,6 +33,13 @@ _MAX_BRANCHES = 16  # Beyond these, the special values of a case share one formu
 _MAX_NUMERATOR = 5000  # Of a fraction in an exponent.
 _TYPICAL = {z: sp.Rational(1, 2), n: sp.S.One, t: sp.S.One, s: sp.S.One}  # For the arguments of measures.
 Arguments = tuple[sp.Expr, ...]
+
+
+class Reached(Protocol):
+    """The states that a chain with numbers for its rates can reach. ``top`` is the last, or None."""
+
+    @property
+    def top(self) -> int | None: ...
 
 
 def refuse_functions(rates: Rates) -> None:
@@ -116,7 +123,7 @@ class Case:
 
     @cached_property
     def points_or_error(self) -> list[Values] | Error:
-        """The points of the first shape that has valid rates, from the first valid one on. Or else why there is none."""
+        """The points of the first shape with valid rates, from the first valid one on. Or else why there is none."""
         failure: Error | None = None
         for points in (self._completed(self._samples.general()), *(x[:4] for x in self.edges)):
             for index, point in enumerate(points):
@@ -313,7 +320,7 @@ class Cases(Derivation):
         self,
         rates: Rates,
         kind: Callable[..., WeightSums],
-        validate: Callable[[Values], Any],
+        validate: Callable[[Values], object],
         states: tuple[sp.Expr, ...] = (),
         extras: tuple[sp.Basic, ...] = (),
         in_load: bool = True,

@@ -8,12 +8,12 @@ second one. Both are Euler's integrals for hypergeometric functions.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy as sp
 from gmpy2 import mpq
 
-from bdq.arithmetic.evaluation.evaluate import evaluate
+from bdq.arithmetic.evaluation.evaluate import Leaf, evaluate
 from bdq.symbolic.algebra.inversion import S
 from bdq.symbolic.algebra.regions import Region, sign_of
 from bdq.symbolic.algebra.terms import is_polynomial
@@ -72,7 +72,9 @@ class Recurrence:
     ``point`` holds typical values, as `Tidy` has them, and gains those of s and the roots.
     """
 
-    def __init__(self, region: Region, signs: dict[sp.Expr, int], index: sp.Symbol, point: dict[Any, Any]) -> None:
+    def __init__(
+        self, region: Region, signs: dict[sp.Expr, int], index: sp.Symbol, point: dict[sp.Symbol, Leaf]
+    ) -> None:
         self.region = region
         self.signs = signs
         self.index = index

@@ -12,6 +12,7 @@ from bdq.core.expressions import Listed, fresh_name
 from bdq.core.parameters import Values
 from bdq.export.steps import Continued, Line, Step, quantity
 from bdq.rules.rates import Rates
+from bdq.symbolic.birth_death.steady.cases import Reached
 from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
 from bdq.symbolic.birth_death.steady.steps import arrival_step, line_of, p
 from bdq.symbolic.birth_death.steady.waiting import WaitingFormulas
@@ -25,11 +26,6 @@ from bdq.symbols import n, s, t, z
 _DEPTH = 3  # Of a continued fraction as it is printed.
 
 
-class _Reached(Protocol):
-    @property
-    def top(self) -> int | None: ...
-
-
 class PassageNumbers(Protocol):
     """What the formulas ask of a passage that is solved in numbers."""
 
@@ -38,7 +34,7 @@ class PassageNumbers(Protocol):
     @property
     def is_stable(self) -> bool: ...
     @property
-    def process(self) -> _Reached: ...
+    def process(self) -> Reached: ...
     def measure(self, name: str, args: tuple[sp.Basic, ...], bits: int) -> Real: ...
 
 
