@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cmp_to_key
 from itertools import permutations
-from typing import Generic, TypeVar
+from typing import TypeAlias, TypeVar
 
 import sympy as sp
 
@@ -168,19 +168,22 @@ def stretches(
 
 
 @dataclass(frozen=True)
-class Fork(Generic[T]):
+class Fork:
     """A node of a decision tree: the answer ``above`` where the gap is 0 or more, and ``below`` elsewhere."""
 
     gap: sp.Expr
-    above: "T | Fork[T]"
-    below: "T | Fork[T]"
+    above: "Tree"
+    below: "Tree"
 
-    def sides(self) -> "list[tuple[T | Fork[T], sp.Expr]]":
+    def sides(self) -> "list[tuple[Tree, sp.Expr]]":
         """Each subtree, with the gap that is 0 or more on it."""
         return [(self.above, self.gap), (self.below, -self.gap - 1)]
 
 
-def _leaves(tree: T | Fork[T], region: Region) -> Iterator[tuple[T, Region]]:
+Tree: TypeAlias = Fork | sp.Basic  # A leaf is an answer.
+
+
+def _leaves(tree: Tree, region: Region) -> Iterator[tuple[sp.Basic, Region]]:
     """Each answer that holds somewhere in a region, and where."""
     if not isinstance(tree, Fork):
         yield tree, region
@@ -189,21 +192,23 @@ def _leaves(tree: T | Fork[T], region: Region) -> Iterator[tuple[T, Region]]:
         yield from _leaves(tree.above if holds else tree.below, part)
 
 
-def by_cases(compute: Callable[[Order], T], order: Order, agree: Callable[[T, T, Region], bool]) -> T | Fork[T]:
+def by_cases(
+    compute: Callable[[Order], sp.Basic], order: Order, agree: Callable[[sp.Basic, sp.Basic, Region], bool]
+) -> Tree:
     """The answers of ``compute`` throughout the order's region, as a decision tree on the comparisons that it makes.
 
     ``agree`` tells whether two answers are equal on a region. A case is dropped if its neighbour's answer holds in it.
     """
     visits = 0
 
-    def serves(kept: T | Fork[T], dropped: T | Fork[T], region: Region) -> bool:
+    def serves(kept: Tree, dropped: Tree, region: Region) -> bool:
         return all(
             agree(kept_answer, dropped_answer, overlap)
             for dropped_answer, part in _leaves(dropped, region)
             for kept_answer, overlap in _leaves(kept, part)
         )
 
-    def pruned(fork: Fork[T], region: Region) -> T | Fork[T]:
+    def pruned(fork: Fork, region: Region) -> Tree:
         # The side that fixes fewer unknowns has the more general answer, so it is the first to be kept.
         sides = sorted(fork.sides(), key=lambda side: len(region.also(side[1]).equalities()))
         for (kept, _), (other, gap) in permutations(sides):
@@ -218,7 +223,7 @@ def by_cases(compute: Callable[[Order], T], order: Order, agree: Callable[[T, T,
                     return pruned(Fork(far_gap, far, kept), region)
         return fork
 
-    def visit(region: Region) -> T | Fork[T]:
+    def visit(region: Region) -> Tree:
         nonlocal visits
         visits += 1
         if visits > MAX_CASES * 2:
@@ -235,8 +240,8 @@ def by_cases(compute: Callable[[Order], T], order: Order, agree: Callable[[T, T,
 
 
 def branches(
-    tree: T | Fork[T], region: Region, tests: tuple[sp.Expr, ...] = ()
-) -> Iterator[tuple[T, sp.Basic, Region]]:
+    tree: Tree, region: Region, tests: tuple[sp.Expr, ...] = ()
+) -> Iterator[tuple[sp.Basic, sp.Basic, Region]]:
     """(answer, condition, region) for each branch of a Piecewise, the lower levels first.
 
     Each condition takes the earlier ones to have failed. ``tests`` are the gaps that lead to this subtree.

@@ -55,9 +55,9 @@ class PassageDerivation(Derivation):
         self.assumptions = self.cases.assumptions
 
     def _validate(self, point: Values) -> PassageNumbers:
-        """The passage in numbers. Raises `Stuck` if a passage to one end may fail on finitely many states."""
+        """The passage in numbers. Raises `Stuck` if it has one end, and may reach a state with no way to that."""
         time = self._numbers_at(point)
-        if self.is_target is None and not time.ends and time.process.top is not None:
+        if self.is_target is None and not time.ends and not time.can_end:
             raise Stuck
         return time
 

@@ -12,7 +12,6 @@ from bdq.core.expressions import Listed, fresh_name
 from bdq.core.parameters import Values
 from bdq.export.steps import Continued, Line, Step, quantity
 from bdq.rules.rates import Rates
-from bdq.symbolic.birth_death.steady.cases import Reached
 from bdq.symbolic.birth_death.steady.formulas import ONE, ZERO
 from bdq.symbolic.birth_death.steady.steps import arrival_step, line_of, p
 from bdq.symbolic.birth_death.steady.waiting import WaitingFormulas
@@ -27,14 +26,17 @@ _DEPTH = 3  # Of a continued fraction as it is printed.
 
 
 class PassageNumbers(Protocol):
-    """What the formulas ask of a passage that is solved in numbers."""
+    """What the formulas ask of a passage that is solved in numbers.
+
+    It ``can_end`` from every state that it reaches, ``ends`` for certain, and ``is_stable`` if its mean is finite.
+    """
 
     @property
     def ends(self) -> bool: ...
     @property
     def is_stable(self) -> bool: ...
     @property
-    def process(self) -> Reached: ...
+    def can_end(self) -> bool: ...
     def measure(self, name: str, args: tuple[sp.Basic, ...], bits: int) -> Real: ...
 
 
