@@ -30,9 +30,9 @@ class _Link(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    """The way back to ``count`` groups, on which the largest weight grows at most by the factor ``growth``."""
+    """The way back to so many ``groups``, on which the largest weight grows at most by the factor ``growth``."""
 
-    count: int
+    groups: int
     links: list[_Link]
     growth: Scalar
 
@@ -72,7 +72,7 @@ def _halve(codes: np.ndarray, blocks: dict[int, Blocks]) -> tuple[np.ndarray, di
 
 def _with_odd_groups(weights: Array, step: _Pass, numbers: Numbers) -> Array:
     """The weights of all groups, from those of the even ones."""
-    filled = np.full((step.count, weights.shape[1]), weights[0, 0] * 0, weights.dtype)
+    filled = np.full((step.groups, weights.shape[1]), weights[0, 0] * 0, weights.dtype)
     filled[::2] = weights
     for low, high, below, above in step.links:
         for matrix, side in (below, -1), (above, 1):

@@ -167,6 +167,10 @@ class Dissection:
         border = np.where(places < border_counts[:, None], states, dummy)
         return _Batch(pieces, inner, border)
 
+    def fundamental_matrix(self, rates: Array, exits: Array, numbers: Numbers) -> "FundamentalMatrix":
+        """N = (-T)^-1 for these rates of the moves, eliminated in this order."""
+        return FundamentalMatrix(self, rates, exits, numbers)
+
     def afford(self, numbers: Numbers) -> None:
         """Refuse an elimination that by estimate needs more than `MAX_SECONDS` or `MAX_BYTES` in these numbers."""
         batches = [batch for stage in self.stages for batch in stage]

@@ -11,6 +11,7 @@ import numpy as np
 from bdq.arithmetic.numbers.arrays import Array, Numbers, Scalar, scalar
 from bdq.arithmetic.numbers.balls import Imprecise, underflow_of
 from bdq.markov.nested_dissection import Dissection, FundamentalMatrix
+from bdq.markov.sweep import Sweep, SweptMatrix
 
 _QUICK = 2.0**40  # A reference that is reached within so many of the shortest stays is good enough.
 
@@ -18,14 +19,14 @@ _QUICK = 2.0**40  # A reference that is reached within so many of the shortest s
 class Sparse(NamedTuple):
     """A chain as a list of moves, with rates of at most 1. ``losses`` are the rates at which it leaves its states."""
 
-    plan: Dissection
+    plan: Dissection | Sweep
     sources: np.ndarray
     targets: np.ndarray
     rates: Array
     losses: Array
     numbers: Numbers
 
-    def until(self, reference: int) -> FundamentalMatrix:
+    def until(self, reference: int) -> FundamentalMatrix | SweptMatrix:
         """The fundamental matrix of the chain that stops at its next visit to the reference.
 
         The reference gets a loop at the rate 1, so that it has an exit in any case. That changes no ratio of weights.
@@ -35,11 +36,11 @@ class Sparse(NamedTuple):
         np.add.at(exits, self.sources[returns], self.rates[returns])
         exits[reference] += 1
         rates = np.where(returns, self.numbers.cast(0), self.rates)
-        return FundamentalMatrix(self.plan, rates, exits, self.numbers)
+        return self.plan.fundamental_matrix(rates, exits, self.numbers)
 
     def likely_state(self) -> int:
         """Where the chain spends most of a long exponential time, from a uniform start. Nothing here can overflow."""
-        matrix = FundamentalMatrix(self.plan, self.rates, self.losses + 1 / _QUICK, self.numbers)
+        matrix = self.plan.fundamental_matrix(self.rates, self.losses + 1 / _QUICK, self.numbers)
         return int(np.argmax(matrix.left(self.losses * 0 + 1)))
 
 
