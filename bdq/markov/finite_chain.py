@@ -1,7 +1,6 @@
 """A finite continuous-time Markov chain, built from its moves."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 from gmpy2 import mpfr
 
@@ -11,7 +10,7 @@ from bdq.core.errors import PrecisionError
 MAX_STATES = 1_000_000
 
 State = tuple[int, ...]
-Moves = Callable[[Any], Iterable[tuple[State, Scalar]]]
+Moves = Callable[[State], Iterable[tuple[State, Scalar]]]
 
 DONE: State = (-1,)
 """Absorption."""
@@ -36,21 +35,22 @@ class FiniteChain:
     """
 
     def __init__(self, initial: Mapping[State, Scalar], moves: Moves) -> None:
-        found: dict[State, dict[State, Scalar]] = {LOST: {}, DONE: {}}
+        rates_from: dict[State, dict[State, Scalar]] = {LOST: {}, DONE: {}}
         pending = [state for state, weight in initial.items() if weight]
         while pending:
             state = pending.pop()
-            if state not in found:
-                row = found[state] = {}
-                for target, rate in moves(state) if state != MISSED else ():
+            if state not in rates_from:
+                row = rates_from[state] = {}
+                leaving = () if state == MISSED else moves(state)
+                for target, rate in leaving:
                     if rate and target != state:
                         row[target] = row[target] + rate if target in row else rate
                 pending += row
-                if len(found) > MAX_STATES:
+                if len(rates_from) > MAX_STATES:
                     raise too_many_states()
-        self.states = sorted(found)
+        self.states = sorted(rates_from)
         index = {state: k for k, state in enumerate(self.states)}
-        self.rows = [{index[target]: rate for target, rate in found[state].items()} for state in self.states]
+        self.rows = [{index[target]: rate for target, rate in rates_from[state].items()} for state in self.states]
         self.initial = [mpfr(initial.get(state, 0)) for state in self.states]
 
     def __len__(self) -> int:

@@ -11,7 +11,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from itertools import count, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gmpy2
 import numpy as np
@@ -58,7 +58,9 @@ class _Generator:
     """Σ g_j(t) A_j on a stretch of time, in one type of number. A *pair* is a varying g_j with one of its sources."""
 
     def __init__(self, summands: list[Summand], size: int, numbers: Numbers, wanted: int) -> None:
-        self.size, self.numbers, self.bits = size, numbers, min(numbers.bits, wanted + _SPARE)
+        self.size = size
+        self.numbers = numbers
+        self.bits = min(numbers.bits, wanted + _SPARE)
         self.underflows = wanted <= MACHINE_BITS
         self.functions = list(dict.fromkeys(x.function for x in summands))
         places = {function: k for k, function in enumerate(self.functions)}
@@ -79,16 +81,21 @@ class _Generator:
 
     def recurrence(self, firsts: Array) -> tuple[Callable[[Array], Array], Scalar]:
         """Λ, after the map from q_k, r_k and their pairs' sums over earlier terms to (k + 1) times the next terms."""
-        size, outflows, states = self.size, self.outflows(firsts), np.arange(self.size)
-        own, pairs, rate = np.arange(len(self.pair_sources)), self.pairs, outflows[[outflows.argmax()]]
+        size = self.size
+        outflows = self.outflows(firsts)
+        states = np.arange(self.size)
+        pair_places = np.arange(len(self.pair_sources))
+        pairs = self.pairs
+        rate = outflows[[outflows.argmax()]]
         entries = []
         for half, sign in enumerate((-1, 1)):
-            first, later = half * size, 2 * size + half * len(own)
+            first = half * size
+            later = 2 * size + half * len(pair_places)
             entries += [
                 (first + self.sources, first + self.targets, self.rates * firsts[self.which]),
                 (first + states, first + states, rate - outflows),
                 (later + pairs, first + self.targets[self.varies], self.rates[self.varies]),
-                (later + own, first + self.pair_sources, self.pair_outflows * sign),
+                (later + pair_places, first + self.pair_sources, self.pair_outflows * sign),
             ]
         sources, targets, values = zip(*entries, strict=True)
         step = self.numbers.sparse(np.concatenate(sources), np.concatenate(targets), self.numbers.joined(values))
@@ -101,15 +108,20 @@ class _Generator:
 
     def advance(self, law: Array, table: Array) -> tuple[Array, float, int]:
         """The law after a step, the factor by which terms cancelled, and their number. ``table[m, j]`` is h g_j,m."""
-        numbers, size, depth = self.numbers, self.size, len(table) - 1
+        numbers = self.numbers
+        size = self.size
+        depth = len(table) - 1
         step, rate = self.recurrence(numbers.kept(table[0], np.asarray(table[0]) > numbers.tiny))
         weights = table[1:, self.pair_functions]
         weights = numbers.joined([weights, abs(weights)])
         taps = np.concatenate([self.pair_sources, self.pair_sources + size])
-        history, small = numbers.zeros(2 * depth, len(taps)), numbers.cast(ldexp(1, -self.bits))
+        history = numbers.zeros(2 * depth, len(taps))
+        small = numbers.cast(ldexp(1, -self.bits))
         floor = numbers.cast(ldexp(gmpy2.exp(rate), SCALE - NEGLIGIBLE_BITS - 40) if self.underflows else 0)
         term = numbers.joined([law, law])
-        total, recent, sums = term * 0, term, numbers.zeros(len(taps))
+        total = term * 0
+        recent = term
+        sums = numbers.zeros(len(taps))
         for k in count(1):
             if depth:  # The history is a ring, written twice, so that a slice holds the latest terms first.
                 place = -k % depth
@@ -118,11 +130,13 @@ class _Generator:
             term = step(numbers.joined([term, sums])) / k
             recent = recent + term
             if k % max(depth + 1, 8) == 0:
-                total, term = total + recent, numbers.flushed(term)
+                total = total + recent
+                term = numbers.flushed(term)
                 if k > rate and np.all(np.asarray(recent[size:]) <= np.asarray(total[size:] + floor) * small):
                     break
                 recent = recent * 0
-        signed, bound = np.asarray(total[:size]), np.asarray(total[size:])
+        signed = np.asarray(total[:size])
+        bound = np.asarray(total[size:])
         is_seen = bound > floor
         loss = (bound[is_seen] / np.maximum(signed[is_seen] + floor, bound[is_seen] * small)).max()
         law = numbers.kept(total[:size], signed > floor * small) * numbers.array([gmpy2.exp(-rate)])
@@ -136,11 +150,14 @@ class VaryingEvolution:
     """
 
     def __init__(self, summands: Callable[[mpq, mpq], list[Summand]], known: dict[mpq, Snapshot], bits: int) -> None:
-        self.summands, self.known, self.bits = summands, known, bits
+        self.summands = summands
+        self.known = known
+        self.bits = bits
         self.is_machine = bits <= MACHINE_BITS
 
     @staticmethod
     def begin(size: int, start: int) -> dict[mpq, Snapshot]:
+        """The laws known at first: at the time 0, the chain is in the state ``start``."""
         return {mpq(0): Snapshot(SCALARS.array([ldexp(int(k == start), SCALE) for k in range(size)]), mpfr(0), 0)}
 
     def at(self, time: mpq) -> list[Scalar]:
@@ -154,18 +171,22 @@ class VaryingEvolution:
             return [ldexp(x, -SCALE) for x in self.known[time].law]
 
     def _followed(self, start: mpq, end: mpq) -> Snapshot:
-        summands, now = self.summands(start, end), self.known[start]
-        cuts = sorted({start, end, *(x for own in summands for x in own[:2])})
+        """The law at the time ``end``, from the known one at ``start``."""
+        summands = self.summands(start, end)
+        now = self.known[start]
+        cuts = sorted({start, end, *(time for summand in summands for time in (summand.low, summand.high))})
         active: list[list[Summand]] = [[] for _ in cuts]
-        for own in summands:
-            for place in range(bisect_right(cuts, own.low) - 1, bisect_right(cuts, own.high) - 1):
-                active[place].append(own)
+        for summand in summands:
+            for place in range(bisect_right(cuts, summand.low) - 1, bisect_right(cuts, summand.high) - 1):
+                active[place].append(summand)
 
         def ticks() -> Iterator[None]:
             nonlocal now
             shown = 0
-            for (low, high), own in zip(pairwise(cuts), active, strict=False):
-                for time, later in self._steps(own, low, high, now, end) if own else ():
+            for (low, high), acting in zip(pairwise(cuts), active, strict=False):
+                if not acting:
+                    continue
+                for time, later in self._steps(acting, low, high, now, end):
                     now = later
                     if np.asarray(now.law[-1]) > _HOPELESS:
                         now = now._replace(law=self.begin(len(now.law), len(now.law) - 1)[mpq(0)].law)
@@ -186,24 +207,29 @@ class VaryingEvolution:
     def _steps(
         self, summands: list[Summand], low: mpq, high: mpq, now: Snapshot, end: mpq
     ) -> Iterator[tuple[Scalar, Snapshot]]:
-        (law, error, seconds), time, step = now, mpfr(low), mpfr(high - low)
+        """The time and the law after each step from low to high. A step is halved until its errors are in bounds."""
+        law, error, seconds = now
+        time = mpfr(low)
+        step = mpfr(high - low)
         generator = None
         while time < mpfr(high):
             numbers = self._numbers(error)
             if generator is None or generator.numbers != numbers:
                 with scalars(numbers.precision):
-                    generator, law = _Generator(summands, len(law), numbers, self.bits), numbers.array(law.tolist())
+                    generator = _Generator(summands, len(law), numbers, self.bits)
+                    law = numbers.array(law.tolist())
             step = min(step, high - time)
             if step < min(ldexp(time or min(mpfr(high), 1), -100), high - time):
                 raise Singular(float(time))
-            series: list[Any] = [expanded(x, time, step, generator.bits) for x in generator.functions]
-            if any(x is None for x in series):
+            expansions = [expanded(x, time, step, generator.bits) for x in generator.functions]
+            series = [x for x in expansions if x is not None]
+            if len(series) < len(expansions):
                 step /= 2
                 continue
             with scalars(numbers.precision):
-                table, room, events = _table(generator, series, step)
-                if room < 1:
-                    step *= max(room * 0.9, 2.0**-20)
+                table, headroom, events = _table(generator, series, step)
+                if headroom < 1:
+                    step *= max(headroom * 0.9, 2.0**-20)
                     continue
                 if seconds + events * (high - time) / step * generator.seconds(len(table)) / 2 > MAX_SECONDS:
                     raise PrecisionError(
@@ -212,13 +238,15 @@ class VaryingEvolution:
                     )
                 after, loss, terms = generator.advance(law, table)
             seconds += terms * generator.seconds(len(table)) + 1e-4 * len(series)
-            if not loss <= _CANCELLING ** (1 + 3 * numbers.is_big):
+            if not loss <= (_CANCELLING**4 if numbers.is_big else _CANCELLING):
                 step /= 2
                 continue
             time = mpfr(high) if step >= high - time else time + step
-            law, error = after, error + ldexp(mpfr(loss * terms), -generator.bits)
+            law = after
+            error = error + ldexp(mpfr(loss * terms), -generator.bits)
             yield time, Snapshot(law, error, seconds)
-            step *= min(room * 0.95, 2 if loss < 2 ** (1 + 6 * numbers.is_big) else 1)
+            cancels_little = loss < (128 if numbers.is_big else 2)
+            step *= min(headroom * 0.95, 2 if cancels_little else 1)
 
 
 def _table(generator: _Generator, series: list[Polynomial], step: Scalar) -> tuple[Array, float, float]:
@@ -227,8 +255,8 @@ def _table(generator: _Generator, series: list[Polynomial], step: Scalar) -> tup
     firsts, changes = ([step * size_of(x[part]) for x in series] for part in (slice(1), slice(1, None)))
     with np.errstate(over="ignore", invalid="ignore"):
         events, change = (float(np.max(np.asarray(generator.outflows(numbers.array(x))))) for x in (firsts, changes))
-    room = min(_LONGEST / (events or 1e-9), math.sqrt((4 if numbers.is_big else 1) / (change or 1e-9)))
+    headroom = min(_LONGEST / (events or 1e-9), math.sqrt((4 if numbers.is_big else 1) / (change or 1e-9)))
     table = numbers.zeros(max(map(len, series)), len(series))
-    for column, own in enumerate(series):
-        table[: len(own), column] = numbers.array([step * x for x in own])
-    return table, room if room >= 0 else 0, events
+    for column, polynomial in enumerate(series):
+        table[: len(polynomial), column] = numbers.array([step * x for x in polynomial])
+    return table, headroom if headroom >= 0 else 0, events

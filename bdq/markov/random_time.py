@@ -22,10 +22,12 @@ class RandomTime(Solver):
 
     ends = True  # Whether the time is finite for certain.
 
-    def moment(self, order: Any, bits: int) -> Scalar:
+    def moment(self, order: int | sp.Integer, bits: int) -> Scalar:
+        """E[T^order], which may be infinite."""
         raise NotImplementedError
 
     def lst(self, s: sp.Expr, bits: int) -> Scalar:
+        """The Laplace-Stieltjes transform E[exp(-sT)], in which a time that never ends counts as 0."""
         raise NotImplementedError
 
     def _at(self, name: str, time: mpq, bits: int) -> Scalar:
@@ -79,11 +81,11 @@ class RandomTime(Solver):
         return mpfr(1) if self.ends else min(self.lst(sp.S.Zero, bits), mpfr(1))
 
     def served_within(self, time: sp.Expr, bits: int) -> Scalar:
-        """Of a wait that only service ends."""
+        """The probability that service starts by this time. Where only service ends a wait, that is the cdf."""
         return self.cdf(time, bits)
 
     def _is_in_atom(self, share: mpq, bits: int) -> bool:
-        """Only a share at the very edge of the atom at zero needs many digits to tell."""
+        """Whether Pr(T = 0) is at least this share. Only at the very edge of the atom does that need many digits."""
         for wanted in (FLOAT_BITS, bits + 90):
             with scalars(wanted + 64):
                 gap = self._at("sf", _NOW, wanted) - (1 - share)
@@ -100,8 +102,12 @@ class RandomTime(Solver):
             return self.longest()
         if share >= self.lst(sp.S.Zero, bits + 60):
             return gmpy2.inf()
-        name, goal, sign = ("cdf", share, 1) if share < 0.5 else ("sf", 1 - share, -1)
-        low, high, wanted = mpfr(0), gmpy2.inf(), FLOAT_BITS + 4
+        name = "cdf" if share < 0.5 else "sf"
+        goal = min(share, 1 - share)
+        sign = 1 if name == "cdf" else -1
+        low = mpfr(0)
+        high = gmpy2.inf()
+        wanted = FLOAT_BITS + 4
         time = self.typical()
         for _ in range(400 + 2 * bits):
             with scalars(max(wanted, bits) + 32):
@@ -122,9 +128,12 @@ class RandomTime(Solver):
                     needed = bits + 2 + max(0, gmpy2.frexp(sensitivity)[0])
                     if wanted >= needed:
                         return guess
-                    time, wanted = guess, needed
+                    time = guess
+                    wanted = needed
                 elif low < guess < min(high, 4 * time):
                     time = guess
+                elif gmpy2.is_infinite(high):
+                    time = 4 * time
                 else:
-                    time = 4 * time if gmpy2.is_infinite(high) else gmpy2.sqrt(low * high) or high / 16
+                    time = gmpy2.sqrt(low * high) or high / 16
         raise PrecisionError(f"The search for the quantile at q = {float(share)} does not settle.")

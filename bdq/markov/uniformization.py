@@ -41,14 +41,16 @@ def weighted_powers(step: Callable[[Array], Array], vector: Array, weights: Arra
 
     The weights' rows make the last axis but one of the sum.
     """
-    total, rounds = 0, weights.shape[-1]
+    total = 0
+    rounds = weights.shape[-1]
     batch = max(1, min(64, 2**21 // vector.size))
     for first in progress(range(0, rounds, batch), -(-rounds // batch), "step"):
         stack = []
         for _ in range(min(batch, rounds - first)):
             stack.append(vector)
             vector = step(vector)
-        if (part := weights[..., first : first + batch]).any() or not first:
+        part = weights[..., first : first + batch]
+        if part.any() or not first:
             total = total + part @ np.stack(stack, axis=-2)
     return total, vector
 
@@ -57,14 +59,17 @@ class Uniformized:
     """A chain's step matrix P in one type of number."""
 
     def __init__(self, chain: FiniteChain, numbers: Numbers, bits: int) -> None:
-        self.numbers, self.size, self.bits = numbers, len(chain), bits
+        self.numbers = numbers
+        self.size = len(chain)
+        self.bits = bits
         outflows = [sum(row.values(), mpfr(0)) for row in chain.rows]
         self.rate = max(outflows) or mpfr(1)
         sources = [k for k, row in enumerate(chain.rows) for _ in row]
         targets = [k for row in chain.rows for k in row]
         values = [rate / self.rate for row in chain.rows for rate in row.values()]
         values += [1 - outflow / self.rate for outflow in outflows]
-        sources, targets = [*sources, *range(self.size)], [*targets, *range(self.size)]
+        sources = [*sources, *range(self.size)]
+        targets = [*targets, *range(self.size)]
         self._entries = np.array(sources), np.array(targets), numbers.array(values)
         self.step = numbers.sparse(*self._entries)
 
@@ -80,18 +85,21 @@ class Uniformized:
         return power.__matmul__ if values[values > 0].min() > 2.0**-100 else None
 
     def series(self, law: Array, mean: Scalar) -> Array:
-        """After a Poisson number of steps with this mean.
+        """The law after a Poisson number of steps with this mean.
 
         Past the Poisson peak, once some terms are below δ times the sum in every entry, so are all later ones:
         multiply both sides by P. That is where the sum stops.
 
         In strides of s steps, Σ w_k P^k is Σ_j P^j Σ_i w_(si+j) P^(si), and Horner's rule does the outer sum.
         """
-        cast, small = self.numbers.cast, self.numbers.cast(ldexp(mpfr(1), -self.bits - 16))
+        cast = self.numbers.cast
+        small = self.numbers.cast(ldexp(mpfr(1), -self.bits - 16))
         leap = self._leap if mean > 200 and law.ndim == 1 else None
         stride, step = (_STRIDE, leap) if leap else (1, self.step)
-        weight, peak = ldexp(gmpy2.exp(-mean), SCALE), int(mean)
-        rounds, totals = 8 if self.numbers.is_big or law.ndim > 1 else 16, self.numbers.zeros(1)
+        weight = ldexp(gmpy2.exp(-mean), SCALE)
+        peak = int(mean)
+        rounds = 8 if self.numbers.is_big or law.ndim > 1 else 16
+        totals = self.numbers.zeros(1)
         for count in progress(itertools.count(0, stride * rounds), peak // (stride * rounds), "step"):
             factors = []
             for k in range(count + 1, count + stride * rounds + 1):
@@ -121,7 +129,9 @@ class Evolution:
     """The law of one chain as time goes on. Each time starts from the latest earlier one that is known."""
 
     def __init__(self, chain: FiniteChain, bits: int, *, settles: bool = False) -> None:
-        self.chain, self.bits, self.settles = chain, bits, settles
+        self.chain = chain
+        self.bits = bits
+        self.settles = settles
         self.rate = max(sum(row.values(), mpfr(0)) for row in chain.rows)
         self.entries = len(chain) + sum(map(len, chain.rows))
         self._steppers: dict[Numbers, tuple[Uniformized, dict[mpq, Array]]] = {}
@@ -133,20 +143,35 @@ class Evolution:
             return law
         size = len(self.chain)
         stepping = for_steps(self.bits, 2 * mean + 40 * math.sqrt(mean) + 200)
-        squaring = Numbers.for_bits(self.bits, 2 * size + 2000 + (mean if stepping.bits > 64 < self.bits else 0))
-        known = self._steppers[stepping][1] if stepping in self._steppers else {}
-        ahead = float(min(self.rate * (time - max((x for x in known if x <= time), default=0)), 1e300))
-        steps = ahead + 10 * math.sqrt(ahead * self.bits / 36) + (size if stepping.is_big else 200)
-        slow = steps * (1e-5 + (self.entries + size) * stepping.seconds)
-        dense = size**3 * squaring.seconds * (0.05 if squaring.bits == 53 else 0.5) * math.log2(ahead + 2)
-        dense += (size if squaring.is_big else 250) * (1e-5 + size * (self.entries + size) * squaring.seconds)
-        dense = dense if size <= _MAX_DENSE else math.inf
-        if min(slow, dense) > MAX_SECONDS:
+        squaring = Numbers.for_bits(self.bits, 2 * size + 2000 + (mean if min(stepping.bits, self.bits) > 64 else 0))
+        known_times = self._steppers[stepping][1] if stepping in self._steppers else {}
+        latest = max((x for x in known_times if x <= time), default=0)
+        ahead = float(min(self.rate * (time - latest), 1e300))
+        by_steps = self._seconds_of_steps(ahead, stepping)
+        by_squaring = self._seconds_of_squaring(ahead, squaring)
+        if min(by_steps, by_squaring) > MAX_SECONDS:
             raise PrecisionError(
                 f"Following {size - 2:,} states to t = {mpfr(time):.3g} at this accuracy would take more than "
                 f"{MAX_SECONDS} seconds. Ask for an earlier time, fewer digits or a smaller capacity."
             )
-        return self._advance(time, stepping, False) if slow <= dense else self._advance(time, squaring, True)
+        if by_steps <= by_squaring:
+            return self._advance(time, stepping, square=False)
+        return self._advance(time, squaring, square=True)
+
+    def _seconds_of_steps(self, mean: float, numbers: Numbers) -> float:
+        """An estimate of the work for the series, over a Poisson number of steps with this mean."""
+        size = len(self.chain)
+        steps = mean + 10 * math.sqrt(mean * self.bits / 36) + (size if numbers.is_big else 200)
+        return steps * (1e-5 + (self.entries + size) * numbers.seconds)
+
+    def _seconds_of_squaring(self, mean: float, numbers: Numbers) -> float:
+        """The same for repeated squaring, with the series for its first matrix."""
+        size = len(self.chain)
+        if size > _MAX_DENSE:
+            return math.inf
+        squarings = size**3 * numbers.seconds * (0.05 if numbers.bits == 53 else 0.5) * math.log2(mean + 2)
+        terms = size if numbers.is_big else 250
+        return squarings + terms * (1e-5 + size * (self.entries + size) * numbers.seconds)
 
     def _late(self, time: mpq, mean: float) -> list[Scalar] | None:
         """The law without any step, if the chain has settled or drained. ``mean`` counts the steps that this saves."""
@@ -167,7 +192,8 @@ class Evolution:
         """The longest mean time until a state that is never left, and the law in the end. Where the work for these
         would be long, the time is infinite.
         """
-        chain, size = self.chain, len(self.chain)
+        chain = self.chain
+        size = len(self.chain)
         sinks = [k for k, row in enumerate(chain.rows) if not row]
         if len(sinks) > _MAX_SINKS or size * self._band**2 > _MAX_ELIMINATION:
             return INFINITY, []
@@ -183,11 +209,15 @@ class Evolution:
         return longest, law
 
     def _drained(self, time: mpq) -> list[Scalar] | None:
-        """By Markov's inequality, each stretch of twice the longest mean time absorbs at least half of what is left."""
+        """The law in the end, if nothing that a machine number could show is still on its way; else None.
+
+        By Markov's inequality, each stretch of twice the longest mean time absorbs at least half of what is left.
+        """
         longest, law = self._absorption
         return list(law) if time > 2 * longest * _DRAINED_BITS else None
 
-    def _advance(self, time: mpq, numbers: Numbers, square: bool) -> list[Scalar]:
+    def _advance(self, time: mpq, numbers: Numbers, *, square: bool) -> list[Scalar]:
+        """The law at a time, from the latest earlier one that is known in this type of number."""
         with scalars(numbers.precision):
             if numbers not in self._steppers:
                 first = numbers.array([ldexp(x, SCALE) for x in self.chain.initial])
@@ -210,10 +240,13 @@ class Evolution:
         """The stationary law, and a lower bound on the gap of the symmetrised generator."""
         from scipy.linalg import eig_banded
 
-        rows, size, width = self.chain.rows, len(self.chain) - 2, self._band
+        rows = self.chain.rows
+        size = len(self.chain) - 2
+        width = self._band
         if not width or (width > 1 and width * size**2 >= 1e10):
             return None
-        if not all((law := stationary(self.chain, range(2, size + 2)))[2:]):
+        law = stationary(self.chain, range(2, size + 2))
+        if not all(law[2:]):
             return None
         bands = np.zeros((width + 1, size))
         for k, row in enumerate(rows):
@@ -221,10 +254,14 @@ class Evolution:
                 if j > 1:
                     bands[0, k - 2] += float(rate / self.rate)
                     bands[abs(k - j), min(k, j) - 2] -= float(rate / self.rate * gmpy2.sqrt(law[k] / law[j])) / 2
-        return law, eig_banded(bands, lower=True, eigvals_only=True, select="i", select_range=(1, 1))[0] - 1e-13
+        eigenvalues = eig_banded(bands, lower=True, eigvals_only=True, select="i", select_range=(1, 1))
+        return law, eigenvalues[0] - 1e-13
 
     def _settled(self, time: mpq) -> list[Scalar] | None:
-        """|p(t)/π - 1| ≤ exp(-gap t)/√(π(start) π) by Poincaré's inequality, which needs no reversibility."""
+        """The stationary law, with a bound in place of the lost mass, if the time has reached it; else None.
+
+        |p(t)/π - 1| ≤ exp(-gap t)/√(π(start) π) by Poincaré's inequality, which needs no reversibility.
+        """
         if self._spectrum is None:
             return None
         law, gap = self._spectrum

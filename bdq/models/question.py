@@ -13,11 +13,14 @@ from bdq.results.protocol import Solvable
 
 
 class Question(Model):
+    """A question about time. Its parameters are those of its ``queue``, and any that the question adds."""
+
     queue: Any  # A QueueModel, which imports this file.
     _shown: ClassVar[Any] = ("mean", "var", "std", "cv"), ("pdf(t)", "lst(s)", "mean", "var", "cv")
 
     def _ask(self, queue: Any, measures: Mapping[str, Measure], *formulas: sp.Expr) -> None:
-        symbols, (headline, listed) = queue._symbols.union(*(x.free_symbols for x in formulas)), self._shown
+        symbols = queue._symbols.union(*(x.free_symbols for x in formulas))
+        headline, listed = self._shown
         self._declare(symbols, measures, headline=headline, listed=listed, options=queue._options, sizes=queue._sizes)
         self._set(queue=queue, _method=queue._method)
 
@@ -37,8 +40,10 @@ class Question(Model):
 
 
 def whole(value: Any, what: str, values: Values | None = None) -> sp.Expr:
+    """A number of customers as the user gave it, or with ``values`` put in. It must be whole."""
     return check_whole(constant(value, what) if values is None else substitute(value, values), what)
 
 
 def as_argument(state: sp.Expr) -> str:
+    """A state as it is written in a call."""
     return str(state) if state.is_Integer else repr(str(state))

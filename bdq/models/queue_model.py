@@ -105,9 +105,11 @@ class QueueModel(Model):
         self._at(values)
 
     def _trace(self, values: Values) -> Trace:
+        """The events of one simulated run."""
         raise NotImplementedError
 
     def _dynamics(self, values: Values) -> Dynamics:
+        """The numeric answers to questions about time. A `Dynamics` needs only the rules and the law of the start."""
         raise NotImplementedError
 
     def _has_batches(self, values: Values, level: int) -> bool:

@@ -91,12 +91,13 @@ class NumberPassage(ToTarget):
     start: sp.Expr
 
     def __init__(self, queue: Any, start: Any, target: Any) -> None:
-        start, listed = whole(start, "the start"), None if is_condition(target) else entries(target)
+        start = whole(start, "the start")
+        listed = None if is_condition(target) else entries(target)
         if is_condition(target) or any(map(is_condition, listed or ())):
             target = condition_of(self._vocabulary, target)
         else:
-            own = list(dict.fromkeys(whole(x, "the target") for x in listed or [target]))
-            target = own[0] if len(own) == 1 else sp.Tuple(*own)
+            numbers = list(dict.fromkeys(whole(x, "the target") for x in listed or [target]))
+            target = numbers[0] if len(numbers) == 1 else sp.Tuple(*numbers)
         way = rf"T_{{{to_latex(start)} \to {to_latex(target)}}}" if isinstance(target, sp.Expr) else "T"
         self._set(start=start, target=target)
         measures = time_measures("B" if (start, target) == (1, 0) else way, "passage", "end")
@@ -128,7 +129,8 @@ class NumberPassage(ToTarget):
         return self.queue._dynamics(values).passage(*self._ends(values))
 
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
-        trace, (start, ends) = self.queue._trace(values), self._ends(values)
+        trace = self.queue._trace(values)
+        start, ends = self._ends(values)
         self.queue._check_run(self, values)
         if ends.low is None and ends.high > trace.top:
             raise above_capacity("target", ends.high, int(trace.top))

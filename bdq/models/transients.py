@@ -1,6 +1,6 @@
 """A queue at a time t, and the Laplace transform of that."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from itertools import repeat
 from typing import Any, Self
 
@@ -29,7 +29,7 @@ from bdq.symbols import s, t
 
 
 def time_of(values: Values) -> sp.Expr:
-    """A derivation may leave it a symbol."""
+    """The value of t, which must not be negative. A derivation may leave it a symbol."""
     if (time := values.get(t, t)).is_number and time < 0:
         raise ModelError(f"The value of t is {show(time)}; a time must be 0 or more.")
     return time
@@ -41,6 +41,7 @@ def refuse_time(symbols: Collection[sp.Symbol], where: str) -> None:
 
 
 def timeless(values: Values) -> Values:
+    """The values of all parameters but t."""
     return {key: value for key, value in values.items() if key != t}
 
 
@@ -75,17 +76,20 @@ class AtTimes(Question):
         """The chain from its start, with the time left in its rates."""
         raise NotImplementedError
 
-    def _at_time(self, values: Values, shared: Shared, key: Any) -> Solver:
-        """``key`` names all but the time."""
+    def _at_time(self, values: Values, shared: Shared, key: Hashable) -> Solver:
+        """The solver at the time t. Work that serves all times is kept in ``shared``, under ``key``."""
         raise NotImplementedError
 
     def _at_exponential_time(self, values: Values, mean: sp.Expr) -> Solver:
+        """The solver for the law after an exponential time with this mean."""
         raise NotImplementedError
 
     def _sample(self, values: Values, rng: Generator, times: Draw, count: int) -> Run:
+        """``count`` simulated states, each at a time drawn from ``times``."""
         raise NotImplementedError
 
     def _transform(self, values: Values, rate: sp.Expr) -> Derivation:
+        """The derivation of the Laplace transform at s = ``rate``."""
         raise NotImplementedError
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
@@ -122,7 +126,7 @@ class Transient(AtTimes):
     def _rules(self, values: Values) -> Rules:
         return self.queue._as_rules(values, self._first(values))
 
-    def _at_time(self, values: Values, shared: Shared, key: Any) -> Solver:
+    def _at_time(self, values: Values, shared: Shared, key: Hashable) -> Solver:
         solvers = shared.get_or_make(key, lambda: self.queue._dynamics(values).in_time(int(self._first(values))))
         return solvers(time_of(values))
 
@@ -130,7 +134,8 @@ class Transient(AtTimes):
         return self.queue._dynamics(values).at_exponential_time(int(self._first(values)), mean)
 
     def _sample(self, values: Values, rng: Generator, times: Draw, count: int) -> Run:
-        trace, start = self.queue._trace(values), int(self._first(values))
+        trace = self.queue._trace(values)
+        start = int(self._first(values))
         return Run(runs.numbers_at(trace, rng, start, times, count), trace.needs)
 
     def _derivation(self, values: Values) -> Derivation:
@@ -159,7 +164,8 @@ class Laplace(Question):
         if s in transient._symbols:
             raise ModelError("In a Laplace transform, s is the variable, and this model has an s too. Rename that.")
         headline, listed = (tuple(x for x in part if x != "var") for part in transient._shown)
-        symbols, measures = transient._symbols - {t} | {s}, transformed(transient._measures)
+        symbols = transient._symbols - {t} | {s}
+        measures = transformed(transient._measures)
         self._declare(
             symbols, measures, headline=headline, listed=listed, options=transient._options, sizes=transient._sizes
         )

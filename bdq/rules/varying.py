@@ -24,8 +24,8 @@ _RISING = (sp.exp, sp.log, sp.floor, sp.ceiling, sp.erf, sp.tanh, sp.sinh, sp.at
 
 def _short(value: Scalar, side: int) -> sp.Rational:
     """A short fraction a little above or below a value."""
-    own = mpq(mpfr(value + side * abs(value) / 256, 10))
-    return sp.Rational(int(own.numerator), int(own.denominator))
+    fraction = mpq(mpfr(value + side * abs(value) / 256, 10))
+    return sp.Rational(int(fraction.numerator), int(fraction.denominator))
 
 
 def _bounds(formula: sp.Expr, low: mpq, high: mpq) -> Bounds:
@@ -76,8 +76,8 @@ def _ceiling(rate: sp.Expr, end: mpq) -> sp.Expr:
     """A formula of the state that the size of a rate never exceeds. It is 0 where a factor of the rate is."""
     common, rate = rate.as_independent(t, as_Add=False)
     largest: dict[sp.Expr, sp.Expr] = {}
-    for low, high, own in stretches(rate, mpq(0), end):
-        steady, varying = own.as_independent(t, as_Add=False)
+    for low, high, smooth_rate in stretches(rate, mpq(0), end):
+        steady, varying = smooth_rate.as_independent(t, as_Add=False)
         size = abs(steady) * sp.Max(*map(abs, _bounds(varying, low, high)))
         factor, form = size.as_independent(*size.free_symbols, as_Add=False) if size.free_symbols else (size, sp.S.One)
         largest[form] = max(largest.get(form, 0), factor)
@@ -96,9 +96,11 @@ class Varying(NamedTuple):
     end: sp.Expr
 
     def time(self, root: float) -> float:
+        """The time for a value of its root."""
         return root**self.power
 
     def refusal(self, rule: Rule, state: str, root: float) -> ModelError:
+        """The error for a rate that becomes negative in a state."""
         what = f"Line {rule.line}: the rate" if rule.line else f"The {rule.name} rate"
         return ModelError(
             f"{what} is negative at {state}, from about t = {round(self.time(root), 9):.6g} on. "
@@ -115,18 +117,19 @@ def in_time(power: int, work: Callable[[], T]) -> T:
 
 
 def varying(rules: Rules, time: sp.Expr) -> Varying:
+    """The rules up to a time, with conditions on t folded into the rates, and with steady bounds on those rates."""
     folded = []
     for rule in rules.rules:
         first = next((k for k, test in enumerate(rule.guard) if test.has(t)), len(rule.guard))
         tests = sp.And(*(x.func(*x.args) if x.args else x for x in rule.guard[first:]))
         folded.append(rule._replace(rate=rule.rate * indicator(tests), guard=rule.guard[:first]))
     power = smoothing_power(*(x.rate for x in folded))
-    own = tuple(x._replace(rate=in_root(x.rate, power)) for x in folded)
+    in_root_time = tuple(x._replace(rate=in_root(x.rate, power)) for x in folded)
     end = time ** sp.Rational(1, power)
     fixed = replace(rules, rules=()).substituted({t: time})
 
     def ceiling(rule: Rule) -> Rule:
         return rule._replace(rate=_ceiling(rule.rate, exact(end, 64))) if rule.rate.has(t) else rule
 
-    bounded = in_time(power, lambda: tuple(map(ceiling, own)))
-    return Varying(replace(fixed, rules=own), replace(fixed, rules=bounded), power, end)
+    bounded = in_time(power, lambda: tuple(map(ceiling, in_root_time)))
+    return Varying(replace(fixed, rules=in_root_time), replace(fixed, rules=bounded), power, end)

@@ -47,7 +47,7 @@ MISTAKES = [
     (lambda m: m.solve(**AT).cdf, "There is no measure 'cdf'. That measure belongs to a time"),
     (lambda m: m.transient().solve(**AT, t=1)["Ws"], "belongs to the steady state of a model"),
     (lambda m: m.solve(**AT).p(BROKEN), "is 2.5; it must be a whole number"),
-    (lambda m: m.solve(**AT)["first_passage(0).mean"], "for first_passage: missing 1"),
+    (lambda m: m.solve(**AT)["first_passage(0).mean"], "for first_passage: missing a required argument"),
     (lambda m: m.simulate(BROKEN, **AT), "customers is 2.5;"),
     (lambda m: m.simulate(rng=BROKEN, **AT), "rng is 2.5;"),
     (lambda m: m.transient(BROKEN), "the start.*whole"),

@@ -24,7 +24,12 @@ def _drawn_states(anchors: list[sp.Expr], top: sp.Expr) -> list[sp.Expr | None]:
     """The first states and those around each anchor. None stands for a gap."""
     shown = [sp.Integer(k) for k in range(3 if len(anchors) == 1 else 2) if not (top.is_Integer and k > top)]
     for anchor in anchors:
-        steps = (-1, 0) if anchor == top else (-1, 0, 1) if len(anchors) == 1 else (0,)
+        if anchor == top:
+            steps = [-1, 0]
+        elif len(anchors) == 1:
+            steps = [-1, 0, 1]
+        else:
+            steps = [0]
         near = (anchor + step for step in steps)
         shown += [x for x in near if not (x.is_Integer and shown[-1].is_Integer and x <= shown[-1]) and x not in shown]
     states = shown[:1]
@@ -34,6 +39,7 @@ def _drawn_states(anchors: list[sp.Expr], top: sp.Expr) -> list[sp.Expr | None]:
 
 
 def _piece_at(pieces: tuple[Piece, ...], state: sp.Expr) -> Piece:
+    """The piece that holds a state, which may be a formula. Where that is not clear, the last one."""
     after = [k for k, piece in enumerate(pieces) if (gap := sp.expand(state - piece.low)).is_Integer and gap >= 0]
     before = [k for k, piece in enumerate(pieces) if (gap := sp.expand(piece.end - state)).is_Integer and gap > 0]
     return pieces[max(before[:1] + after[-1:], default=-1)]
@@ -42,15 +48,16 @@ def _piece_at(pieces: tuple[Piece, ...], state: sp.Expr) -> Piece:
 def _diagram(rates: Rates, names: Names) -> str:
     """The first states, a general one or those around each threshold, and the last."""
     pieces: tuple[Piece, ...] = ()
-    top, back = rates.capacity, {}
+    top = rates.capacity
+    back = {}
     with suppress(Error):
         chain, *others = (case.chain for case in SteadyDerivation(rates, ReachableStates).cases)
         is_caught = chain.top == 0  # The state 0 absorbs, and a question about time starts elsewhere.
         top = chain.top if all(x.top == chain.top for x in others) and not is_caught else top
-        if (
-            not others and not is_caught
-        ):  # With several orders of the thresholds, only the model's own rates hold in all.
-            pieces, back = chain.pieces, {rho: lam / mu} if chain.tidy.restore_lam else {}
+        # With several orders of the thresholds, only the model's own rates hold in all.
+        if not others and not is_caught:
+            pieces = chain.pieces
+            back = {rho: lam / mu} if chain.tidy.restore_lam else {}
 
     def rate(below: sp.Expr, up: bool) -> str:
         source = _piece_at(pieces, below) if pieces else rates
@@ -65,10 +72,12 @@ def _diagram(rates: Rates, names: Names) -> str:
 
 
 class BirthDeathDescription(Description):
-    title, is_unitless = "A queue with state-dependent rates", True
+    title = "A queue with state-dependent rates"
+    is_unitless = True
 
     def __init__(self, rates: Rates, options: Mapping[str, sp.Expr]) -> None:
-        self.rates, self.options = rates, options
+        self.rates = rates
+        self.options = options
 
     def equations(self) -> list[Equation]:
         rates = [Equation(r"\lambda_n", self.rates.birth), Equation(r"\mu_n", self.rates.service)]

@@ -171,7 +171,8 @@ class BirthDeath(QueueModel):
 
     def _routes(self, values: Values, is_negligible: Callable[[int], bool]) -> list[Route]:
         """With one server of constant speed, the same queue also goes to the matrix-analytic solver."""
-        routes, rates = [Route("closed form", self, {}), Route("direct sum", self)], self._rates.at(values)
+        routes = [Route("closed form", self, {}), Route("direct sum", self)]
+        rates = self._rates.at(values)
         if rates.servers != 1 or rates.abandon != 0 or rates.service.has(n) or rates.capacity == 0:
             return routes
         capacity = rates.capacity

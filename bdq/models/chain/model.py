@@ -19,7 +19,7 @@ from bdq.core.measures import CHAIN, HEADLINE, OTHER_NAMES
 from bdq.core.parameters import LOAD, Values, at, formula
 from bdq.core.parsing.tokens import canonical
 from bdq.core.shared import Shared
-from bdq.core.states import Variable, Vocabulary, label, parameters_in, put
+from bdq.core.states import Coordinate, Variable, Vocabulary, label, parameters_in, put
 from bdq.models.chain.description import ChainDescription
 from bdq.models.chain.questions import ChainBusyPeriod, ChainPassage, ChainTransient
 from bdq.models.chain.support import support_of
@@ -92,10 +92,10 @@ class Chain(QueueModel):
         elif re.fullmatch(r"[^\n>]*\.(chain|txt)", text.strip(), re.IGNORECASE):
             raise ModelError(f"This is the name of a file. Write bdq.Chain(pathlib.Path({text.strip()!r})).")
         source = read(text, [x.name for x in CHAIN.values() if x.argument], _PLAIN)
-        own = {name: line.formula for name, line in (source.constants | source.measures).items()}
+        definitions = {name: line.formula for name, line in (source.constants | source.measures).items()}
         lines = (x.rstrip() for x in LINE_END.split(text.removeprefix("\ufeff")))
         self._set(_text=textwrap.dedent("\n".join(lines)).strip("\n"), _source=source, _rules=source.rules)
-        self._set(_definitions=own)
+        self._set(_definitions=definitions)
         self._declare_with(parameters_of(source))
         for name, line in source.measures.items():
             with on_line(line.number):
@@ -210,7 +210,8 @@ class Chain(QueueModel):
     def _vocabulary(self) -> Vocabulary:
         return self._rules.vocabulary
 
-    def _others(self) -> list[Any]:
+    def _others(self) -> list[Coordinate]:
+        """The coordinates beside the level."""
         return [x for x in self._vocabulary.coordinates if x != self._vocabulary.level]
 
     def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
@@ -220,8 +221,9 @@ class Chain(QueueModel):
             others = self._vocabulary.state(args[1] if len(args) == 2 else args[1:], "the phase", self._others())
             return formula(args[0], "z in partial_pgf(z, ...)"), *others
         if name == "rate" and len(args) == 1:
-            self._rules.check_name(own := canonical(str(args[0]).strip()))
-            return (label(own),)
+            rule_name = canonical(str(args[0]).strip())
+            self._rules.check_name(rule_name)
+            return (label(rule_name),)
         return super()._state_arguments(name, args)
 
     def _state_values(self, name: str, args: tuple[sp.Basic, ...], values: Values) -> tuple[sp.Basic, ...]:
@@ -309,8 +311,8 @@ class Chain(QueueModel):
         places = [*rules.start, rules.servers, *(end for x in rules.coordinates for end in (x.low, x.high))]
         for rule in rules.rules:
             places += [*rule.source, *rule.target, *(rule.over or ())]
-        for own in (*(x for rule in rules.rules for x in rule.formulas), rules.customers, rules.serving):
-            choices = own.atoms(sp.core.relational.Relational, sp.Min, sp.Max)
+        for expression in (*(x for rule in rules.rules for x in rule.formulas), rules.customers, rules.serving):
+            choices = expression.atoms(sp.core.relational.Relational, sp.Min, sp.Max)
             places += [x for x in choices if x.has(Variable)]
         return set(parameters_in(*places) - LOAD)
 

@@ -1,6 +1,6 @@
 """Questions about time for a `Chain`, whose states have several coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -109,7 +109,7 @@ class ChainTransient(_FromState, AtTimes):
     def _state_arguments(self, name: str, args: tuple[Any, ...]) -> tuple[sp.Basic, ...]:
         return self.queue._state_arguments(name, args)
 
-    def _at_time(self, values: Values, shared: Shared, key: Any) -> Solver:
+    def _at_time(self, values: Values, shared: Shared, key: Hashable) -> Solver:
         def paths() -> Paths:
             reach = Reach(rules := self._rules(values))
             if self.start == self.queue._rules.start:
@@ -169,13 +169,15 @@ class ChainPassage(_FromState, ToTarget):
         return Run(chain.passages(chain.Walker(self._rules(values)), rng, target, count), None)
 
     def _derivation(self, values: Values) -> Derivation:
-        rules, target = self.queue._rules.at(values), self.queue._rules.formula(self.target, values)
+        rules = self.queue._rules.at(values)
+        target = self.queue._rules.formula(self.target, values)
         if rates_of(rules):
             start = self._first(values)
-            found = self.queue._time_derivations(values).passage(start, symbolic_ends(start, in_numbers(rules, target)))
-            if isinstance(found, PassageDerivation):
-                found.in_numbers = partial(in_numbers, rules)
-                return found
+            ends = symbolic_ends(start, in_numbers(rules, target))
+            derivation = self.queue._time_derivations(values).passage(start, ends)
+            if isinstance(derivation, PassageDerivation):
+                derivation.in_numbers = partial(in_numbers, rules)
+                return derivation
         return SmallPassage(self._symbolic(values), target)
 
     def _description(self) -> Description:

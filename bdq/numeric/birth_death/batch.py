@@ -71,14 +71,18 @@ class _Totals(SteadyState):
 
     def __init__(self, rates: Rates, scope: Scope, ratio: Array, length: int) -> None:
         states = self.states = np.arange(length, dtype=float)
-        at, shape = {**scope, n: Bounded(states, np.zeros(length))}, (len(ratio), length)
+        at = {**scope, n: Bounded(states, np.zeros(length))}
+        shape = (len(ratio), length)
         self.birth, death, self.service = (bounded(x, at) for x in (rates.birth, rates.death, rates.service))
         unlimited = Bounded(np.float64(np.inf), np.float64(0))
         servers, capacity = (unlimited if x is sp.oo else bounded(x, at) for x in (rates.servers, rates.capacity))
-        self.servers, self.capacity, self.abandon = servers.value, capacity.value, bounded(rates.abandon, at)
+        self.servers = servers.value
+        self.capacity = capacity.value
+        self.abandon = bounded(rates.abandon, at)
         ends = np.broadcast_to(self.birth.is_zero | (states >= self.capacity), shape)
         self.top = np.where(ends.any(axis=1), ends.argmax(axis=1), np.inf)[:, None]
-        self.reached, self.admits = states <= self.top, states < self.top
+        self.reached = states <= self.top
+        self.admits = states < self.top
 
         birth_error = np.where(self.reached, _relative(self.birth), 0)
         serves = self.reached & (states > 0)
@@ -215,22 +219,25 @@ def _relative(rate: Bounded) -> Array:
 
 
 def _additions(length: int) -> int:
+    """The most roundings that a term meets in `_dot`."""
     return length if length % _RUN else _RUN + length // _RUN
 
 
 def _dot(rows: Array, factors: Array) -> Array:
+    """The sum of each row times the factors, as a column."""
     if not rows.shape[1] % _RUN:
         return (rows * factors).reshape(len(rows), -1, _RUN).sum(axis=2).sum(axis=1, keepdims=True)
     return (rows @ factors.astype(float) if factors.ndim == 1 else np.einsum("ij,ij->i", rows, factors))[:, None]
 
 
 class Batch:
-    """Raises `Unsupported` for rates that it cannot bound."""
+    """The solver for many points at once. It raises `Unsupported` for rates that it cannot bound."""
 
     measures = frozenset(STEADY) - {"pgf", "E", "Pr"}
 
     def __init__(self, rates: Rates) -> None:
-        self.rates, self.next_death = rates, rates.death.xreplace({n: n + 1})
+        self.rates = rates
+        self.next_death = rates.death.xreplace({n: n + 1})
 
     def _ratio(self, far: Far) -> Intervals:
         """Of neighbouring weights, λ(n)/μ(n + 1), and of neighbouring flows, λ(n)/μ(n). No rate may be negative."""
@@ -244,22 +251,28 @@ class Batch:
         ``scope`` holds a number, or a column of ``count`` values, for each parameter.
         """
         values, errors = np.full((2, len(requests), count, 1), np.nan)
-        pending, unstable = np.arange(count), np.zeros((count, 1), bool)
+        pending = np.arange(count)
+        unstable = np.zeros((count, 1), bool)
         for length in _LENGTHS:
-            own, done = chosen(scope, pending), np.zeros((len(pending), 1), bool)
-            ratio = far_bounds(self._ratio, own, len(pending), length - 1)
-            capacity = np.inf if self.rates.capacity is sp.oo else bounded(self.rates.capacity, own).value
+            pending_scope = chosen(scope, pending)
+            done = np.zeros((len(pending), 1), bool)
+            ratio = far_bounds(self._ratio, pending_scope, len(pending), length - 1)
+            capacity = np.inf if self.rates.capacity is sp.oo else bounded(self.rates.capacity, pending_scope).value
             grows = (ratio.low >= 1) & np.isinf(capacity)
-            may_end = ~(bounded(self.rates.birth, {**own, n: Bounded.rounded(np.float64(length - 1))}).value > 0)
+            last_state = Bounded.rounded(np.float64(length - 1))
+            may_end = ~(bounded(self.rates.birth, {**pending_scope, n: last_state}).value > 0)
             ready = np.flatnonzero((ratio.high**length < 2.0**-30) | grows | may_end | (capacity < length))
-            for rows in np.array_split(ready, min(len(ready), len(ready) * length // _CELLS + 1)) if len(ready) else ():
-                totals = _Totals(self.rates, chosen(own, rows), ratio.high[rows], length)
-                found = [getattr(totals, name)(*args) for name, args in requests]
+            chunk_count = min(len(ready), len(ready) * length // _CELLS + 1)
+            chunks = np.array_split(ready, chunk_count) if chunk_count else []
+            for rows in chunks:
+                totals = _Totals(self.rates, chosen(pending_scope, rows), ratio.high[rows], length)
+                columns = [getattr(totals, name)(*args) for name, args in requests]
                 is_known = totals.is_sound & totals.is_enough
-                values[:, pending[rows]] = [np.where(is_known, x.value, np.nan) for x in found]
-                errors[:, pending[rows]] = [x.error for x in found]
+                values[:, pending[rows]] = [np.where(is_known, x.value, np.nan) for x in columns]
+                errors[:, pending[rows]] = [x.error for x in columns]
                 unstable[pending[rows]] = totals.is_sound & grows[rows] & np.isinf(totals.top)
                 done[rows] = is_known | ~totals.is_sound | grows[rows]
-            if not len(pending := pending[~done[:, 0]]):
+            pending = pending[~done[:, 0]]
+            if not len(pending):
                 break
         return list(map(Bounded, values, errors)), unstable

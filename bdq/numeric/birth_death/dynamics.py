@@ -18,7 +18,7 @@ from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.birth_death.transient import WalkAtTime
 from bdq.numeric.birth_death.waiting import TaggedCustomer, WaitingTime
-from bdq.numeric.birth_death.walk import Walk
+from bdq.numeric.birth_death.walk import BirthDeathWalk
 from bdq.numeric.chain.dynamics import Dynamics
 from bdq.rules.rates import Rates
 
@@ -32,11 +32,11 @@ class BirthDeathDynamics(Dynamics):
         self.rates = rates
         self.steady = steady
 
-    def _walk(self, start: int) -> Walk:
+    def _walk(self, start: int) -> BirthDeathWalk:
         reachable = ReachableStates(self.rates, start, drains=False)
         if reachable.top is None:
             FarRates(reachable, start).refuse_explosion()
-        return Walk(reachable, start)
+        return BirthDeathWalk(reachable, start)
 
     def in_time(self, start: int) -> Callable[[sp.Expr], Solver]:
         walk = self._walk(start)

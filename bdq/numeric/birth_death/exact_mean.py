@@ -6,7 +6,7 @@ from gmpy2 import mpq
 from bdq.arithmetic.bounds.signs import fraction
 from bdq.arithmetic.evaluation.evaluate import Sequence, is_rational
 from bdq.arithmetic.series.means import pieces_of
-from bdq.numeric.birth_death.reachable import Stretch
+from bdq.numeric.birth_death.reachable import SmoothRange
 from bdq.symbols import n
 
 _MAX_STATES = 5000
@@ -35,13 +35,16 @@ def _tail(value: sp.Expr, ratio: sp.Expr, first: int) -> mpq | None:
     return None
 
 
-def mean_is_zero(value: sp.Expr, stretches: list[Stretch]) -> bool | None:
+def mean_is_zero(value: sp.Expr, stretches: list[SmoothRange]) -> bool | None:
     """Whether Σ value(n) w(n) is 0. None if the terms are no fractions or too many, or their tail has no exact sum."""
-    last, (last_piece, last_cut, _) = stretches[-1], pieces_of(value)[-1]
+    last = stretches[-1]
+    last_piece, last_cut, _ = pieces_of(value)[-1]
     end = max(last.low, last_cut) if last.high is None else last.high + 1
     if end > _MAX_STATES:
         return None
-    values, total, weight = Sequence(value), mpq(0), mpq(1)
+    values = Sequence(value)
+    total = mpq(0)
+    weight = mpq(1)
     for stretch in stretches:
         ratios = Sequence(stretch.ratio)
         for state in range(stretch.low, end if stretch.high is None else stretch.high + 1):

@@ -23,15 +23,18 @@ class FarRates:
 
     def __init__(self, reachable: ReachableStates, start: int) -> None:
         self.low = max(start, 1, *cuts_of(reachable.birth), *cuts_of(reachable.death))
-        self.birth, self.death = smooth(reachable.birth, self.low), smooth(reachable.death, self.low)
+        self.birth = smooth(reachable.birth, self.low)
+        self.death = smooth(reachable.death, self.low)
         self.ratio = self.birth / shifted(self.death)
 
     def _converges(self, ratio: sp.Expr) -> bool:
+        """Whether the series converges whose neighbouring terms have this ratio."""
         with working(64):
             return Series(ratio, self.low, None).converges()
 
     @cached_property
     def is_stable(self) -> bool:
+        """Whether the weights w(n) of the product form have a finite sum."""
         return self._converges(self.ratio)
 
     @cached_property
@@ -55,7 +58,8 @@ class FarRates:
         """How many moments of a passage downwards are finite."""
         if self.escapes or not self.is_stable:
             return 0
-        ratio, speed = Powers.of(self.ratio), Powers.of(self.birth)
+        ratio = Powers.of(self.ratio)
+        speed = Powers.of(self.birth)
         if not (ratio and speed) or (ratio.base, ratio.degree, ratio.scale, speed.base) != (1, 0, 1, 1):
             return math.inf
         # w(n) falls like n^drift, and the way down from n takes about n²/λ(n).

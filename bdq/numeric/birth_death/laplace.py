@@ -20,7 +20,7 @@ from bdq.numeric.birth_death.far_rates import FarRates
 from bdq.numeric.birth_death.lost_paths import LostBeforeRestart
 from bdq.numeric.birth_death.transient import WalkAtTime
 from bdq.numeric.birth_death.walk import rules_between
-from bdq.numeric.chain.paths import TransientLaw
+from bdq.numeric.chain.paths import LawOnTruncation
 from bdq.numeric.chain.space import explore
 from bdq.numeric.chain.truncated import FiniteLaw, StateWeights
 from bdq.rules.restarted import restarted
@@ -40,10 +40,10 @@ class WalkAtExponentialTime(WalkAtTime):
     def _point_of_no_return(self, number: int, bits: int) -> None:
         """The first level is as low as any."""
 
-    def _law(self, level: int, numbers: Numbers) -> TransientLaw:
-        return self.walk.known.get_or_make((TransientLaw, level, numbers), lambda: self._restarted(level, numbers))
+    def _law(self, level: int, numbers: Numbers) -> LawOnTruncation:
+        return self.walk.known.get_or_make((LawOnTruncation, level, numbers), lambda: self._restarted(level, numbers))
 
-    def _restarted(self, level: int, numbers: Numbers) -> TransientLaw:
+    def _restarted(self, level: int, numbers: Numbers) -> LawOnTruncation:
         """The steady state of the restarted chain, in which a lost path rests just above the level until a restart."""
         walk = self.walk
         rules = walk.rules if level == walk.top else rules_between(walk.reachable, walk.start, None, level + 1)
@@ -58,7 +58,7 @@ class WalkAtExponentialTime(WalkAtTime):
         kept = walk.space_up_to(level)
         lost = sum(times[kept.size :], mpfr(0)) / total
         probabilities = StateWeights(kept, times[: kept.size] / total, SCALARS, relative, 2 * underflow)
-        return TransientLaw(probabilities, Ball(lost, lost * relative + 2 * underflow))
+        return LawOnTruncation(probabilities, Ball(lost, lost * relative + 2 * underflow))
 
     @cached_property
     def _linear_far_rates(self) -> FarRates | None:
@@ -74,7 +74,8 @@ class WalkAtExponentialTime(WalkAtTime):
         far = self._linear_far_rates
         if not order or far is None:
             return super().moment(order, bits)
-        reachable, rate = self.walk.reachable, 1 / self.time
+        reachable = self.walk.reachable
+        rate = 1 / self.time
         up = sp.expand((n + 1) ** order - n**order)
         down = sp.expand((n - 1) ** order - n**order)
         drift = sp.Poly(far.birth * up + far.death * down, n)
@@ -88,7 +89,8 @@ class WalkAtExponentialTime(WalkAtTime):
                 true_drift += smooth(reachable.death, state) * down
             factors["p", state] = true_drift.xreplace({n: sp.Integer(state)}) - drift.eval(state)
 
-        terms, scope = [rate * self.walk.start**order], {}
+        terms = [rate * self.walk.start**order]
+        scope = {}
         for (name, argument), factor in factors.items():
             measure = sp.Dummy()
             terms.append(factor * measure)

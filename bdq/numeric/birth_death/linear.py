@@ -18,7 +18,7 @@ from bdq.arithmetic.numbers.arrays import SCALARS, Array, Scalar, ldexp, left_ra
 from bdq.arithmetic.numbers.precision import GUARD, ZERO_BITS
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.birth_death.transient import WalkAtTime
-from bdq.numeric.birth_death.walk import Walk
+from bdq.numeric.birth_death.walk import BirthDeathWalk
 from bdq.symbols import n
 
 
@@ -45,7 +45,7 @@ def linear_rates(reachable: ReachableStates) -> LinearRates | None:
 class LinearTransient(WalkAtTime):
     """A moment that leaves the range of scalars, or cancels to 0, is left to the truncations."""
 
-    def __init__(self, rates: LinearRates, walk: Walk, time: sp.Expr) -> None:
+    def __init__(self, rates: LinearRates, walk: BirthDeathWalk, time: sp.Expr) -> None:
         super().__init__(walk, time)
         self.rates = rates
 

@@ -15,7 +15,7 @@ from bdq.arithmetic.numbers.arrays import Scalar, scalars
 from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.core.errors import PrecisionError
 from bdq.core.shared import Shared
-from bdq.numeric.birth_death.walk import Walk
+from bdq.numeric.birth_death.walk import BirthDeathWalk
 from bdq.symbols import n
 
 _LINEAR_FROM = 2000  # Below this state at least, the rates are compared one by one with linear ones.
@@ -24,7 +24,7 @@ _LINEAR_FROM = 2000  # Below this state at least, the rates are compared one by 
 class LostPaths:
     """Bounds that hold up to a fixed time."""
 
-    def __init__(self, walk: Walk, time: mpq) -> None:
+    def __init__(self, walk: BirthDeathWalk, time: mpq) -> None:
         self.walk = walk
         self.time = time
         self.birth = walk.reachable.birth
@@ -119,7 +119,8 @@ class LostPaths:
 
         If QV ≤ cV above a state M, then E[V] ≤ (V(M) + λ(M) V(M + 1) t) exp(ct) from any state up to M.
         """
-        top, best = self.walk.top, INFINITY
+        top = self.walk.top
+        best = INFINITY
         for state in ((level + 1) * 4**k for k in range(12)):
             if top is not None and state >= top:
                 break

@@ -26,7 +26,7 @@ from bdq.numeric.birth_death.far_rates import FarRates
 from bdq.numeric.birth_death.passage_moments import descent
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import RateTable, ReachableStates
-from bdq.numeric.birth_death.walk import NUMBER_IN_SYSTEM, Walk, rules_between
+from bdq.numeric.birth_death.walk import NUMBER_IN_SYSTEM, BirthDeathWalk, rules_between
 from bdq.numeric.chain.absorption import Absorption
 from bdq.numeric.chain.passage import FirstPassage
 from bdq.numeric.chain.space import Space
@@ -45,7 +45,7 @@ def _product_form(birth: sp.Expr, first: int, death: sp.Expr, before: int, top: 
     return ProductForm(ReachableStates(rates), is_queue=False)
 
 
-class DownwardWalk(Walk):
+class DownwardWalk(BirthDeathWalk):
     """The paths until they reach the lowest state, or else a ``trap``, from which no death leads down."""
 
     def __init__(self, reachable: ReachableStates, start: int, trap: int | None) -> None:
@@ -125,7 +125,8 @@ class DownwardTime(Absorption):
         reachable, start = self.reachable, self.start
         if start - self.target > MAX_STATES:
             raise too_many_states()
-        births, deaths = RateTable(reachable.birth), RateTable(reachable.death)
+        births = RateTable(reachable.birth)
+        deaths = RateTable(reachable.death)
         above = _product_form(reachable.birth, start, reachable.death, start, reachable.top)
         step = 1 / (scalar(above.measure("p0", (), bits + 8)) * deaths[start])
         total = step

@@ -40,12 +40,14 @@ def _decay(ratio: sp.Expr, low: int, high: int | None, power: int) -> Scalar:
         heights = heights + power * np.log(states)
         rise = (heights - np.minimum.accumulate(heights)).max()
         return mpfr(math.exp(rise + 1)) if rise < 700 and (high or probes.dies_out(heights)) else INFINITY
-    slack, last = mpfr(1), None if high is None else high - 1
+    slack = mpfr(1)
+    last = None if high is None else high - 1
     if (period := period_of(ratio)) > 1:  # Whole periods fall fast enough, and a part of one is left at each end.
         low, last = turns(low, high, period, 0)
         steps = residues(ratio, period)
         slack = math.prod(max(supremum(x, low - 1, last), 1) for x in steps) ** 2 * mpfr(4) ** power
-        ratio, last = sp.Mul(*steps), None if last is None else last - 1
+        ratio = sp.Mul(*steps)
+        last = None if last is None else last - 1
     try:
         falls = low > max(power, 2) and first_not_positive(1 - power / n - ratio, low, last) is None
     except PrecisionError:
@@ -58,16 +60,20 @@ def descent(
 ) -> tuple[list[Scalar], list[Scalar], Envelope]:
     """Lower and upper bounds on a moment from each state after the target up to the level, and one for those above."""
     level = level if reachable.top is None else min(level, reachable.top)
-    births, deaths, states = RateTable(reachable.birth), RateTable(reachable.death), range(level, target, -1)
+    births = RateTable(reachable.birth)
+    deaths = RateTable(reachable.death)
+    states = range(level, target, -1)
 
     def following(moments: list[Scalar], k: int, step: Scalar) -> list[Scalar]:
+        """The k-th moments from the (k - 1)-th, where ``step`` is the difference D_k just above the level."""
         steps = []
         for state, moment in zip(states, reversed(moments), strict=True):
             step = (k * moment + (step and births[state] * step)) / deaths[state]
             steps.append(step)
         return list(accumulate(reversed(steps)))
 
-    slowness, constant = 0, mpfr(0)
+    slowness = 0
+    constant = mpfr(0)
     if level != reachable.top:
         for slowness in (0, 1, 2, 4, 8):  # 1/μ(j) grows at most like this power of j.
             if (constant := supremum((n / level) ** -slowness / reachable.death, level + 1, reachable.top)) < INFINITY:
@@ -77,7 +83,9 @@ def descent(
     lower = upper = [mpfr(1)] * len(states)
     above = Envelope(mpfr(1))
     for k in range(1, order + 1):
-        step, power = 2 * k * level * constant * above.size, above.power + slowness + 2
-        lower, upper = following(lower, k, 0), following(upper, k, step * (1 + mpfr(1) / level) ** power)
+        step = 2 * k * level * constant * above.size
+        power = above.power + slowness + 2
+        lower = following(lower, k, 0)
+        upper = following(upper, k, step * (1 + mpfr(1) / level) ** power)
         above = Envelope(upper[-1] + level * step, power)
     return lower, upper, above

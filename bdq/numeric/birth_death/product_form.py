@@ -47,14 +47,17 @@ class ProductForm(SteadyState, Solver):
     Without ``is_queue``, the weights are only a law to sum over, and no chain need have them as its steady state.
     """
 
-    infinity, reads_states = real(float("inf")), True
+    infinity = real(float("inf"))
+    reads_states = True
 
     def __init__(self, reachable: ReachableStates, *, is_queue: bool = True) -> None:
-        self.reachable, self.top, self.servers = reachable, reachable.top, reachable.servers
+        self.reachable = reachable
+        self.top = reachable.top
+        self.servers = reachable.servers
         self.stretches = reachable.stretches()
         ends = (x.high if x.high is None or x.high == self.top else x.high + 1 for x in self.stretches)
         self.series = [Series(x.ratio, x.low, end) for x, end in zip(self.stretches, ends, strict=True)]
-        self._sums: dict[Any, Real] = {}
+        self._sums: dict[tuple[object, ...], Real] = {}
         if self.top == 0 and not reachable.blocks and first_not_positive(reachable.birth, 1, 1) is None:
             self.warning = _ABSORBS
         with working(64):
@@ -99,15 +102,17 @@ class ProductForm(SteadyState, Solver):
                 first = max(low, part.low)
                 last = min((x for x in (high, part.high) if x is not None), default=None)
                 if last is None or first <= last:
-                    own = self.series[index].sum(smooth(f, first), first, last, alternate=alternate)
-                    total += self._first(index) * own
+                    partial_sum = self.series[index].sum(smooth(f, first), first, last, alternate=alternate)
+                    total += self._first(index) * partial_sum
             self._sums[key] = total
         return self._sums[key]
 
     def faintness(self) -> dict[int, int]:
+        """-log₂ of the probability of each smooth range of states, and of the last state, by their first state."""
         with working(64 + GUARD) as ctx:
             masses = {part.low: self.total(ONE, part.low, part.high) for part in self.stretches}
-            masses |= {} if self.top is None else {self.top: self.weight(self.top)}
+            if self.top is not None:
+                masses[self.top] = self.weight(self.top)
             return {state: max(0, -ctx.mag(x / self.total())) if x else 0 for state, x in masses.items()}
 
     def admitted(self, low: int = 0) -> Real:
@@ -115,6 +120,7 @@ class ProductForm(SteadyState, Solver):
         return self.total(self.reachable.birth, low, None if self.top is None else self.top - 1)
 
     def _flow(self, state: int) -> Real:
+        """λ(n) w(n)"""
         weight = self.weight(state)
         return weight and weight * Sequence(self.reachable.birth)(state)
 
@@ -214,7 +220,8 @@ class ProductForm(SteadyState, Solver):
                     sign = Sequence(piece).sign(low)
                 except UndefinedError:
                     raise UndefinedError(f"The formula has no finite value at n = {low}.") from None
-                parts += [(sign, sign * piece, low, high)] if sign else []
+                if sign:
+                    parts.append((sign, sign * piece, low, high))
         keys = [sp.Dummy() for _ in parts]
         scope = {key: partial(self.measure, "_share", x[1:]) for key, x in zip(keys, parts, strict=True)}
         signed = sp.Add(*(x[0] * key for key, x in zip(keys, parts, strict=True)))
@@ -225,6 +232,7 @@ class ProductForm(SteadyState, Solver):
             raise NearZero from None
 
     def _share(self, f: sp.Expr, low: int, high: int | None) -> Real:
+        """The mean of f(n), in which the states outside low to high count as 0."""
         return self.total(f, low, high) / self.total()
 
     def Pr(self, condition: sp.Basic) -> Real:

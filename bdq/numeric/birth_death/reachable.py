@@ -35,7 +35,8 @@ class RateTable(dict[int, Scalar]):
     """A rate by state, at the precision of the scalars at the time of making."""
 
     def __init__(self, rate: sp.Expr) -> None:
-        self.sequence, self.bits = Sequence(rate), gmpy2.get_context().precision
+        self.sequence = Sequence(rate)
+        self.bits = gmpy2.get_context().precision
         self._is_constant = rate.is_number
 
     def __missing__(self, state: int) -> Scalar:
@@ -46,7 +47,7 @@ class RateTable(dict[int, Scalar]):
 
 
 @dataclass(frozen=True)
-class Stretch:
+class SmoothRange:
     """States low to high, over which birth(n), death(n) and death(n + 1) are each one smooth formula."""
 
     low: int
@@ -70,7 +71,8 @@ class ReachableStates:
         if capacity is not None and start > capacity:
             raise ModelError(f"The start, {start}, is above the capacity, {capacity}.")
         end = first_not_positive(self.birth, start, capacity)
-        self.top, self.blocks = capacity if end is None else end, end is None and capacity is not None
+        self.top = capacity if end is None else end
+        self.blocks = end is None and capacity is not None
         floor = target or 0
         steps = first_not_positive(self.death.xreplace({n: start - n}), 0, start - floor - 1)
         self.bottom = floor if steps is None else start - steps
@@ -97,16 +99,16 @@ class ReachableStates:
             raise refuse_rate(*((self.birth, "birth") if birth < 0 else (self.service, "death")), state)
         return birth, death
 
-    def stretches(self) -> list[Stretch]:
+    def stretches(self) -> list[SmoothRange]:
         """The reachable states in stretches. The last one runs to ``top``."""
         deaths = cuts_of(self.death) | cuts_of(self.service)
         cuts = cuts_of(self.birth) | deaths | {cut - 1 for cut in deaths}
         if self.servers is not None:
             cuts |= {self.servers}
-        result = []
+        ranges = []
         for low, high in spans(0, self.top, cuts):
             ratio = sp.S.One
             if low != self.top:
                 ratio = smooth(self.birth, low) / smooth(self.death, low + 1).xreplace({n: n + 1})
-            result.append(Stretch(low, high, ratio))
-        return result
+            ranges.append(SmoothRange(low, high, ratio))
+        return ranges

@@ -21,8 +21,8 @@ from bdq.arithmetic.series.means import mean_from
 from bdq.core.definitions import Solver
 from bdq.core.parsing.parser import indicator
 from bdq.numeric.birth_death.lost_paths import LostPaths
-from bdq.numeric.birth_death.walk import NUMBER_IN_SYSTEM, Walk
-from bdq.numeric.chain.paths import TransientLaw, in_range
+from bdq.numeric.birth_death.walk import NUMBER_IN_SYSTEM, BirthDeathWalk
+from bdq.numeric.chain.paths import LawOnTruncation, in_range
 from bdq.numeric.chain.steady import Measures
 from bdq.numeric.chain.truncated import EVERYWHERE
 from bdq.rules.rules import Terms
@@ -40,7 +40,7 @@ class WalkAtTime(Solver):
     reads_states = True
     bounds: type[LostPaths] = LostPaths
 
-    def __init__(self, walk: Walk, time: sp.Expr) -> None:
+    def __init__(self, walk: BirthDeathWalk, time: sp.Expr) -> None:
         self.walk = walk
         self.time = time
         self.lost_paths = self.bounds(walk, exact(time, 64))
@@ -51,7 +51,7 @@ class WalkAtTime(Solver):
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         return real(getattr(self, name)(*args, bits))
 
-    def _law(self, level: int, numbers: Numbers) -> TransientLaw:
+    def _law(self, level: int, numbers: Numbers) -> LawOnTruncation:
         """The law on the states up to a level."""
         return self.walk.law_at(self.walk.space_up_to(level), exact(self.time, numbers.bits), numbers)
 
@@ -76,11 +76,13 @@ class WalkAtTime(Solver):
 
     def _highest_quick_level(self, bits: int) -> int:
         """The highest level whose truncation saves much work against `_first_level`, or 0."""
-        walk, level = self.walk, self._first_level(bits)
+        walk = self.walk
+        level = self._first_level(bits)
         if level < walk.start + 64:
             return 0
         with scalars(64):
-            high, middle = level - 1, (level + 3 * walk.start) // 4
+            high = level - 1
+            middle = (level + 3 * walk.start) // 4
             high_drift = walk.births[high] - walk.deaths[high]
             middle_drift = walk.births[middle] - walk.deaths[middle]
             if walk.top is None and high_drift > 2 * middle_drift > 0:
@@ -90,7 +92,7 @@ class WalkAtTime(Solver):
             return level // 3 if work > _QUICK else 0
 
     def _refined(
-        self, reading: Callable[[TransientLaw], Ball], bits: int, *, first: int | None = None, needed: int = 0
+        self, reading: Callable[[LawOnTruncation], Ball], bits: int, *, first: int | None = None, needed: int = 0
     ) -> Scalar:
         """A value with this many correct bits, from longer truncations and wider numbers as its errors demand.
 
@@ -110,7 +112,7 @@ class WalkAtTime(Solver):
         self.walk.remember(level, accuracy)
         return value
 
-    def _measures(self, law: TransientLaw, lost_share: LostShare) -> Measures:
+    def _measures(self, law: LawOnTruncation, lost_share: LostShare) -> Measures:
         """The measures on one truncation, for those whose every total has this bound."""
         missing = law.lost.causing(lost_share(law.lost.most, law.level)) if law.lost else law.lost
 
@@ -124,7 +126,8 @@ class WalkAtTime(Solver):
 
     def p(self, state: sp.Integer, bits: int) -> Scalar:
         """It reads one entry of the law, and for floats soon all of them, since a law is often read state by state."""
-        number, bottom = int(state), self.walk.reachable.bottom
+        number = int(state)
+        bottom = self.walk.reachable.bottom
         if number < bottom or self._is_never_reached(number):
             return mpfr(0)
         if bits <= FLOAT_BITS:
@@ -133,7 +136,7 @@ class WalkAtTime(Solver):
             if self._negligible_from is not None and number >= self._negligible_from:
                 return mpfr(0)
 
-        def reading(law: TransientLaw) -> Ball:
+        def reading(law: LawOnTruncation) -> Ball:
             weights, lost = law
             if bits <= FLOAT_BITS:
                 self._reads[law.level] += 1
@@ -150,9 +153,10 @@ class WalkAtTime(Solver):
         first = self._point_of_no_return(number, bits)
         return min(self._refined(reading, bits, first=first, needed=_beyond(number)), mpfr(1))
 
-    def _keep_floats(self, law: TransientLaw) -> None:
+    def _keep_floats(self, law: LawOnTruncation) -> None:
         """Store all the probabilities that this truncation gives to the accuracy of floats."""
-        weights, lost = law.weights, law.lost.most
+        weights = law.weights
+        lost = law.lost.most
         chances = self.lost_paths.known_chances.get(law.level)
         allowed = ldexp(1, -FLOAT_BITS - 1) - weights.relative
         floats = {}
@@ -180,7 +184,7 @@ class WalkAtTime(Solver):
         def returning(lost: Scalar, level: int) -> Scalar:
             return lost * self.lost_paths.return_chance(number - 1, level)
 
-        def reading(law: TransientLaw) -> Ball:
+        def reading(law: LawOnTruncation) -> Ball:
             above = self._measures(law, lambda lost, level: lost).tail(state)
             if above.missing <= ldexp(above.value, -bits - 2) or number > law.level:
                 return above

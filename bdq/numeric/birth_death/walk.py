@@ -50,7 +50,7 @@ def rules_between(reachable: ReachableStates, start: int, low: int | None, high:
     return replace(rules, coordinates=(coordinate,), rules=restricted)
 
 
-class Walk(TruncatedPaths):
+class BirthDeathWalk(TruncatedPaths):
     """The paths of a birth-death chain from ``start``. ``top`` is the highest state that they reach, or None."""
 
     def __init__(self, reachable: ReachableStates, start: int, rules: Rules | None = None) -> None:
@@ -131,7 +131,8 @@ class Walk(TruncatedPaths):
 
         def log_odds(state: int, stride: int) -> Scalar:
             nonlocal clock
-            birth, death = self.births[state], self.deaths[state + 1]
+            birth = self.births[state]
+            death = self.deaths[state + 1]
             pace = max(birth - death, 0) + gmpy2.sqrt(birth / time)
             clock += stride / pace
             return max(gmpy2.log(death / birth), gmpy2.log(clock / time))

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gmpy2
 import numpy as np
@@ -39,7 +39,7 @@ from bdq.symbols import n
 
 _STEPS = tuple(sp.Rational(1, 2**k) for k in (1, 4, 7, 11, 15, 19))  # Of z from 1.
 _MOST_FITTED = 4000  # Phases. The dense matrices of more would take gigabytes.
-_SAMPLED = (1, 2, 4, 16, 2**8, 2**16)  # Multiples of the first turn, at which v is fitted.
+_SAMPLED = (1, 2, 4, 16, 2**8, 2**16)  # Multiples of the first quotient, at which v is fitted.
 
 
 class Escapes(UnstableError):
@@ -59,25 +59,29 @@ class DriftFunction(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def _shape_at(shape: sp.Expr, turn: int) -> Scalar:
+def _shape_at(shape: sp.Expr, quotient: int) -> Scalar:
     with scalars(64):
-        return scalar(Sequence(shape).exact_or_close(turn, 53))
+        return scalar(Sequence(shape).exact_or_close(quotient, 53))
 
 
-def _value_at(expression: sp.Expr, turn: int) -> Scalar:
+def _value_at(expression: sp.Expr, quotient: int) -> Scalar:
+    """A formula at one n, to about 53 bits."""
     factor, shape = expression.as_coeff_Mul()
-    return scalar(factor) * _shape_at(shape, turn) if factor.is_finite else INFINITY
+    return scalar(factor) * _shape_at(shape, quotient) if factor.is_finite else INFINITY
 
 
 def _closed(far: FarJumps, phases: list[Phase]) -> list[list[Phase]]:
     """The classes of phases that only a reset can end."""
     classes, closed = closed_classes(*graph_of(far, phases))
-    return [[x for x, own in zip(phases, classes, strict=True) if own == number] for number in closed]
+    return [[x for x, label in zip(phases, classes, strict=True) if label == number] for number in closed]
 
 
-def _flows(far: FarJumps, phases: list[Phase], value: Callable[[sp.Expr], Any], is_exact: bool) -> tuple[Any, Any]:
+def _flows(
+    far: FarJumps, phases: list[Phase], value: Callable[[sp.Expr], Scalar], is_exact: bool
+) -> tuple[Scalar, Scalar]:
     """How many levels the chain rises and falls in a unit of time, with the phases in their own steady state."""
-    places, real = {x: k for k, x in enumerate(phases)}, len(far.rules.vocabulary.coordinates)
+    places = {x: k for k, x in enumerate(phases)}
+    visible = len(far.rules.vocabulary.coordinates)
     links = [(places[x], places[y], jump) for x, y, jump in far.links(phases)]
     sources, targets = (np.array([x[k] for x in links], np.int64) for k in (0, 1))
     rates = np.array([value(jump.total()) / len(jump.phases) for *_, jump in links], object)
@@ -86,17 +90,19 @@ def _flows(far: FarJumps, phases: list[Phase], value: Callable[[sp.Expr], Any], 
         np.add.at(matrix, (sources, targets), rates)
         weights = gth.stationary(matrix)
     else:
-        plan, own = Dissection(np.array(phases), sources, targets), DOUBLES.array(rates / max(rates, default=1))
-        found = cycle(Sparse(plan, sources, targets, own, DOUBLES.zeros(len(phases)), DOUBLES), 0)
-        weights = np.array(list(map(scalar, found.weights)), object)
-        if found.underflow > 2.0**-500 * min(rates, default=1) / max(rates, default=1):
+        plan = Dissection(np.array(phases), sources, targets)
+        scaled_rates = DOUBLES.array(rates / max(rates, default=1))
+        excursion = cycle(Sparse(plan, sources, targets, scaled_rates, DOUBLES.zeros(len(phases)), DOUBLES), 0)
+        weights = np.array(list(map(scalar, excursion.weights)), object)
+        if excursion.underflow > 2.0**-500 * min(rates, default=1) / max(rates, default=1):
             raise Imprecise
-    time = sum(x for x, phase in zip(weights, phases, strict=True) if not any(phase[real:]))
+    time = sum(x for x, phase in zip(weights, phases, strict=True) if not any(phase[visible:]))
     steps = [weights[k] * value(jump.total(jump.step)) / len(jump.phases) / time for k, _, jump in links]
     return sum(x for x in steps if x > 0), -sum(x for x in steps if x < 0)
 
 
-def _escapes(far: FarJumps, up: Any, down: Any, where: str = "At high levels") -> Escapes:
+def _escapes(far: FarJumps, up: Scalar, down: Scalar, where: str = "At high levels") -> Escapes:
+    """The error for a level that rises at least as fast as it falls."""
     name = far.rules.symbols[far.axis]
     return Escapes(
         f"{where}, {name} rises by {float(up):.8g} and falls by {float(down):.8g} in a unit of time, so its drift is "
@@ -107,16 +113,16 @@ def _escapes(far: FarJumps, up: Any, down: Any, where: str = "At high levels") -
 def check_constant(far: FarJumps, phases: list[Phase]) -> None:
     """Refuse a chain with constant rates whose drift is not negative. A close call is made in fractions."""
     critical = None
-    for own in _closed(far, phases):
-        jumps = [jump for x in own for jump in far.jumps(x)]
+    for closed_class in _closed(far, phases):
+        jumps = [jump for x in closed_class for jump in far.jumps(x)]
         if any(x.is_reset for x in jumps):
             continue
         with scalars(128), np.errstate(all="ignore"):
             up = down = 0
             with suppress(Imprecise):
-                up, down = _flows(far, own, lambda x: _value_at(x, 0), False)
+                up, down = _flows(far, closed_class, lambda x: _value_at(x, 0), False)
             if abs(up - down) <= 2.0**-30 * up or max(up, down) < 2.0**-400:
-                up, down = _flows(far, own, lambda x: exact(x, 500), True)
+                up, down = _flows(far, closed_class, lambda x: exact(x, 500), True)
                 if 0 < abs(up - down) < up * mpq(1, 2**500) and not all(x.rate.is_Rational for x in jumps):
                     raise PrecisionError("The drift is 0 to 150 digits, and its rates are irrational. Give fractions.")
             if up > down:
@@ -129,10 +135,12 @@ def check_constant(far: FarJumps, phases: list[Phase]) -> None:
 
 
 class _Candidate:
-    """The drift of z^level · v for one z, as a formula in the turn for each jump."""
+    """The drift of z^level · v for one z, as a formula in the quotient for each jump."""
 
     def __init__(self, far: FarJumps, phases: list[Phase], z: sp.Rational) -> None:
-        self.far, self.z, places = far, z, {x: k for k, x in enumerate(phases)}
+        self.far = far
+        self.z = z
+        places = {x: k for k, x in enumerate(phases)}
 
         def parts(source: Phase, jump: Jump) -> list[tuple[list[int], sp.Expr, sp.Expr]]:
             targets = list(places.values()) if jump.is_reset else [places[x] for x in jump.phases]
@@ -147,16 +155,17 @@ class _Candidate:
 
         self.rows = [[part for jump in far.jumps(x) for part in parts(x, jump)] for x in phases]
 
-    def _fitted(self, turn: int) -> np.ndarray | None:
-        """The least v that loses 1 with each jump, at every sampled turn. Howard's policy iteration finds it."""
+    def _fitted(self, quotient: int) -> np.ndarray | None:
+        """The least v that loses 1 with each jump, at every sampled quotient. Howard's policy iteration finds it."""
         if (size := len(self.rows)) > _MOST_FITTED:
             return None
-        steps, rows = np.zeros((len(_SAMPLED), size, size)), np.arange(size)
+        steps = np.zeros((len(_SAMPLED), size, size))
+        rows = np.arange(size)
         for matrix, times in zip(steps, _SAMPLED, strict=True):
             for source, row in enumerate(self.rows):
-                total = sum(_value_at(rate, turn * times) for _, rate, _ in row)
+                total = sum(_value_at(rate, quotient * times) for _, rate, _ in row)
                 for targets, _, gain in row:
-                    matrix[source, targets[0]] += float(_value_at(gain, turn * times) / total)
+                    matrix[source, targets[0]] += float(_value_at(gain, quotient * times) / total)
         if not (np.isfinite(steps).all() and all(self.rows)):
             return None
         policy = np.zeros(size, int)
@@ -174,27 +183,33 @@ class _Candidate:
         return None
 
     def _drifts(self, v: list[sp.Expr]) -> Iterator[sp.Expr]:
-        for own, row in zip(v, self.rows, strict=True):
-            yield sp.Add(*(x for to, rate, gain in row for x in (gain * (max(v[k] for k in to) / own), -rate)))
+        """For each phase, a bound on QV/V."""
+        for at_source, row in zip(v, self.rows, strict=True):
+            terms = []
+            for targets, rate, gain in row:
+                at_target = max(v[k] for k in targets)
+                terms += [gain * (at_target / at_source), -rate]
+            yield sp.Add(*terms)
 
-    def _proven(self, v: list[sp.Expr], turn: int) -> DriftFunction | None:
+    def _proven(self, v: list[sp.Expr], quotient: int) -> DriftFunction | None:
+        """The drift function with these values by phase, if interval bounds show its drift negative from n on."""
         drifts = []
         for drift in self._drifts(v):
-            if has_infinity(drift) or not _value_at(drift, turn) < 0:
+            if has_infinity(drift) or not _value_at(drift, quotient) < 0:
                 return None
             drifts.append(drift)
-        slowing = max(
-            [0, *(math.ceil(-x.power - min(x.logs, 0)) for _, x in (scaled_enclosure(y, turn, None) for y in drifts))]
-        )
-        speed = -max(supremum(x * n**slowing, turn, None) for x in drifts)
-        level = self.far.period * turn
+        scales = (scaled_enclosure(drift, quotient, None).scale for drift in drifts)
+        slowing = max([0, *(math.ceil(-scale.power - min(scale.logs, 0)) for scale in scales)])
+        speed = -max(supremum(x * n**slowing, quotient, None) for x in drifts)
+        level = self.far.period * quotient
         return DriftFunction(self.z, level, speed, slowing, scalar(max(v))) if speed > 0 else None
 
-    def function(self, turn: int) -> DriftFunction | None:
-        if found := self._proven([sp.S.One] * len(self.rows), turn):
-            return found
-        v = self._fitted(turn)
-        return None if v is None else self._proven([sp.Rational(float(x)) for x in v], turn)
+    def function(self, quotient: int) -> DriftFunction | None:
+        """A proven drift function from n on: with v = 1 if that will do, and else with a fitted v."""
+        if function := self._proven([sp.S.One] * len(self.rows), quotient):
+            return function
+        v = self._fitted(quotient)
+        return None if v is None else self._proven([sp.Rational(float(x)) for x in v], quotient)
 
 
 def _never_falls(far: FarJumps, phases: list[Phase]) -> bool:
@@ -202,7 +217,8 @@ def _never_falls(far: FarJumps, phases: list[Phase]) -> bool:
 
     In a steady state, what it gains at the low levels would then have to be lost somewhere.
     """
-    rules, level = far.rules, far.rules.symbols[far.axis]
+    rules = far.rules
+    level = far.rules.symbols[far.axis]
     if not all(jump.is_bounded for x in phases for jump in far.jumps(x)):
         return False
     falls = rules.flow(lambda rule: Term(-rules.gain(rule), (sp.Lt(rules.gain(rule), 0, evaluate=False),)))
@@ -225,47 +241,53 @@ def drift_function(
     """
     with scalars(64), np.errstate(all="ignore"):
         least = sp.Rational(float(gmpy2.exp(mpfr(growth)))).limit_denominator(2**40)
-        closed, turn = [] if growth else _closed(far, phases), max(-(-level // far.period), 2)
-        candidate = lru_cache(lambda own, z: _Candidate(far, list(own), z))
+        closed = [] if growth else _closed(far, phases)
+        quotient = max(-(-level // far.period), 2)
+        candidate = lru_cache(lambda phase_class, z: _Candidate(far, list(phase_class), z))
 
-        def escapes(own: list[Phase], turn: int) -> Escapes:
+        def escapes(phase_class: list[Phase], quotient: int) -> Escapes:
             """The drift at one level illustrates the verdict, if it has the sign that it has in the end."""
             name = far.rules.symbols[far.axis]
-            up, down = _flows(far, own, lambda x: _value_at(x, turn), True)
+            up, down = _flows(far, phase_class, lambda x: _value_at(x, quotient), True)
             if down <= up < 1e300:
-                return _escapes(far, up, down, f"At {name} = {turn * far.period:,}")
+                return _escapes(far, up, down, f"At {name} = {quotient * far.period:,}")
             return Escapes(
                 f"From some level on, {name} does not fall faster than it rises. Lower the load, or give {name} an end."
             )
 
-        while turn * len(phases) <= MAX_STATES:
+        while quotient * len(phases) <= MAX_STATES:
             for step in _STEPS:
-                if found := candidate(tuple(phases), least * (1 + step)).function(turn):
-                    return found
-            for own in closed:
+                if function := candidate(tuple(phases), least * (1 + step)).function(quotient):
+                    return function
+            for phase_class in closed:
                 with suppress(PrecisionError):
-                    if any(candidate(tuple(own), 1 - step).function(turn) for step in _STEPS):
-                        raise escapes(own, max(turn, 1000))
-            turn *= 2
-        for own in closed:
-            if (recurrent is None or own[0] in recurrent) and _never_falls(far, own):
-                raise escapes(own, turn)
+                    if any(candidate(tuple(phase_class), 1 - step).function(quotient) for step in _STEPS):
+                        raise escapes(phase_class, max(quotient, 1000))
+            quotient *= 2
+        for phase_class in closed:
+            if (recurrent is None or phase_class[0] in recurrent) and _never_falls(far, phase_class):
+                raise escapes(phase_class, quotient)
     if growth:
         raise PrecisionError(
             "This mean may be infinite: bdq cannot show that the probabilities fall fast enough for it."
         )
     raise PrecisionError(
         "bdq cannot decide whether this chain is stable, or cannot bound its tail. Its drift is too close to 0 or "
-        "turns negative too late, or long jumps are too common. Give the level an end, as in 0..K."
+        "quotients negative too late, or long jumps are too common. Give the level an end, as in 0..K."
     )
 
 
 def escape_function(far: FarJumps, phases: list[Phase], level: int) -> DriftFunction:
-    """A function with z < 1. From a level L above its own, the chance to come back is at most spread · z^(L - own)."""
+    """A drift function with z < 1, which proves that the chain may never come back.
+
+    From a level L above the function's level M, the chance to come back is at most spread · z^(L - M).
+    """
     with scalars(64), np.errstate(all="ignore"):
-        candidates, turn = [_Candidate(far, phases, 1 - step) for step in _STEPS], max(-(-level // far.period), 2)
-        while turn * len(phases) <= MAX_STATES:
-            for found in filter(None, (x.function(turn) for x in candidates)):
-                return found
-            turn *= 2
+        candidates = [_Candidate(far, phases, 1 - step) for step in _STEPS]
+        quotient = max(-(-level // far.period), 2)
+        while quotient * len(phases) <= MAX_STATES:
+            for candidate in candidates:
+                if function := candidate.function(quotient):
+                    return function
+            quotient *= 2
     raise PrecisionError("bdq finds no bound on the chance that this chain comes back. Give the level an end.")

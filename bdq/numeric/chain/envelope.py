@@ -31,28 +31,32 @@ class Profile:
     """Terms at high levels, in these phases. Its ``period`` is also one of the terms."""
 
     def __init__(self, far: FarJumps, phases: list[Phase], terms: Terms) -> None:
-        self.rules, self.terms, axis = far.rules, terms, far.axis
-        self.period = math.lcm(
-            far.period, period_in(far.rules, (x for term in terms for x in (term.value, *term.tests)))
-        )
+        self.rules = far.rules
+        self.terms = terms
+        axis = far.axis
+        formulas = (formula for term in terms for formula in (term.value, *term.tests))
+        self.period = math.lcm(far.period, period_in(far.rules, formulas))
         shifts = range(0, self.period, far.period)
         self.phases = [(*x[:axis], x[axis] + shift, *x[axis + 1 :]) for x in phases for shift in shifts]
 
     def piece(self, signs: Signs) -> dict[Phase, sp.Expr] | None:
-        """By phase, a formula in the turn n, for as long as the signs hold."""
+        """By phase, a formula in the quotient n, for as long as the signs hold."""
         forms = {}
         try:
             for phase in self.phases:
                 where = point_of(self.rules, phase, self.period)
-                found = (x for value, *rest in self.terms for x in cases((value,), *rest, *where, signs))  # type: ignore
-                forms[phase] = merged(sp.Add(*(summed(value, span) for (value,), span in found)))
+                summands = []
+                for value, tests, over in self.terms:
+                    for (case,), span in cases((value,), tests, over, *where, signs):
+                        summands.append(summed(case, span))
+                forms[phase] = merged(sp.Add(*summands))
         except TooLow:
             return None
         return forms
 
 
 class _Bound(NamedTuple):
-    """|f| ≤ factor · n^power · exp(growth · n), from the first turn to the last."""
+    """|f| ≤ factor · n^power · exp(growth · n), from the first quotient to the last."""
 
     factor: Scalar
     power: Scalar
@@ -65,14 +69,16 @@ class TermBounds:
     """Bounds on terms from the level ``start`` on, which is the given one, or a little higher."""
 
     def __init__(self, profile: Profile, level: int) -> None:
-        self.profile, self.period = profile, profile.period
+        self.profile = profile
+        self.period = profile.period
         self.start = max(-(-level // self.period), 2) * self.period
 
     def _pieces(self) -> Iterator[tuple[sp.Expr, int, int | None]]:
-        """Each formula that holds in some phase, from one turn to another. An unknown one is infinite."""
+        """Each formula that holds in some phase, from one quotient to another. An unknown one is infinite."""
         first: int | None = self.start // self.period
         while first is not None:
-            forms = self.profile.piece(signs := Signs(first))
+            signs = Signs(first)
+            forms = self.profile.piece(signs)
             for form in {sp.oo} if forms is None else set(forms.values()) - {0}:
                 yield form, first, signs.end and signs.end - 1
             first = signs.end
@@ -90,7 +96,8 @@ class TermBounds:
 
     def highest(self, scale: int) -> Scalar:
         """A bound from above, which is 0 or more. Below the level ``scale``, short ranges keep the intervals tight."""
-        cuts, bounds = [4**k for k in range(scale.bit_length() // 2 + 1)], [mpfr(0)]
+        cuts = [4**k for k in range(scale.bit_length() // 2 + 1)]
+        bounds = [mpfr(0)]
         for form, first, last in self._pieces():
             bounds += [INFINITY] if has_infinity(form) else [supremum(form, *x) for x in spans(first, last, cuts)]
         return max(bounds)
@@ -102,16 +109,20 @@ class TermBounds:
 
     @property
     def degree(self) -> int:
+        """The power of the level in that bound."""
         return max([0, *(math.ceil(x.power) for x in self._bounds if x.last is None and x.growth >= 0)])
 
     def peak(self, degree: int, growth: Scalar) -> Scalar:
         """A bound on |f|/(level^degree exp(growth · level)), for a growth of 0 or more."""
         peaks = [mpfr(0)]
-        for factor, power, own, first, last in self._bounds:
-            power, decay = power - degree, growth * self.period - own
+        for factor, power, piece_growth, first, last in self._bounds:
+            power = power - degree
+            decay = growth * self.period - piece_growth
             if last is None and (decay < 0 or (decay == 0 and power > 0)):
                 return INFINITY
-            turns = [first, last or first, min(max(power / decay, first), last or INFINITY) if decay > 0 else first]
-            highest = max(mpfr(x) ** power * gmpy2.exp(-decay * x) for x in turns)
+            candidates = [first, last or first]
+            if decay > 0:  # The maximum of n^power exp(-decay n), kept within the range.
+                candidates.append(min(max(power / decay, first), last or INFINITY))
+            highest = max(mpfr(x) ** power * gmpy2.exp(-decay * x) for x in candidates)
             peaks.append(2 * factor * highest * (2 * self.period) ** max(-degree, 0))
         return max(peaks)

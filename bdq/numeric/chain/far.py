@@ -1,7 +1,7 @@
 """What a chain does at high levels, found from its rules by exact reasoning on their comparisons.
 
 A *phase* is a state whose level is replaced by its residue modulo a period. In formulas, the level is then
-period · n + residue, and n is called the *turn*.
+period · n + residue, and n is called the *quotient*.
 """
 
 import math
@@ -19,9 +19,11 @@ from bdq.symbols import n
 
 def period_in(rules: Rules, formulas: Iterable[sp.Basic]) -> int:
     """The period with which these formulas of the state repeat in the level."""
-    every, level, period = sp.Tuple(*formulas), rules.symbols[rules.level or 0], 1
-    parts = every.atoms(sp.Mod, sp.floor, sp.ceiling, sp.sin, sp.cos)
-    parts |= {sp.Mod(x.exp, 2) for x in every.atoms(sp.Pow) if x.base.is_negative}
+    together = sp.Tuple(*formulas)
+    level = rules.symbols[rules.level or 0]
+    period = 1
+    parts = together.atoms(sp.Mod, sp.floor, sp.ceiling, sp.sin, sp.cos)
+    parts |= {sp.Mod(x.exp, 2) for x in together.atoms(sp.Pow) if x.base.is_negative}
     for part in sorted(parts, key=sp.count_ops):  # The period of an inner part comes first.
         period *= period_of(resolved(part, {level: period * n}, lambda gap: None))
     return period
@@ -38,7 +40,9 @@ class FarJumps:
     """The jumps from each phase. They hold from the level ``threshold`` on, for all phases looked at so far."""
 
     def __init__(self, rules: Rules, period: int = 1) -> None:
-        self.rules, self.axis, self._signs = rules, rules.level or 0, Signs()
+        self.rules = rules
+        self.axis = rules.level or 0
+        self._signs = Signs()
         self.period = math.lcm(period, period_in(rules, (x for rule in rules.rules for x in rule.formulas)))
         self._tests = [(*rules.tests(rule), *rules.inside(rule)) for rule in rules.rules]
         self._jumps: dict[Phase, list[Jump]] = {}
@@ -46,12 +50,15 @@ class FarJumps:
 
     @property
     def threshold(self) -> int:
+        """The level from which the jumps hold."""
         return max(self.period * self._signs.low, self._highest_reset + 1)
 
     def phase(self, state: Iterable[int]) -> Phase:
+        """The state with its level replaced by the residue."""
         return tuple(int(x) % self.period if k == self.axis else int(x) for k, x in enumerate(state))
 
     def jumps(self, phase: Phase) -> list[Jump]:
+        """The jumps with a positive rate from a phase, as formulas in n."""
         if phase not in self._jumps:
             self._jumps[phase] = list(self._jumps_from(phase))
         return self._jumps[phase]
@@ -62,7 +69,8 @@ class FarJumps:
             for (rate, *target), span in cases((rule.rate, *rule.target), tests, rule.over, point, level, self._signs):
                 landing = sp.expand(target[self.axis])
                 if span and not landing.has(span.symbol):
-                    rate, span = summed(rate, span), None
+                    rate = summed(rate, span)
+                    span = None
                 try:  # A rate that makes no sense is met, and refused, below the threshold.
                     if self._signs(resolved(rate, {span.symbol: span.low}, self._signs) if span else rate) <= 0:
                         continue
@@ -84,15 +92,19 @@ class FarJumps:
         return ((x, y, jump) for x in phases for jump in self.jumps(x) if not jump.is_reset for y in jump.phases)
 
     def closure(self, phases: Iterable[Phase]) -> list[Phase]:
-        found, new = set(), set(phases)
+        """All the phases that these lead to at high levels, themselves included."""
+        reached = set()
+        new = set(phases)
         while new:
-            found |= new
-            new = {target for _, target, _ in self.links(new)} - found
-        return sorted(found)
+            reached |= new
+            new = {target for _, target, _ in self.links(new)} - reached
+        return sorted(reached)
 
     def longest_step(self, phases: Iterable[Phase]) -> int:
+        """The most levels that a bounded jump passes, and at least 1."""
         return max((abs(int(x.step)) for *_, x in self.links(phases) if x.is_bounded), default=0) or 1
 
     def is_constant(self, phases: Iterable[Phase]) -> bool:
+        """Whether the rates and the steps are the same at all high levels, but for resets to a fixed level."""
         jumps = (jump for x in phases for jump in self.jumps(x))
         return all((x.is_bounded or x.is_reset) and not x.rate.has(n) for x in jumps)

@@ -42,11 +42,15 @@ class Groups:
     """The lowest groups of levels, in ``space``. The last of them, with the rows ``last``, repeats for ever."""
 
     def __init__(self, reach: Reach, space: Space, phases: list[Phase]) -> None:
-        self.far, self.phases, self.height = reach.far, phases, reach.group(reach.phases)
-        far, low = reach.far, reach.far.threshold
+        self.far = reach.far
+        self.phases = phases
+        self.height = reach.group(reach.phases)
+        far = reach.far
+        low = reach.far.threshold
         # Below the repeating group lies a whole one that holds the states of these phases, and from there no others.
         pattern = reach.band(phases, low, reach.top)
-        rows, is_odd = space.find(pattern), space.levels >= low
+        rows = space.find(pattern)
+        is_odd = space.levels >= low
         is_odd[rows[rows >= 0]] = False
         odd = np.concatenate([space.levels[is_odd], pattern[rows < 0, far.axis]])
         inner = space.landings[space.levels[space.sources] < low, far.axis]
@@ -59,14 +63,18 @@ class Groups:
 
     def blocks(self, rates: Array, numbers: Numbers) -> tuple[Array, Array, np.ndarray]:
         """The blocks (down, local, up); the rates of the resets; and the rows of their targets."""
-        space, axis, size = self.space, self.far.axis, len(self.last)
+        space = self.space
+        axis = self.far.axis
+        size = len(self.last)
         moves = np.flatnonzero(space.levels[space.sources] >= self.first)
-        sources, landings = np.searchsorted(self.last, space.sources[moves]), space.landings[moves]
+        sources = np.searchsorted(self.last, space.sources[moves])
+        landings = space.landings[moves]
         sides = (landings[:, axis] - self.first) // self.height
         is_reset = sides < -1
         landings[:, axis] -= sides * self.height
         targets, columns = np.unique(space.targets[moves[is_reset]], return_inverse=True)
-        blocks, resets = numbers.zeros(3, size, size), numbers.zeros(size, len(targets))
+        blocks = numbers.zeros(3, size, size)
+        resets = numbers.zeros(size, len(targets))
         places = np.searchsorted(self.last, space.find(landings[~is_reset]))
         np.add.at(blocks, (sides[~is_reset] + 1, sources[~is_reset], places), rates[moves[~is_reset]])
         np.add.at(resets, (sources[is_reset], columns), rates[moves[is_reset]])
@@ -84,9 +92,15 @@ class Groups:
 
 
 class MatrixGeometricLaw:
+    """Stationary weights: those of the lowest groups by state reduction, and the others from the powers of R."""
+
     def __init__(self, groups: Groups, numbers: Numbers) -> None:
-        self.groups, self.numbers, space, last = groups, numbers, groups.space, groups.last
-        if (seconds := 100 * len(last) ** 3 * numbers.seconds * (0.1 if numbers.bits == 53 else 1)) > MAX_SECONDS:
+        self.groups = groups
+        self.numbers = numbers
+        space = groups.space
+        last = groups.last
+        seconds = 100 * len(last) ** 3 * numbers.seconds * (0.1 if numbers.bits == 53 else 1)
+        if seconds > MAX_SECONDS:
             raise PrecisionError(
                 f"The blocks of this chain have {len(last):,} phases, and at this accuracy R would take about "
                 f"{seconds:.2g} seconds. Narrow the ranges, shorten the jumps, or ask for fewer digits."
@@ -102,12 +116,14 @@ class MatrixGeometricLaw:
         rows, columns = np.nonzero(returns)
         sources = np.concatenate([space.edges[0], last[rows]])
         targets = np.concatenate([space.edges[1], np.concatenate([last, hubs])[columns]])
-        own = np.concatenate([rates[space.is_inner], returns[rows, columns]])
+        censored_rates = np.concatenate([rates[space.is_inner], returns[rows, columns]])
         plan = Dissection(space.points, sources, targets)
-        found = cycle(Sparse(plan, sources, targets, own, numbers.zeros(space.size), numbers), 0)
+        excursion = cycle(Sparse(plan, sources, targets, censored_rates, numbers.zeros(space.size), numbers), 0)
         self.growth = space.growth + (count if len(hubs) else 0)
-        self.underflow = found.underflow * max(scalar(total.max()), 1) ** 3 * count
-        self.weights = StateWeights(space, found.weights, numbers, rounding_of(numbers, self.growth), self.underflow)
+        self.underflow = excursion.underflow * max(scalar(total.max()), 1) ** 3 * count
+        self.weights = StateWeights(
+            space, excursion.weights, numbers, rounding_of(numbers, self.growth), self.underflow
+        )
 
     def _rows(self, first: int, count: int) -> Array:
         """The weights of so many groups, one in each row."""
@@ -116,9 +132,8 @@ class MatrixGeometricLaw:
     def _series(self, ratio: sp.Expr, steps: int, states: np.ndarray) -> tuple[Array, Array, int]:
         """M = ratio · R^steps on these states, with the sum of its powers and the number of terms."""
         if (key := (ratio, steps, states.tobytes())) not in self._sums:
-            matrix = self._powers.advanced(self.R, steps - 1)[np.ix_(states, states)] * self.numbers.cast(
-                value_of(ratio)
-            )
+            power = self._powers.advanced(self.R, steps - 1)[np.ix_(states, states)]
+            matrix = power * self.numbers.cast(value_of(ratio))
             try:
                 self._sums[key] = matrix, *geometric_sum(matrix, self.numbers)
             except Diverges:
@@ -128,38 +143,43 @@ class MatrixGeometricLaw:
         return self._sums[key]
 
     def _direct(self, terms: Terms, first: int, count: int) -> Ball:
+        """The sum of the terms over so many groups, state by state."""
         groups = self.groups
         if count * len(groups.last) > MAX_STATES:
             raise PrecisionError(f"bdq finds no closed form for this mean, and it needs over {MAX_STATES:,} states.")
-        spread = TermValues(groups.space.rules, terms, groups.points(first, count))
-        if not spread.largest:
+        values = TermValues(groups.space.rules, terms, groups.points(first, count))
+        if not values.largest:
             return Ball(mpfr(0))
-        signed, size = spread.total(self._rows(first, count).ravel(), self.numbers)
+        signed, size = values.total(self._rows(first, count).ravel(), self.numbers)
         relative = rounding_of(self.numbers, self.growth + STEP_ERROR * (first + count))
-        return Ball(signed, size * relative + self.underflow * spread.largest * (first + count) * count)
+        return Ball(signed, size * relative + self.underflow * values.largest * (first + count) * count)
 
     def _differences(self, forms: dict[Phase, sp.Expr], base: sp.Expr, period: int, first: int, steps: int) -> Array:
         """By group, state and order: the forward differences of the polynomials, times the power of the base."""
         groups, axis = self.groups, self.groups.far.axis
         coefficients = {x: sp.Poly(x, n).all_coeffs() for x in set(forms.values())}
-        precision, orders = gmpy2.get_context().precision, max(map(len, coefficients.values()))
-        exacts = {x: [exact(c, precision) for c in own] for x, own in coefficients.items()}
-        found = []
+        precision = gmpy2.get_context().precision
+        orders = max(map(len, coefficients.values()))
+        fractions = {form: [exact(c, precision) for c in listed] for form, listed in coefficients.items()}
+        rows = []
         for state in groups.points(first, steps).tolist():
-            turn, state[axis] = divmod(state[axis], period)
-            own = exacts[forms[tuple(state)]] if tuple(state) in forms else [0]
-            turns = (turn + j * steps * groups.height // period for j in range(orders))
-            values = differences([sum(c * x**k for k, c in enumerate(own[::-1])) for x in turns])
-            found.append([x * value_of(base) ** turn for x in values])
-        return np.array(found, object).reshape(steps, len(groups.last), orders)
+            quotient, state[axis] = divmod(state[axis], period)
+            polynomial = fractions[forms[tuple(state)]] if tuple(state) in forms else [0]
+            quotients = (quotient + j * steps * groups.height // period for j in range(orders))
+            values = [sum(c * x**k for k, c in enumerate(polynomial[::-1])) for x in quotients]
+            rows.append([x * value_of(base) ** quotient for x in differences(values)])
+        return np.array(rows, object).reshape(steps, len(groups.last), orders)
 
     def _closed(self, polynomials: Polynomials, period: int, first: int) -> Ball:
         """The sum over all groups from ``first`` on. With S = Σ M^j, Σ binomial(j, d) M^j is S (M S)^d."""
-        groups, numbers, found = self.groups, self.numbers, Ball(mpfr(0))
+        groups = self.groups
+        numbers = self.numbers
+        whole_sum = Ball(mpfr(0))
         steps = math.lcm(groups.height, period) // groups.height
         for base, forms in polynomials.items():
             factors = self._differences(forms, base, period, first, steps)
-            unit, ratio = abs(factors).max(), base ** (steps * groups.height // period)
+            unit = abs(factors).max()
+            ratio = base ** (steps * groups.height // period)
             if not unit:
                 continue
             states = np.arange(len(self.R))
@@ -171,26 +191,29 @@ class MatrixGeometricLaw:
                 matrix, total, count = self._series(ratio, steps, states)
             except Diverges:
                 leading = {gmpy2.sign(value_of(sp.LC(x, n))) for x in forms.values()}
-                found += Ball(INFINITY * leading.pop() if len(leading) == 1 else gmpy2.nan())
+                whole_sum += Ball(INFINITY * leading.pop() if len(leading) == 1 else gmpy2.nan())
                 continue
-            vectors, columns = self._rows(first, steps)[:, states] @ total, numbers.array(factors[:, states] / unit)
+            vectors = self._rows(first, steps)[:, states] @ total
+            columns = numbers.array(factors[:, states] / unit)
             signed = size = mpfr(0)
             for order in range(columns.shape[2]):
                 products = vectors * columns[:, :, order]
-                signed, size = signed + scalar(products.sum()), size + scalar(abs(products).sum())
+                signed = signed + scalar(products.sum())
+                size = size + scalar(abs(products).sum())
                 vectors = vectors @ matrix @ total
             if not gmpy2.is_finite(size):
                 raise Imprecise
             growth = self.growth + STEP_ERROR * first + 2 * steps * count * columns.shape[2]
             lost = self.underflow * (first + count) * (len(states) * scalar(total.max())) ** (columns.shape[2] + 1)
-            found += Ball(signed, size * rounding_of(numbers, growth) + lost) * unit
-        return found
+            whole_sum += Ball(signed, size * rounding_of(numbers, growth) + lost) * unit
+        return whole_sum
 
     def _bounded_rest(self, profile: Profile, first: int) -> Scalar:
         """A bound on the sum from this group on, where the terms have no closed form."""
         period = profile.period
         envelope = TermBounds(profile, self.groups.first + first * self.groups.height - period)
-        growth, degree = envelope.growth and envelope.growth * (1 + mpfr(2) ** -20), envelope.degree
+        growth = envelope.growth and envelope.growth * (1 + mpfr(2) ** -20)
+        degree = envelope.degree
         base = sp.Rational(float(gmpy2.exp(growth * period))) * (1 + sp.Rational(1, 2**40)) if growth else sp.S.One
         majorant = dict.fromkeys(profile.phases, sp.expand(base * (period * (n + 1)) ** degree))
         if (bound := self._closed({base: majorant}, period, first).most) == INFINITY:
@@ -198,11 +221,16 @@ class MatrixGeometricLaw:
         return envelope.peak(degree, growth) * bound
 
     def _parts(self, terms: Terms, doublings: int) -> Iterator[Ball]:
-        groups, profile = self.groups, Profile(self.groups.far, self.groups.phases, terms)
-        first, least, period = 1, 1, profile.period
+        """The sums over the pieces on which the terms are one formula, above the repeating group."""
+        groups = self.groups
+        profile = Profile(self.groups.far, self.groups.phases, terms)
+        first = 1
+        least = 1
+        period = profile.period
         while True:
             level = groups.first + first * groups.height
-            forms = profile.piece(signs := Signs(level // period))
+            signs = Signs(level // period)
+            forms = profile.piece(signs)
             count = None if signs.end is None else (signs.end * period - level) // groups.height
             polynomials = None if forms is None else _polynomials(forms)
             if polynomials is not None and count is None:
@@ -211,7 +239,8 @@ class MatrixGeometricLaw:
             if polynomials is not None and count and count > _SHORT and all(x <= 1 for x in polynomials):
                 yield self._closed(polynomials, period, first) - self._closed(polynomials, period, first + count)
             elif forms is None or (count is not None and count <= _SHORT << doublings):
-                count, least = max((count or 0) + 1, least), 2 * least
+                count = max((count or 0) + 1, least)
+                least = 2 * least
                 yield self._direct(terms, first, count)
             else:
                 yield self._direct(terms, first, _SHORT << doublings)
@@ -220,6 +249,7 @@ class MatrixGeometricLaw:
             first += count
 
     def total(self, terms: Terms, doublings: int) -> Ball:
+        """Σ weight(state) terms(state). Without a closed form, each doubling sums twice as many groups directly."""
         return sum(self._parts(terms, doublings), self.weights.total(terms))
 
     def up_to(self, level: int | None) -> tuple[np.ndarray, Array, Ball]:
@@ -229,16 +259,18 @@ class MatrixGeometricLaw:
         points = np.concatenate([groups.space.points, groups.points(1, count)])
         kept = points[:, groups.far.axis] <= level
         values = np.concatenate([self.weights.values, self._rows(1, count).ravel()])[kept]
-        least, relative = scalar(values.min()), rounding_of(self.numbers, self.growth + STEP_ERROR * count)
+        least = scalar(values.min())
+        relative = rounding_of(self.numbers, self.growth + STEP_ERROR * count)
         return points[kept], values, Ball(least, least * relative + self.underflow * count)
 
 
 def _polynomials(forms: dict[Phase, sp.Expr]) -> Polynomials | None:
-    found: Polynomials = {}
+    """The forms as sums of polynomials times powers base^n, or None if they are not such sums."""
+    polynomials: Polynomials = {}
     for phase, form in forms.items():
         for base, factor in by_base(form, n).items():
             if not (base.is_positive and factor.is_polynomial(n)) or has_infinity(factor):
                 return None
             if factor != 0:
-                found.setdefault(base, {})[phase] = factor
-    return found
+                polynomials.setdefault(base, {})[phase] = factor
+    return polynomials

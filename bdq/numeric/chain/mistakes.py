@@ -22,8 +22,8 @@ def idle_rules(rules: Rules, space: Space) -> set[int]:
     lines = {x.line for x in rules.rules} - {x.rule.line for x in space.moves}
     with scalars(64):
         for rule in (x for x in rules.rules if x.line in lines):
-            own = replace(rules, rules=(rule,))
-            if TermValues(own, own.blocked, space.points[:, : len(own.coordinates)]).largest:
+            alone = replace(rules, rules=(rule,))
+            if TermValues(alone, alone.blocked, space.points[:, : len(alone.coordinates)]).largest:
                 lines.remove(rule.line)
     return lines
 

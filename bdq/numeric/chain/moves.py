@@ -42,6 +42,7 @@ class Fault(NamedTuple):
     formula: sp.Expr = sp.nan
 
     def error(self, rules: Rules, points: np.ndarray, row: int) -> ModelError:
+        """The error for one of these states, with the faulty part of the rule underlined."""
         where = rules.vocabulary.show(points[self.sources[row]])
         if self.states is None:
             message = f"The condition or the range has no value at {where}."
@@ -67,8 +68,11 @@ class Fault(NamedTuple):
 
 
 def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) -> Iterator[Moves | Fault]:
-    """An endless index is followed until the level passes ``top``, and ``spare`` values further."""
-    every = States.of(rules.symbols, points)
+    """The moves with a positive rate from these states, rule by rule, and the faults that the rules have there.
+
+    An endless index is followed until the level passes ``top``, and ``spare`` values further.
+    """
+    all_states = States.of(rules.symbols, points)
     ends = [(int(x.low), None if x.high is sp.oo else int(x.high)) for x in rules.coordinates]
     for rule in rules.rules:
         watched = ()
@@ -77,30 +81,32 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
             watched = *rules.inside(rule), *beyond
         formulas = rule.rate, *rule.target, *watched
         for rows, states, (rate, *others), undefined, rest in instances(
-            formulas, rules.tests(rule), rule.over, every, spare
+            formulas, rules.tests(rule), rule.over, all_states, spare
         ):
             yield Fault(rule, "condition", undefined)
             if not len(rows):
                 continue
             rate = rate if rest is None else series_from(rate, rule.over.symbol, rest)  # type: ignore[union-attr]
-            columns, wholes = zip(*map(states.integers, others[: len(ends)]), strict=True)
+            columns, are_integers = zip(*map(states.integers, others[: len(ends)]), strict=True)
             is_inside = np.ones(len(rows), bool)
             for column, (low, high) in zip(columns, ends, strict=True):
                 is_inside &= (column >= low) & (True if high is None else column <= high)
             # The rate of a move that does not happen counts only if customers are blocked by it.
-            counts = is_inside | ~np.all(wholes, axis=0)
+            counts = is_inside | ~np.all(are_integers, axis=0)
             if len(outside := np.flatnonzero(~counts)):
                 counts[outside] = states.take(outside).truth(sp.Gt(rules.gain(rule), 0, evaluate=False)) == TRUE
             signs = np.zeros(len(rows), np.int8)
             with scalars(64):
                 signs[counts] = states.take(np.flatnonzero(counts)).values(rate).signs
             faults = [("rate", rate, signs < 0)]
-            faults += [("target", x, (signs > 0) & ~is_whole) for x, is_whole in zip(others, wholes, strict=False)]
+            faults += [
+                ("target", x, (signs > 0) & ~is_whole) for x, is_whole in zip(others, are_integers, strict=False)
+            ]
             for spot, formula, is_bad in faults:
                 if len(bad := np.flatnonzero(is_bad)):
                     yield Fault(rule, spot, rows[bad], states.take(bad), formula)
-            found = Moves(rule, rate, rows, states, np.stack(columns, axis=1))
-            yield found.take(np.flatnonzero(is_inside & (signs > 0) & np.all(wholes, axis=0)))
+            moves = Moves(rule, rate, rows, states, np.stack(columns, axis=1))
+            yield moves.take(np.flatnonzero(is_inside & (signs > 0) & np.all(are_integers, axis=0)))
 
 
 class TermValues:
@@ -108,14 +114,17 @@ class TermValues:
 
     def __init__(self, rules: Rules, terms: Terms, points: np.ndarray) -> None:
         self.parts: list[tuple[np.ndarray, Tabulated, Scalar]] = []
-        self.largest, every = mpfr(0), States.of(rules.symbols, points)
+        self.largest = mpfr(0)
+        all_states = States.of(rules.symbols, points)
         for term in terms:
-            for rows, states, (value,), undefined, rest in instances((term.value,), term.tests, term.over, every):
+            for rows, states, (value,), undefined, rest in instances((term.value,), term.tests, term.over, all_states):
                 if rest is not None and len(rows):
                     value = series_from(value, term.over.symbol, rest)  # type: ignore[union-attr]
                 values = states.values(value)
-                for row in (*undefined[:1], *rows[values.signs < -1][:1]):
-                    raise UndefinedError(f"The formula has no finite value at {rules.vocabulary.show(points[row])}.")
+                bad_rows = [*undefined[:1], *rows[values.signs < -1][:1]]
+                if bad_rows:
+                    where = rules.vocabulary.show(points[bad_rows[0]])
+                    raise UndefinedError(f"The formula has no finite value at {where}.")
                 if size := values.largest:
                     self.parts.append((rows, values, size))
                     self.largest += size * (1 if term.over is None else int(np.bincount(rows).max()))
@@ -125,5 +134,6 @@ class TermValues:
         signed = absolute = mpfr(0)
         for rows, values, size in self.parts:
             products = weights[rows] * values.array(numbers, size)
-            signed, absolute = signed + scalar(products.sum()) * size, absolute + scalar(abs(products).sum()) * size
+            signed = signed + scalar(products.sum()) * size
+            absolute = absolute + scalar(abs(products).sum()) * size
         return signed, absolute

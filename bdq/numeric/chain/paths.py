@@ -2,7 +2,7 @@
 
 What passes the last level is lost, so a truncation gives each probability up to the mass that it has lost. This is
 the finite state projection of Munsky and Khammash (2006). A subclass chooses the truncations and bounds what the
-lost paths could add: `transient.Paths` does so from the rules, and `birth_death.walk.Walk` from two rates.
+lost paths could add: `transient.Paths` does so from the rules, and `birth_death.walk.BirthDeathWalk` from two rates.
 """
 
 from typing import NamedTuple, Protocol
@@ -43,7 +43,7 @@ class LawInTime(Protocol):
         """The probabilities of `LOST`, of `DONE`, and then of the other states."""
 
 
-class TransientLaw(NamedTuple):
+class LawOnTruncation(NamedTuple):
     """The probabilities of the states of a truncation, and that of having left it."""
 
     weights: StateWeights
@@ -91,13 +91,13 @@ class TruncatedPaths:
         """The probability of a start above the top, weighted by this power of how far above it lies."""
         return mpfr(0)
 
-    def law_at(self, space: Space, time: mpq, numbers: Numbers) -> TransientLaw:
+    def law_at(self, space: Space, time: mpq, numbers: Numbers) -> LawOnTruncation:
         """The law on a truncation at a time. It is kept, and later times start from it."""
         bits = accuracy_of(numbers)
-        key = TransientLaw, space.box.top, time, bits
+        key = LawOnTruncation, space.box.top, time, bits
         return self.known.get_or_make(key, lambda: self._law(space, time, bits))
 
-    def _law(self, space: Space, time: mpq, bits: int) -> TransientLaw:
+    def _law(self, space: Space, time: mpq, bits: int) -> LawOnTruncation:
         if space.size > MAX_STATES:
             raise too_many_states()
         key = Evolution, space.box.top, bits
@@ -109,7 +109,7 @@ class TruncatedPaths:
             probabilities[absorbing] = done
         relative = ldexp(1, -bits)
         underflow = ldexp(1, -NEGLIGIBLE_BITS) if bits <= MACHINE_BITS and time else 0
-        return TransientLaw(StateWeights(space, probabilities, SCALARS, relative, underflow), Ball(lost, underflow))
+        return LawOnTruncation(StateWeights(space, probabilities, SCALARS, relative, underflow), Ball(lost, underflow))
 
     def _evolution(self, space: Space, bits: int) -> tuple[LawInTime, np.ndarray]:
         """The chain on a truncation, and the row in the space of each of its states after `LOST` and `DONE`."""

@@ -27,6 +27,7 @@ _WINDOW = 200_000  # States. A higher window is taken only if a threshold needs 
 
 
 def graph_of(far: FarJumps, phases: list[Phase]) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of the phases, and the sources and targets of the jumps between them."""
     places = {phase: k for k, phase in enumerate(phases)}
     pairs = [(places[x], places[y]) for x, y, _ in far.links(phases) if y in places]
     sources, targets = np.array(pairs, np.int64).reshape(-1, 2).T
@@ -39,7 +40,8 @@ def _cycle_period(far: FarJumps, phases: list[Phase]) -> int:
     heights: dict[Phase, int] = {}
     period = far.period
     for first in phases:
-        pending, own = [] if first in heights else [first], 0
+        pending = [] if first in heights else [first]
+        divisor = 0
         heights.setdefault(first, 0)
         while pending:
             for source, target, jump in far.links([pending.pop()]):
@@ -48,8 +50,8 @@ def _cycle_period(far: FarJumps, phases: list[Phase]) -> int:
                         pending.append(target)
                     height = heights[source] + (int(jump.step) if jump.is_bounded else 0)
                     slope = 0 if jump.is_bounded else jump.step.diff(jump.span.symbol) if jump.span else 1
-                    own = math.gcd(own, height - heights.setdefault(target, height), int(slope))
-        period = math.lcm(period, own or 1)
+                    divisor = math.gcd(divisor, height - heights.setdefault(target, height), int(slope))
+        period = math.lcm(period, divisor or 1)
     return period
 
 
@@ -60,20 +62,24 @@ class Reach:
         self, rules: Rules, seeds: Seeds | None = None, period: int = 1, top: int = 0, *, most_phases: int = MAX_STATES
     ) -> None:
         self._most_phases = most_phases
-        self.rules, start = rules, np.array([[int(x) for x in rules.start]])
+        self.rules = rules
+        start = np.array([[int(x) for x in rules.start]])
         self.seeds: Seeds = seeds or (lambda top: start)
         self.phases: list[Phase] = []
         if rules.level is None:
-            self.top, self.space = 0, explore(rules, self.seeds(None))
+            self.top = 0
+            self.space = explore(rules, self.seeds(None))
             return
-        self.far, self.top = FarJumps(rules, period), max(int(start[0, rules.level]), top) + 16
+        self.far = FarJumps(rules, period)
+        self.top = max(int(start[0, rules.level]), top) + 16
         while not self._is_complete():
             pass
 
     def _is_complete(self) -> bool:
         """Search up to the top. If that shows a need for more levels, phases or residues, note it."""
-        far, self.space = self.far, self.window(self.top, self.phases, self.seeds(self.top))
-        space, seeds = self.space, self.seeds(self.top)
+        far = self.far
+        seeds = self.seeds(self.top)
+        space = self.space = self.window(self.top, self.phases, seeds)
         above = np.concatenate([space.landings[~space.is_inner], seeds[~space.box.holds(seeds)]])
         if not len(above) and not self.phases:
             return True
@@ -85,19 +91,23 @@ class Reach:
             )
         try:
             phases = far.closure([*self.phases, *leaving])
-            needed = self._height(phases, far.closure(self._phases_of(space.points[space.levels >= far.threshold])))
+            seen = far.closure(self._phases_of(space.points[space.levels >= far.threshold]))
+            needed = self._height(phases, seen)
         except PrecisionError:
             if self.top > _UNDECIDED or above[:, far.axis].max(initial=0) > 4 * _UNDECIDED:
                 raise
-            phases, needed = [], 4 * self.top  # The chain may yet end by itself.
+            phases = []
+            needed = 4 * self.top  # The chain may yet end by itself.
         if phases and far.longest_step(phases) > MAX_STATES:
             raise Box(self.rules, needed).too_large()
         if needed > self.top:
-            self.top, self.phases = min(needed, 8 * self.top), []
+            self.top = min(needed, 8 * self.top)
+            self.phases = []
             if space.size > SEARCHED and (box := Box(self.rules, self.top)).size > MAX_STATES:
                 raise box.too_large()  # A search among so many would give up too.
         elif (period := _cycle_period(far, phases)) != far.period:
-            self.far, self.phases = FarJumps(self.rules, period), []
+            self.far = FarJumps(self.rules, period)
+            self.phases = []
         elif phases != self.phases:
             self.phases = phases
         else:
@@ -105,6 +115,7 @@ class Reach:
         return False
 
     def _phases_of(self, points: np.ndarray) -> list[Phase]:
+        """The different phases of these states, in order."""
         residues = points.copy()
         residues[:, self.far.axis] %= self.far.period
         if not len(residues):
@@ -117,7 +128,9 @@ class Reach:
         return -(-self.far.longest_step(phases) // self.far.period) * self.far.period
 
     def _height(self, phases: list[Phase], seen: list[Phase]) -> int:
-        far, count = self.far, len({*phases, *seen})
+        """A top high enough that a path which climbs to it repeats a phase."""
+        far = self.far
+        count = len({*phases, *seen})
         ended = (x for x in self.space.moves if not (x.rule.over and x.rule.over.high.is_infinite))
         entries = (x.targets[self.space.levels[x.sources] < far.threshold, far.axis] for x in ended)
         base = max(far.threshold, int(self.rules.start[far.axis]), *(int(x.max(initial=0)) for x in entries))
@@ -136,18 +149,19 @@ class Reach:
     def _returns(self, phases: list[Phase], top: int) -> np.ndarray:
         """The states in which the chain may come back from above the top."""
         far = self.far
-        found = [self.band(phases, top - 2 * self.group(phases) + 1, top)]
+        bands = [self.band(phases, top - 2 * self.group(phases) + 1, top)]
         for _, target, jump in far.links(phases):
             if not jump.is_bounded and not jump.span:
                 lowest = max(
                     enclosure(jump.level, top // far.period, None).low, int(self.rules.coordinates[far.axis].low)
                 )
-                found.append(self.band([target], int(min(lowest, top + 1)), top))
-        return np.concatenate(found)
+                bands.append(self.band([target], int(min(lowest, top + 1)), top))
+        return np.concatenate(bands)
 
     def window(self, top: int, phases: list[Phase], seeds: np.ndarray) -> Space:
-        own = seeds[seeds[:, self.far.axis] <= top]
-        return explore(self.rules, np.concatenate([own, self._returns(phases, top)]), top, self.far.period)
+        """The states up to a top that can be reached from the seeds, or by coming back from above it."""
+        low_seeds = seeds[seeds[:, self.far.axis] <= top]
+        return explore(self.rules, np.concatenate([low_seeds, self._returns(phases, top)]), top, self.far.period)
 
     @cached_property
     def graph(self) -> tuple[int, np.ndarray, np.ndarray]:
@@ -160,7 +174,8 @@ class Reach:
         def nodes_of(points: np.ndarray) -> np.ndarray:
             return np.array([nodes[self.far.phase(x)] for x in points.tolist()], np.int64)
 
-        targets, returns = space.targets.copy(), self._returns(self.phases, self.top)
+        targets = space.targets.copy()
+        returns = self._returns(self.phases, self.top)
         targets[~space.is_inner] = nodes_of(space.landings[~space.is_inner])
         _, left, right = graph_of(self.far, self.phases)
         sources = np.concatenate([space.sources, left + size, nodes_of(returns)])
@@ -170,13 +185,15 @@ class Reach:
         """The one class of states that is never left."""
         classes, closed = closed_classes(*self.graph)
         if len(closed) > 1:
-            own = classes[: self.space.size]
-            firsts = np.sort(np.unique(own, return_index=True)[1][closed])
+            of_states = classes[: self.space.size]
+            firsts = np.sort(np.unique(of_states, return_index=True)[1][closed])
             shown = [f"({self.rules.vocabulary.show(x)})" for x in self.space.points[firsts[:8]]]
+            count = f"{len(closed)} or more" if self.phases else len(closed)
+            more = ", ..." if len(closed) > 8 else ""
             raise ModelError(
-                f"The chain has {len(closed)}{' or more' * bool(self.phases)} closed classes of states, so where it "
+                f"The chain has {count} closed classes of states, so where it "
                 f"ends up is a matter of chance, and it has no one steady state. A state of each: {', '.join(shown)}"
-                f"{', ...' * (len(closed) > 8)}. Ask for transient() or first_passage(), or add a rule that leads out."
+                f"{more}. Ask for transient() or first_passage(), or add a rule that leads out."
             )
         is_kept = classes == closed[0]
         phases = [x for x, kept in zip(self.phases, is_kept[self.space.size :], strict=True) if kept]

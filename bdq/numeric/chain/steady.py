@@ -29,7 +29,7 @@ from bdq.rules.rules import ChainState, Rules, Term, Terms
 from bdq.rules.transits import TRANSIT, stranded, with_transits
 from bdq.symbols import n
 
-Law = FiniteLaw | MatrixGeometricLaw
+StationaryLaw = FiniteLaw | MatrixGeometricLaw
 _MOST_PHASES = 5000  # For more, the estimate of the time that R takes is far beyond its limit.
 
 
@@ -39,7 +39,8 @@ class Measures(ChainState):
     infinity = Ball(INFINITY)
 
     def __init__(self, rules: Rules, total: Callable[[Terms], Ball]) -> None:
-        self.rules, self.total = rules, total  # type: ignore[method-assign,assignment]
+        self.rules = rules
+        self.total = total  # type: ignore[method-assign,assignment]
 
     def quotient(self, top: Ball, bottom: Ball) -> Ball:
         if gmpy2.is_infinite(bottom.value):
@@ -57,7 +58,8 @@ class ChainSolver(Solver):
     """Reads the measures from ever better laws. A subclass gives the `total` of terms under one of them."""
 
     rules: Rules
-    reads_states, measures = True, Measures
+    reads_states = True
+    measures = Measures
     is_truncated = False  # Whether its laws leave out the high levels.
 
     def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
@@ -68,6 +70,8 @@ class ChainSolver(Solver):
         raise Inexact
 
     def read(self, measure: Callable[[Measures], Ball], bits: int) -> Scalar:
+        """A measure with this many correct bits, from wider numbers and longer truncations as its errors demand."""
+
         def reading(numbers: Numbers, doublings: int) -> Ball:
             return measure(self.measures(self.rules, lambda terms: self.total(terms, numbers, doublings)))
 
@@ -89,8 +93,8 @@ class ChainSolver(Solver):
     def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
         if name in ("p", "tail") and bits > MACHINE_BITS:
             self._refuse_far_number(args[0])
-        own = [x.xreplace({n: self.rules.symbols[0]}) for x in args]  # A BirthDeath calls its state n.
-        value = self.read(lambda measures: getattr(measures, name)(*own), bits)
+        arguments = [x.xreplace({n: self.rules.symbols[0]}) for x in args]  # A BirthDeath calls its state n.
+        value = self.read(lambda measures: getattr(measures, name)(*arguments), bits)
         return real(min(value, mpfr(1)) if name in ("p", "p0", "tail", "Pr", "state", "loss") else value)
 
 
@@ -109,7 +113,8 @@ def _is_level_free(rules: Rules) -> bool:
 def stepped_reach(rules: Rules) -> Reach:
     """With geometric jumps taken in steps, where that is possible."""
     if (stepped := with_transits(rules)) is not None:
-        reach, ends = Reach(stepped), stranded(stepped)
+        reach = Reach(stepped)
+        ends = stranded(stepped)
         with scalars(64):
             if not TermValues(ends, ends.flow(lambda _: Term(sp.S.One), blocked=True), reach.space.points).largest:
                 return reach
@@ -117,12 +122,18 @@ def stepped_reach(rules: Rules) -> Reach:
 
 
 class Steady(ChainSolver):
+    """The steady state: by state reduction if finite, by R if the rates end up constant, and else by truncation."""
+
     def __init__(self, rules: Rules, inspect: Callable[[Reach], None]) -> None:
         """``inspect`` sees the states before any refusal, since a warning about them may name its cause."""
-        self.rules, self.reach, self._known, self._totals = rules, stepped_reach(rules), Shared(), Shared()
+        self.rules = rules
+        self.reach = stepped_reach(rules)
+        self._known = Shared()
+        self._totals = Shared()
         inspect(self.reach)
         self._real = (sp.Eq(TRANSIT, 0),) if TRANSIT in self.reach.rules.symbols else ()
-        reach, (self.space, self.phases) = self.reach, self.reach.recurrent()
+        reach = self.reach
+        self.space, self.phases = self.reach.recurrent()
         self.is_constant = bool(reach.phases) and reach.far.is_constant(reach.phases)
         self.is_truncated = bool(self.phases) and not self.is_constant
         if reach.phases:
@@ -145,7 +156,9 @@ class Steady(ChainSolver):
                 check_constant(far, self.phases)
 
     def _function(self, growth: Scalar) -> DriftFunction:
-        far, phases = self.reach.far, self.phases if growth else self.reach.phases
+        """A drift function that rises faster than exp(growth · level)."""
+        far = self.reach.far
+        phases = self.phases if growth else self.reach.phases
         search = partial(drift_function, far, phases, self.reach.top, growth, recurrent=self.phases)
         return self._known.get_or_make(growth, search)
 
@@ -158,12 +171,13 @@ class Steady(ChainSolver):
         if numbers == DOUBLES and not doublings:
             return 0
         try:
-            before: Any = self.law(DOUBLES, doublings - (numbers == DOUBLES))
+            before = self.law(DOUBLES, doublings - (numbers == DOUBLES))
         except Imprecise:
             return 0
+        assert isinstance(before, FiniteLaw)  # Only such a law starts from a guess.
         return int(space.find(before.space.points[[before.cycle.mode]])[0])
 
-    def _make_law(self, numbers: Numbers, doublings: int) -> Law:
+    def _make_law(self, numbers: Numbers, doublings: int) -> StationaryLaw:
         if not self.phases:
             if rounding_of(numbers, self.space.growth) > 2.0 ** -(FLOAT_BITS + 1):
                 raise Imprecise
@@ -174,14 +188,15 @@ class Steady(ChainSolver):
         guess = self._guess(space, numbers, doublings)
         return TruncatedLaw(space, numbers, guess, self.reach.far, self.phases, self._function)
 
-    def law(self, numbers: Numbers, doublings: int) -> Law:
+    def law(self, numbers: Numbers, doublings: int) -> StationaryLaw:
+        """The stationary weights in one type of number, on a truncation that has been doubled so many times."""
         doublings = doublings if self.is_truncated else 0
         return self._known.get_or_make((numbers, doublings), lambda: self._make_law(numbers, doublings))
 
     def total(self, terms: Terms, numbers: Numbers, doublings: int) -> Ball:
         def total() -> Ball:
-            own = tuple(x._replace(tests=(*self._real, *x.tests)) for x in terms)
-            return self.law(numbers, doublings).total(own, doublings)
+            on_real_states = tuple(x._replace(tests=(*self._real, *x.tests)) for x in terms)
+            return self.law(numbers, doublings).total(on_real_states, doublings)
 
         return self._totals.get_or_make((terms, numbers, doublings), total)
 
@@ -191,6 +206,7 @@ class Steady(ChainSolver):
         return self._known.get_or_make(ExactLaw, lambda: ExactLaw(self.space)).total(terms)
 
     def _real_states(self, points: np.ndarray) -> np.ndarray:
+        """Which of these states are the user's, and no steps of a long jump."""
         return points[:, len(self.rules.coordinates) :].sum(axis=1) == 0
 
     def states(self, top: int | None) -> np.ndarray:
@@ -202,7 +218,7 @@ class Steady(ChainSolver):
 
     def probabilities(self, top: int | None, bits: int) -> tuple[np.ndarray, Array]:
         """The states up to a level, and their probabilities as scalars, each with this many correct bits."""
-        best: list[Any] = []
+        best: list[Array] = []
 
         def reading(numbers: Numbers, doublings: int) -> Ball:
             points, values, least = self.law(numbers, doublings).up_to(top)
@@ -216,35 +232,40 @@ class Steady(ChainSolver):
         return points[kept, : len(self.rules.coordinates)], SCALARS.array(values[kept]) / time
 
     def faintness(self) -> dict[int, int]:
-        """States belong to one range if they agree in every comparison that the rules make."""
-        rules, top = self.rules, self.reach.top if self.phases else None
-        points, chances = self.probabilities(top, FLOAT_BITS + 1)
-        own = (x for rule in rules.rules for x in (*rule.formulas, *rules.tests(rule), *rules.inside(rule)))
-        every, states = sp.Tuple(*own, rules.customers, rules.serving), States.of(rules.symbols, points)
-        tests = every.atoms(Relational)
-        tests |= {sp.Eq(x, y, evaluate=False) for x in every.atoms(sp.Min, sp.Max) for y in x.args}
-        truths = [states.truth(x) for x in tests if x.free_symbols <= set(rules.symbols)]
-        ranges, numbers = distinct([np.zeros(len(points)), *truths])[1], states.integers(rules.customers)[0]
-        found: dict[int, int] = {}
-        for rows in (ranges == k for k in range(ranges.max() + 1)):
-            first, mass = int(numbers[rows].min()), chances[rows].sum()
-            found[first] = max(found.get(first, 0), -gmpy2.frexp(mass)[0])
-        return dict(sorted(found.items()))
+        """-log₂ of the probability of each range of states, by the least number of customers in it.
 
-    def blocks(self, bits: int) -> tuple[tuple[tuple[Any, ...], ...], Array, Array]:
+        States belong to one range if they agree in every comparison that the rules make.
+        """
+        rules = self.rules
+        top = self.reach.top if self.phases else None
+        points, chances = self.probabilities(top, FLOAT_BITS + 1)
+        formulas = (x for rule in rules.rules for x in (*rule.formulas, *rules.tests(rule), *rules.inside(rule)))
+        together = sp.Tuple(*formulas, rules.customers, rules.serving)
+        states = States.of(rules.symbols, points)
+        tests = together.atoms(Relational)
+        tests |= {sp.Eq(x, y, evaluate=False) for x in together.atoms(sp.Min, sp.Max) for y in x.args}
+        truths = [states.truth(x) for x in tests if x.free_symbols <= set(rules.symbols)]
+        ranges = distinct([np.zeros(len(points)), *truths])[1]
+        numbers = states.integers(rules.customers)[0]
+        bits_below_one: dict[int, int] = {}
+        for rows in (ranges == k for k in range(ranges.max() + 1)):
+            first = int(numbers[rows].min())
+            mass = chances[rows].sum()
+            bits_below_one[first] = max(bits_below_one.get(first, 0), -gmpy2.frexp(mass)[0])
+        return dict(sorted(bits_below_one.items()))
+
+    def blocks(self, bits: int) -> tuple[tuple[tuple[sp.Basic | int, ...], ...], Array, Array]:
         """The phases, the blocks (down, local, up) of the generator, and R, as scalars."""
         far = self.reach.far if self.phases else None
         if not (far and self.is_constant and self.reach.group(self.phases) == 1 and not self._real):
             raise no_blocks()
         numbers = Numbers(object, bits // 64 * 64 + 128)
         with scalars(numbers.precision):
-            law: Any = self.law(numbers, 0)
+            law = self.law(numbers, 0)
+            assert isinstance(law, MatrixGeometricLaw)
             blocks = law.blocks * law.unit
             np.fill_diagonal(blocks[1], mpfr(0))
             np.fill_diagonal(blocks[1], -blocks.sum(axis=(0, 2)) - law.resets.sum(axis=1) * law.unit)
         others = [(k, x.labels) for k, x in enumerate(self.rules.coordinates) if k != far.axis]
-        return (
-            tuple(tuple(labels[x[k]] if labels else x[k] for k, labels in others) for x in self.phases),
-            blocks,
-            law.R,
-        )
+        phases = tuple(tuple(labels[x[k]] if labels else x[k] for k, labels in others) for x in self.phases)
+        return phases, blocks, law.R

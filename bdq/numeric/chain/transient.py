@@ -21,7 +21,7 @@ from bdq.markov.uniformization import MAX_SECONDS
 from bdq.numeric.chain.drift import check_constant, drift_function
 from bdq.numeric.chain.envelope import Profile, TermBounds
 from bdq.numeric.chain.moves import TermValues
-from bdq.numeric.chain.paths import TransientLaw, TruncatedPaths
+from bdq.numeric.chain.paths import LawOnTruncation, TruncatedPaths
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import ChainSolver
@@ -53,7 +53,7 @@ class Paths(TruncatedPaths):
         top = reach.top << doublings
         return self.known.get_or_make((Space, top), lambda: reach.window(top, reach.phases, reach.seeds(top)))
 
-    def _law(self, space: Space, time: mpq, bits: int) -> TransientLaw:
+    def _law(self, space: Space, time: mpq, bits: int) -> LawOnTruncation:
         law = super()._law(space, time, bits)
         if space.size > _DRAINED_STATES and not any(law.weights.values) and not self._may_settle():
             raise PrecisionError(

@@ -38,25 +38,30 @@ class StateWeights:
     """Weights on the states of a space, each with a relative and an absolute error."""
 
     def __init__(self, space: Space, values: Array, numbers: Numbers, relative: Scalar, absolute: Scalar) -> None:
-        self.space, self.values, self.numbers, self.relative, self.absolute = space, values, numbers, relative, absolute
+        self.space = space
+        self.values = values
+        self.numbers = numbers
+        self.relative = relative
+        self.absolute = absolute
 
-    def of(self, spread: TermValues) -> Ball:
-        signed, size = spread.total(self.values, self.numbers)
-        return Ball(signed, size * self.relative + self.absolute * self.space.size * spread.largest)
+    def of(self, values: TermValues) -> Ball:
+        """Σ weight(state) value(state), with its error from rounding."""
+        signed, size = values.total(self.values, self.numbers)
+        return Ball(signed, size * self.relative + self.absolute * self.space.size * values.largest)
 
     def total(self, terms: Terms) -> Ball:
         return self.of(TermValues(self.space.rules, terms, self.space.points))
 
 
 class FiniteLaw:
+    """Stationary weights, as the mean times in each state between two visits to a likely one, such as ``guess``."""
+
     def __init__(self, space: Space, numbers: Numbers, guess: int) -> None:
         chain, self.unit = space.chain(numbers)
         self.cycle: Cycle = cycle(chain, guess)
         relative = rounding_of(numbers, space.growth)
-        self.space, self.weights = (
-            space,
-            StateWeights(space, self.cycle.weights, numbers, relative, self.cycle.underflow),
-        )
+        self.space = space
+        self.weights = StateWeights(space, self.cycle.weights, numbers, relative, self.cycle.underflow)
 
     def total(self, terms: Terms, doublings: int) -> Ball:
         return self.weights.total(terms)
@@ -77,9 +82,13 @@ class _Excess:
         top = space.box.top or 0
         # A root of V has a negative drift too, by Jensen's inequality. It is taken so flat that the top costs little.
         share = sp.S.One if is_steep else min(sp.S.One, sp.Rational(2, 2 ** int((z - 1) * top).bit_length()))
-        upper, lower = 1 + share * (z - 1), z if share == 1 else 1 + share * (z - 1) / z
-        self.function, self.growth, self.speed = function, gmpy2.log(scalar(lower)), function.speed * scalar(share)
-        is_low, height = space.levels <= level, function.spread ** scalar(share)
+        upper = 1 + share * (z - 1)
+        lower = z if share == 1 else 1 + share * (z - 1) / z
+        self.function = function
+        self.growth = gmpy2.log(scalar(lower))
+        self.speed = function.speed * scalar(share)
+        is_low = space.levels <= level
+        height = function.spread ** scalar(share)
         escape = scalar(law.cycle.escapes[is_low].max()) + law.cycle.underflow
         if top <= level or escape > 0.5:
             self.per_low = self.per_high = INFINITY
@@ -110,7 +119,9 @@ class TruncatedLaw(FiniteLaw):
         functions: Callable[[Scalar], DriftFunction],
     ) -> None:
         super().__init__(space, numbers, guess)
-        self.far, self.phases, self.functions = far, phases, functions
+        self.far = far
+        self.phases = phases
+        self.functions = functions
         self.lost = self.weights.total(crossing(space.rules, space.box.top or 0, lambda _: sp.S.One))
         self._excesses: dict[Scalar, _Excess] = {}
 
@@ -120,7 +131,9 @@ class TruncatedLaw(FiniteLaw):
         return self._excesses[growth]
 
     def _missing(self, terms: Terms) -> Scalar:
-        profile, space = Profile(self.far, self.phases, terms), self.space
+        """A bound on what the truncation leaves out of the total of these terms."""
+        profile = Profile(self.far, self.phases, terms)
+        space = self.space
         envelope = TermBounds(profile, self.functions(0).level)
         excess = self._excess(envelope.growth)
         if excess.function.level > envelope.start:
@@ -134,15 +147,16 @@ class TruncatedLaw(FiniteLaw):
 
     @cached_property
     def _missing_time(self) -> Scalar:
+        """The same for the total time."""
         envelope = TermBounds(Profile(self.far, self.phases, EVERYWHERE), self.functions(0).level)
         return self._excess(0).of(mpfr(1), envelope)
 
     def total(self, terms: Terms, doublings: int) -> Ball:
-        spread = TermValues(self.space.rules, terms, self.space.points)
-        found = self.weights.of(spread)
-        if spread.largest and all(x.value.is_number and not x.over for x in terms):  # As for any probability.
-            return found + self.lost.causing(self._missing_time * sum(abs(value_of(x.value)) for x in terms))
-        return found + self.lost.causing(self._missing(terms))
+        values = TermValues(self.space.rules, terms, self.space.points)
+        truncated_sum = self.weights.of(values)
+        if values.largest and all(x.value.is_number and not x.over for x in terms):  # As for any probability.
+            return truncated_sum + self.lost.causing(self._missing_time * sum(abs(value_of(x.value)) for x in terms))
+        return truncated_sum + self.lost.causing(self._missing(terms))
 
     def up_to(self, level: int | None) -> tuple[np.ndarray, Array, Ball]:
         points, values, least = super().up_to(level)

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -17,11 +16,11 @@ from gmpy2 import mpfr, mpq
 from bdq.arithmetic.evaluation.exact import exact
 from bdq.arithmetic.evaluation.schedules import first_negative, stretches
 from bdq.arithmetic.evaluation.tabulate import distinct
-from bdq.arithmetic.numbers.arrays import SCALARS, Scalar, scalars
+from bdq.arithmetic.numbers.arrays import SCALARS, Array, Scalar, scalars
 from bdq.core.errors import ModelError
 from bdq.core.shared import Shared
 from bdq.markov.inhomogeneous import Summand, VaryingEvolution
-from bdq.numeric.chain.moves import Fault, Moves, moves_from
+from bdq.numeric.chain.moves import Moves, moves_from
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.transient import AtTime, Paths
@@ -45,48 +44,62 @@ def _products(rate: sp.Expr) -> dict[sp.Expr, sp.Expr] | None:
     left, right = map(_products, rate.as_two_terms())
     if left is None or right is None:
         return None
-    found: dict[sp.Expr, sp.Expr] = defaultdict(int)
-    both = ((f * k, g * h) for f, g in left.items() for k, h in right.items())
-    for form, function in (*left.items(), *right.items()) if rate.is_Add else both:
+    products: dict[sp.Expr, sp.Expr] = defaultdict(int)
+    if rate.is_Add:
+        pairs = [*left.items(), *right.items()]
+    else:
+        pairs = [(f * k, g * h) for f, g in left.items() for k, h in right.items()]
+    for form, function in pairs:
         factor, form = form.as_coeff_Mul()
-        found[form] += factor * function
-    return found
+        products[form] += factor * function
+    return products
 
 
 class _Rates:
     """The true rates on a truncation. The state after its last one is where the lost paths go."""
 
     def __init__(self, model: Varying, space: Space, bits: int) -> None:
-        self.model, self.space, self.bits = model, space, bits
+        self.model = model
+        self.space = space
+        self.bits = bits
         self._known: dict[Rule, list[Moves] | None] = {}
 
     def _moves(self, rule: Rule, form: sp.Expr) -> list[Moves] | None:
         """Those of a rule with another rate, unless that is negative somewhere."""
-        if (key := rule._replace(rate=form, spots=None)) not in self._known:  # type: ignore[arg-type]
+        key = rule._replace(rate=form, spots=None)  # type: ignore[arg-type]
+        if key not in self._known:
             rules = replace(self.model.rules, rules=(rule._replace(rate=form),))
-            found = [x for x in moves_from(rules, self.space.points, self.space.box.top, 0) if len(x.sources)]
-            self._known[key] = None if any(isinstance(x, Fault) for x in found) else found  # type: ignore[assignment]
+            results = [x for x in moves_from(rules, self.space.points, self.space.box.top, 0) if len(x.sources)]
+            moves = [x for x in results if isinstance(x, Moves)]
+            self._known[key] = moves if len(moves) == len(results) else None
         return self._known[key]
 
-    def _summand(self, low: mpq, high: mpq, function: sp.Expr, moves: Moves, rates: Any) -> Summand:
+    def _summand(self, low: mpq, high: mpq, function: sp.Expr, moves: Moves, rates: Array) -> Summand:
         targets = self.space.find(moves.targets)
         return Summand(low, high, function, moves.sources, np.where(targets < 0, self.space.size, targets), rates)
 
     def _separated(self, rule: Rule, low: mpq, high: mpq, rate: sp.Expr) -> list[Summand] | None:
-        found = []
-        for form, function in (products := _products(rate) or {}).items():
+        """The rule as products f(state) g(t) with no negative factor, or None if it is no sum of such."""
+        products = _products(rate)
+        if not products:
+            return None
+        summands = []
+        for form, function in products.items():
             sign = 1 if first_negative(function, low, high) is None else -1
-            if (
-                first_negative(sign * function, low, high) is not None
-                or (own := self._moves(rule, sign * form)) is None
-            ):
+            if first_negative(sign * function, low, high) is not None:
                 return None
-            for moves in own if function != 0 else ():
+            all_moves = self._moves(rule, sign * form)
+            if all_moves is None:
+                return None
+            if function == 0:
+                continue
+            for moves in all_moves:
                 rates = moves.states.values(moves.rate).array(SCALARS)
-                found.append(self._summand(low, high, sign * function, moves, rates))
-        return found if products else None
+                summands.append(self._summand(low, high, sign * function, moves, rates))
+        return summands
 
     def _state_by_state(self, rule: Rule, low: mpq, high: mpq, rate: sp.Expr) -> Iterator[Summand]:
+        """The rule with one function of the time for each different state on which its rate depends."""
         if rule.over and rule.over.high is sp.oo:
             raise ModelError(
                 f"Line {rule.line}: with an endless index, the rate must be a sum of products f(state)*g(t), "
@@ -96,9 +109,9 @@ class _Rates:
             columns = {x: moves.states.columns[x] for x in rate.free_symbols - {t}}
             firsts, codes = distinct([0 * moves.sources, *columns.values()])
             for code, row in enumerate(firsts):
-                own = rate.xreplace({key: sp.Integer(int(x[row])) for key, x in columns.items()})
+                rate_in_state = rate.xreplace({key: sp.Integer(int(x[row])) for key, x in columns.items()})
                 alike = moves.take(np.flatnonzero(codes == code))
-                for first, last, function in (x for x in stretches(own, low, high, self.bits) if x[2] != 0):
+                for first, last, function in (x for x in stretches(rate_in_state, low, high, self.bits) if x[2] != 0):
                     if (time := first_negative(function, first, last)) is not None:
                         state = self.model.rules.vocabulary.show(self.space.points[alike.sources.min()])
                         raise self.model.refusal(rule, state, time)
@@ -108,19 +121,21 @@ class _Rates:
                     yield self._summand(first, last, function, alike, rates)
 
     def between(self, low: mpq, high: mpq) -> list[Summand]:
-        found: list[Summand] = []
+        """All the rates from one time to another."""
+        summands: list[Summand] = []
         for rule in self.model.rules.rules:
             for stretch in stretches(rule.rate, low, high, self.bits):
-                own = self._separated(rule, *stretch)
-                found += self._state_by_state(rule, *stretch) if own is None else own
-        return found
+                separated = self._separated(rule, *stretch)
+                summands += self._state_by_state(rule, *stretch) if separated is None else separated
+        return summands
 
 
 class _Evolution:
     """As `Paths` reads one: first what is lost, then what has ended, and then the states."""
 
     def __init__(self, inner: VaryingEvolution, power: int) -> None:
-        self.inner, self.power = inner, power
+        self.inner = inner
+        self.power = power
 
     def at(self, time: mpq) -> list[Scalar]:
         *law, lost = in_time(self.power, partial(self.inner.at, time))
@@ -128,17 +143,18 @@ class _Evolution:
 
 
 class VaryingPaths(Paths):
-    """``snapshots`` is kept between the times of one model."""
+    """The paths under the true rates. ``snapshots`` keeps the laws between the times of one model."""
 
     def __init__(self, model: Varying, snapshots: Shared) -> None:
         super().__init__(Reach(model.ceiling))
-        self.model, self.snapshots = model, snapshots
+        self.model = model
+        self.snapshots = snapshots
         pairs = zip(model.ceiling.rules, model.rules.rules, strict=True)
         self._falling = replace(self.rules, rules=tuple(x for x, true in pairs if x.rate == true.rate))
         with scalars(64):  # A negative rate is refused at once.
             in_time(model.power, lambda: _Rates(model, self.reach.space, 64).between(mpq(0), exact(model.end, 64)))
 
-    def _evolution(self, space: Space, bits: int) -> tuple[Any, np.ndarray]:
+    def _evolution(self, space: Space, bits: int) -> tuple[_Evolution, np.ndarray]:
         begin = partial(VaryingEvolution.begin, space.size + 1, int(space.find(self.reach.seeds(None))[0]))
         known = self.snapshots.get_or_make((bits, space.points.tobytes()), begin)
         evolution = VaryingEvolution(_Rates(self.model, space, max(bits, 64)).between, known, bits)
@@ -146,5 +162,6 @@ class VaryingPaths(Paths):
 
 
 def varying_solver(rules: Rules, time: sp.Expr, snapshots: Shared) -> AtTime:
+    """The measures at a time, for rules that hold t."""
     model = varying(rules, time)
     return AtTime(VaryingPaths(model, snapshots), model.end, rules.substituted({t: time}))
