@@ -32,6 +32,13 @@ def _numbers_meet(test: sp.Basic, numbers: np.ndarray) -> list[bool]:
     return [holds(test, {n: sp.Integer(int(k))}) for k in numbers]
 
 
+def _unless_underflowed(estimates: np.ndarray) -> np.ndarray:
+    """Estimates of something that is known to be positive."""
+    if estimates[0] < np.finfo(float).tiny:
+        raise PrecisionError("This estimate is too small for a float. Choose another unit of time.")
+    return estimates
+
+
 class Observed:
     """Times, or with ``whole`` numbers in the system, in the order in which they were seen.
 
@@ -82,9 +89,9 @@ class Observed:
         estimates: dict[str, Callable[[], np.ndarray]] = {
             "mean": lambda: self._mean(values),
             "var": self._variance,
-            "std": lambda: np.sqrt(self._variance()),
+            "std": self._deviation,
             "cv": self._variation,
-            "moment": lambda: self._mean(values**x),
+            "moment": lambda: self._moment(x),
             "cdf": lambda: self._mean(self._at_most(argument)),
             "sf": lambda: self._mean(~self._at_most(argument)),
             "lst": lambda: self._mean(np.exp(-x * values)),
@@ -102,18 +109,28 @@ class Observed:
     def _mean(self, terms: np.ndarray) -> np.ndarray:
         return ratios(np.add.reduceat(terms, self._edges[:-1], dtype=float), np.diff(self._edges))
 
+    def _moment(self, order: float) -> np.ndarray:
+        moments = self._mean(self.values**order)
+        return _unless_underflowed(moments) if self.values.any() else moments
+
     def _variance(self) -> np.ndarray:
+        deviations = self._deviation()
+        return _unless_underflowed(deviations**2) if deviations.any() else deviations
+
+    def _deviation(self) -> np.ndarray:
         # The median is within one standard deviation of the mean, and is a time of the sample, so it is exact.
         middle = self.size // 2
         median = self._ticks[np.argpartition(self.values, middle)[middle]]
         centred = self._rounded(self._ticks - median)
-        return np.maximum(self._mean(centred**2) - self._mean(centred) ** 2, 0)
+        unit = np.abs(centred).max() or 1.0  # The square of a time itself may be beyond the range of floats.
+        scaled = centred / unit
+        return unit * np.sqrt(np.maximum(self._mean(scaled**2) - self._mean(scaled) ** 2, 0))
 
     def _variation(self) -> np.ndarray:
         mean = self._mean(self.values)
         if not mean.all():
             raise ZeroDivisionError
-        return np.sqrt(self._variance()) / mean
+        return self._deviation() / mean
 
     def _quantile(self, level: float) -> np.ndarray:
         """A sample quantile is too rough for the jackknife, so it follows the cdf there, along a secant."""
