@@ -28,6 +28,7 @@ UNDERFLOW = 2.0**-900  # A measure that reads as 0 in floats is smaller than thi
 _QUICK_BITS = 512  # Closed forms are asked before numbers with more bits than these.
 _SPAN_BITS = 2200  # With these, the difference of any two floats is exact.
 _FOREIGN_BITS = 40  # The most that a law from scipy allows.
+_MOST_IN_FLOATS = FLOAT_BITS + 2  # The most at which the solvers still work in floats.
 _SIGNED = ("E", "pgf", "partial_pgf")  # Their terms have both signs, so a 0 may come from cancellation.
 _JUMPS = (sp.Piecewise, sp.floor, sp.ceiling, sp.Mod, sp.sign)
 
@@ -120,11 +121,13 @@ def _from_closed_forms(expression: sp.Expr, leaves: dict[sp.Symbol, _Leaf]) -> R
     return evaluate(written_out(substitute(expression, closed_forms)), {}, GAP_BITS, ZERO_BITS)
 
 
-def difference(first: Quantity, second: Quantity, first_value: Real, second_value: Real) -> Real:
+def difference(
+    first: Quantity, second: Quantity, first_value: Real, second_value: Real, *, in_floats: bool = False
+) -> Real:
     """The first less the second, with the right sign, and 0 only if they are proven equal.
 
     The two values are those that `Quantity.read` gives. The result has `GAP_BITS` correct bits, or with a law from
-    scipy at least two.
+    scipy at least two. It also has two with ``in_floats``, which leaves undecided what floats cannot tell apart.
     """
     with working(_SPAN_BITS) as ctx:
         first_value, second_value = real(first_value), real(second_value)
@@ -138,6 +141,8 @@ def difference(first: Quantity, second: Quantity, first_value: Real, second_valu
     is_clear = is_clear and not may_jump(first.query) and not may_jump(second.query)
     if is_clear and all(_is_negligible(quantity, gap) for quantity in zeros):
         return gap
+    if in_floats and not zeros:
+        return _difference_in_floats(first, second)
     return _close_difference(first, second, FLOAT_BITS + 1 if zeros else GAP_BITS)  # Floats may have underflowed.
 
 
@@ -145,6 +150,15 @@ def _is_negligible(zero: Quantity, gap: Real) -> bool:
     """Whether a quantity that reads as 0 cannot be as large as the gap. A formula can magnify what it has lost."""
     expression = zero.query.expression
     return expression == 0 or (expression.is_Symbol and abs(gap) > UNDERFLOW)
+
+
+def _difference_in_floats(first: Quantity, second: Quantity) -> Real:
+    leaves: dict[sp.Symbol, _Leaf] = {}
+    expression = first.expression(leaves) - second.expression(leaves)
+    with suppress(PrecisionError):
+        if value := _in_numbers(expression, leaves, 2, _MOST_IN_FLOATS):
+            return value
+    raise UndecidedError("Floats cannot tell the two sides apart.")
 
 
 def _close_difference(first: Quantity, second: Quantity, bits: int) -> Real:

@@ -10,7 +10,7 @@ from itertools import count, pairwise
 
 import sympy as sp
 
-from bdq.arithmetic.numbers.precision import Real, context, real, working
+from bdq.arithmetic.numbers.precision import ZERO_BITS, Real, context, real, working
 from bdq.core.errors import PrecisionError
 from bdq.study.search.certainty import UndecidedError
 from bdq.study.search.problem import rational
@@ -38,7 +38,9 @@ def _is_promising(trail: list[Sample]) -> bool:
     first, second, third = trail[-3:]
     before, now = _advance(first, second), _advance(second, third)
     levels_off = now < before * 0.75 and now < _distance(third) / 32
-    return bool(now > 0 and not levels_off)
+    # Sides that have come so close without crossing tend to one limit, and each further step costs more.
+    converges = third.sign != 0 and _distance(third) < context().ldexp(abs(third.right), -ZERO_BITS)
+    return bool(now > 0 and not levels_off and not converges)
 
 
 def _is_level(trail: list[Sample]) -> bool:

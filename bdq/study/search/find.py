@@ -61,6 +61,13 @@ def find(model: Model | Callable[..., Model], condition: str, *, digits: int | N
     axis = _axis(target, span, bits, others)
     if isinstance(axis, RealAxis):
         target.open_ends = (axis.low, sp.S.Zero, axis.high)
+        if digits is None and target.has_varying_rates(axis.high):
+            # Beyond floats each solve takes seconds, and decided neighbours mostly pin the answer down without them.
+            target.in_floats = True
+            with suppress(PrecisionError):
+                return _Search(target, axis, digits).run()
+            target.in_floats = False
+            target.samples.clear()
     return _Search(target, axis, digits).run()
 
 
@@ -83,11 +90,16 @@ def _axis(target: Target, span: range | list[Any], bits: int, others: Iterable[A
     low, high = (x if x.is_Rational else sp.Rational(x.evalf(bits + 40)) for x in ends)
     if low >= high:
         raise ModelError(f"The range of '{target.name}' runs from {show(low)} to {show(high)}; it must rise.")
-    if isinstance(span, range):
-        return WholeAxis(low, high, span.step)
-    if low.is_Integer and high.is_Integer and target.takes_whole_values(low):
-        return WholeAxis(low, high)
-    return RealAxis(low, high, bits, scales_of(others))
+    real_axis = RealAxis(low, high, bits, scales_of(others))
+    is_listed = isinstance(span, range)
+    if not (is_listed or (low.is_Integer and high.is_Integer and target.takes_whole_values(low))):
+        return real_axis
+    step = span.step if isinstance(span, range) else 1
+    if low == 0 and target.has_no_value_at(low):  # As with 0 servers.
+        low += step
+        if not (is_listed or target.takes_whole_values(low)):  # 1/2 was refused as too small, not as a fraction.
+            return real_axis
+    return WholeAxis(low, high, step)
 
 
 class _Search:

@@ -3,6 +3,7 @@
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from numbers import Number
 from typing import Any
 
 import sympy as sp
@@ -27,7 +28,7 @@ from bdq.study.search.problem import (
     row_at,
 )
 from bdq.study.search.ranking import cheapest
-from bdq.study.tables.cells import compute
+from bdq.study.tables.cells import compute, solution_at
 from bdq.study.tables.points import Models, Point, Study, grid
 from bdq.study.tables.ranges import Between
 from bdq.study.tables.table import Costs, Table, label_of
@@ -100,7 +101,7 @@ def optimize(
         for name in wholes:
             params[name] = range(int(ranges.pop(name)[0]), int(corner.pop(name)) + 1)
         swept, settings = grid(params | corner)
-    points = study.points(settings)
+    points = study.points(_without_refused_zeros(study, swept, settings))
     keys = [*(["model"] if study.named else []), *(name for name in params if name in swept or name in ranges)]
     sign = -1 if maximize else 1
     if ranges:
@@ -147,6 +148,32 @@ def _over_ranges(problems: list[Problem], keys: list[str], digits: int | None, e
     search = Search(winner.point(found.place), constraints, winner.sign < 0, found.place, rivals)
     best = {key: (values | chosen)[key] for key in keys}
     return Optimum(best, cost, table, tuple(dict.fromkeys(boundary)), searched, search)
+
+
+def _without_refused_zeros(study: Study, swept: list[str], settings: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The settings of a grid, less those with a 0 that every model refuses, as it does 0 servers."""
+
+    def has_zero(setting: dict[str, Any]) -> bool:
+        return any(isinstance(setting[name], Number) and setting[name] == 0 for name in swept)
+
+    def is_refused(model_name: Any, setting: dict[str, Any]) -> bool:
+        try:
+            with suppress(PrecisionError):
+                point = study.point(model_name, setting)
+                solution = solution_at(point, Shared())
+                solution._set(_warns=False)
+                solution._solver(point.model)
+        except UnstableError:
+            return False
+        except ModelError:
+            return True
+        return False
+
+    usual = next((setting for setting in settings if not has_zero(setting)), None)
+    if usual is None:
+        return settings
+    study.points([usual])  # A parameter that nothing takes is refused here.
+    return [x for x in settings if not (has_zero(x) and all(is_refused(name, x) for name in study.sources))]
 
 
 def _counts(study: Study, setting: dict[str, Any], name: str, low: sp.Rational, high: sp.Rational) -> bool:

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real, real
-from bdq.core.errors import ModelError, PrecisionError, UndefinedError, UnstableError
+from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import symbol
 from bdq.core.parsing.tokens import canonical
 from bdq.core.shared import Shared
+from bdq.models.base import Model
 from bdq.study.search.certainty import GAP_BITS, Quantity, difference, sign_of
 from bdq.study.tables.cells import solution_at
 from bdq.study.tables.points import Models, Point, Study
 from bdq.study.tables.ranges import TESTS, sides
+from bdq.symbols import t
 
 
 class Sample(NamedTuple):
@@ -32,13 +34,17 @@ class Sample(NamedTuple):
 
 
 class Target:
-    """``params`` are the fixed parameters. At one of the ``open_ends``, such as mu = 0, the model may make no sense."""
+    """``params`` are the fixed parameters. At one of the ``open_ends``, such as mu = 0, the model may make no sense.
+
+    With ``in_floats``, a gap that floats cannot show is left undecided.
+    """
 
     def __init__(self, model: Models, condition: str, name: str, params: dict[str, Any]) -> None:
         self.left, self.relation, self.right = sides(condition)
         self.text = condition.strip()
         self.name = name
         self.open_ends: tuple[sp.Rational, ...] = ()
+        self.in_floats = False
         self.samples: dict[sp.Rational, Sample] = {}
         self._params = params
         self._study = Study(model, {"left": self.left, "right": self.right})
@@ -57,6 +63,8 @@ class Target:
         """Whether the parameter counts something, or the model refuses a fraction."""
         try:
             point = self._point(low + sp.S.Half)
+        except UnstableError:
+            return False
         except (ModelError, TypeError):  # The user's function may call range().
             return True
         if symbol(canonical(self.name)) in point.model._wholes():
@@ -68,6 +76,25 @@ class Target:
         except ModelError:
             return True
         return False
+
+    def has_varying_rates(self, x: sp.Rational) -> bool:
+        """Whether a measure is that of a queue whose rates depend on the time."""
+        try:
+            models = [part.model for query in self._point(x).queries for part in query.parts.values()]
+        except (Error, ZeroDivisionError):
+            return False
+        queues = (inner for model in models for inner in model._arguments().values() if isinstance(inner, Model))
+        return any(t in queue._symbols for queue in queues)
+
+    def has_no_value_at(self, x: sp.Rational) -> bool:
+        """Whether the model makes no sense at x, or a measure is undefined. An unstable model does make sense."""
+        try:
+            sample = self.at(x)
+        except PrecisionError:
+            return False
+        except (ModelError, ZeroDivisionError):
+            return True
+        return sample.gap is None and not sample.is_unstable
 
     def at(self, x: sp.Rational) -> Sample:
         """Where the sign of the gap is in doubt, `UndecidedError` is raised."""
@@ -87,7 +114,7 @@ class Target:
     def _sample(self, x: sp.Rational) -> Sample:
         first, second = self._quantities(self._point(x))
         left, right = first.read(), second.read()
-        gap = difference(first, second, left, right)
+        gap = difference(first, second, left, right, in_floats=self.in_floats)
         rounded = sum(
             abs(value) for side, value in ((first, left), (second, right)) if side.query.expression.free_symbols
         )
