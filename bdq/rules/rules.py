@@ -1,12 +1,13 @@
 """The description of a `Chain` that every solver starts from, and the totals that its measures are made of."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import sympy as sp
+from sympy.core.cache import cacheit
 
 from bdq.core.definitions import SteadyState
 from bdq.core.errors import ModelError, nearest
@@ -178,12 +179,6 @@ class Rules:
                 raise ModelError(f"The start has {name} = {show(value)}; it must be a whole number {span}.")
         return replace(self, start=start)
 
-    def restarted(self, rate: sp.Expr, law: Mapping[Any, sp.Expr] | None = None) -> "Rules":
-        """With a reset to the start, or to a law. The steady state is then the law after an exponential time."""
-        targets = {tuple(map(sp.Integer, state)): x for state, x in (law or {self.start: sp.S.One}).items()}
-        resets = (Rule("", self.symbols, state, rate * x, (), None, 0, "", {}) for state, x in targets.items())
-        return replace(self, rules=(*self.rules, *resets), start=next(iter(targets)))
-
     def tests(self, rule: Rule) -> Tests:
         """When a rule applies."""
         pairs = zip(self.symbols, rule.source, strict=True)
@@ -201,7 +196,9 @@ class Rules:
 
     def after(self, rule: Rule, expression: sp.Basic) -> sp.Basic:
         """A formula of the state, at the rule's target."""
-        return expression.xreplace(dict(zip(self.symbols, rule.target, strict=True)))
+        used = expression.free_symbols
+        changes = tuple((old, new) for old, new in zip(self.symbols, rule.target, strict=True) if old in used)
+        return _replaced(expression, changes)
 
     def gain(self, rule: Rule) -> sp.Expr:
         return self.after(rule, self.customers) - self.customers
@@ -243,6 +240,12 @@ class Rules:
         if name not in (names := [x.name for x in self.rules if x.name]):
             listing = f"The names are {', '.join(dict.fromkeys(names))}." if names else f"Begin one with '{name}:'."
             raise ModelError(f"No rule is named '{name}'.{nearest(name, names)} {listing}")
+
+
+@cacheit
+def _replaced(expression: sp.Basic, changes: tuple[tuple[Variable, sp.Expr], ...]) -> sp.Basic:
+    """Many rules make the same changes, and sympy takes long to rebuild a min or a comparison."""
+    return expression.xreplace(dict(changes))
 
 
 def _at_least(value: sp.Expr, bound: int) -> sp.Basic:

@@ -8,7 +8,6 @@ import sympy as sp
 from bdq.core.definitions import Solver
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError
-from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.random_time import RandomTime
 from bdq.numeric.birth_death.far_rates import FarRates
 from bdq.numeric.birth_death.laplace import WalkAtExponentialTime
@@ -17,7 +16,7 @@ from bdq.numeric.birth_death.passage import passage
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.birth_death.transient import WalkAtTime
-from bdq.numeric.birth_death.waiting import TaggedCustomer, WaitingTime
+from bdq.numeric.birth_death.waiting import customer_time
 from bdq.numeric.birth_death.walk import BirthDeathWalk
 from bdq.numeric.chain.dynamics import Dynamics
 from bdq.rules.rates import Rates
@@ -49,7 +48,7 @@ class BirthDeathDynamics(Dynamics):
     def passage(self, start: int, ends: Ends) -> RandomTime:
         return passage(self.rates, start, ends)
 
-    def customer(self, discipline: str, with_service: bool) -> AbsorptionTime:
+    def customer(self, discipline: str, with_service: bool) -> RandomTime:
         if discipline == "ps" and self.rates.abandon != 0:
             raise ModelError(NO_ABANDONMENT)
-        return WaitingTime(TaggedCustomer(self.steady(), discipline, with_service=with_service))
+        return customer_time(self.steady(), discipline, with_service)

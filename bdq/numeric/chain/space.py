@@ -14,6 +14,7 @@ from bdq.core.errors import ModelError, PrecisionError, TooManyStates
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import Dissection
 from bdq.markov.regeneration import Sparse
+from bdq.markov.sweep import Sweep
 from bdq.numeric.chain.moves import Fault, Moves, moves_from
 from bdq.rules.rules import Rules
 
@@ -83,8 +84,10 @@ class Space:
         return self.sources[self.is_inner], self.targets[self.is_inner]
 
     @cached_property
-    def plan(self) -> Dissection:
-        return Dissection(self.points, *self.edges)
+    def plan(self) -> Dissection | Sweep:
+        """The order in which the states are eliminated."""
+        kind = Sweep if self.rules.is_one_way else Dissection
+        return kind(self.points, *self.edges)
 
     def only(self, is_kept: np.ndarray) -> "Space":
         if is_kept.all():

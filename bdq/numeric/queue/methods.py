@@ -1,34 +1,41 @@
 """Which method answers a question about a `Queue`. A combination without one is refused by its name."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
 from bdq.arithmetic.evaluation.instants import is_before
-from bdq.core.definitions import Solver
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
+from bdq.core.definitions import Solver, above_capacity, nobody_enters
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError
 from bdq.core.shared import Shared
 from bdq.laws.arrivals import renewal_of
 from bdq.laws.distributions import Deterministic, Gamma
 from bdq.laws.foreign import Scipy
-from bdq.laws.levels import Levels
+from bdq.laws.levels import Levels, check_batch
 from bdq.laws.phases import order_of
 from bdq.laws.system import System, overloaded
+from bdq.markov.finite_chain import MAX_STATES, too_many_states
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.dynamics import Dynamics
+from bdq.numeric.chain.dynamics import Dynamics
+from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Passage
 from bdq.numeric.queue.confirmed import Confirmed
-from bdq.numeric.queue.many_servers import ChainDynamics, ChainQueue, check_size
+from bdq.numeric.queue.many_servers import StagedSteady, check_size
 from bdq.numeric.queue.renewal import RenewalQueue
 from bdq.numeric.queue.steady.finite import Finite
-from bdq.numeric.queue.steady.generating import layout_to
 from bdq.numeric.queue.steady.unlimited import Unlimited, natural_top, threshold_of
-from bdq.numeric.queue.times import QueueDynamics
+from bdq.numeric.queue.times import customer_time
 from bdq.numeric.queue.waits.busy_period import GeneralBusyPeriod
 from bdq.numeric.queue.waits.waiting import GeneralWait
 from bdq.numeric.queue.waits.workload import Workload
-from bdq.rules.staged import ManyServers, OneServer
+from bdq.rules.restarted import StartLaw
+from bdq.rules.rules import Rules
+from bdq.rules.staged import ManyServers, OneServer, StagedQueue, settled_level
+from bdq.rules.tagged import TaggedCustomer
+from bdq.rules.until import reaching
 from bdq.symbols import n
 
 
@@ -98,61 +105,104 @@ def steady_solver(system: System, shared: Shared) -> Solver:
         _check_load(own)
         if renewal_of(own.arrivals):
             return _renewal(own, "the steady state")
-        return ChainQueue(_many_servers(own, "the steady state"))
+        return StagedSteady(_many_servers(own, "the steady state"))
 
     return _confirmed(system, make)
 
 
+def _staged(system: System, question: str, start: int = 0, target: int | None = None) -> StagedQueue:
+    """The queue as a chain that can be set going at the level ``start``. A passage upwards ends at its ``target``."""
+    if renewal_of(system.arrivals):
+        raise no_method(system, question, "that needs phase-type laws")
+    if start > system.capacity:
+        raise above_capacity("start", start, system.capacity)
+    if system.servers != 1:
+        return _many_servers(system, question, target)
+    capacity = _capacity(system)
+    if capacity is None or (system.capacity is sp.oo and start > capacity - 2):
+        threshold = threshold_of(system)
+        layout = Levels(replace(system, admission="partial"), threshold + 1, start=threshold)
+        check_batch(layout.batch)
+        _check_stages(layout, question)
+        return OneServer(layout, sp.oo)
+    layout = Levels(system, capacity, start)
+    _check_stages(layout, question)
+    top = layout.top if target is None else min(layout.top, target + layout.batch)
+    if top * layout.phases > MAX_STATES:
+        raise too_many_states()
+    return OneServer(layout, sp.Integer(top))
+
+
+def _check_stages(layout: Levels, question: str) -> None:
+    for law in layout.laws:
+        if order_of(law) is None:
+            raise no_method(layout.system, question, f"that needs phase-type laws, and {law!r} is none")
+
+
+def _steady_with_customers(queue: StagedQueue) -> StagedSteady:
+    """The steady state, for a question that has no answer if nobody is ever admitted."""
+    steady = StagedSteady(queue)
+    if not steady.read(lambda measures: measures.lam_eff(), FLOAT_BITS + 1):
+        raise nobody_enters()
+    return steady
+
+
+def _staged_customer(queue: StagedQueue, with_service: bool) -> RandomTime:
+    """In the order of arrival, later customers matter only as long as their number can change a law."""
+    enough, alone = 0, None
+    if isinstance(queue, OneServer):
+        laws = [queue.layout.service, *([queue.layout.vacation] if queue.layout.vacation else [])]
+        enough = max(1, *map(settled_level, laws)) - 1
+        if (enough + 1) ** 2 * queue.layout.top * queue.layout.phases * _first_order(queue) > 4 * MAX_STATES:
+            raise too_many_states()
+    else:
+        alone = {(1, 0, *work): chance for work, chance in queue.fresh_work(1).items()}
+    customer = TaggedCustomer(queue.rules, "fcfs", with_service, enough, alone)
+    return customer_time(_steady_with_customers(queue), customer)
+
+
+def _first_order(queue: OneServer) -> int:
+    """The number of stages of a service that starts at the level 1."""
+    return len(queue.service.alphas[0])
+
+
+def _has_plain_work(steady: Finite | Unlimited) -> bool:
+    """Whether the work ahead of a customer is the rest of one task, and whole services of one law."""
+    layout = steady.layout
+    varies = len(layout.service.parts) > 1 or (steady.top is None and len(layout.arrivals.parts) > 1)
+    return not (varies or layout.is_limited)
+
+
 class QueueTimes(Dynamics):
-    """Hands each question to the dynamics of a chain, or to a method for general laws."""
+    """Hands each question about time to the chain of the staged queue, or to a method for general laws."""
 
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def _markov(self, question: str, start: int = 0, target: int | None = None) -> Dynamics:
-        system = self.system
-        if renewal_of(system.arrivals):
-            raise no_method(system, question, "that needs phase-type laws")
-        if system.servers != 1:
-            return ChainDynamics(_many_servers(system, question, target))
-        capacity = _capacity(system)
-        is_endless = capacity is None or (start > capacity - 2 and system.capacity is sp.oo)
-        if capacity is None or is_endless:
-            layout = layout_to(system, threshold := threshold_of(system))
-        elif start > capacity:
-            raise ModelError(f"The start, {start}, is above the capacity, {capacity}.")
-        else:
-            layout = Levels(system, capacity, start)
-        for law in (x for x in layout.laws if order_of(x) is None):
-            raise no_method(system, question, f"that needs phase-type laws, and {law!r} is none")
-        return ChainDynamics(OneServer(layout, threshold)) if is_endless else QueueDynamics(lambda _: layout)
-
-    def in_time(self, start: int) -> Callable[[sp.Expr], Solver]:
-        return self._markov("the transient", start).in_time(start)
-
-    def at_exponential_time(self, start: int, mean: sp.Expr) -> Solver:
-        return self._markov("the transient", start).at_exponential_time(start, mean)
+    def started(self, start: int) -> tuple[Rules, StartLaw]:
+        queue = _staged(self.system, "the transient", start)
+        return queue.rules, queue.initial_law(start)
 
     def passage(self, start: int, ends: Ends) -> RandomTime:
-        return self._markov("a passage", start, ends.high).passage(start, ends)
-
-    def _is_plain(self, steady: Finite | Unlimited) -> bool:
-        """Whether what is ahead of a customer is a task and whole services of one law."""
-        layout = steady.layout
-        varies = len(layout.service.parts) > 1 or (steady.top is None and len(layout.arrivals.parts) > 1)
-        return not (varies or layout.is_limited)
+        queue = _staged(self.system, "a passage", start, ends.high)
+        top = queue.rules.coordinates[0].high
+        if isinstance(queue, OneServer) and ends.low is None and ends.high is not None and ends.high > top:
+            raise ModelError(f"The target, {ends.high}, cannot be reached: the system holds {top} at most.")
+        return FirstPassage(queue.rules, reaching(ends, queue.rules.customers), queue.initial_law(start))
 
     def busy_period(self) -> Any:
-        def distribution() -> RandomTime:
-            return self._markov("the law of the busy period").busy_period()
+        def by_stages() -> RandomTime:
+            queue = _staged(self.system, "the law of the busy period")
+            return Passage(BusyPaths(_steady_with_customers(queue)))
 
         def make(system: System) -> RandomTime:
             steady = _one_server(system, Shared())
-            is_plain = steady.top is None and self._is_plain(steady)
-            return GeneralBusyPeriod(Workload(steady), distribution) if is_plain else distribution()
+            if steady.top is None and _has_plain_work(steady):
+                return GeneralBusyPeriod(Workload(steady), by_stages)
+            return by_stages()
 
         if renewal_of(self.system.arrivals) or self.system.servers != 1:
-            return distribution()
+            return by_stages()
         return _confirmed(self.system, make)
 
     def customer(self, discipline: str, with_service: bool) -> Any:
@@ -160,11 +210,11 @@ class QueueTimes(Dynamics):
             if renewal_of(system.arrivals):
                 return _renewal(system, "the wait").customer(with_service)
             if system.servers != 1:
-                return ChainDynamics(_many_servers(system, "the wait")).customer(discipline, with_service)
+                return _staged_customer(_staged(system, "the wait"), with_service)
             steady = _one_server(system, Shared())
             if steady.top is not None and all(map(order_of, steady.layout.laws)):
-                return QueueDynamics(lambda _: steady.layout).customer(discipline, with_service)
-            if not self._is_plain(steady):
+                return _staged_customer(_staged(system, "the wait"), with_service)
+            if not _has_plain_work(steady):
                 needs = "with a limit on services, or with laws that depend on n, it needs a buffer and phase-type laws"
                 raise no_method(system, "the wait", needs)
             return GeneralWait(Workload(steady), with_service)

@@ -1,121 +1,116 @@
-"""Questions about time for a finite queue with phase-type laws.
+"""The wait and the sojourn in a queue with phase-type laws, as a passage of the chain with a tagged customer."""
 
-A state is (customers ahead of a tagged one, level, mode, law, stage, phase).
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
-import gmpy2
 import numpy as np
+import sympy as sp
+from gmpy2 import mpfr
 
-from bdq.arithmetic.numbers.arrays import Scalar
-from bdq.core.definitions import nobody_enters
-from bdq.core.ends import ENDLESS, Ends
-from bdq.core.errors import ModelError
-from bdq.laws.levels import Levels
-from bdq.laws.phases import order_of
-from bdq.markov import gth
-from bdq.markov.absorption import AbsorptionTime
-from bdq.markov.finite_chain import DONE, MAX_STATES, FiniteChain, State, too_many_states
-from bdq.markov.state_reduction import stationary
-from bdq.numeric.dynamics import Dynamics, Trajectory, Whole
-from bdq.numeric.queue.phase_type import OFF, PhaseTypeChain, Task
+from bdq.arithmetic.numbers.arrays import Array, Scalar
+from bdq.arithmetic.numbers.precision import FLOAT_BITS
+from bdq.core.shared import Shared
+from bdq.markov.finite_chain import MAX_STATES
+from bdq.markov.random_time import RandomTime
+from bdq.numeric.chain.passage import Passage
+from bdq.numeric.chain.reach import Reach
+from bdq.numeric.chain.space import Space
+from bdq.numeric.chain.steady import Steady
+from bdq.numeric.chain.transient import Paths
+from bdq.numeric.chain.waits import Wait, admissions, entry_flows
+from bdq.rules.rules import Rule, Term
+from bdq.rules.tagged import TaggedCustomer
+from bdq.rules.until import until
 
-Distribution = dict[State, Scalar]
-
-
-class Rules:
-    """The moves of the queue, with scalars of the present precision."""
-
-    def __init__(self, layout: Levels) -> None:
-        if layout.top * layout.phases > MAX_STATES:
-            raise too_many_states()
-        self.chain = PhaseTypeChain(layout)
-
-    def begin(self, level: int) -> Distribution:
-        """A task has just begun, and the arrival phase is in its own steady state."""
-        serving = self.chain.serving
-        phases = gth.stationary(sum(serving.kinds[serving.kind_of[level]].matrices.values()))
-        tasks, law = self.chain.begin(level), phases / phases.sum()
-        return {(0, level, *task, phase): share * weight for task, share in tasks for phase, weight in enumerate(law)}
-
-    def moves(self, state: State) -> Iterator[tuple[State, Scalar]]:
-        for level, task, phase, rate in self.chain.moves(*_parts(state)):
-            yield (0, level, *task, phase), rate
-
-    def entering(self, flows: Callable[[State], Iterator[tuple[State, Scalar]]]) -> Distribution:
-        """The law of where these flows lead in the steady state."""
-        chain = FiniteChain(self.begin(0), self.moves)
-        # From the top down, a task's states go before those in which it began, so few new rates arise.
-        order = sorted(range(2, len(chain)), key=lambda k: -chain.states[k][1])
-        law: Distribution = {}
-        for state, time in zip(chain.states, stationary(chain, order), strict=True):
-            for target, rate in flows(state) if time else ():
-                law[target] = law.get(target, 0) + time * rate
-        if not (total := gmpy2.fsum(law.values())):
-            raise nobody_enters()
-        return {state: flow / total for state, flow in law.items()}
+_NEGLIGIBLE = 2.0 ** -(FLOAT_BITS + 16)
 
 
-def _parts(state: State) -> tuple[int, Task, int]:
-    return state[1], Task(*state[2:5]), state[5]
+def customer_time(steady: Steady, customer: TaggedCustomer) -> RandomTime:
+    """The law of the time of a customer who is served in the order of arrival. Somebody must be admitted."""
+    counts = _Counts(steady, customer)
+    if customer.with_service:
+        return Passage(_CustomerPaths(counts))
+    delay = Passage(_CustomerPaths(counts)) if counts.rate(counts.followed) else None
+    return Wait(partial(counts.share, counts.served_at_once), partial(counts.share, counts.followed), delay)
 
 
-def _is_off(state: State) -> bool:
-    return state[2] == OFF
+class _Counts:
+    """The customers whom the arrivals bring in the steady state. Counts are formulas of the state, for one rule."""
+
+    def __init__(self, steady: Steady, customer: TaggedCustomer) -> None:
+        self.steady = steady
+        self.customer = customer
+        self.queue = customer.queue
+        self._known = Shared()
+
+    def admitted(self, rule: Rule) -> sp.Expr:
+        return self.queue.gain(rule)
+
+    def followed(self, rule: Rule) -> sp.Expr:
+        """Those whose time is not 0: all, or for a wait those who are in the line after the move."""
+        if self.customer.with_service:
+            return self.admitted(rule)
+        line = self.queue.after(rule, self.queue.customers - self.queue.serving)
+        return sp.Min(self.admitted(rule), line, evaluate=False)
+
+    def served_at_once(self, rule: Rule) -> sp.Expr:
+        return self.admitted(rule) - self.followed(rule)
+
+    def rate(self, count: Callable[[Rule], sp.Expr], bits: int = FLOAT_BITS + 1) -> Scalar:
+        """The mean of a count per unit of time."""
+
+        def read() -> Scalar:
+            terms = self.queue.flow(lambda rule: Term(count(rule) if rule.event.batch else sp.S.Zero))
+            return self.steady.read(lambda measures: measures.total(terms) / measures.time(), bits)
+
+        return self._known.get_or_make((count, bits), read)
+
+    def share(self, count: Callable[[Rule], sp.Expr], bits: int) -> Scalar:
+        """The mean of a count per admitted customer."""
+        return self.rate(count, bits + 1) / self.rate(self.admitted, bits + 1)
+
+    def share_above(self, level: int, order: int) -> Scalar:
+        """A bound on the share of the followed who begin above a level, weighted by this power of how far.
+
+        Nobody begins higher than the level after the whole batch. The factor 2 covers the rounding.
+        """
+
+        def weighted(rule: Rule) -> sp.Expr:
+            height = self.queue.after(rule, self.queue.customers) - level
+            return sp.Piecewise((self.admitted(rule) * height**order, sp.Gt(height, 0, evaluate=False)), (0, True))
+
+        return self._known.get_or_make((level, order), lambda: 2 * self.rate(weighted) / self.rate(self.followed))
+
+    def first_top(self) -> int:
+        """A level above which a negligible share of the followed begins. From there, their level never rises."""
+        top = self.steady.reach.top
+        while self.steady.phases and top <= MAX_STATES and self.share_above(top, 0) > _NEGLIGIBLE:
+            top += top // 2
+        return top
 
 
-class QueueDynamics(Dynamics):
-    """``levels(start)`` gives the levels, with room for that start."""
+class _CustomerPaths(Paths):
+    """The tagged chain from the admission of a customer whose time is not 0."""
 
-    def __init__(self, levels: Callable[[int], Levels]) -> None:
-        self.levels = levels
+    def __init__(self, counts: _Counts) -> None:
+        self.counts = counts
+        self.steady = counts.steady
+        self.customer = counts.customer
+        self.period = self.steady.reach.far.period if self.steady.phases else 1
+        stopped = until(self.customer.rules, self.customer.is_over)
+        running = stopped.from_state((*self.customer.rules.start, sp.S.Zero))
+        super().__init__(Reach(running, self._seeds, self.period, counts.first_top()))
 
-    def trajectory(self, start: int, ends: Ends = ENDLESS) -> Trajectory:
-        layout = self.levels(start)
-        if ends.low is None and ends.high is not None and ends.high > layout.top:
-            raise ModelError(f"The target, {ends.high}, cannot be reached: the system holds {layout.top} at most.")
-        return Trajectory(partial(Rules, layout), start, ends, layout.top)
+    def _seeds(self, top: int | None) -> np.ndarray:
+        points = self.steady.states(top and top + self.period)
+        return np.concatenate([moves.targets for moves in admissions(self.customer, points)])
 
-    def busy_period(self) -> AbsorptionTime:
-        """From the start of work, in the steady state, until the server stops."""
-        layout = self.levels(0)
+    def initial(self, space: Space, bits: int) -> tuple[np.ndarray, Array]:
+        points, chances = self.steady.probabilities(space.box.top, bits + 1)
+        rows, flows = entry_flows(self.customer, points, chances, space)
+        return rows, flows / self.counts.rate(self.counts.followed, bits + 1)
 
-        def build() -> FiniteChain:
-            rules = Rules(layout)
-            starts = rules.entering(lambda x: (move for move in rules.moves(x) if _is_off(x) and not _is_off(move[0])))
-            return FiniteChain(starts, lambda x: ((DONE if _is_off(y) else y, rate) for y, rate in rules.moves(x)))
-
-        return AbsorptionTime(Whole(build))
-
-    def customer(self, discipline: str, with_service: bool) -> AbsorptionTime:
-        """Under FCFS. Later arrivals are followed for as long as they can change a law."""
-        layout = self.levels(0)
-        changes = [np.flatnonzero(np.diff(x.index)) for x in (layout.service, layout.vacation) if x]
-        settled = max([1, *(int(x[-1]) + 1 for x in changes if len(x))])
-        if settled**2 * layout.top * layout.phases * (order_of(layout.service.parts[0]) or 1) > 4 * MAX_STATES:
-            raise too_many_states()
-
-        def tagged(ahead: int, level: int, task: Task, phase: int) -> State:
-            if ahead < 0 or (not ahead and task.mode != OFF and not with_service):
-                return DONE
-            if level - ahead >= settled or (not ahead and task.mode != OFF):
-                return ahead, min(ahead + settled, layout.top), *task, -1
-            return ahead, level, *task, phase
-
-        def build() -> FiniteChain:
-            rules = Rules(layout)
-
-            def joins(state: State) -> Iterator[tuple[State, Scalar]]:
-                for target, after, new, rate in rules.chain.arrivals(*_parts(state)):
-                    yield from ((tagged(ahead, target, after, new), rate) for ahead in range(state[1], target))
-
-            def moves(state: State) -> Iterator[tuple[State, Scalar]]:
-                own = rules.chain.work if state[5] < 0 else rules.chain.moves
-                for target, after, new, rate in own(*_parts(state)):
-                    yield tagged(state[0] - (target < state[1]), target, after, new), rate
-
-            return FiniteChain(rules.entering(joins), moves)
-
-        return AbsorptionTime(Whole(build))
+    def lost_at_start(self, top: int, order: int) -> Scalar:
+        if self.rules.level is None:
+            return mpfr(0)
+        return self.counts.share_above(top, order)
