@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from helpers import assert_close
 
-from bdq import BirthDeath, catalog
+from bdq import BirthDeath, Chain, catalog
 from bdq.arithmetic.bounds.signs import sign_changes
 from bdq.symbols import n
 
@@ -49,3 +49,13 @@ def test_a_mean_counts_the_states_after_the_logarithm_of_zero():
 def test_births_end_at_the_first_pole_of_a_divisor():
     weights = [1, sp.Rational(1, 6), *[sp.Rational(1, 12)] * 3]
     assert_close(BirthDeath("1/(3-n)!", 1).solve().p0, 1 / sum(weights))
+
+
+def test_a_mean_counts_the_states_between_poles():
+    terms = (mpmath.rgamma(k / 2 - 2) / 2 ** (k + 1) for k in range(60))
+    assert_close(catalog["M/M/1"].solve(rho=0.5).E("1/(n/2-3)!"), sum(terms))
+
+
+def test_a_term_whose_exponent_fits_no_machine_word_underflows():
+    chain = Chain("state n in 0..29\nn -> n+1 at 1\nn -> n-1 at 1")
+    assert_close(chain.solve().E("exp(-n!)"), sum(mpmath.exp(-mpmath.factorial(k)) for k in range(9)) / 30)

@@ -15,7 +15,7 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.numbers.precision import FLOAT_BITS
+from bdq.arithmetic.numbers.precision import FLOAT_BITS, Real
 from bdq.arithmetic.numbers.underflow import FLUSHED
 from bdq.core.errors import PrecisionError
 
@@ -49,7 +49,7 @@ def below_range() -> PrecisionError:
     )
 
 
-def scalar(value: Any) -> Scalar:
+def scalar(value: Real) -> Scalar:
     """Any real number as an ``mpfr`` of the present precision."""
     if type(value) in _PLAIN:
         return mpfr(value)
@@ -68,8 +68,13 @@ def scalar(value: Any) -> Scalar:
 
 
 def ldexp(value: Scalar, exponent: int) -> Scalar:
-    value = value if type(value) is mpfr else mpfr(value)
-    return gmpy2.mul_2exp(value, int(exponent)) if exponent >= 0 else gmpy2.div_2exp(value, int(-exponent))
+    """value · 2^exponent. A result beyond the range of ``mpfr`` is 0 or infinite, which `left_range` reports."""
+    if type(value) is not mpfr:
+        value = mpfr(value)
+    try:
+        return gmpy2.mul_2exp(value, int(exponent)) if exponent >= 0 else gmpy2.div_2exp(value, int(-exponent))
+    except OverflowError:  # The exponent fits no machine word.
+        return value * gmpy2.exp2(mpfr(exponent)) if value else value
 
 
 def runs_of(codes: np.ndarray) -> list[tuple[int, int]]:
@@ -78,7 +83,7 @@ def runs_of(codes: np.ndarray) -> list[tuple[int, int]]:
     return list(pairwise(edges)) if len(codes) else []
 
 
-def _long(value: Scalar) -> np.longdouble:
+def _long_double(value: Scalar) -> np.longdouble:
     exponent, fraction = gmpy2.frexp(value)
     high = float(fraction)
     return np.ldexp(np.longdouble(high) + float(fraction - high), max(exponent, -20_000))
@@ -91,7 +96,7 @@ class Numbers:
     ``shallow`` big numbers stand in for long doubles. They drop what would underflow, which keeps arrays short.
     """
 
-    dtype: Any
+    dtype: type
     precision: int
     shallow: bool = False
 
@@ -99,11 +104,12 @@ class Numbers:
     def for_bits(bits: int, growth: float = 1, *, shallow: bool = False) -> "Numbers":
         """The cheapest type that keeps ``bits`` when rounding errors grow by this factor."""
         needed = bits + math.log2(max(growth, 1))
-        for dtype in (np.float64, np.longdouble) if bits <= MACHINE_BITS else ():
-            if needed <= np.finfo(dtype).nmant + 1:
-                return Numbers(dtype, 128)
-        if shallow and bits <= MACHINE_BITS and needed <= LONG_BITS:
-            return Numbers(object, 128, shallow=True)
+        if bits <= MACHINE_BITS:
+            for dtype in np.float64, np.longdouble:
+                if needed <= np.finfo(dtype).nmant + 1:
+                    return Numbers(dtype, 128)
+            if shallow and needed <= LONG_BITS:
+                return Numbers(object, 128, shallow=True)
         return Numbers(object, (int(needed) + 8) // 64 * 64 + 64)
 
     @property
@@ -117,15 +123,20 @@ class Numbers:
 
     @property
     def bits(self) -> int:
-        return LONG_BITS if self.shallow else self.precision if self.is_big else int(np.finfo(self.dtype).nmant) + 1
+        """The length of a mantissa that may be counted on."""
+        if self.shallow:
+            return LONG_BITS
+        return self.precision if self.is_big else int(np.finfo(self.dtype).nmant) + 1
 
     @property
     def seconds(self) -> float:
         """Roughly what one multiplication and addition costs inside an array."""
-        return 2e-7 * (1 + (self.precision / 700) ** 1.6) if self.is_big else 1e-9 if self.bits == 53 else 5e-9
+        if self.is_big:
+            return 2e-7 * (1 + (self.precision / 700) ** 1.6)
+        return 1e-9 if self.bits == 53 else 5e-9
 
     @property
-    def tiny(self) -> Any:
+    def tiny(self) -> float:
         """The size below which an entry counts as 0."""
         return 0 if self.is_deep else FLUSHED
 
@@ -137,27 +148,30 @@ class Numbers:
         """The array with 0 in all other places."""
         return np.where(where, values, mpfr(0) if self.is_big else 0)
 
-    def scaled(self, values: Array, exponents: Any) -> Array:
-        """Times 2 to these powers."""
+    def scaled(self, values: Array, exponents: np.ndarray | int) -> Array:
+        """The values times 2 to these powers."""
         return (np.frompyfunc(ldexp, 2, 1) if self.is_big else np.ldexp)(values, exponents)
 
     def exponents(self, values: Array) -> np.ndarray:
+        """The binary exponent of each entry, as ``frexp`` gives it."""
         return np.array([gmpy2.frexp(x)[0] for x in values]) if self.is_big else np.frexp(values)[1]
 
     def joined(self, parts: Sequence[Array]) -> Array:
-        """Along the last axis."""
+        """The parts, concatenated along the last axis."""
         return np.concatenate(parts, axis=-1)
 
     def dot(self, left: Array, right: Array) -> Array:
-        """The scalar product of each column with its fellow."""
+        """The scalar products of the columns with the same number."""
         return (left * right).sum(axis=0) if self.is_big else np.einsum("mp,mp->p", left, right)
 
-    def cast(self, value: Any) -> Any:
+    def cast(self, value: Real) -> Scalar:
         """One number as an entry of an array."""
         value = value if type(value) is mpfr else scalar(value)
-        return value if self.is_big else float(value) if self.dtype is np.float64 else _long(value)
+        if self.is_big:
+            return value
+        return float(value) if self.dtype is np.float64 else _long_double(value)
 
-    def array(self, values: Any) -> Array:
+    def array(self, values: Array) -> Array:
         entries = np.array(values, dtype=object)
         if self.dtype is np.float64 and set(map(type, entries.flat)) == {mpfr}:
             return entries.astype(float)
@@ -181,7 +195,9 @@ class Numbers:
 
             return csr_array((values, (targets, sources))).__matmul__
         order = np.argsort(targets, kind="stable")
-        sources, values, starts = sources[order], values[order], np.unique(targets[order], return_index=True)[1]
+        sources = sources[order]
+        values = values[order]
+        _, starts = np.unique(targets[order], return_index=True)
         return lambda v: np.add.reduceat((v[sources].T * values).T, starts)
 
 

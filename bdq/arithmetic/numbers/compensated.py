@@ -23,7 +23,7 @@ def _head(values: Array) -> Array:
 
 
 class Pairs:
-    """numpy reads them as the nearest doubles."""
+    """The array of the numbers ``head`` + ``rest``. numpy reads it as the nearest doubles."""
 
     __slots__ = ("head", "rest")
     __array_ufunc__ = None
@@ -32,13 +32,14 @@ class Pairs:
         self.head, self.rest = head, rest
 
     @staticmethod
-    def of(exact: Any, small: Array = 0.0) -> "Pairs":
+    def of(exact: "Pairs | Array", small: Array = 0.0) -> "Pairs":
+        """The sum of two arrays of doubles, the second far smaller than the first."""
         if isinstance(exact, Pairs):
             return exact
         head = _head(exact + small)
         return Pairs(head, (exact - head) + small)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: type | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.head + self.rest, dtype)
 
     def __len__(self) -> int:
@@ -72,21 +73,21 @@ class Pairs:
         signs = np.sign(self.head)
         return Pairs(self.head * signs, self.rest * signs)
 
-    def __add__(self, other: Any) -> "Pairs":
+    def __add__(self, other: "Pairs | Array") -> "Pairs":
         other = Pairs.of(other)
         total = self.head + other.head
         taken = total - self.head  # Knuth's two-sum.
         return Pairs.of(total, (self.head - (total - taken)) + (other.head - taken) + (self.rest + other.rest))
 
-    def __sub__(self, other: Any) -> "Pairs":
+    def __sub__(self, other: "Pairs | Array") -> "Pairs":
         return self + -other
 
-    def __mul__(self, other: Any) -> "Pairs":
+    def __mul__(self, other: "Pairs | Array") -> "Pairs":
         other = Pairs.of(other)
         return Pairs.of(self.head * other.head, self.head * other.rest + self.rest * (other.head + other.rest))
 
     def __truediv__(self, count: int) -> "Pairs":
-        """By a whole number below 2^26."""
+        """The quotient by an integer below 2^26."""
         head = _head((self.head + self.rest) / count)
         return Pairs(head, ((self.head - head * count) + self.rest) / count)
 
@@ -95,14 +96,14 @@ class Pairs:
 class Compensated(Numbers):
     """Arrays are `Pairs`. A single number that is `cast` is a plain double."""
 
-    dtype: Any = np.float64
+    dtype: type = np.float64
     precision: int = 128
 
     @property
     def bits(self) -> int:
         return LONG_BITS
 
-    def array(self, values: Any) -> Pairs:
+    def array(self, values: Array) -> Pairs:
         entries = np.frompyfunc(scalar, 1, 1)(np.array(values, dtype=object))
         head = _head(entries.astype(float))
         return Pairs(head, (entries - head.astype(object)).astype(float))
@@ -119,25 +120,28 @@ class Compensated(Numbers):
     def dot(self, left: Pairs, right: Pairs) -> Pairs:
         products = left.head * right.head
         grid = 4 * abs(products).sum(axis=0)
-        coarse = (products + grid) - grid
-        small = (products - coarse).sum(axis=0) + np.einsum("mp,mp->p", left.head, right.rest)
-        return Pairs.of(coarse.sum(axis=0), small + np.einsum("mp,mp->p", left.rest, right.head + right.rest))
+        on_grid = (products + grid) - grid  # Their sum is exact.
+        small = (products - on_grid).sum(axis=0)
+        small += np.einsum("mp,mp->p", left.head, right.rest)
+        small += np.einsum("mp,mp->p", left.rest, right.head + right.rest)
+        return Pairs.of(on_grid.sum(axis=0), small)
 
-    def sparse(self, sources: Array, targets: Array, values: Pairs) -> Callable[[Any], Pairs]:
+    def sparse(self, sources: Array, targets: Array, values: Pairs) -> Callable[[Pairs | Array], Pairs]:
         from scipy.sparse import csr_array
 
         order = np.argsort(targets, kind="stable")
         sources, targets, values = sources[order], targets[order], values[order]
-        whole, rests = (Numbers.sparse(self, sources, targets, x) for x in (np.asarray(values), values.rest))
+        times_values = Numbers.sparse(self, sources, targets, np.asarray(values))
+        times_rests = Numbers.sparse(self, sources, targets, values.rest)
         by_target = csr_array((np.ones(len(order)), (targets, np.arange(len(order)))))
 
-        def apply(vector: Any) -> Pairs:
+        def apply(vector: Pairs | Array) -> Pairs:
             vector = Pairs.of(vector)
             products = values.head * vector.head.take(sources)
             grid = (4 * (by_target @ abs(products))).take(targets)
-            coarse = (products + grid) - grid
-            small = by_target @ (products - coarse) + rests(vector.head) + whole(vector.rest)
-            return Pairs.of(by_target @ coarse, small)
+            on_grid = (products + grid) - grid
+            small = by_target @ (products - on_grid) + times_rests(vector.head) + times_values(vector.rest)
+            return Pairs.of(by_target @ on_grid, small)
 
         return apply
 

@@ -4,6 +4,7 @@ A number is cut into whole digits, its limbs, that are so short that a long sum 
 Large matrices are then multiplied some fifty times faster than with ``mpfr`` entries. The errors are absolute.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -36,21 +37,25 @@ class Limbs:
         self.limbs, self.point = limbs, point
 
     @staticmethod
-    def of(values: Any, bits: int) -> "Limbs":
+    def of(values: Array, bits: int) -> "Limbs":
         """From scalars or whole numbers, with at least so many bits after the point."""
-        point, pair = -(-bits // LIMB_BITS), 2 * LIMB_BITS
-        whole = np.frompyfunc(mpz, 1, 1)(np.array(values, object) * ldexp(1, point * LIMB_BITS))
-        limbs = np.zeros((int(abs(whole).max()).bit_length() // pair * 2 + 2, *whole.shape))
-        for k in range(0, len(limbs) - 2, 2):
-            limbs[k], whole = whole & (2**pair - 1), whole >> pair
-        limbs[-2] = whole
+        point = math.ceil(bits / LIMB_BITS)
+        integers = np.frompyfunc(mpz, 1, 1)(np.array(values, object) * ldexp(1, point * LIMB_BITS))
+        pair_bits = 2 * LIMB_BITS  # Two limbs are cut off at a time, and the carry parts them.
+        pairs = int(abs(integers).max()).bit_length() // pair_bits
+        limbs = np.zeros((2 * pairs + 2, *integers.shape))
+        for k in range(pairs):
+            limbs[2 * k] = integers & (2**pair_bits - 1)
+            integers = integers >> pair_bits
+        limbs[-2] = integers
         return Limbs(_carried(limbs), point)._trimmed()
 
     def scalars(self) -> Array:
-        whole: Array = 0
+        """The array in big numbers of the present precision."""
+        integers: Array = 0
         for limb in self.limbs[::-1]:
-            whole = whole * 2**LIMB_BITS + limb.astype(np.int64).astype(object)
-        return whole * ldexp(1, -self.point * LIMB_BITS)
+            integers = integers * 2**LIMB_BITS + limb.astype(np.int64).astype(object)
+        return integers * ldexp(1, -self.point * LIMB_BITS)
 
     def _trimmed(self) -> "Limbs":
         count = len(self.limbs)
@@ -92,18 +97,23 @@ class Limbs:
 
     def __matmul__(self, other: "Limbs") -> "Limbs":
         """Each limb of the result is one product, of the limbs side by side in reverse, with the other's stacked."""
-        inner, own, others = self.shape[-1], len(self.limbs), len(other.limbs)
-        if min(own, others) * inner > _MOST_TERMS:
+        inner = self.shape[-1]
+        left_count = len(self.limbs)
+        right_count = len(other.limbs)
+        if min(left_count, right_count) * inner > _MOST_TERMS:
             half = inner // 2
             return self[..., :half] @ other[..., :half, :] + self[..., half:] @ other[..., half:, :]
         left = np.concatenate(self.limbs[::-1], axis=-1)
         right = np.moveaxis(other.limbs, 0, -3).reshape(*other.shape[:-2], -1, other.shape[-1])
-        places = range(self.point - 1, max(own + others - 1, self.point + 1))  # The first serves for rounding.
+        # The first place serves only for rounding.
+        places = range(self.point - 1, max(left_count + right_count - 1, self.point + 1))
         stack = np.broadcast_shapes(self.shape[:-2], other.shape[:-2])
         limbs = np.empty((len(places), *stack, self.shape[-2], other.shape[-1]))
         for limb, place in zip(limbs, places, strict=True):
-            first, shift = max(0, place - own + 1), own - 1 - place
-            end = max(min(others, place + 1), first)
+            # The right limbs from first to end - 1 have a left one with which they reach this place.
+            first = max(0, place - left_count + 1)
+            end = max(min(right_count, place + 1), first)
+            shift = left_count - 1 - place
             columns = slice((first + shift) * inner, (end + shift) * inner)
             np.matmul(left[..., columns], right[..., first * inner : end * inner, :], out=limb)
         return Limbs(_carried(limbs)[1:], self.point)._trimmed()
@@ -111,8 +121,12 @@ class Limbs:
     def __array_function__(self, function: Callable[..., Array], _: Any, args: Any, options: dict[str, int]) -> Any:
         if function not in (np.concatenate, np.stack):
             return NotImplemented
-        count, axis = max(len(x.limbs) for x in args[0]), options.get("axis", 0)
-        return Limbs(function([x._padded(count) for x in args[0]], axis=axis + (axis >= 0)), self.point)
+        parts = args[0]
+        count = max(len(part.limbs) for part in parts)
+        axis = options.get("axis", 0)
+        if axis >= 0:
+            axis += 1  # The limbs take the first axis.
+        return Limbs(function([part._padded(count) for part in parts], axis=axis), self.point)
 
 
 def largest(values: Array) -> Scalar:
@@ -120,4 +134,5 @@ def largest(values: Array) -> Scalar:
     if not isinstance(values, Limbs):
         return scalar(abs(values).max())
     limbs = values._trimmed().limbs
-    return ldexp(mpfr(abs(limbs[-1]).max() + 0.6 * (len(limbs) > 1)), (len(limbs) - 1 - values.point) * LIMB_BITS)
+    lower_limbs = 0.6 if len(limbs) > 1 else 0  # The most that they add, in units of the highest.
+    return ldexp(mpfr(abs(limbs[-1]).max() + lower_limbs), (len(limbs) - 1 - values.point) * LIMB_BITS)

@@ -3,7 +3,6 @@
 import math
 import re
 from decimal import Decimal
-from typing import Any
 
 import mpmath
 from mpmath import libmp
@@ -17,7 +16,7 @@ class Portable(mpmath.mpf):
 
     digits: int | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """mpmath 1.4 would round to the global precision."""
         return from_parts, (tuple(map(int, self._mpf_)), self.digits)
 
@@ -31,17 +30,20 @@ class Portable(mpmath.mpf):
         """As for a float. Without a precision, all the digits are shown."""
         if not spec:
             return str(self)
-        if not self._mpf_[1]:
+        _, mantissa, _, length = self._mpf_
+        if not mantissa:  # 0, infinite or NaN
             return format(float(self), spec)
-        is_cut = re.search(r"\.\d", spec)  # Then the held value is rounded, and not its rounded digits once more.
-        return format(Decimal(libmp.to_str(self._mpf_, self._mpf_[3] + 20) if is_cut else str(self)), spec)
+        if re.search(r"\.\d", spec):  # The held value is rounded, and not its rounded digits once more.
+            return format(Decimal(libmp.to_str(self._mpf_, length + 20)), spec)
+        return format(Decimal(str(self)), spec)
 
-    def __round__(self, decimals: int | None = None) -> Any:
+    def __round__(self, decimals: int | None = None) -> "float | Portable":
         """A float, as for any mpf, unless that could not hold the digits."""
         if decimals is None or decimals < 0 or not self._mpf_[1] or math.isinf(self):
             return round(float(self), decimals)
         text = format(self, f".{decimals}f")
-        if (count := len(text.replace(".", "").lstrip("-0"))) <= 15:
+        count = len(text.replace(".", "").lstrip("-0"))
+        if count <= 15:
             return float(text)
         parts = libmp.from_str(text, libmp.dps_to_prec(count) + 8, libmp.round_nearest)
         return from_parts(parts, min(count, self.digits or count))
@@ -50,10 +52,12 @@ class Portable(mpmath.mpf):
 def from_parts(parts: tuple[int, ...], digits: int | None = None) -> Portable:
     """From the sign, the mantissa, the exponent and the length in bits."""
     value = object.__new__(Portable)
-    value._mpf_, value.digits = (parts[0], libmp.MPZ(parts[1]), *parts[2:]), digits
+    sign, mantissa, exponent, length = parts
+    value._mpf_ = sign, libmp.MPZ(mantissa), exponent, length
+    value.digits = digits
     return value
 
 
-def portable(value: Any, digits: int | None = None) -> Portable:
+def portable(value: mpmath.mpf, digits: int | None = None) -> Portable:
     """The same number, unrounded."""
     return from_parts(value._mpf_, digits)
