@@ -1,5 +1,6 @@
 """Interval arithmetic on arrays of floats. An end that is NaN says that the value may not exist."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 
@@ -11,7 +12,7 @@ from bdq.arithmetic.numbers.intervals import Unbounded
 from bdq.arithmetic.numbers.underflow import FAINT
 
 # Functions that neither fall nor underflow, by their names in MPFR, each with a bound on its size.
-_RISING = {
+_RISING: dict[str, tuple[Callable[[Array], Array], float]] = {
     "tanh": (np.tanh, 1),
     "erf": (erf, 1),
     "atan": (np.arctan, 2),

@@ -50,7 +50,12 @@ def split_gammas(weight: sp.Expr, low: int, high: int | None) -> tuple[sp.Expr, 
     gammas, others, ratios = [], [], []
     for factor in sp.Mul.make_args(weight):
         base, exponent = factor.as_base_exp()
-        if isinstance(base, GAMMA_LIKE) and base.has(n) and not exponent.has(n) and _steps_whole(base, low, high):
+        if (
+            isinstance(base, GAMMA_LIKE)
+            and base.has(n)
+            and not exponent.has(n)
+            and _has_rational_ratio(base, low, high)
+        ):
             gammas.append(factor)
             ratios.append(gamma_ratio(base) ** exponent)
         else:
@@ -58,10 +63,11 @@ def split_gammas(weight: sp.Expr, low: int, high: int | None) -> tuple[sp.Expr, 
     return sp.Mul(*gammas), sp.Mul(*others), sp.Mul(*ratios)
 
 
-def _steps_whole(function: sp.Expr, low: int, high: int | None) -> bool:
-    """Whether each of its gamma functions has a positive argument, which moves by a small whole step."""
+def _has_rational_ratio(function: sp.Expr, low: int, high: int | None) -> bool:
+    """Whether each of its gamma functions has a positive argument, which moves by a small integer step."""
     for argument, _ in as_gammas(function):
-        if (line := as_line(argument)) is None:
+        line = as_line(argument)
+        if line is None:
             return False
         slope, constant = line
         least_at = low if slope >= 0 else high

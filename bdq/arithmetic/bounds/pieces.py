@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache, lru_cache, partial
-from itertools import pairwise, repeat
+from itertools import pairwise
 
 import numpy as np
 import sympy as sp
@@ -63,10 +63,15 @@ def first_not_positive(expression: sp.Expr, low: int, high: int | None, *, zeros
     """
     if high is not None and high < low:
         return None
-    if (period := period_of(expression)) > 1:
+    period = period_of(expression)
+    if period > 1:
         search = cache(partial(first_not_positive, zeros=zeros))
-        firsts = (search(x, *turns(low, high, period, r)) for r, x in enumerate(residues(expression, period)))
-        return min((period * turn + r for r, turn in enumerate(firsts) if turn is not None), default=None)
+        states = []
+        for residue, formula in enumerate(residues(expression, period)):
+            quotient = search(formula, *turns(low, high, period, residue))
+            if quotient is not None:
+                states.append(period * quotient + residue)
+        return min(states, default=None)
     for first, last in spans(low, high, cuts_of(expression)):
         piece = smooth(expression, first)
         sequence = Sequence(piece)
@@ -80,6 +85,7 @@ def first_not_positive(expression: sp.Expr, low: int, high: int | None, *, zeros
 
 
 def _suspects(piece: sp.Expr, low: int, high: int | None, zeros: bool) -> Iterable[int]:
+    """States, in order, among which is the first where the formula is not positive."""
     if not is_erratic(piece):
         yield from (low, *sign_changes(piece, low, high))
     elif piece.has(Called):
@@ -94,17 +100,16 @@ def _suspects(piece: sp.Expr, low: int, high: int | None, zeros: bool) -> Iterab
 
 @lru_cache(maxsize=1024)
 def supremum(expression: sp.Expr, low: int, high: int | None) -> Scalar:
-    """A bound, which may be infinite, on a formula over the states from low to high."""
+    """An upper bound, which may be infinite, on a formula over the states from low to high."""
     if high is not None and high < low:
         return -INFINITY
     if expression.has(Called):
-        highest = max(
-            (np.nan_to_num(x, nan=np.inf).max() for _, x in scan(expression, low, high) if len(x)), default=None
-        )
-        return INFINITY if highest is None else mpfr(float(highest))
+        windows = (values for _, values in scan(expression, low, high) if len(values))
+        highest = max((np.nan_to_num(values, nan=np.inf).max() for values in windows), default=np.inf)
+        return mpfr(float(highest))
     if expression.has(Listed) and high is not None:
-        values = map(Sequence(expression).exact_or_close, range(low, high + 1), repeat(53))
-        return scalar(max(map(real, values)))
+        sequence = Sequence(expression)
+        return scalar(max(real(sequence.exact_or_close(state, 53)) for state in range(low, high + 1)))
     bounds = []
     for first, last in spans(low, high, cuts_of(expression)):
         piece = smooth(expression, first)

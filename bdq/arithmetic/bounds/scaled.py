@@ -64,6 +64,11 @@ class Scaled(NamedTuple, Generic[IntervalT, ScaleT]):
     scale: ScaleT
 
 
+def _absolute(interval: IntervalT) -> IntervalT:
+    """As ``abs``, through which mypy loses the kind of interval."""
+    return interval.__abs__()
+
+
 @lru_cache(maxsize=4096)
 def varies(expression: sp.Expr) -> bool:
     """Whether the expression holds n."""
@@ -241,7 +246,7 @@ class StateRange(ABC, Generic[IntervalT, ScaleT]):
         name = type(expression).__name__
         if isinstance(expression, sp.Abs):
             factor, scale = self.scaled(argument)
-            return Scaled(abs(factor), scale)
+            return Scaled(_absolute(factor), scale)
         if isinstance(expression, sp.log):
             return self._logarithm(self.scaled(argument))
         if isinstance(expression, sp.floor | sp.ceiling):
@@ -251,7 +256,7 @@ class StateRange(ABC, Generic[IntervalT, ScaleT]):
         if isinstance(expression, _RISING):
             return self.unscaled(self.plain(argument).rising(name))
         if isinstance(expression, sp.cosh):
-            return self.unscaled(abs(self.plain(argument)).rising(name))
+            return self.unscaled(_absolute(self.plain(argument)).rising(name))
         if isinstance(expression, sp.sin | sp.cos):
             return self.unscaled(self.plain(argument).wave(name))
         raise Unbounded

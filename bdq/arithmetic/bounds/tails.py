@@ -1,4 +1,4 @@
-"""Bounds on what is left of a series Σ f(n) w(n), where w(n + 1)/w(n) is a formula in n."""
+"""Bounds on the rest of a series Σ f(n) w(n), with formulas for the ``weight`` f and ``ratio`` w(n + 1)/w(n)."""
 
 from functools import lru_cache
 
@@ -14,8 +14,8 @@ from bdq.arithmetic.numbers.intervals import INFINITY, PRECISION
 _MAX_RANGES = 3000
 
 
-def _endless(ratio: sp.Expr, weight: sp.Expr, low: int, high: int | None) -> Scalar:
-    """The sum from low on, over w(low), if one geometric series lies above it."""
+def _geometric_bound(ratio: sp.Expr, weight: sp.Expr, low: int, high: int | None) -> Scalar:
+    """A bound on Σ |f(n) w(n)/w(low)| from low to high by one geometric series, or infinity if none lies above it."""
     factor, scale = scaled_enclosure(weight, low, high)
     step = (abs(enclosure(ratio, low, high)) * scale.step(low)).high
     return (abs(factor) * scale.at(low)).high / (1 - step) if step < 1 else INFINITY
@@ -27,25 +27,36 @@ def rest(ratio: sp.Expr, weight: sp.Expr, low: int, high: int | None, goal: Scal
     The states are taken in ranges, short where the ratio varies much, until the rest is below a geometric series.
     """
     with scalars(PRECISION):
-        total, height, length = mpfr(0), mpfr(2), 1  # The factor 2 covers the rounding here.
+        total = mpfr(0)
+        height = mpfr(2)  # A bound on w in the state low. The factor 2 covers the rounding here.
+        length = 1
         for _ in range(_MAX_RANGES):
             if high is not None and low > high:
                 return total
-            if total + (last := height * _endless(ratio, weight, low, high)) <= goal:
-                return total + last
-            while True:
-                length = length if high is None else min(length, high - low + 1)
-                step = abs(enclosure(ratio, low, low + length - 1))
-                if length == 1 or step.high < 0.01 or _is_tight(step.low, step.high):
-                    break
-                length //= 2
-            growth = step.high**length
-            count = min(length, 1 / (1 - step.high)) if step.high < 1 else length * growth
-            total += height * count * abs(enclosure(weight, low, low + length - 1)).high
+            with_rest = total + height * _geometric_bound(ratio, weight, low, high)
+            if with_rest <= goal:
+                return with_rest
+            if high is not None:
+                length = min(length, high - low + 1)
+            length, step = _tight_range(ratio, low, length)
+            growth = step**length
+            sum_of_powers = min(length, 1 / (1 - step)) if step < 1 else length * growth
+            total += height * sum_of_powers * abs(enclosure(weight, low, low + length - 1)).high
             if not total <= goal or low > FARTHEST:
                 break
-            low, height, length = low + length, gmpy2.next_above(height * growth), 4 * length
+            low += length
+            height = gmpy2.next_above(height * growth)
+            length *= 4
     return INFINITY
+
+
+def _tight_range(ratio: sp.Expr, low: int, length: int) -> tuple[int, Scalar]:
+    """The length, halved until the ratio is small or varies little on so many states, and a bound on it there."""
+    while True:
+        step = abs(enclosure(ratio, low, low + length - 1))
+        if length == 1 or step.high < 0.01 or _is_tight(step.low, step.high):
+            return length, step.high
+        length //= 2
 
 
 def _is_tight(low: Scalar, high: Scalar) -> bool:
@@ -61,7 +72,8 @@ def ratio_test(ratio: sp.Expr, weight: sp.Expr, low: int) -> tuple[int, Scalar] 
     state = max(low, 2)
     with scalars(PRECISION):
         while state < FARTHEST**2:
-            if (bound := _endless(ratio, weight, state, None)) < INFINITY:
+            bound = _geometric_bound(ratio, weight, state, None)
+            if bound < INFINITY:
                 return state, bound
             factor, scale = scaled_enclosure(weight, state, None)
             if abs(factor).low > 0 and (abs(enclosure(ratio, state, None)) * scale.step(state)).low >= 1:

@@ -54,7 +54,7 @@ def as_value(number: Real, correct: float) -> Value:
 
 def index_of(value: Value) -> int:
     """A state, or a limit of a sum, which only an exact number can be."""
-    if type(value) is Approximate:
+    if isinstance(value, Approximate):
         raise ZeroDivisionError
     return int(value)
 
@@ -139,7 +139,7 @@ def power(base: Value, exponent: Value) -> Value:
         if exact is not None:
             return exact
     ctx = context()
-    integer = int(exponent) if type(exponent) is not Approximate and exponent.denominator == 1 else None
+    integer = int(exponent) if not isinstance(exponent, Approximate) and exponent.denominator == 1 else None
     b, e = rounded(base), rounded(exponent)
     if b.correct < 8 and (integer is None or integer < 0):
         raise TooCoarse
@@ -206,7 +206,7 @@ def apply(function: Callable[..., Real], args: list[Value]) -> Value:
 
 def factorial(value: Value) -> Value:
     """x!, which is infinite at the negative integers."""
-    if type(value) is Approximate or value.denominator != 1 or value > _LARGEST_EXACT_FACTORIAL:
+    if isinstance(value, Approximate) or value.denominator != 1 or value > _LARGEST_EXACT_FACTORIAL:
         return apply(context().factorial, [value])
     if value < 0:
         return Approximate(context().inf, context().prec)
@@ -229,7 +229,7 @@ def absolute(value: Value) -> Value:
 
 
 def floor(value: Value) -> mpq:
-    if type(value) is not Approximate:
+    if not isinstance(value, Approximate):
         return mpq(value.numerator // value.denominator)
     if value.correct < context().mag(value.value) + 8:
         raise TooCoarse

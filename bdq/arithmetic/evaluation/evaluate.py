@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import sympy as sp
 from gmpy2 import mpq
@@ -63,8 +63,8 @@ class Scope:
     adjust: Callable[[Value], Value] | None = None
 
 
-Node = Callable[[Scope], Value]
-"""A compiled expression. That of a condition gives a truth value."""
+Node = Callable[[Scope], Any]
+"""A compiled expression. That of a number gives a `Value`, and that of a condition a truth value."""
 Operation = Callable[[list[Value]], Value]
 
 

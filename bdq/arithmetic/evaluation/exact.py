@@ -1,12 +1,12 @@
 """Exact numbers at a working precision, and differences that are worked out as finely as they cancel."""
 
 from collections.abc import Callable
-from typing import Any
 
 import gmpy2
 import numpy as np
 import sympy as sp
 from gmpy2 import mpfr, mpq
+from numpy.typing import ArrayLike
 
 from bdq.arithmetic.evaluation.evaluate import evaluate
 from bdq.arithmetic.numbers.arrays import Array, Scalar
@@ -31,16 +31,18 @@ def value_of(number: sp.Expr) -> Scalar:
     return mpfr(exact(number, gmpy2.get_context().precision))
 
 
-def values_of(rows: Any) -> Array:
+def values_of(rows: ArrayLike) -> Array:
+    """`value_of` each entry of an array, or of nested lists."""
     return np.frompyfunc(value_of, 1, 1)(np.array(rows, dtype=object))
 
 
-def by_parity(part: Callable[[int | None, int], Any], z: sp.Expr, bits: int) -> Any:
+def by_parity(part: Callable[[int | None, int], Real], z: sp.Expr, bits: int) -> Real:
     """A generating function at z, from ``part(parity, bits)``: its sum at |z| over even, odd or all n."""
     if z >= 0:
         return part(None, bits)
     even, odd = sp.symbols("even odd")
-    return evaluate(even - odd, {even: lambda b: part(0, b), odd: lambda b: part(1, b)}, bits, 8 * bits + 2000)
+    values = {even: lambda wanted: part(0, wanted), odd: lambda wanted: part(1, wanted)}
+    return evaluate(even - odd, values, bits, 8 * bits + 2000)
 
 
 def variance(moment: Callable[[int, int], Real], bits: int) -> Real:

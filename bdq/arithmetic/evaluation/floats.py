@@ -17,7 +17,7 @@ from bdq.core.errors import Error
 
 EPS = 2.0**-53
 LIBRARY = 8 * EPS  # Powers and elementary functions are within four units in the last place.
-_WHOLE = 2.0**53
+_EXACT_BELOW = 2.0**53  # Every smaller integer is a float.
 
 
 class Unsupported(Exception):
@@ -25,7 +25,7 @@ class Unsupported(Exception):
 
 
 class Bounded(NamedTuple):
-    """Only whole numbers are free of error."""
+    """Floats, with bounds on their absolute errors. Only integers are free of error."""
 
     value: Array
     error: Array
@@ -33,7 +33,7 @@ class Bounded(NamedTuple):
     @staticmethod
     def rounded(value: Array) -> "Bounded":
         """The floats nearest to some numbers. A small whole one is taken to be exact."""
-        return Bounded(value, np.where((value == np.rint(value)) & (abs(value) < _WHOLE), 0, EPS * abs(value)))
+        return Bounded(value, np.where((value == np.rint(value)) & (abs(value) < _EXACT_BELOW), 0, EPS * abs(value)))
 
     @property
     def relative(self) -> Array:
@@ -54,17 +54,19 @@ def chosen(scope: Scope, rows: Array) -> Scope:
 
 
 def _rounding(value: Array, inherited: Array) -> Array:
-    """Sums and products of whole numbers stay free of error."""
+    """The inherited error plus that of one rounding. Sums and products of integers stay free of error."""
     size = abs(value)
-    return inherited + EPS * size * ((inherited > 0) | (size >= _WHOLE))
+    return inherited + EPS * size * ((inherited > 0) | (size >= _EXACT_BELOW))
 
 
 def _underflow(value: Array, error: Array, *factors: Bounded) -> Bounded:
-    """A tiny value may have lost all its bits, unless one of its factors is exactly 0."""
+    """The value with its error. A tiny one may have lost all its bits, unless one of its factors is exactly 0."""
     is_tiny = abs(value) < SAFE
     if not np.any(is_tiny):
         return Bounded(value, error)
-    return Bounded(value, error + SAFE * reduce(operator.and_, (~x.is_zero for x in factors), is_tiny))
+    for factor in factors:
+        is_tiny = is_tiny & ~factor.is_zero
+    return Bounded(value, error + SAFE * is_tiny)
 
 
 def add(left: Bounded, right: Bounded) -> Bounded:
@@ -107,36 +109,39 @@ def _exponential(x: Bounded) -> Bounded:
 
 
 def _smooth(function: Callable[[Array], Array], slope: Callable[[Array, Array], Array], x: Bounded) -> Bounded:
-    """``slope`` bounds the derivative between the least and the greatest size of the argument."""
+    """By the mean value theorem. ``slope`` bounds the derivative between the least and the greatest size of x."""
     value = function(x.value)
     steepest = slope(np.maximum(abs(x.value) - x.error, 0), abs(x.value) + x.error)
     return Bounded(value, x.error * steepest + LIBRARY * abs(value))
 
 
 def _extreme(sign: int, left: Bounded, right: Bounded) -> Bounded:
-    gap, either = sign * (left.value - right.value), np.maximum(left.error, right.error)
+    """The maximum for the sign 1, and the minimum for -1."""
+    gap = sign * (left.value - right.value)
+    either = np.maximum(left.error, right.error)
     error = np.where(abs(gap) > 2 * either, np.where(gap > 0, left.error, right.error), either)
     return Bounded(np.where(gap > 0, left.value, right.value), np.where(np.isnan(gap), np.inf, error))
 
 
-def _whole(function: Callable[[Array], Array], x: Bounded) -> Bounded:
+def _to_integer(function: Callable[[Array], Array], x: Bounded) -> Bounded:
+    """A floor or a ceiling. It is unknown where the error reaches an integer."""
     is_clear = (x.error == 0) | (abs(x.value - np.rint(x.value)) > 2 * x.error)
     return Bounded(function(x.value), np.where(is_clear, 0, np.inf))
 
 
 def _remainder(x: Bounded, modulus: Bounded) -> Bounded:
-    turns = _whole(np.floor, _divide(x, modulus))
-    value, error = add(x, multiply(Bounded(-turns.value, turns.error), modulus))
-    return Bounded(value, np.where(turns.error == 0, error, np.inf))
+    quotient = _to_integer(np.floor, _divide(x, modulus))
+    value, error = add(x, multiply(Bounded(-quotient.value, quotient.error), modulus))
+    return Bounded(value, np.where(quotient.error == 0, error, np.inf))
 
 
 _FACTORIALS = np.array([*(float(math.factorial(k)) for k in range(171)), np.inf])
 
 
 def _factorial(x: Bounded) -> Bounded:
-    is_whole = (x.error == 0) & (x.value >= 0)
-    value, error = Bounded.rounded(_FACTORIALS[np.where(is_whole, np.minimum(x.value, 171), 0).astype(int)])
-    return Bounded(value, np.where(is_whole, error, np.inf))
+    is_count = (x.error == 0) & (x.value >= 0)
+    value, error = Bounded.rounded(_FACTORIALS[np.where(is_count, np.minimum(x.value, 171), 0).astype(int)])
+    return Bounded(value, np.where(is_count, error, np.inf))
 
 
 erf = np.vectorize(math.erf, otypes=[float])
@@ -151,8 +156,8 @@ _FUNCTIONS: dict[type, Callable[..., Bounded]] = {
     sp.sin: partial(_smooth, np.sin, lambda *_: 1),
     sp.cos: partial(_smooth, np.cos, lambda *_: 1),
     sp.Abs: lambda x: Bounded(abs(x.value), x.error),
-    sp.floor: partial(_whole, np.floor),
-    sp.ceiling: partial(_whole, np.ceil),
+    sp.floor: partial(_to_integer, np.floor),
+    sp.ceiling: partial(_to_integer, np.ceil),
     sp.Mod: _remainder,
     sp.factorial: _factorial,
     sp.Add: lambda *terms: reduce(add, terms),
@@ -167,17 +172,19 @@ def _decided(test: sp.Basic, scope: Scope) -> tuple[Array, Array]:
         return True, False
     if isinstance(test, sp.And | sp.Or):
         verdicts, doubts = zip(*(_decided(x, scope) for x in test.args), strict=True)
-        return reduce(operator.and_ if test.func is sp.And else operator.or_, verdicts), reduce(operator.or_, doubts)
+        join = operator.and_ if test.func is sp.And else operator.or_
+        return reduce(join, verdicts), reduce(operator.or_, doubts)
     if not isinstance(test, Relational):
         raise Unsupported
     gap, error = bounded(test.lhs - test.rhs, scope)
     compare = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal}
-    return compare.get(test.rel_op, np.not_equal)(gap, 0), ~((2 * error < abs(gap)) | (error == 0))
+    is_clear = (2 * error < abs(gap)) | (error == 0)
+    return compare.get(test.rel_op, np.not_equal)(gap, 0), ~is_clear
 
 
 @lru_cache(maxsize=1024)
 def _constant(number: sp.Expr) -> Bounded:
-    if number.is_Integer and abs(number) < _WHOLE:
+    if number.is_Integer and abs(number) < _EXACT_BELOW:
         return Bounded(np.float64(int(number)), np.float64(0))
     try:
         value = np.float64(evaluate(number, {}, 64, 1000))
@@ -187,36 +194,44 @@ def _constant(number: sp.Expr) -> Bounded:
 
 
 def _product(factors: tuple[sp.Expr, ...], scope: Scope) -> Bounded:
-    """With one division, so that n/M is exactly 1 at n = M. The smallest arrays are multiplied first."""
+    """The product with one division, so that n/M is exactly 1 at n = M."""
     above, below = [], []
     for factor in factors:
-        if factor.is_Rational and factor.q > 1 and max(abs(factor.p), factor.q) < _WHOLE:
+        if factor.is_Rational and factor.q > 1 and max(abs(factor.p), factor.q) < _EXACT_BELOW:
             above.append(sp.Integer(factor.p))
             below.append(sp.Integer(factor.q))
         elif factor.is_Pow and factor.exp.is_Rational and factor.exp < 0:
             below.append(factor.base**-factor.exp)
         else:
             above.append(factor)
-    top, bottom = (
-        reduce(multiply, sorted((bounded(x, scope) for x in part), key=lambda x: np.size(x.value)) or [_ONE])
-        for part in (above, below)
-    )
-    return _divide(top, bottom) if below else top
+    top = _smallest_first(above, scope)
+    return _divide(top, _smallest_first(below, scope)) if below else top
+
+
+def _smallest_first(factors: list[sp.Expr], scope: Scope) -> Bounded:
+    """The product, in which the smallest arrays are multiplied first."""
+    values = sorted((bounded(factor, scope) for factor in factors), key=lambda x: np.size(x.value))
+    return reduce(multiply, values) if values else _ONE
+
+
+def _branches(expression: sp.Piecewise, scope: Scope) -> Bounded:
+    later = Bounded(np.nan, np.inf)
+    for formula, test in reversed(expression.args):
+        holds, is_in_doubt = _decided(test, scope)
+        branch = bounded(formula, scope)
+        error = np.where(is_in_doubt, np.inf, np.where(holds, branch.error, later.error))
+        later = Bounded(np.where(holds, branch.value, later.value), error)
+    return later
 
 
 def bounded(expression: sp.Expr, scope: Scope) -> Bounded:
-    """Call with numpy's floating-point warnings off."""
+    """The values of a formula, by running error analysis. Call it with numpy's floating-point warnings off."""
     if expression in scope:
         return scope[expression]
     if expression.is_number:
         return _constant(expression)
     if isinstance(expression, sp.Piecewise):
-        found = Bounded(np.nan, np.inf)
-        for branch, test in reversed(expression.args):
-            (holds, doubt), own = _decided(test, scope), bounded(branch, scope)
-            error = np.where(doubt, np.inf, np.where(holds, own.error, found.error))
-            found = Bounded(np.where(holds, own.value, found.value), error)
-        return found
+        return _branches(expression, scope)
     if expression.is_Mul or (expression.is_Pow and expression.exp.is_Rational and expression.exp < 0):
         return _product(sp.Mul.make_args(expression), scope)
     if expression.is_Pow:

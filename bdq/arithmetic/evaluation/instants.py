@@ -19,21 +19,21 @@ _MAX_EXPANDED_POWER = 12
 
 
 def _expanded(time: sp.Expr) -> sp.Expr:
-    """As a sum, with no root in a denominator, and with logarithms of primes."""
+    """The time as a sum, with no root in a denominator, and with logarithms of primes."""
     powers_of_sums = (x.exp for x in time.atoms(sp.Pow) if x.base.is_Add and x.exp.is_Rational)
     if sum(abs(power) for power in powers_of_sums) > _MAX_EXPANDED_POWER:
         return time
     return sp.expand(sp.expand_log(sp.radsimp(time), factor=True))
 
 
-def _marked(factor: sp.Expr, bits: int) -> mpq:
+def _rounded_apart(factor: sp.Expr, bits: int) -> mpq:
     """The factor, rounded. Its last digits come from its formula, so that rounding alone makes no two times equal."""
     rounded = exact(factor, bits)
     if factor.is_Rational:
         return rounded
-    mark = int.from_bytes(blake2b(sp.srepr(factor).encode(), digest_size=8).digest())
+    fingerprint = int.from_bytes(blake2b(sp.srepr(factor).encode(), digest_size=8).digest())
     magnitude = rounded.numerator.bit_length() - rounded.denominator.bit_length()
-    return rounded + mark * mpq(2) ** (magnitude - bits - 256)
+    return rounded + fingerprint * mpq(2) ** (magnitude - bits - 256)
 
 
 @lru_cache(maxsize=4096)
@@ -41,8 +41,8 @@ def _irrational_as_fraction(time: sp.Expr, bits: int) -> mpq:
     total = mpq(0)
     for term in sp.Add.make_args(_expanded(time)):
         multiple, factor = term.as_coeff_Mul(rational=True)
-        total += exact(multiple, bits) * _marked(factor, bits)
-    rounded = _marked(time, bits)
+        total += exact(multiple, bits) * _rounded_apart(factor, bits)
+    rounded = _rounded_apart(time, bits)
     terms_cancel = abs(total - rounded) > abs(rounded) / 2 ** (bits + 128)
     return rounded if terms_cancel else total
 

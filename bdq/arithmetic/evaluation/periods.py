@@ -31,7 +31,7 @@ def period_of(expression: sp.Basic) -> int:
     """A period on whose residues no part jumps about, or 1 if there is no short one."""
     if expression.has(Called, Listed):
         return 1
-    slopes = [(x / shift).diff(n) if x.is_polynomial(n) else n for x, shift in _repeating(expression)]
+    slopes = [(x / shift).diff(n) for x, shift in _repeating(expression) if x.is_polynomial(n)]
     period = math.lcm(*(int(x.q) for x in slopes if x.is_Rational))
     if not 1 < period <= MAX_PERIOD or is_erratic(residues(expression, period)[-1]):
         return 1
@@ -46,13 +46,15 @@ def residues(expression: sp.Expr, period: int) -> list[sp.Expr]:
         return part.func(*map(sp.expand, part.args))
 
     def is_repeating(part: sp.Basic) -> bool:
-        return isinstance(part, sp.Mod | sp.floor | sp.ceiling | sp.sin | sp.cos) or (
-            part.is_Pow and bool(part.base.is_negative)
-        )
+        if part.is_Pow:
+            return bool(part.base.is_negative)
+        return isinstance(part, sp.Mod | sp.floor | sp.ceiling | sp.sin | sp.cos)
 
     return [substitute(expression, {n: period * n + r}).replace(is_repeating, reduced) for r in range(period)]
 
 
 def turns(low: int, high: int | None, period: int, residue: int) -> tuple[int, int | None]:
     """The least and the greatest n with low ≤ period·n + residue ≤ high."""
-    return -((residue - low) // period), None if high is None else (high - residue) // period
+    least = -((residue - low) // period)
+    greatest = None if high is None else (high - residue) // period
+    return least, greatest

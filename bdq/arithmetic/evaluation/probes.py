@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 import sympy as sp
 
+from bdq.arithmetic.numbers.arrays import Array
 from bdq.arithmetic.numbers.underflow import SAFE
 from bdq.core.expressions import Called
 from bdq.symbols import n
@@ -28,18 +29,21 @@ def windows(low: int, high: int | None) -> Iterator[np.ndarray]:
 
 
 @lru_cache(maxsize=256)
-def _vectorised(expression: sp.Expr) -> tuple[list[Called], Callable[..., Any], Callable[..., Any]]:
+def _vectorised(expression: sp.Expr) -> tuple[list[Called], Callable[..., Array], Callable[..., Array]]:
+    """The calls in a formula, their arguments from n, and the formula from n and the values of the calls."""
     calls = list(expression.atoms(Called))
     names = [sp.Dummy(real=True) for _ in calls]
     outer = expression.xreplace(dict(zip(calls, names, strict=True)))
     return calls, sp.lambdify(n, [x.args[1] for x in calls]), sp.lambdify([n, *names], outer)
 
 
-def _call(function: Callable[[int], Any], states: np.ndarray) -> list[float]:
+def _call(function: Callable[[int], SupportsFloat], states: np.ndarray) -> list[float]:
+    """The values in these states, up to the first that is extreme or missing."""
     values = []
     try:
         for state in states.tolist():
-            values.append(value := float(function(state)))
+            value = float(function(state))
+            values.append(value)
             if value and (abs(value) < SAFE or abs(value) > 1 / SAFE):
                 break
     except OverflowError:
@@ -84,17 +88,20 @@ def log_weights(ratio: sp.Expr, low: int, high: int | None) -> tuple[np.ndarray,
 
     Between two windows, log(ratio) is taken at its mean over them, tapered so that a period does not bias it.
     """
-    seen, heights, before = [np.array([low])], [np.zeros(1)], 0.0
+    seen = [np.array([low])]
+    heights = [np.zeros(1)]
+    earlier_mean = 0.0
     for states, values in scan(ratio, low, None if high is None else high - 1):
         with np.errstate(all="ignore"):
             slopes = np.log(values)
-        count = int(np.argmin(np.append(np.isfinite(slopes), False)))
+        count = int(np.argmin(np.append(np.isfinite(slopes), False)))  # Of the first finite ones.
         if count:
             mean = float(np.average(slopes[:count], weights=np.hanning(count + 2)[1:-1] ** 2))
-            start = heights[-1][-1] + (states[0] - seen[-1][-1]) * (before + mean) / 2
+            skipped = states[0] - seen[-1][-1]
+            start = heights[-1][-1] + skipped * (earlier_mean + mean) / 2
             seen.append(states[:count] + 1)
             heights.append(start + np.cumsum(slopes[:count]))
-            before = mean
+            earlier_mean = mean
         if count < len(states):
             break
     return np.concatenate(seen), np.concatenate(heights)

@@ -15,12 +15,13 @@ from sympy.core.relational import Relational
 
 from bdq.arithmetic.evaluation.evaluate import compiled, run
 from bdq.arithmetic.evaluation.exact import exact
-from bdq.arithmetic.evaluation.taylor import GUARD, Polynomial, Singular, size_of, slope_of, steps_of, value_at
+from bdq.arithmetic.evaluation.taylor import GUARD, Polynomial, Singular, size_of, slope_of, steps_of, trimmed, value_at
 from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalars
+from bdq.arithmetic.numbers.precision import Real
 from bdq.core.errors import PrecisionError, UndefinedError
 from bdq.symbols import t
 
-Stretch = tuple[mpq, mpq, sp.Basic]
+_Span = tuple[mpq, mpq, sp.Basic]  # Two times, and a formula that is smooth between them.
 
 MAX_STRETCHES = 20_000
 _HIGHEST_ROOT = 400  # A step has fewer terms than a higher root of t would need.
@@ -33,6 +34,7 @@ def _too_many() -> PrecisionError:
 
 
 def _halves(series: Polynomial) -> tuple[Polynomial, Polynomial]:
+    """p(x/2), and p((x + 1)/2) by Horner's scheme for a shift."""
     left = [ldexp(x, -k) for k, x in enumerate(series)]
     right = list(left)
     for first in range(len(right)):
@@ -42,8 +44,8 @@ def _halves(series: Polynomial) -> tuple[Polynomial, Polynomial]:
 
 
 def _roots(series: Polynomial, small: Scalar) -> Iterator[Scalar]:
-    """From 0 to 1, in order, with the places at which the polynomial comes within ``small`` of 0."""
-    series = series[: 1 + max((k for k, x in enumerate(series) if abs(x) > small / len(series)), default=0)]
+    """The zeros from 0 to 1, in order, with the places at which the polynomial comes within ``small`` of 0."""
+    series = trimmed(series, small / len(series))
     rest = size_of(series[1:])
     if abs(series[0]) > rest + small:
         return
@@ -51,9 +53,11 @@ def _roots(series: Polynomial, small: Scalar) -> Iterator[Scalar]:
         yield mpfr(0.5)
     elif abs(series[1]) > 4 * size_of(slope_of(series)[1:]):  # Newton's method contracts here.
         if series[0] * sum(series) <= 0:
-            slope, x = slope_of(series), mpfr(0.5)
+            slope = slope_of(series)
+            x = mpfr(0.5)
             while abs(value := value_at(series, x)) > ldexp(small, -16):
-                x = min(max(x - value / value_at(slope, x), mpfr(0)), mpfr(1))
+                x -= value / value_at(slope, x)
+                x = min(max(x, mpfr(0)), mpfr(1))
             yield x
     else:
         for k, half in enumerate(_halves(series)):
@@ -61,16 +65,21 @@ def _roots(series: Polynomial, small: Scalar) -> Iterator[Scalar]:
 
 
 def _zeros(gap: sp.Expr, low: mpq, high: mpq, bits: int) -> list[mpq]:
-    if not (slope := gap.diff(t)).has(t):
+    """The zeros of a smooth formula from low to high. That of a line is given wherever it lies."""
+    slope = gap.diff(t)
+    if not slope.has(t):
         return [exact(-gap.xreplace({t: 0}) / slope, bits)] if slope != 0 else []
     if gap.is_positive or gap.is_negative:
         return []
+    zeros = []
     with scalars(bits + 2 * GUARD):
-        steps = steps_of(gap, low, high, bits + GUARD)
-        return [mpq(c + h * x) for c, h, own in steps for x in _roots(own, ldexp(size_of(own), -bits - GUARD))]
+        for start, step, series in steps_of(gap, low, high, bits + GUARD):
+            small = ldexp(size_of(series), -bits - GUARD)
+            zeros += [mpq(start + step * x) for x in _roots(series, small)]
+    return zeros
 
 
-def _at(part: sp.Basic, time: mpq) -> object:
+def _at(part: sp.Basic, time: mpq) -> Real:
     try:
         return run(compiled(part), {t: time}, _ROUGH, 4000)
     except UndefinedError:
@@ -78,16 +87,16 @@ def _at(part: sp.Basic, time: mpq) -> object:
 
 
 def _gaps(part: sp.Basic, low: mpq, high: mpq) -> list[sp.Expr]:
-    """The switch changes only where one of these is 0."""
+    """Formulas such that the switch changes only where one of them is 0."""
     if isinstance(part, Relational | sp.Min | sp.Max):
         return [x - y for x, y in combinations(part.args, 2)]
     if isinstance(part, sp.Abs):
         return [part.args[0]]
-    turns = part.args[0] / part.args[1] if isinstance(part, sp.Mod) else part.args[0]
-    least, most = extent(turns, low, high)
+    argument = part.args[0] / part.args[1] if isinstance(part, sp.Mod) else part.args[0]
+    least, most = extent(argument, low, high)
     if most - least > MAX_STRETCHES:
         raise _too_many()
-    return [turns - k for k in range(math.ceil(mpq(least)), math.floor(mpq(most)) + 1)]
+    return [argument - k for k in range(math.ceil(mpq(least)), math.floor(mpq(most)) + 1)]
 
 
 def _branch(part: sp.Basic, time: mpq) -> sp.Basic:
@@ -95,12 +104,14 @@ def _branch(part: sp.Basic, time: mpq) -> sp.Basic:
     if isinstance(part, Relational):
         return sp.sympify(bool(_at(part, time)))
     if isinstance(part, sp.floor | sp.ceiling):
-        return sp.Integer(int(_at(part, time)))  # type: ignore[call-overload]
+        return sp.Integer(int(_at(part, time)))
     if isinstance(part, sp.Mod):
         return part.args[0] - part.args[1] * _branch(sp.floor(part.args[0] / part.args[1], evaluate=False), time)
     best, *others = (part.args[0], -part.args[0]) if isinstance(part, sp.Abs) else part.args
     for other in others:
-        best = other if _at(sp.Gt(other, best, evaluate=False), time) != isinstance(part, sp.Min) else best
+        is_greater = _at(sp.Gt(other, best, evaluate=False), time)
+        if is_greater != isinstance(part, sp.Min):
+            best = other
     return best
 
 
@@ -108,43 +119,55 @@ def _switch(part: sp.Basic) -> sp.Basic | None:
     """An innermost switch that depends on the time alone. A condition comes before the values that it guards."""
     if not part.has(t):
         return None
-    args = [*(x for _, x in part.args), *(x for x, _ in part.args)] if part.is_Piecewise else part.args
-    inner = next((x for x in map(_switch, args) if x is not None), None)
-    return part if inner is None and isinstance(part, _SWITCHES) and part.free_symbols == {t} else inner
+    args = part.args
+    if part.is_Piecewise:
+        args = [condition for _, condition in args] + [value for value, _ in args]
+    for inner in map(_switch, args):
+        if inner is not None:
+            return inner
+    return part if isinstance(part, _SWITCHES) and part.free_symbols == {t} else None
 
 
-def _stretches(formula: sp.Basic, low: mpq, high: mpq, bits: int) -> Iterator[Stretch]:
-    if (part := _switch(formula)) is None:
+def _stretches(formula: sp.Basic, low: mpq, high: mpq, bits: int) -> Iterator[_Span]:
+    part = _switch(formula)
+    if part is None:
         yield low, high, formula
         return
-    cuts, close = [low], mpq(1, 2 ** (bits + GUARD // 2))
+    cuts = [low]
+    resolution = mpq(1, 2 ** (bits + GUARD // 2))  # Times that are relatively closer than this are one.
     for cut in sorted(x for gap in _gaps(part, low, high) for x in _zeros(gap, low, high, bits)):
-        cuts += [cut] if min(cut - cuts[-1], high - cut) > cut * close else []
+        if min(cut - cuts[-1], high - cut) > cut * resolution:
+            cuts.append(cut)
     for first, last in pairwise([*cuts, high]):
         yield from _stretches(formula.xreplace({part: _branch(part, (first + last) / 2)}), first, last, bits)
 
 
 @lru_cache(maxsize=4096)
-def stretches(formula: sp.Basic, low: mpq, high: mpq, bits: int = _ROUGH) -> tuple[Stretch, ...]:
+def stretches(formula: sp.Basic, low: mpq, high: mpq, bits: int = _ROUGH) -> tuple[_Span, ...]:
     """The times from low to high in stretches, each with the formula without the switches that t alone decides."""
-    found: list[Stretch] = []
-    for first, last, own in _stretches(formula, low, high, bits) if low < high else ():
-        found.append((found.pop()[0] if found and found[-1][2] == own else first, last, own))
-        if len(found) > MAX_STRETCHES:
+    if low >= high:
+        return ()
+    spans: list[_Span] = []
+    for first, last, branch in _stretches(formula, low, high, bits):
+        if spans and spans[-1][2] == branch:
+            first, _, _ = spans.pop()
+        spans.append((first, last, branch))
+        if len(spans) > MAX_STRETCHES:
             raise _too_many()
-    return tuple(found)
+    return tuple(spans)
 
 
 @lru_cache(maxsize=4096)
 def extent(function: sp.Expr, low: mpq, high: mpq) -> tuple[Scalar, Scalar]:
-    """Bounds on a smooth formula in t alone."""
+    """A lower and an upper bound on a smooth formula in t alone, from its Taylor polynomials."""
     with scalars(_ROUGH + GUARD):
         bounds = []
         for _, _, series in steps_of(function, low, high, _ROUGH):
-            for own in (x for half in _halves(series) for x in _halves(half)):
-                slack = ldexp(size_of(series), 2 - _ROUGH) if len(series) > 1 else 0
-                bounds.append(own[0] + gmpy2.fsum([x for x in own[1:] if x < 0]) - slack)
-                bounds.append(own[0] + gmpy2.fsum([x for x in own[1:] if x > 0]) + slack)
+            error = ldexp(size_of(series), 2 - _ROUGH) if len(series) > 1 else 0
+            quarters = [quarter for half in _halves(series) for quarter in _halves(half)]
+            for constant, *others in quarters:
+                bounds.append(constant + gmpy2.fsum([x for x in others if x < 0]) - error)
+                bounds.append(constant + gmpy2.fsum([x for x in others if x > 0]) + error)
         return min(bounds), max(bounds)
 
 
@@ -157,7 +180,9 @@ def first_negative(function: sp.Expr, low: mpq, high: mpq) -> float | None:
         for centre, step, series in steps_of(function, low, high, _ROUGH + 8):
             slack = ldexp(size_of(series), -60)
             raised = [series[0] + slack, *series[1:]]
-            place = 0 if raised[0] < 0 else next(_roots(raised, slack / 8), None) if slack else None
+            if raised[0] < 0:
+                return float(centre)
+            place = next(_roots(raised, slack / 8), None) if slack else None
             if place is not None:
                 return float(centre + step * place)
     return None
@@ -179,18 +204,18 @@ def in_root(density: sp.Expr, power: int) -> sp.Expr:
     """A rate or an integrand, where t now stands for that root of the time."""
     if power == 1:
         return density
-    own = density.xreplace({t: t**power})
-    own = own.replace(lambda x: x.is_Pow and not x.exp.is_Integer, lambda x: sp.factor(x.base) ** x.exp)
-    return _times(own, power * t ** (power - 1))
+    in_new_time = density.xreplace({t: t**power})
+    in_new_time = in_new_time.replace(lambda x: x.is_Pow and not x.exp.is_Integer, lambda x: sp.factor(x.base) ** x.exp)
+    return _times(in_new_time, power * t ** (power - 1))
 
 
 def _times(formula: sp.Expr, factor: sp.Expr) -> sp.Expr:
-    """The factor goes to each negative power of t that it must cancel."""
+    """The product, in which the factor goes to each negative power of t that it must cancel."""
     if formula.is_Piecewise:
         return sp.Piecewise(*((_times(value, factor), test) for value, test in formula.args))
     if formula.is_Add:
         return sp.Add(*(_times(x, factor) for x in formula.args))
-    for part in formula.args if formula.is_Mul else ():
+    for part in sp.Mul.make_args(formula):
         if (part.is_Add or part.is_Piecewise) and any(x.base == t and x.exp.is_negative for x in part.atoms(sp.Pow)):
             return formula / part * _times(part, factor)
     return formula * factor

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Mapping
 from functools import lru_cache, reduce
 from itertools import islice, zip_longest
+from typing import NamedTuple
 
 import gmpy2
 import sympy as sp
@@ -21,7 +22,6 @@ from bdq.core.errors import ModelError, PrecisionError
 from bdq.symbols import t
 
 Polynomial = list[Scalar]  # In x from 0 to 1, where the time is c + hx. The constant comes first.
-Disc = tuple[Scalar, Scalar]  # A real centre, and a radius.
 Integrals = Mapping[sp.Symbol, tuple[Scalar, sp.Expr]]  # Further symbols, each with its value at c and its slope.
 
 GUARD = 160  # Further bits of precision, for formulas that cancel near their zeros, as 1 - cos(t) does.
@@ -29,7 +29,8 @@ MAX_STEPS = 20_000
 _FORECAST_AFTER = 200  # Steps. By then, a forecast of the rest costs little beside them.
 _FORECAST_PLACES = 7
 _FORECAST_STEPS = 24
-_BY_SLOPE = {sp.log: "log", sp.erf: "erf", sp.atan: "atan", sp.atanh: "atanh"}
+# The functions that are expanded as integrals of their derivatives.
+_BY_SLOPE = {sp.log: gmpy2.log, sp.erf: gmpy2.erf, sp.atan: gmpy2.atan, sp.atanh: gmpy2.atanh}
 _X = sp.Dummy()
 _NONE: Integrals = {}
 
@@ -51,168 +52,249 @@ def _number(expression: sp.Expr, precision: int) -> Scalar:
 
 
 @lru_cache(maxsize=4096)
-def _plain(expression: sp.Expr) -> tuple[str, tuple[sp.Expr, ...]]:
-    """The name of an operation that is known below, and its arguments."""
-    if not expression.free_symbols or expression.is_Symbol:
-        return "symbol" if expression.is_Symbol else "number", ()
+def _operation(expression: sp.Expr) -> tuple[str, tuple[sp.Expr, ...]]:
+    """The name of the outermost operation, which is a method of `_Expansion` and of `_Discs`, and its arguments."""
+    if expression.is_Symbol:
+        return "symbol", ()
+    if not expression.free_symbols:
+        return "number", ()
     if expression.is_Pow and expression.exp.free_symbols:
         return "exp", (expression.exp * sp.log(expression.base),)
     if isinstance(expression, sp.sinh | sp.cosh | sp.tanh):
-        return _plain(expression.rewrite(sp.exp, deep=False))
+        return _operation(expression.rewrite(sp.exp, deep=False))
     if type(expression) in _BY_SLOPE:
-        return "primitive", (expression.args[0], expression.func(_X).diff(_X).xreplace({_X: expression.args[0]}))
+        argument = expression.args[0]
+        derivative = expression.func(_X).diff(_X).xreplace({_X: argument})
+        return "primitive", (argument, derivative)
     if not isinstance(expression, sp.Add | sp.Mul | sp.Pow | sp.exp | sp.sin | sp.cos):
         raise ModelError(f"bdq cannot follow {type(expression).__name__} of the time t. Write the rate without it.")
     return type(expression).__name__.lower(), expression.args
 
 
+def _is_positive_integer(exponent: sp.Expr) -> bool:
+    return bool(exponent.is_Integer and exponent > 0)
+
+
 def slope_of(series: Polynomial) -> Polynomial:
+    """The derivative with respect to x."""
     return [k * x for k, x in enumerate(series)][1:] or [mpfr(0)]
 
 
-def _term(left: Polynomial, right: Polynomial, k: int) -> Scalar:
+def _convolution(left: Polynomial, right: Polynomial, k: int) -> Scalar:
     """The k-th coefficient of a product."""
-    return gmpy2.fsum([left[j] * right[k - j] for j in range(max(0, k - len(right) + 1), min(k + 1, len(left)))])
+    first = max(0, k - len(right) + 1)
+    end = min(k + 1, len(left))
+    return gmpy2.fsum([left[j] * right[k - j] for j in range(first, end)])
 
 
-class _Series:
+class _Expansion:
+    """The first ``terms`` Taylor coefficients of formulas. Each operation takes those of its arguments."""
+
     def __init__(self, centre: Scalar, step: Scalar, terms: int, integrals: Integrals) -> None:
-        self.step, self.terms, self.integrals = step, terms, integrals
+        self.step = step
+        self.terms = terms
+        self.integrals = integrals
         self.known: dict[sp.Expr, Polynomial] = {t: [centre, step]}
 
     def of(self, expression: sp.Expr) -> Polynomial:
         if expression not in self.known:
-            name, args = _plain(expression)
+            name, args = _operation(expression)
             self.known[expression] = getattr(self, name)(expression, *map(self.of, args))
         return self.known[expression]
 
-    def number(self, expression: sp.Expr) -> Polynomial:
-        return [_number(expression, gmpy2.get_context().precision)]
-
     def _integral(self, first: Scalar, slope: Polynomial) -> Polynomial:
         return [first, *(x / k for k, x in enumerate(slope[: self.terms - 1], 1))]
+
+    def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        return [_convolution(left, right, k) for k in range(min(len(left) + len(right) - 1, self.terms))]
+
+    def number(self, expression: sp.Expr) -> Polynomial:
+        return [_number(expression, gmpy2.get_context().precision)]
 
     def symbol(self, expression: sp.Symbol) -> Polynomial:
         value, slope = self.integrals[expression]
         return self._integral(value, [self.step * x for x in self.of(slope)])
 
-    def primitive(self, expression: sp.Expr, inner: Polynomial, slope: Polynomial) -> Polynomial:
-        first = getattr(gmpy2, _BY_SLOPE[type(expression)])(inner[0])
-        return self._integral(first, self._product(slope, slope_of(inner)))
+    def primitive(self, expression: sp.Expr, inner: Polynomial, derivative: Polynomial) -> Polynomial:
+        """From F(f)' = F'(f) f'."""
+        first = _BY_SLOPE[type(expression)](inner[0])
+        return self._integral(first, self._product(derivative, slope_of(inner)))
 
     def add(self, _: sp.Expr, *parts: Polynomial) -> Polynomial:
         return [gmpy2.fsum(x) for x in zip_longest(*parts, fillvalue=0)]
-
-    def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
-        return [_term(left, right, k) for k in range(min(len(left) + len(right) - 1, self.terms))]
 
     def mul(self, _: sp.Expr, *parts: Polynomial) -> Polynomial:
         return reduce(self._product, parts)
 
     def pow(self, expression: sp.Expr, base: Polynomial, exponent: Polynomial) -> Polynomial:
-        if expression.exp.is_Integer and expression.exp > 0:  # The base may be 0 at the centre.
-            found = base
-            for bit in bin(expression.exp)[3:]:
-                found = self._product(found, found)
-                found = self._product(found, base) if bit == "1" else found
-            return found
-        found, slope = [base[0] ** exponent[0]], slope_of(base)
+        """From f (f^e)' = e f' f^e, or by repeated squares where the base may be 0 at the centre."""
+        if _is_positive_integer(expression.exp):
+            power = base
+            for bit in f"{int(expression.exp):b}"[1:]:
+                power = self._product(power, power)
+                if bit == "1":
+                    power = self._product(power, base)
+            return power
+        (e,) = exponent
+        power = [base[0] ** e]
+        slope = slope_of(base)
         for k in range(1, self.terms):
-            total = (exponent[0] + 1) * _term(slope, found, k - 1) - k * _term(base[1:], found, k - 1)
-            found.append(total / (k * base[0]))
-        return found
+            total = (e + 1) * _convolution(slope, power, k - 1) - k * _convolution(base[1:], power, k - 1)
+            power.append(total / (k * base[0]))
+        return power
 
     def exp(self, _: sp.Expr, inner: Polynomial) -> Polynomial:
-        found, slope = [gmpy2.exp(inner[0])], slope_of(inner)
+        """From exp(f)' = f' exp(f)."""
+        exponential = [gmpy2.exp(inner[0])]
+        slope = slope_of(inner)
         for k in range(1, self.terms):
-            found.append(_term(slope, found, k - 1) / k)
-        return found
+            exponential.append(_convolution(slope, exponential, k - 1) / k)
+        return exponential
 
     def sin(self, expression: sp.Expr, inner: Polynomial) -> Polynomial:
-        sine, cosine, slope = [gmpy2.sin(inner[0])], [gmpy2.cos(inner[0])], slope_of(inner)
+        """From sin(f)' = f' cos(f) and cos(f)' = -f' sin(f)."""
+        sine = [gmpy2.sin(inner[0])]
+        cosine = [gmpy2.cos(inner[0])]
+        slope = slope_of(inner)
         for k in range(1, self.terms):
-            sine.append(_term(slope, cosine, k - 1) / k)
-            cosine.append(-_term(slope, sine, k - 1) / k)
+            sine.append(_convolution(slope, cosine, k - 1) / k)
+            cosine.append(-_convolution(slope, sine, k - 1) / k)
         return sine if isinstance(expression, sp.sin) else cosine
 
     cos = sin
 
 
-def _disc(expression: sp.Expr, time: Disc, integrals: Integrals) -> Disc:
-    """A disc that holds the formula's values. Its radius is infinite or NaN if the formula may be singular."""
-    name, args = _plain(expression)
-    if name == "number":
-        return _number(expression, gmpy2.get_context().precision), mpfr(0)
-    if name == "symbol":
+class _Disc(NamedTuple):
+    """A disc of complex numbers about a real centre."""
+
+    centre: Scalar
+    radius: Scalar
+
+    @property
+    def largest(self) -> Scalar:
+        return abs(self.centre) + self.radius
+
+    def times(self, other: "_Disc") -> "_Disc":
+        radius = abs(self.centre) * other.radius + abs(other.centre) * self.radius + self.radius * other.radius
+        return _Disc(self.centre * other.centre, radius)
+
+
+class _Discs:
+    """Discs that hold the values of formulas for all t in one disc. Near a singularity, a radius is infinite or NaN."""
+
+    def __init__(self, time: _Disc, integrals: Integrals) -> None:
+        self.time = time
+        self.integrals = integrals
+
+    def of(self, expression: sp.Expr) -> _Disc:
+        name, args = _operation(expression)
+        return getattr(self, name)(expression, *map(self.of, args))
+
+    def number(self, expression: sp.Expr) -> _Disc:
+        return _Disc(_number(expression, gmpy2.get_context().precision), mpfr(0))
+
+    def symbol(self, expression: sp.Symbol) -> _Disc:
         if expression == t:
-            return time
-        value, slope = integrals[expression]
-        return value, time[1] * sum(map(abs, _disc(slope, time, integrals)))
-    (c, r), *others = parts = [_disc(x, time, integrals) for x in args]
-    if name == "add":
-        return gmpy2.fsum([x for x, _ in parts]), sum(x for _, x in parts)
-    if name == "mul":
-        return reduce(lambda x, y: (x[0] * y[0], abs(x[0]) * y[1] + abs(y[0]) * x[1] + x[1] * y[1]), parts)
-    if name == "primitive":
-        return getattr(gmpy2, _BY_SLOPE[type(expression)])(c), r * sum(map(abs, others[0]))
-    if name == "pow":
-        if expression.exp.is_Integer and (times := others[0][0]) > 0:
-            return c**times, times * r * (abs(c) + r) ** (times - 1)
-        value = c ** others[0][0]
-        return value, abs(value) * gmpy2.expm1(-abs(others[0][0]) * gmpy2.log1p(-r / abs(c))) if c else INFINITY
-    value = getattr(gmpy2, name)(c)
-    return value, gmpy2.expm1(r) * (value if name == "exp" else 1)
+            return self.time
+        value, slope = self.integrals[expression]
+        return _Disc(value, self.time.radius * self.of(slope).largest)
+
+    def primitive(self, expression: sp.Expr, inner: _Disc, derivative: _Disc) -> _Disc:
+        return _Disc(_BY_SLOPE[type(expression)](inner.centre), inner.radius * derivative.largest)
+
+    def add(self, _: sp.Expr, *parts: _Disc) -> _Disc:
+        return _Disc(gmpy2.fsum([part.centre for part in parts]), sum(part.radius for part in parts))
+
+    def mul(self, _: sp.Expr, *parts: _Disc) -> _Disc:
+        return reduce(_Disc.times, parts)
+
+    def pow(self, expression: sp.Expr, base: _Disc, exponent: _Disc) -> _Disc:
+        """By the mean value theorem, or by |(1 + u)^e - 1| ≤ (1 - |u|)^-|e| - 1."""
+        e = exponent.centre
+        value = base.centre**e
+        if _is_positive_integer(expression.exp):
+            return _Disc(value, e * base.radius * base.largest ** (e - 1))
+        if not base.centre:
+            return _Disc(value, INFINITY)
+        return _Disc(value, abs(value) * gmpy2.expm1(-abs(e) * gmpy2.log1p(-base.radius / abs(base.centre))))
+
+    def exp(self, _: sp.Expr, inner: _Disc) -> _Disc:
+        value = gmpy2.exp(inner.centre)
+        return _Disc(value, gmpy2.expm1(inner.radius) * value)
+
+    def sin(self, _: sp.Expr, inner: _Disc) -> _Disc:
+        return _Disc(gmpy2.sin(inner.centre), gmpy2.expm1(inner.radius))
+
+    def cos(self, _: sp.Expr, inner: _Disc) -> _Disc:
+        return _Disc(gmpy2.cos(inner.centre), gmpy2.expm1(inner.radius))
 
 
 def size_of(series: Polynomial) -> Scalar:
+    """The sum of the terms' sizes, which bounds the polynomial from 0 to 1."""
     return gmpy2.fsum([abs(x) for x in series])
 
 
 def value_at(series: Polynomial, x: Scalar) -> Scalar:
-    return reduce(lambda total, term: total * x + term, reversed(series), mpfr(0))
+    total = mpfr(0)
+    for coefficient in reversed(series):
+        total = total * x + coefficient
+    return total
+
+
+def trimmed(series: Polynomial, small: Scalar) -> Polynomial:
+    """The polynomial without those of its last terms that are no larger than this."""
+    degree = max((k for k, x in enumerate(series) if abs(x) > small), default=0)
+    return series[: degree + 1]
 
 
 def expanded(
     function: sp.Expr, centre: Scalar, step: Scalar, bits: int, integrals: Integrals = _NONE
 ) -> Polynomial | None:
-    """What is left out is below 2^-bits of the sum of the terms' sizes. None if the step is too long for that."""
-    value, radius = _disc(function, (centre, 8 * step), integrals)
+    """The Taylor polynomial of f(centre + step·x), with an error below 2^-bits of its `size_of` for 0 ≤ x ≤ 1.
+
+    None if the step is too long for that.
+    """
+    value, radius = _Discs(_Disc(centre, 8 * step), integrals).of(function)
     if not (gmpy2.is_finite(value) and gmpy2.is_finite(radius)):
         return None
     if not radius:
         return [value]
-    terms, most = bits // 3 + 8, bits + 240
-    while terms <= most:
-        series = _Series(centre, step, terms, integrals).of(function)
+    terms = bits // 3 + 8  # By Cauchy's estimate, each term gains three bits.
+    most_terms = bits + 240
+    while terms <= most_terms:
+        series = _Expansion(centre, step, terms, integrals).of(function)
         size = size_of(series)
-        needed = math.ceil((bits + 2 + gmpy2.log2(radius / size)) / 3) if size else max(most, terms + 1)
+        needed = math.ceil((bits + 2 + gmpy2.log2(radius / size)) / 3) if size else max(most_terms, terms + 1)
         if len(series) < terms or needed <= terms:
-            small = ldexp(size / terms, -bits - 1)
-            return series[: 1 + max((k for k, x in enumerate(series) if abs(x) > small), default=0)]
+            return trimmed(series, ldexp(size / terms, -bits - 1))
         terms = needed
     return None
 
 
-def is_tame(series: Polynomial) -> bool:
-    """Whether the terms cancel little."""
-    return size_of(series) <= 4 * max(abs(value_at(series, mpfr(k) / 2)) for k in range(3))
+def _cancels_little(series: Polynomial) -> bool:
+    return size_of(series) <= 4 * max(abs(value_at(series, mpfr(x))) for x in (0, 0.5, 1))
 
 
 def _steps(
     function: sp.Expr, low: Scalar, high: Scalar, bits: int, integrals: Integrals
 ) -> Iterator[tuple[Scalar, Scalar, Polynomial]]:
-    centre, step = mpfr(low), mpfr(high - low)
+    centre = mpfr(low)
+    step = mpfr(high - low)
     while True:
         is_last = step >= high - centre
-        step = high - centre if is_last else step
+        if is_last:
+            step = high - centre
         series = expanded(function, centre, step, bits, integrals)
-        if series is not None and is_tame(series):
-            yield centre, step, series
-            if is_last:
-                return
-            centre, step = centre + step, step * 1.25
-        elif (step := step / 2) < ldexp(centre or min(high, 1), -80):
-            raise Singular(float(centre))
+        if series is None or not _cancels_little(series):
+            step /= 2
+            if step < ldexp(centre or min(high, 1), -80):
+                raise Singular(float(centre))
+            continue
+        yield centre, step, series
+        if is_last:
+            return
+        centre += step
+        step *= 1.25
 
 
 def _needs_too_many_steps(function: sp.Expr, low: Scalar, high: Scalar, bits: int) -> bool:

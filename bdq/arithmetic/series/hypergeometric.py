@@ -5,22 +5,22 @@ mpmath's ``hyper`` stops where the terms first become small, although they may r
 
 import math
 from itertools import zip_longest
-from typing import Any
 
 import gmpy2
 import sympy as sp
 from gmpy2 import mpc, mpfr, mpq
 
-from bdq.arithmetic.numbers.arrays import ldexp, scalar, scalars
+from bdq.arithmetic.numbers.arrays import Scalar, ldexp, scalar, scalars
 from bdq.arithmetic.numbers.precision import CancellationError, Real, context, real, until_accurate
 from bdq.arithmetic.series.positive_series import Series
 from bdq.core.errors import PrecisionError
 from bdq.symbols import n
 
-_FEW, _MANY = 20_000, 1_000_000
+_FEW = 20_000  # Terms, after which a positive series is summed faster as a `Series`.
+_MANY = 1_000_000
 
 
-def rational(value: Any) -> sp.Rational:
+def rational(value: mpq | Real) -> sp.Rational:
     """An mpq or an mpf, exactly."""
     if isinstance(value, mpq):
         return sp.Rational(int(value.numerator), int(value.denominator))
@@ -28,38 +28,46 @@ def rational(value: Any) -> sp.Rational:
     return sp.Integer(int(mantissa) * int(context().sign(value))) * sp.Integer(2) ** int(exponent)
 
 
-def _largest_ratio(above: list[Any], below: list[Any], x: Any, k: int) -> Any:
+def _largest_ratio(above: list[Scalar], below: list[Scalar], x: Scalar, k: int) -> Scalar:
     """A bound on the ratio of neighbouring terms from the k-th on."""
-    tops, bottoms = sorted(abs(a) + k for a in above), sorted(b.real + k for b in below)
+    tops = sorted(abs(a) + k for a in above)
+    bottoms = sorted(b.real + k for b in below)
     if len(tops) > len(bottoms) or bottoms[0] <= 0:
         return math.inf
     return abs(x) * math.prod(1 / b if a is None else max(a / b, 1) for a, b in zip_longest(tops, bottoms))
 
 
+def _as_scalar(number: Real) -> Scalar:
+    return mpc(scalar(number.real), scalar(number.imag)) if number.imag else scalar(number.real)
+
+
 def _term_by_term(above: list[Real], below: list[Real], x: Real, most: int) -> Real | None:
-    """None if the sum needs more terms than this."""
+    """The sum, or None if it needs more than ``most`` terms."""
 
     def attempt(precision: int) -> tuple[Real | None, float]:
         with scalars(precision + 64):
-            tops, bottoms, (point,) = (
-                [mpc(scalar(p.real), scalar(p.imag)) if p.imag else scalar(p.real) for p in part]
-                for part in (above, [*below, context().one], [x])
-            )
+            tops = [_as_scalar(a) for a in above]
+            bottoms = [*map(_as_scalar, below), mpfr(1)]
+            point = _as_scalar(x)
             term = total = size = mpfr(1)
             for k in range(most):
-                if not (top := math.prod([a + k for a in tops], start=point)):
+                top = math.prod([a + k for a in tops], start=point)
+                if not top:
                     break
-                if not (bottom := math.prod([b + k for b in bottoms])):
+                bottom = math.prod([b + k for b in bottoms])
+                if not bottom:
                     raise ZeroDivisionError
                 term = term * top / bottom
-                total, size = total + term, size + abs(term)
+                total += term
+                size += abs(term)
                 if k % 8 == 7 and abs(term) < ldexp(size, -precision - 8):
                     ratio = _largest_ratio(tops, bottoms, point, k)
                     if abs(term) < (1 - ratio) * ldexp(size, -precision - 8):
                         break
             else:
                 return None, math.inf
-            return real(total.real), precision + 6 - (gmpy2.log2(size / abs(total)) if total else precision)
+            lost = gmpy2.log2(size / abs(total)) if total else precision
+            return real(total.real), precision + 6 - lost
 
     try:
         return until_accurate(attempt, context().prec, 8 * context().prec + 20_000)
@@ -68,13 +76,14 @@ def _term_by_term(above: list[Real], below: list[Real], x: Real, most: int) -> R
 
 
 def hypergeometric(above: list[Real], below: list[Real], x: Real) -> Real:
-    """Complex parameters come in conjugate pairs."""
+    """pFq(above; below; x) at the working precision. Complex parameters come in conjugate pairs."""
     positive = not x.imag and x.real > 0 and all(p.imag or p.real > 0 for p in above + below)
     ends = any(not a.imag and a.real <= 0 and context().isint(a) for a in above)
     converges = len(above) <= len(below) or (len(above) == len(below) + 1 and abs(x) < 1)
-    found = _term_by_term(above, below, x, _FEW if positive else _MANY) if ends or converges else None
-    if found is not None:
-        return found
+    if ends or converges:
+        total = _term_by_term(above, below, x, _FEW if positive else _MANY)
+        if total is not None:
+            return total
     if len(above) == 2 and not below and not x.imag and x.real < 0:  # Tricomi's U, whose series this stands for.
         return context().hyp2f0(*above, x)
     if not positive:

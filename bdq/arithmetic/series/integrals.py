@@ -30,7 +30,7 @@ class Integral(sp.Integral):
 
 
 def _system(integrand: sp.Expr, variable: sp.Symbol, slopes: dict[sp.Symbol, sp.Expr]) -> sp.Symbol:
-    """The unknown for an integral from 0. Its slope, and those of the integrals inside it, are noted."""
+    """The unknown for an integral from 0. Its slope, and those of the integrals inside it, go into ``slopes``."""
 
     def unknowns(part: sp.Basic) -> sp.Basic:
         if variable not in part.free_symbols or not part.has(sp.Integral):
@@ -42,39 +42,44 @@ def _system(integrand: sp.Expr, variable: sp.Symbol, slopes: dict[sp.Symbol, sp.
         return _system(part.function, part.limits[0][0], slopes)
 
     slope = unknowns(integrand).xreplace({variable: t})
-    slopes[key := sp.Dummy()] = slope
-    return key
+    unknown = sp.Dummy()
+    slopes[unknown] = slope
+    return unknown
 
 
-def _followed(slopes: dict[sp.Symbol, sp.Expr], end: mpq, bits: int) -> tuple[Scalar, Scalar]:
+def _integrated(slopes: dict[sp.Symbol, sp.Expr], end: mpq, bits: int) -> tuple[Scalar, Scalar]:
     """The last unknown at the end, and the sum of the sizes of all that went into it."""
-    values, size = dict.fromkeys(slopes, mpfr(0)), mpfr(0)
+    values = dict.fromkeys(slopes, mpfr(0))
+    size = mpfr(0)
     *inner, last = slopes
-    for low, high, own in stretches(sp.Tuple(*slopes.values()), mpq(0), end, bits):
-        integrals = {key: (values[key], slope) for key, slope in zip(slopes, own, strict=True)}
+    for low, high, branches in stretches(sp.Tuple(*slopes.values()), mpq(0), end, bits):
+        integrals = {key: (values[key], slope) for key, slope in zip(slopes, branches, strict=True)}
         # Each step suits the whole integrand, and the slopes of the unknowns in it, also where it is 0.
-        guide = own[-1] if own[-1].has(*inner) or not inner else sp.Add(*own[:-1], own[-1])
+        integrand = branches[-1]
+        guide = integrand if integrand.has(*inner) or not inner else sp.Add(*branches)
         for centre, step, _ in steps_of(guide, low, high, bits, integrals):
-            for key, slope in zip(slopes, own, strict=True):
-                if (series := expanded(slope, centre, step, bits, integrals)) is None:
+            for key, slope in zip(slopes, branches, strict=True):
+                series = expanded(slope, centre, step, bits, integrals)
+                if series is None:
                     raise Singular(float(centre))
                 terms = [step * x / k for k, x in enumerate(series, 1)]
                 values[key] += gmpy2.fsum(terms)
-                size += step * size_of(series) if key == last else 0
+                if key == last:
+                    size += step * size_of(series)
             integrals.update({key: (values[key], slope) for key, (_, slope) in integrals.items()})
     return values[last], size
 
 
 @lru_cache(maxsize=64)
-def _value(own: sp.Integral, bits: int) -> Value:
-    """Kept, since a sum may hold the same integral in each term."""
-    ((variable, low, high),) = own.limits
+def _value(integral: sp.Integral, bits: int) -> Value:
+    """An integral without parameters. It is kept, since a sum may hold the same integral in each term."""
+    ((variable, low, high),) = integral.limits
     slopes: dict[sp.Symbol, sp.Expr] = {}
-    _system(own.function.xreplace({variable: variable + low}), variable, slopes)
+    _system(integral.function.xreplace({variable: variable + low}), variable, slopes)
     power = smoothing_power(*slopes.values())
     with scalars(bits + GUARD):
         end = exact((high - low) ** sp.Rational(1, power), bits)
-        total, size = _followed({key: in_root(x, power) for key, x in slopes.items()}, end, bits + 32)
+        total, size = _integrated({key: in_root(x, power) for key, x in slopes.items()}, end, bits + 32)
         if not size:
             return mpq(0)
         lost = float(gmpy2.log2(size / abs(total))) if total else bits

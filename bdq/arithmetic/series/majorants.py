@@ -5,7 +5,6 @@ x/(v + √(v² + x²)), since the ratio falls with v and I(v - 1, x) - I(v + 1, 
 """
 
 from functools import lru_cache
-from itertools import zip_longest
 
 import sympy as sp
 
@@ -26,7 +25,7 @@ SPECIAL = (sp.besseli, sp.uppergamma, sp.lowergamma, sp.hyper, sp.Sum)
 
 
 class _NoBound(Exception):
-    pass
+    """No majorant is known for this term."""
 
 
 @lru_cache(maxsize=1024)
@@ -67,41 +66,50 @@ def _products(term: sp.Expr) -> list[sp.Expr]:
 
 
 class _Majorant:
-    """For the states from low to high, at these values of the parameters."""
+    """Bounds on terms in the states from low to high, at these values of the parameters."""
 
     def __init__(self, values: Values, low: int, high: int | None) -> None:
         self.values, self.low, self.high = values, low, high
 
     def _require(self, *positive: sp.Expr) -> None:
+        """Give up unless these formulas are proven to be positive."""
         if not all(enclosure(substitute(x, self.values), self.low, self.high).low > 0 for x in positive):
             raise _NoBound
 
-    def _rising(self, order: sp.Expr, argument: sp.Expr, least: int = 0) -> None:
+    def _require_rising(self, order: sp.Expr, argument: sp.Expr, least: int = 0) -> None:
+        """Give up unless the order is n plus a constant, and above the least, at a fixed positive argument."""
         if order.diff(n) != 1 or argument.has(n):
             raise _NoBound
         self._require(order - least, argument)
 
     def _special(self, function: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         """(c, r), where |F(n)| ≤ c |F(low)| r(low) ... r(n - 1)."""
-        one = sp.S.One
         if isinstance(function, sp.hyper):
-            if (spread := self._euler_spread(function)) is not None:
-                return spread, one
-            self._require(*function.ap, *function.bq, function.argument)
-            above, below = ([x for x in part if x.has(n)] for part in (function.ap, function.bq))
-            for parameter in (*above, *below):
-                self._rising(parameter, function.argument)
-            if len(above) > len(below):
-                raise _NoBound
-            return one, sp.Mul(*(sp.Max(b / a, 1) for a, b in zip_longest(above, below) if a is not None))
+            return self._hypergeometric(function)
         if isinstance(function, sp.Sum):
             return self._inner_sum(function)
         order, x = function.args
         if isinstance(function, sp.besseli):
-            self._rising(order := -order if order.diff(n) == -1 and order.is_integer else order, x)
-            return one, x / (order + sp.sqrt(order**2 + x**2))
-        self._rising(order, x, 1)
-        return one, sp.Min(order, x) if isinstance(function, sp.lowergamma) else order + x
+            if order.diff(n) == -1 and order.is_integer:
+                order = -order
+            self._require_rising(order, x)
+            return sp.S.One, x / (order + sp.sqrt(order**2 + x**2))
+        self._require_rising(order, x, 1)
+        return sp.S.One, sp.Min(order, x) if isinstance(function, sp.lowergamma) else order + x
+
+    def _hypergeometric(self, function: sp.hyper) -> tuple[sp.Expr, sp.Expr]:
+        """As `_special`. In a series of positive terms, the ratio is at most the largest ratio of two terms."""
+        spread = self._euler_spread(function)
+        if spread is not None:
+            return spread, sp.S.One
+        self._require(*function.ap, *function.bq, function.argument)
+        above = [a for a in function.ap if a.has(n)]
+        below = [b for b in function.bq if b.has(n)]
+        for parameter in (*above, *below):
+            self._require_rising(parameter, function.argument)
+        if len(above) > len(below):
+            raise _NoBound
+        return sp.S.One, sp.Mul(*(sp.Max(b / a, 1) for a, b in zip(above, below, strict=False)))
 
     def _euler_spread(self, function: sp.hyper) -> sp.Expr | None:
         """The ratio of the largest to the least value of a ₁F₁ or ₂F₁ whose series has terms of both signs.
@@ -120,6 +128,7 @@ class _Majorant:
         return sp.Max(1 - x, 1 / (1 - x)) ** abs(fixed[0]) if fixed else sp.exp(abs(x))
 
     def _inner_sum(self, total: sp.Sum) -> tuple[sp.Expr, sp.Expr]:
+        """As `_special`, for a sum one of whose limits is n plus a constant."""
         ((index, first, last),) = total.limits
         if total.function.has(n) or sorted([first.diff(n), last.diff(n) if last.is_finite else 0]) != [0, 1]:
             raise _NoBound
@@ -144,7 +153,8 @@ class _Majorant:
             if not (isinstance(base, SPECIAL) and times.is_Rational and times > 0):
                 raise _NoBound
             slack, step = self._special(base)
-            carried, ratio = carried * (slack * base) ** times, ratio * step**times
+            carried *= (slack * base) ** times
+            ratio *= step**times
         return carried, substitute(weight, self.values), substitute(ratio, self.values)
 
 
@@ -160,6 +170,7 @@ def is_negligible(term: sp.Expr, index: sp.Symbol, values: Values, low: int, hig
             return False
         first = abs(evaluate(carried, leaves(values | {n: sp.Integer(low)}), 16))
         with scalars(64):
-            if rest(ratio, weight, low, high, scalar(goal / first / len(products)) if first else INFINITY) == INFINITY:
+            allowed = scalar(goal / first / len(products)) if first else INFINITY
+            if rest(ratio, weight, low, high, allowed) == INFINITY:
                 return False
     return True

@@ -32,17 +32,24 @@ def pieces_of(value: sp.Expr) -> list[tuple[sp.Expr, int, int | None]]:
 
 
 def _at(value: sp.Expr, state: int) -> sp.Expr:
-    found = sp.sympify(value.xreplace({n: sp.Integer(state)}))
-    if found.has(sp.nan, sp.zoo, sp.I) or found.is_infinite:
+    number = sp.sympify(value.xreplace({n: sp.Integer(state)}))
+    if number.has(sp.nan, sp.zoo, sp.I) or number.is_infinite:
         raise UndefinedError(f"The formula has no finite value at n = {state}.")
-    return found
+    return number
 
 
 def listed(value: sp.Expr, low: int, end: int, read: Read) -> sp.Expr:
-    return sp.Add(*(own * read("p", sp.Integer(k)) for k in range(low, end) if (own := _at(value, k)) != 0))
+    """Σ f(k) p(k) for low ≤ k < end, written out."""
+    terms = []
+    for state in range(low, end):
+        factor = _at(value, state)
+        if factor != 0:
+            terms.append(factor * read("p", sp.Integer(state)))
+    return sp.Add(*terms)
 
 
 def _endless(value: sp.Expr, low: int, read: Read) -> Iterator[sp.Expr | None]:
+    """The terms of Σ f(k) p(k) for k ≥ low, as tails, moments and generating functions. None for one that is none."""
     for base, factor in by_base(value, n).items():
         if base == 1 and not factor.has(n):
             yield factor * (read("tail", sp.Integer(low)) if low else 1)
@@ -83,31 +90,34 @@ def _largest_over(value: sp.Expr, divisor: sp.Expr, first: int) -> Scalar:
 
 
 def _exponential_rest(value: sp.Expr, growth: sp.Expr, first: int, measure: Measure) -> Real:
-    """Where |f(n)| ≤ c zⁿ from the first state on, the rest is at most c pgf(z). A larger z makes c fall faster."""
+    """The bound c pgf(z) on the rest, where |f(n)| ≤ c zⁿ from the first state on. A larger z makes c fall faster."""
     for margin in (sp.Rational(1, 4), sp.Rational(1, 32), sp.Rational(1, 512)):
         z = sp.ceiling(4096 * (1 + margin) * sp.exp(growth)) / 4096
-        if (size := _largest_over(value, z**n, first)) == INFINITY:
+        size = _largest_over(value, z**n, first)
+        if size == INFINITY:
             return context().inf
         with suppress(ModelError, PrecisionError):
-            if context().isfinite(generating := measure("pgf", (z,), FLOAT_BITS)):
+            generating = measure("pgf", (z,), FLOAT_BITS)
+            if context().isfinite(generating):
                 return real(size) * generating
     raise _no_bound()
 
 
 def _rest(value: sp.Expr, first: int, measure: Measure, bits: int, floor: float) -> Real:
     """A bound on the sum from a state on. Where |f(n)| ≤ c n^d, it is c √(tail · moment(2d)), by Cauchy and Schwarz."""
-    if not (tail := measure("tail", (sp.Integer(first),), bits) + floor):
+    tail = measure("tail", (sp.Integer(first),), bits) + floor
+    if not tail:
         return tail
-    last = pieces_of(value)[-1]
-    scale = scaled_enclosure(last[0], max(first, last[1]), None).scale
+    last_piece, start, _ = pieces_of(value)[-1]
+    scale = scaled_enclosure(last_piece, max(first, start), None).scale
     if scale.growth and scale.grows:
         return _exponential_rest(value, scale.growth, first, measure)
-    degree = max(int(sp.floor(sp.Rational(scale.power.numerator, scale.power.denominator))) + 1, 0) * scale.grows
+    degree = max(int(scale.power // 1) + 1, 0) if scale.grows else 0
     size = _largest_over(value, n**degree, first)
-    high = measure("moment", (sp.Integer(2 * degree),), FLOAT_BITS) if degree else tail
-    if not (size < INFINITY and scalar(high) < INFINITY):
+    moment = measure("moment", (sp.Integer(2 * degree),), FLOAT_BITS) if degree else tail
+    if not (size < INFINITY and scalar(moment) < INFINITY):
         return context().inf
-    return real(size) * context().sqrt(tail * high)
+    return real(size) * context().sqrt(tail * moment)
 
 
 def _refuse_unbounded(value: sp.Expr, measure: Measure, is_endless: bool) -> None:
@@ -123,20 +133,24 @@ def _refuse_unbounded(value: sp.Expr, measure: Measure, is_endless: bool) -> Non
 
 
 def _summed(value: sp.Expr, measure: Measure, bits: int, wanted: int) -> Real:
-    """State by state, with probabilities of ``wanted`` bits, until a bound on the rest is small."""
-    sequence, floor = Sequence(value), SMALLEST if wanted <= MACHINE_BITS else 0  # What a 0 may stand for.
+    """The mean state by state, from probabilities of ``wanted`` bits, until a bound on the rest is small."""
+    sequence = Sequence(value)
+    floor = SMALLEST if wanted <= MACHINE_BITS else 0  # What a probability of 0 may stand for.
     with working(wanted + 64) as ctx:
-        total, size, hidden, first, end = ctx.zero, ctx.zero, ctx.zero, 0, 32
+        total = size = underflow = ctx.zero
+        first, end = 0, 32
         while True:
             for state in range(end - 1, first - 1, -1):  # The work for the highest state serves all below it.
                 chance = measure("p", (sp.Integer(state),), wanted)
                 try:
-                    own = sequence(state)
+                    factor = sequence(state)
                 except UndefinedError:
                     if chance:
                         raise UndefinedError(f"The formula has no finite value at n = {state}.") from None
                     continue
-                total, size, hidden = total + chance * own, size + abs(chance * own), hidden + floor * abs(own)
+                total += chance * factor
+                size += abs(chance * factor)
+                underflow += floor * abs(factor)
             if _rest(value, end, measure, wanted, floor) <= ctx.ldexp(size, -wanted):
                 break
             if floor and not measure("tail", (sp.Integer(end),), wanted):
@@ -144,38 +158,38 @@ def _summed(value: sp.Expr, measure: Measure, bits: int, wanted: int) -> Real:
             if end > MAX_TERMS:
                 raise PrecisionError(f"bdq finds no bound on the rest of this mean within {MAX_TERMS:,} states.")
             first, end = end, 2 * end
-        if hidden > ctx.ldexp(size, -wanted):
+        if underflow > ctx.ldexp(size, -wanted):
             return _summed(value, measure, bits, MACHINE_BITS + 1)
         if size <= ctx.ldexp(abs(total), wanted - bits - 1):
             return total
     if wanted > depth_for(size, bits) + 2:
         return real(near_zero(bits))
-    return _summed(
-        value, measure, bits, wanted + (min(ctx.mag(size) - ctx.mag(total) + 2, wanted) if total else wanted)
-    )
+    cancelled = min(ctx.mag(size) - ctx.mag(total) + 2, wanted) if total else wanted
+    return _summed(value, measure, bits, wanted + cancelled)
 
 
 def mean_from(measure: Measure, value: sp.Expr, bits: int, *, is_endless: bool = False) -> Real:
-    """In numbers, with this many correct bits. ``is_endless`` says that the law is known to have no last state."""
+    """E[f(n)] with this many correct bits. ``is_endless`` says that the law is known to have no last state."""
     scope = {}
 
     def read(name: str, argument: sp.Expr) -> sp.Expr:
-        scope[key := sp.Symbol(f"{name}({argument})", real=True)] = lambda wanted: measure(name, (argument,), wanted)
-        return key
+        symbol = sp.Symbol(f"{name}({argument})", real=True)
+        scope[symbol] = lambda wanted: measure(name, (argument,), wanted)
+        return symbol
 
     try:
-        found = combination(pieces_of(value), read)
+        formula = combination(pieces_of(value), read)
     except UndefinedError:  # It may be a state that is never reached.
-        found = None
-    if found is None:
+        formula = None
+    if formula is None:
         _refuse_unbounded(value, measure, is_endless)
         return _summed(value, measure, bits, bits + 2)
     try:
-        return evaluate(found, scope, bits, bits + ZERO_BITS)
+        return evaluate(formula, scope, bits, bits + ZERO_BITS)
     except CancellationError:
-        terms = sp.Add.make_args(sp.expand_mul(found))
+        terms = sp.Add.make_args(sp.expand_mul(formula))
         size = context().fsum(abs(evaluate(term, scope, 8)) for term in terms)
     if size > 1:
         with suppress(CancellationError):
-            return evaluate(found, scope, bits, depth_for(size, bits))
+            return evaluate(formula, scope, bits, depth_for(size, bits))
     return real(near_zero(bits))

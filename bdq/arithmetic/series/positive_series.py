@@ -18,6 +18,7 @@ from gmpy2 import mpq
 
 from bdq.arithmetic.bounds.enclosure import enclosure
 from bdq.arithmetic.bounds.gammas import split_gammas
+from bdq.arithmetic.bounds.pieces import spans
 from bdq.arithmetic.bounds.signs import fraction, sign_changes
 from bdq.arithmetic.bounds.tails import ratio_test, rest
 from bdq.arithmetic.evaluation import probes
@@ -59,11 +60,24 @@ def _no_bound(ratio: sp.Expr) -> PrecisionError:
     )
 
 
+def _monotone_runs(excess: Sequence, low: int, high: int | None) -> list[tuple[int, int | None]]:
+    """The first and last states of the runs on which terms are monotone, where ``excess`` is their ratio minus 1."""
+    starts = [low]
+    if high != low:
+        crossings = sign_changes(excess.expression, low, None if high is None else high - 1)
+        for before, state in pairwise([low, *crossings]):
+            if (excess.sign(before) > 0) != (excess.sign(state) > 0):
+                starts.append(state)
+    return spans(low, high, starts)
+
+
 class Series:
     """The terms w(n) for low ≤ n ≤ high, with w(low) = 1. Results have the thread's working precision."""
 
     def __init__(self, ratio: sp.Expr, low: int, high: int | None) -> None:
-        self.ratio, self.low, self.high = Sequence(ratio), low, high
+        self.ratio = Sequence(ratio)
+        self.low = low
+        self.high = high
         self._ratios: dict[tuple[int, int], Real] = {}
         self._terms: dict[int, list[Real]] = {}
         self._folds: dict[int, tuple[Series, list[sp.Expr]]] = {}
@@ -92,13 +106,17 @@ class Series:
         return self._folds[period]
 
     def term(self, state: int) -> Real:
-        terms, offset = self._terms.setdefault(context().prec, [context().one]), state - self.low
+        """w(n) in one state."""
+        terms = self._terms.setdefault(context().prec, [context().one])
+        offset = state - self.low
         if offset > len(terms) + _SHORT:
             if self.powers:
                 return self.powers.product(self.low, state)
-            if 1 < (period := self._period()) < offset // 2:
-                (folded, factors), (turn, residue) = self._fold(period), divmod(state, period)
-                return self.term(period * folded.low) * folded.term(turn) * Sequence(factors[residue])(turn)
+            period = self._period()
+            if 1 < period < offset // 2:
+                folded, factors = self._fold(period)
+                quotient, residue = divmod(state, period)
+                return self.term(period * folded.low) * folded.term(quotient) * Sequence(factors[residue])(quotient)
         if offset > MAX_TERMS:
             raise _too_long(state)
         while len(terms) <= offset:
@@ -121,19 +139,24 @@ class Series:
         return self.ratio.expression * _step_of(weight.as_coeff_Mul()[1])
 
     def converges(self, weight: sp.Expr = sp.S.One) -> bool:
+        """Whether Σ f(n) w(n) is finite."""
         if self.high is not None:
             return True
-        if powers := Powers.of(self._combined(weight)):
+        powers = Powers.of(self._combined(weight))
+        if powers:
             return powers.converges()
-        if (period := self._period(weight)) > 1:
+        period = self._period(weight)
+        if period > 1:
             folded, factors = self._fold(period)
             weights = map(mul, residues(weight, period), factors)
             return all(map(folded.converges, {x.as_coeff_Mul()[1] for x in weights if x != 0}))
         if self._is_probed(weight):
             return probes.dies_out(self._survey(weight)[1])
-        if (verdict := ratio_test(self.ratio.expression, weight, self.low)) is None:
+        verdict = ratio_test(self.ratio.expression, weight, self.low)
+        if verdict is None:
             raise _no_bound(self.ratio.expression)
-        return bool(verdict[1] < INFINITY)
+        _, bound = verdict
+        return bool(bound < INFINITY)
 
     def sum(self, weight: sp.Expr, low: int, high: int | None, *, alternate: bool = False) -> Real:
         """Σ f(n) w(n) from low to high. With ``alternate``, odd n count negatively."""
@@ -154,58 +177,63 @@ class Series:
         if high is None and not self.converges(weight):
             return ctx.inf
         if period > 1:
-            return self._by_periods(weight, low, high, period * (1 + period % 2 * alternate), alternate)
+            if alternate and period % 2:
+                period *= 2
+            return self._by_periods(weight, low, high, period, alternate)
         closed = self._geometric(weight, low, high, -1 if alternate else 1)
         if closed is not None:
             return closed
-        ratio = self._combined(weight)
-        powers = Powers.of(ratio) if self.powers else None
+        powers = Powers.of(self._combined(weight)) if self.powers else None
         if powers is None:
             return self._from_start(f, low, high, alternate)
-        total = ctx.zero
         far = max(low, 4 * powers.reach + 2 * ctx.prec)
-        slow = powers.base == 1 and powers.degree == 0 and holds(abs(powers.scale - 1) < sp.Rational(1, 50), {})
-        if slow and not alternate and (high is None or high > far + 5000):
-            total, high = self.term(far) * f(far) * far_sum(powers, far, high), far - 1
-        if high is not None and high < low:
-            return total
-        # The terms are monotone between the states where their ratio crosses 1.
-        crossings = sign_changes(ratio - 1, low, None if high is None else high - 1) if high != low else []
-        excess = Sequence(ratio - 1)
-        rises = {state: excess.sign(state) > 0 for state in [low, *crossings]} if crossings else {}
-        starts = [low, *(x for before, x in pairwise([low, *crossings]) if rises[before] != rises[x])]
-        stretches = list(zip(starts, [*(start - 1 for start in starts[1:]), high], strict=True))
-        while stretches:
-            first, last = stretches.pop(0)
-            if stretches and not alternate and excess.sign(first) > 0:
-                hump = self._wide_hump(f, first, *stretches[0])
+        is_slow = powers.base == 1 and powers.degree == 0 and holds(abs(powers.scale - 1) < sp.Rational(1, 50), {})
+        if is_slow and not alternate and (high is None or high > far + 5000):
+            tail = self.term(far) * f(far) * far_sum(powers, far, high)
+            return tail + self._from_peaks(f, low, far - 1, alternate) if far > low else tail
+        return self._from_peaks(f, low, high, alternate)
+
+    def _from_peaks(self, weight: Sequence, low: int, high: int | None, alternate: bool) -> Real:
+        """The sum by its runs of monotone terms. A run that rises and the next make a hump."""
+        excess = Sequence(self._combined(weight.expression) - 1)
+        runs = _monotone_runs(excess, low, high)
+        total = context().zero
+        while runs:
+            first, last = runs.pop(0)
+            if runs and not alternate and excess.sign(first) > 0:
+                hump = self._wide_hump(weight, first, *runs[0])
                 if hump is not None:
-                    total, stretches = total + hump, stretches[1:]
+                    total += hump
+                    runs.pop(0)
                     continue
-            total += self._monotone(f, excess, first, last, alternate)
+            total += self._monotone(weight, excess, first, last, alternate)
         return total
 
     def _by_periods(self, weight: sp.Expr, low: int, high: int | None, period: int, alternate: bool) -> Real:
         """The states before the first whole period one by one, and then each residue as a series of its own."""
-        (folded, factors), first = self._fold(period), period * turns(low, high, period, 0)[0]
-        total, summed = context().zero, cache(folded.sum)
+        folded, factors = self._fold(period)
+        first = period * turns(low, high, period, 0)[0]
+        folded_sum = cache(folded.sum)
+        total = context().zero
         for residue, (f, factor) in enumerate(zip(residues(weight, period), factors, strict=True)):
-            constant, own = sp.expand_power_exp(f * factor).as_independent(n, as_Add=False)
+            constant, varying = sp.expand_power_exp(f * factor).as_independent(n, as_Add=False)
             if constant != 0:
-                own_sum = summed(own, *turns(first, high, period, residue))
-                total += Sequence(constant)(0) * own_sum * (-1 if alternate and residue % 2 else 1)
+                part = folded_sum(varying, *turns(first, high, period, residue)) * Sequence(constant)(0)
+                total += -part if alternate and residue % 2 else part
         return self.sum(weight, low, first - 1, alternate=alternate) + self.term(period * folded.low) * total
 
     def _span(self, weight: sp.Expr, low: int, high: int | None) -> Real:
         """Where the terms fall from low to high, those from any state on sum to at most this many times the first."""
         if high is not None:
             return high - low + 1
-        if (verdict := ratio_test(self._combined(weight), sp.S.One, low)) is None:
+        verdict = ratio_test(self._combined(weight), sp.S.One, low)
+        if verdict is None:
             raise _no_bound(self.ratio.expression)
-        return verdict[0] - low + real(verdict[1])
+        state, bound = verdict
+        return state - low + real(bound)
 
     def _wide_hump(self, weight: Sequence, low: int, peak: int, high: int | None) -> Real | None:
-        """A smooth hump that dies out on both sides, from every h-th term.
+        """The sum of a smooth hump that dies out on both sides, from every h-th term. None if it is too narrow.
 
         By Poisson's summation formula the error falls like exp(-2π²σ²/h²) for a hump of width σ.
         """
@@ -218,7 +246,7 @@ class Series:
         if peak - low < 2 * reach:
             return None
         small = ctx.ldexp(term(peak), -ctx.prec) / (peak - low + self._span(weight.expression, peak, high))
-        while max(term(peak - reach), term(peak + reach) if high is None or peak + reach <= high else ctx.inf) > small:
+        while (high is not None and peak + reach > high) or max(term(peak - reach), term(peak + reach)) > small:
             reach += reach // 2
             if reach > (peak - low) * 3 // 4:
                 return None
@@ -229,7 +257,7 @@ class Series:
         return stride * (even + odd) if abs(even - odd) < ctx.ldexp(even, -ctx.prec // 3) else None
 
     def _monotone(self, weight: Sequence, excess: Sequence, low: int, high: int | None, alternate: bool) -> Real:
-        """A stretch of monotone terms, from its larger end until the rest is negligible."""
+        """The sum of a run of monotone terms, from its larger end until the rest is negligible."""
         ctx = context()
         rising = high is not None and high > low and excess.sign(low) > 0
         start, stop, step = (high or 0, low, -1) if rising else (low, high, 1)
@@ -246,7 +274,7 @@ class Series:
         return total
 
     def _geometric(self, weight: sp.Expr, low: int, high: int | None, sign: int) -> Real | None:
-        """Σ P(n) xⁿ, from the forward differences of the polynomial P."""
+        """Σ P(n) xⁿ, from the forward differences of the polynomial P. None if the sum has another form."""
         pairs = ((x, *x.as_base_exp()) for x in sp.Mul.make_args(weight))
         growth = sp.Mul(*(x for x, base, times in pairs if not base.has(n) and (times / n).is_Integer))
         constant, varying = (weight / growth).as_independent(n, as_Add=False)
@@ -287,13 +315,19 @@ class Series:
                 raise _too_long(low + MAX_TERMS)
             if high is not None and ratio.has(sp.sin, sp.cos) and enclosure(ratio, high - 1000, high).high > 1:
                 raise _too_long(high)  # Intervals never see that the waves make up for each other.
-        total, size, term = ctx.zero, ctx.zero, self.term(low)
+        total = size = ctx.zero
+        term = self.term(low)
         for state in count(low):
             added = term * weight(state)
-            total, size = total + (-added if alternate and state % 2 else added), size + abs(added)
-            if state == high or not (term := term * self._step(state)):
+            total += -added if alternate and state % 2 else added
+            size += abs(added)
+            if state == high:
                 break
-            if state >= check and abs(added) <= (goal := ctx.ldexp(size, -ctx.prec)):
+            term *= self._step(state)
+            if not term:
+                break
+            goal = ctx.ldexp(size, -ctx.prec)
+            if state >= check and abs(added) <= goal:
                 with scalars(64):
                     if probed or rest(ratio, weight.expression, state + 1, high, scalar(goal / term)) < INFINITY:
                         break
@@ -316,6 +350,7 @@ class Series:
         return states, heights + np.log(states + 1) + probes.logarithms(weight, states)
 
     def _last_that_matters(self, weight: sp.Expr, low: int, high: int | None) -> int:
+        """By estimate, the last state whose term shows at the working precision."""
         states, heights = self._survey(weight)
         inside = (states >= low) & (states <= (math.inf if high is None else high))
         floor = heights[inside].max(initial=-np.inf) - 0.7 * context().prec - 16

@@ -5,10 +5,10 @@ Rational rates, √n, nᵃ, qⁿ and exp(-an) all have this form.
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import sympy as sp
 from gmpy2 import fsum, mpfr
+from mpmath import MPContext
 from sympy.polys.rings import PolyElement
 
 from bdq.arithmetic.bounds.signs import fraction, root_bound
@@ -24,14 +24,15 @@ def _value(constant: sp.Expr) -> Real:
 
 
 @lru_cache(maxsize=256)
-def _roots(polynomial: PolyElement, ctx: Any, precision: int) -> list[Real]:
+def _roots(polynomial: PolyElement, ctx: MPContext, precision: int) -> list[Real]:
+    """The complex roots, each as often as it occurs."""
     roots = []
     for factor, multiplicity in polynomial.factor_list()[1]:
         coefficients = [real(c) for c in factor.monic().to_dense()]
-        linear = len(coefficients) == 2
-        roots += multiplicity * (
-            [-coefficients[1]] if linear else ctx.polyroots(coefficients, 2000, extraprec=precision)
-        )
+        if len(coefficients) == 2:
+            roots += multiplicity * [-coefficients[1]]
+        else:
+            roots += multiplicity * ctx.polyroots(coefficients, 2000, extraprec=precision)
     return roots
 
 
@@ -54,7 +55,8 @@ class Powers:
             if not factor.has(n):
                 scale *= abs(factor)
             elif inner.is_positive and not inner.has(n) and not exponent.diff(n).has(n):
-                scale, base = scale * inner ** exponent.subs(n, 0), base * inner ** exponent.diff(n)
+                scale *= inner ** exponent.subs(n, 0)
+                base *= inner ** exponent.diff(n)
             elif is_rational(inner) and not exponent.has(n):
                 for part, times in zip(fraction(inner), (exponent, -exponent), strict=True):
                     scale *= abs(sp.QQ.to_sympy(part.LC)) ** times
@@ -88,7 +90,8 @@ class Powers:
     def product(self, low: int, high: int) -> Real:
         """The product over low ≤ n < high, through gamma functions of the roots."""
         count = high - low
-        with working(context().prec + 2 * (high + self.reach).bit_length() // 32 * 32 + 2 * GUARD) as ctx:
+        lost = 2 * (high + self.reach).bit_length() // 32 * 32  # Rounded, so that the roots can be used again.
+        with working(context().prec + lost + 2 * GUARD) as ctx:
             result = _value(self.scale) ** count * _value(self.base) ** (count * (low + high - 1) // 2)
             for part, times in self.factors.items():
                 rising = ctx.fprod(abs(ctx.rf(low - root, count)) for root in _roots(part, ctx, ctx.prec))
@@ -99,17 +102,20 @@ class Powers:
         """Coefficients l[k] of n^-k in log(Π P(n)^e / n^degree), by Newton's identities."""
         total = [mpfr(0)] * terms
         for part, times in self.factors.items():
-            a, own, exponent = [scalar(real(c)) for c in part.to_dense()], [mpfr(0)], scalar(_value(times))
+            a = [scalar(real(c)) for c in part.to_dense()]
+            exponent = scalar(_value(times))
+            logs = [mpfr(0)]
             for k in range(1, terms):
-                known = fsum((k - j) * own[k - j] * a[j] for j in range(1, min(k, len(a))))
-                own.append((a[k] if k < len(a) else 0) - known / k)
-                total[k] += exponent * own[k]
+                known = fsum((k - j) * logs[k - j] * a[j] for j in range(1, min(k, len(a))))
+                logs.append((a[k] if k < len(a) else 0) - known / k)
+                total[k] += exponent * logs[k]
         return total
 
 
 def _expansion(ratio: Powers, terms: int) -> list[Real]:
     """Coefficients c[k] such that scaleⁿ n^drift Σ c[k] n^-k has the given ratio of neighbours."""
-    left, drift = ratio.logarithm(terms + 1), scalar(_value(ratio.drift))
+    left = ratio.logarithm(terms + 1)
+    drift = scalar(_value(ratio.drift))
     for k in range(1, terms + 1):
         left[k] += drift * (-1) ** k / k
     logs = [mpfr(0)]
@@ -135,7 +141,9 @@ def far_sum(ratio: Powers, low: int, high: int | None) -> Real:
 
     def attempt(precision: int) -> tuple[Real, float]:
         with working(precision + GUARD + 2 * (high or 0).bit_length()) as ctx, scalars(ctx.prec):
-            rate, drift, terms = _value(sp.log(ratio.scale)), _value(ratio.drift), 16
+            rate = _value(sp.log(ratio.scale))
+            drift = _value(ratio.drift)
+            terms = 16
             while True:
                 series = _expansion(ratio, terms)
                 sizes = [c / ctx.mpf(low) ** k for k, c in enumerate(series)]
@@ -147,7 +155,8 @@ def far_sum(ratio: Powers, low: int, high: int | None) -> Real:
             parts = _remainder(series, rate, drift, low)
             if high is not None:
                 parts += [-part for part in _remainder(series, rate, drift, high + 1)]
-            total, first = ctx.fsum(parts), ctx.fsum(sizes)
+            total = ctx.fsum(parts)
+            first = ctx.fsum(sizes)
             lost = max(map(ctx.mag, parts)) - ctx.mag(total) + max(map(ctx.mag, sizes)) - ctx.mag(first)
             return total / (first * ctx.exp(rate * low) * ctx.mpf(low) ** drift), precision + 8 - lost
 
@@ -165,8 +174,10 @@ def _remainder(series: list[Real], rate: Real, drift: Real, start: int) -> list[
             return ctx.re(x ** (exponent + 1) * ctx.expint(-exponent, -rate * x))
         return -ctx.log(x) if exponent == -1 else -(x ** (exponent + 1)) / (exponent + 1)
 
-    parts: list[Any] = [c * integral(drift - k) for k, c in enumerate(series) if c]
-    sizes, growth, power = [scalar(c / x**k) for k, c in enumerate(series)], scalar(rate), scalar(drift)
+    parts: list[Real] = [c * integral(drift - k) for k, c in enumerate(series) if c]
+    sizes = [scalar(c / x**k) for k, c in enumerate(series)]  # Of the terms of each derivative, over the envelope.
+    growth = scalar(rate)
+    power = scalar(drift)
     parts.append(envelope * real(fsum(sizes)) / 2)
     for order in range(1, ctx.prec):
         pairs = enumerate(zip([*sizes, 0], [0, *sizes], strict=True))

@@ -21,53 +21,63 @@ _MAX_TERMWISE = 50_000
 _MAX_FAILURES = 10  # Searches for a bound on the rest. By the last, there are some ten times the terms that matter.
 
 
-def numbers_in(keys: set[sp.Symbol], scope: Scope) -> dict[sp.Symbol, sp.Rational]:
-    values = {key: scope.values[key] for key in keys}
-    return {key: rational(real(x(context().prec + GUARD)) if callable(x) else x) for key, x in values.items()}
+def numbers_in(symbols: set[sp.Symbol], scope: Scope) -> dict[sp.Symbol, sp.Rational]:
+    """The values of these symbols as fractions. Those that are not exact have more than the working precision."""
+    numbers = {}
+    for symbol in symbols:
+        leaf = scope.values[symbol]
+        numbers[symbol] = rational(real(leaf(context().prec + GUARD)) if callable(leaf) else leaf)
+    return numbers
 
 
-def _long_sum(expression: sp.Sum, scope: Scope, low: int, high: int | None) -> Value | None:
-    """Through `Series`, if the terms keep their sign or alternate."""
+def _by_ratio(expression: sp.Sum, scope: Scope, low: int, high: int | None) -> Value | None:
+    """The sum as a `Series`, from the ratio of its terms. None unless they keep their sign or alternate."""
     index = expression.limits[0][0]
-    known = {key: scope.values[key] for key in expression.function.free_symbols - {index}}
-    numbers = numbers_in(set(known), scope)
-    stand_ins = {key: sp.Dummy(positive=True) for key in known}
+    parameters = expression.function.free_symbols - {index}
+    stand_ins = {symbol: sp.Dummy(positive=True) for symbol in parameters}  # One of them may be n.
     carried, weight, ratio = split_term(expression.function.xreplace(stand_ins | {index: n}))
-    back = {stand_ins[key]: value for key, value in numbers.items()}
-    weight, ratio = substitute(weight, back), substitute(ratio, back)
-    inner = {stand_ins[key]: value for key, value in known.items()}
-    first = compiled(carried)(Scope(inner | {n: mpq(low)}, scope.bits))
-    signs = [first_not_positive(sign * ratio, low, high and high - 1) is None for sign in (1, -1)]
-    weighs = any(first_not_positive(sign * weight, low, high, zeros=True) is None for sign in (1, -1))
-    if not (any(signs) and weighs and rounded(first).value):
+    numbers = {stand_ins[symbol]: value for symbol, value in numbers_in(parameters, scope).items()}
+    weight = substitute(weight, numbers)
+    ratio = substitute(ratio, numbers)
+    values = {stand_ins[symbol]: scope.values[symbol] for symbol in parameters}
+    first = compiled(carried)(Scope(values | {n: mpq(low)}, scope.bits))
+    keeps_sign, alternates = (first_not_positive(sign * ratio, low, high and high - 1) is None for sign in (1, -1))
+    weight_keeps_sign = any(first_not_positive(sign * weight, low, high, zeros=True) is None for sign in (1, -1))
+    if not ((keeps_sign or alternates) and weight_keeps_sign and rounded(first).value):
         return None
     correct = context().prec - 24
-    if signs[0]:
+    if keeps_sign:
         return multiply([first, as_value(Series(ratio, low, high).sum(weight, low, high), correct)])
     series = Series(-ratio, low, high)
-    total, size = series.sum(weight, low, high, alternate=True), series.sum(weight, low, high)
+    total = series.sum(weight, low, high, alternate=True)
+    size = series.sum(weight, low, high)
     lost = context().mag(size) - context().mag(total) if total else correct
     return multiply([first, Approximate((-1) ** low * total or size, max(0, correct - lost))])
 
 
 def _termwise(expression: sp.Sum, body: Node, scope: Scope, low: int, high: int | None) -> Value:
-    """A sum with special functions of its index, until a series above its terms bounds the rest."""
-    index, ctx = expression.limits[0][0], context()
-    values: list[Value] = []
-    size, check, failures = ctx.zero, max(low, 2), 0
+    """The sum term by term, until a majorant bounds the rest. It serves where the terms hold special functions."""
+    ctx = context()
+    index = expression.limits[0][0]
+    terms: list[Value] = []
+    size = ctx.zero
+    next_search = max(low, 2)
+    failures = 0
     for state in range(low, low + _MAX_TERMWISE):
-        values.append(body(Scope({**scope.values, index: mpq(state)}, scope.bits)))
-        size += (last := abs(rounded(values[-1]).value))
+        terms.append(body(Scope({**scope.values, index: mpq(state)}, scope.bits)))
         if state == high:
-            return add(values)
-        if state >= check and last <= (goal := ctx.ldexp(size, -ctx.prec - 8)):
+            return add(terms)
+        last = abs(rounded(terms[-1]).value)
+        size += last
+        if state >= next_search and last <= ctx.ldexp(size, -ctx.prec - 8):
             numbers = numbers_in(expression.function.free_symbols - {index}, scope)
             later = {index: state + sp.Dummy(integer=True, positive=True)}
             if not last and expression.function.xreplace(numbers | later) == 0:  # As Bessel functions are at 0.
-                return add(values)
-            if is_negligible(expression.function, index, numbers, state + 1, high, ctx.ldexp(goal, 8)):
-                return add(values)
-            check, failures = state + (state - low) // 4 + 4, failures + 1
+                return add(terms)
+            if is_negligible(expression.function, index, numbers, state + 1, high, ctx.ldexp(size, -ctx.prec)):
+                return add(terms)
+            next_search = state + (state - low) // 4 + 4
+            failures += 1
             if failures >= _MAX_FAILURES and (high is None or high - low >= _MAX_TERMWISE):
                 raise PrecisionError("bdq finds no bound on the rest of this sum. Use solve().")
     raise PrecisionError(f"This sum needs more than {_MAX_TERMWISE:,} terms, or its rest has no bound. Use solve().")
@@ -77,26 +87,27 @@ def _sum_or_product(expression: sp.Sum | sp.Product) -> Node:
     *inner, (index, first, last) = expression.limits
     body = compiled(expression.func(expression.function, *inner) if inner else expression.function)
     lower, upper = compiled(first), compiled(last)
-    termwise = isinstance(expression, sp.Sum) and any(x.has(index) for x in expression.function.atoms(*SPECIAL))
+    is_sum = isinstance(expression, sp.Sum)
+    has_ratio = is_sum and not any(x.has(index) for x in expression.function.atoms(*SPECIAL))
 
     def node(scope: Scope) -> Value:
-        low, top = int(lower(scope)), upper(scope)
-        high = None if type(top) is Approximate else int(top)
-        if termwise and (high is None or high - low > _TERM_BY_TERM):
-            return _termwise(expression, body, scope, low, high)
-        if isinstance(expression, sp.Sum) and (high is None or high - low > _TERM_BY_TERM):
-            total = _long_sum(expression, scope, low, high)
+        low = int(lower(scope))
+        end = upper(scope)
+        high = None if type(end) is Approximate else int(end)
+        if is_sum and (high is None or high - low > _TERM_BY_TERM):
+            total = _by_ratio(expression, scope, low, high) if has_ratio else None
             if total is not None:
                 return total
-            if high is None:
+            if high is None or not has_ratio:
                 return _termwise(expression, body, scope, low, high)
         if high is None or high - low > MAX_TERMS:
             raise PrecisionError(f"This sum or product has more than {MAX_TERMS:,} terms. Use solve().")
         values = [body(Scope({**scope.values, index: mpq(k)}, scope.bits)) for k in range(low, high + 1)]
-        return add(values) if isinstance(expression, sp.Sum) else multiply(values)
+        return add(values) if is_sum else multiply(values)
 
     @lru_cache(maxsize=8)
     def constant(bits: int, *precision: object) -> Value:
+        """Without symbols, the value depends only on the bits, the thread's context and its precision."""
         return node(Scope({}, bits))
 
     return node if expression.free_symbols else lambda scope: constant(scope.bits, context(), context().prec)
