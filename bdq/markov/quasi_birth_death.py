@@ -58,7 +58,7 @@ def rate_matrix(blocks: Array, exits: Array, numbers: Numbers) -> Array:
     raise Imprecise
 
 
-class Powers:
+class MatrixPowers:
     """Products with powers of R, by its repeated squares."""
 
     def __init__(self, R: Array) -> None:

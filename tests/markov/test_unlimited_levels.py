@@ -11,7 +11,7 @@ from plain_chains import as_big, assert_entries, generators, inverse, minus_gene
 from bdq.arithmetic.numbers.arrays import Numbers, scalars
 from bdq.arithmetic.numbers.balls import Imprecise
 from bdq.markov.g_matrix import g_matrix
-from bdq.markov.quasi_birth_death import Diverges, Powers, geometric_sum, rate_matrix
+from bdq.markov.quasi_birth_death import Diverges, MatrixPowers, geometric_sum, rate_matrix
 
 DOUBLES = Numbers(np.float64, 128)
 BIG = Numbers(object, 128)
@@ -61,7 +61,7 @@ def test_repeated_squares_give_the_powers_of_r(rng, size, first, count):
     rows = [random_rates(rng, size)]
     while len(rows) < first + count:
         rows.append(rows[-1] @ R)
-    assert_entries(Powers(R.astype(float)).rows(rows[0].astype(float), first, count), rows[first:], 1e-12)
+    assert_entries(MatrixPowers(R.astype(float)).rows(rows[0].astype(float), first, count), rows[first:], 1e-12)
 
 
 @given(generators, st.integers(1, 4), number_types)

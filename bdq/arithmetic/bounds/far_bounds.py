@@ -13,7 +13,7 @@ import sympy as sp
 
 from bdq.arithmetic.bounds.float_intervals import Intervals
 from bdq.arithmetic.bounds.scaled import Scaled, StateRange, slope_in_n, varies
-from bdq.arithmetic.evaluation.floats import Bounded, Scope, Unsupported, bounded, chosen
+from bdq.arithmetic.evaluation.floats import Bounded, FloatScope, Unsupported, bounded, chosen
 from bdq.arithmetic.numbers.intervals import Unbounded
 from bdq.symbols import n
 
@@ -51,7 +51,7 @@ class _PointsDiffer(Exception):
 class Far(StateRange[Intervals, RelativeScale]):
     """The states from ``first`` ≥ 3 on. Without ``scales``, the intervals are plain, which suits some sums better."""
 
-    def __init__(self, scope: Scope, first: int, *, scales: bool) -> None:
+    def __init__(self, scope: FloatScope, first: int, *, scales: bool) -> None:
         self.scope = {**scope, n: Bounded.rounded(np.float64(first))}
         self.first = self.between(first, first)
         unit = RelativeScale()
@@ -134,7 +134,7 @@ class Far(StateRange[Intervals, RelativeScale]):
         return self.unscaled(Intervals.around(np.where(least >= 2, 2 ** (least - 1), np.nan), np.inf))
 
 
-def far_bounds(bound: Callable[[Far], Intervals], scope: Scope, count: int, first: int) -> Intervals:
+def far_bounds(bound: Callable[[Far], Intervals], scope: FloatScope, count: int, first: int) -> Intervals:
     """The tighter ends that ``bound`` gives with plain and with scaled intervals, a row for each of ``count`` points.
 
     Raises `Unsupported` for a function that has no bounds in floats.

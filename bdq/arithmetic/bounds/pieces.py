@@ -11,7 +11,7 @@ from gmpy2 import mpfr
 from bdq.arithmetic.bounds.enclosure import enclosure
 from bdq.arithmetic.bounds.signs import fraction, sign_changes, signed_runs
 from bdq.arithmetic.evaluation.evaluate import Sequence, holds, is_rational
-from bdq.arithmetic.evaluation.periods import is_erratic, period_of, residues, turns
+from bdq.arithmetic.evaluation.periods import is_erratic, period_of, quotient_range, residues
 from bdq.arithmetic.evaluation.probes import scan
 from bdq.arithmetic.numbers.arrays import Scalar, scalar
 from bdq.arithmetic.numbers.intervals import INFINITY
@@ -68,7 +68,7 @@ def first_not_positive(expression: sp.Expr, low: int, high: int | None, *, zeros
         search = cache(partial(first_not_positive, zeros=zeros))
         states = []
         for residue, formula in enumerate(residues(expression, period)):
-            quotient = search(formula, *turns(low, high, period, residue))
+            quotient = search(formula, *quotient_range(low, high, period, residue))
             if quotient is not None:
                 states.append(period * quotient + residue)
         return min(states, default=None)

@@ -44,11 +44,11 @@ class Bounded(NamedTuple):
         return (self.value == 0) & (self.error == 0)
 
 
-Scope = Mapping[sp.Symbol, Bounded]
+FloatScope = Mapping[sp.Symbol, Bounded]
 _ONE = Bounded(np.float64(1), np.float64(0))
 
 
-def chosen(scope: Scope, rows: Array) -> Scope:
+def chosen(scope: FloatScope, rows: Array) -> FloatScope:
     """Some rows of a scope of columns. A value that all rows share stays one number."""
     return {key: Bounded(x.value[rows], x.error[rows]) if np.ndim(x.value) else x for key, x in scope.items()}
 
@@ -166,7 +166,7 @@ _FUNCTIONS: dict[type, Callable[..., Bounded]] = {
 }
 
 
-def _decided(test: sp.Basic, scope: Scope) -> tuple[Array, Array]:
+def _decided(test: sp.Basic, scope: FloatScope) -> tuple[Array, Array]:
     """Whether a condition holds, and whether rounding leaves that in doubt."""
     if test is sp.true:
         return True, False
@@ -193,7 +193,7 @@ def _constant(number: sp.Expr) -> Bounded:
     return _underflow(value, 1.01 * EPS * abs(value))
 
 
-def _product(factors: tuple[sp.Expr, ...], scope: Scope) -> Bounded:
+def _product(factors: tuple[sp.Expr, ...], scope: FloatScope) -> Bounded:
     """The product with one division, so that n/M is exactly 1 at n = M."""
     above, below = [], []
     for factor in factors:
@@ -208,13 +208,13 @@ def _product(factors: tuple[sp.Expr, ...], scope: Scope) -> Bounded:
     return _divide(top, _smallest_first(below, scope)) if below else top
 
 
-def _smallest_first(factors: list[sp.Expr], scope: Scope) -> Bounded:
+def _smallest_first(factors: list[sp.Expr], scope: FloatScope) -> Bounded:
     """The product, in which the smallest arrays are multiplied first."""
     values = sorted((bounded(factor, scope) for factor in factors), key=lambda x: np.size(x.value))
     return reduce(multiply, values) if values else _ONE
 
 
-def _branches(expression: sp.Piecewise, scope: Scope) -> Bounded:
+def _branches(expression: sp.Piecewise, scope: FloatScope) -> Bounded:
     later = Bounded(np.nan, np.inf)
     for formula, test in reversed(expression.args):
         holds, is_in_doubt = _decided(test, scope)
@@ -224,7 +224,7 @@ def _branches(expression: sp.Piecewise, scope: Scope) -> Bounded:
     return later
 
 
-def bounded(expression: sp.Expr, scope: Scope) -> Bounded:
+def bounded(expression: sp.Expr, scope: FloatScope) -> Bounded:
     """The values of a formula, by running error analysis. Call it with numpy's floating-point warnings off."""
     if expression in scope:
         return scope[expression]

@@ -53,7 +53,7 @@ def residues(expression: sp.Expr, period: int) -> list[sp.Expr]:
     return [substitute(expression, {n: period * n + r}).replace(is_repeating, reduced) for r in range(period)]
 
 
-def turns(low: int, high: int | None, period: int, residue: int) -> tuple[int, int | None]:
+def quotient_range(low: int, high: int | None, period: int, residue: int) -> tuple[int, int | None]:
     """The least and the greatest n with low ≤ period·n + residue ≤ high."""
     least = -((residue - low) // period)
     greatest = None if high is None else (high - residue) // period

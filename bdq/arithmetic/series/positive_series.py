@@ -23,7 +23,7 @@ from bdq.arithmetic.bounds.signs import fraction, sign_changes
 from bdq.arithmetic.bounds.tails import ratio_test, rest
 from bdq.arithmetic.evaluation import probes
 from bdq.arithmetic.evaluation.evaluate import Sequence, evaluate, holds, is_rational
-from bdq.arithmetic.evaluation.periods import is_erratic, period_of, residues, turns
+from bdq.arithmetic.evaluation.periods import is_erratic, period_of, quotient_range, residues
 from bdq.arithmetic.numbers.arrays import scalar, scalars
 from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.arithmetic.numbers.precision import Real, context, real
@@ -102,7 +102,7 @@ class Series:
         """The series of the terms w(period·n), and for each residue r the factor from there to w(period·n + r)."""
         if period not in self._folds:
             *factors, ratio = accumulate(residues(self.ratio.expression, period), mul, initial=sp.S.One)
-            self._folds[period] = Series(ratio, *turns(self.low, self.high, period, 0)), factors
+            self._folds[period] = Series(ratio, *quotient_range(self.low, self.high, period, 0)), factors
         return self._folds[period]
 
     def term(self, state: int) -> Real:
@@ -212,13 +212,13 @@ class Series:
     def _by_periods(self, weight: sp.Expr, low: int, high: int | None, period: int, alternate: bool) -> Real:
         """The states before the first whole period one by one, and then each residue as a series of its own."""
         folded, factors = self._fold(period)
-        first = period * turns(low, high, period, 0)[0]
+        first = period * quotient_range(low, high, period, 0)[0]
         folded_sum = cache(folded.sum)
         total = context().zero
         for residue, (f, factor) in enumerate(zip(residues(weight, period), factors, strict=True)):
             constant, varying = sp.expand_power_exp(f * factor).as_independent(n, as_Add=False)
             if constant != 0:
-                part = folded_sum(varying, *turns(first, high, period, residue)) * Sequence(constant)(0)
+                part = folded_sum(varying, *quotient_range(first, high, period, residue)) * Sequence(constant)(0)
                 total += -part if alternate and residue % 2 else part
         return self.sum(weight, low, first - 1, alternate=alternate) + self.term(period * folded.low) * total
 

@@ -13,7 +13,7 @@ import sympy as sp
 
 from bdq.arithmetic.bounds.far_bounds import Far, far_bounds
 from bdq.arithmetic.bounds.float_intervals import Intervals
-from bdq.arithmetic.evaluation.floats import EPS, Bounded, Scope, bounded, chosen, multiply
+from bdq.arithmetic.evaluation.floats import EPS, Bounded, FloatScope, bounded, chosen, multiply
 from bdq.arithmetic.numbers.arrays import Array
 from bdq.arithmetic.numbers.underflow import FAINT, NEGLIGIBLE_BITS, SMALLEST
 from bdq.core.definitions import SteadyState
@@ -69,7 +69,7 @@ class _Totals(SteadyState):
 
     infinity = _Total(np.inf, np.inf)
 
-    def __init__(self, rates: Rates, scope: Scope, ratio: Array, length: int) -> None:
+    def __init__(self, rates: Rates, scope: FloatScope, ratio: Array, length: int) -> None:
         states = self.states = np.arange(length, dtype=float)
         at = {**scope, n: Bounded(states, np.zeros(length))}
         shape = (len(ratio), length)
@@ -245,7 +245,7 @@ class Batch:
         is_valid = (weights.low >= 0) & (far.scaled(self.rates.service).factor.low >= 0)
         return Intervals(*(np.where(is_valid, x, np.nan) for x in (weights.low, (weights | flows).high)))
 
-    def solve(self, scope: Scope, count: int, requests: list[Request]) -> tuple[list[Bounded], Array]:
+    def solve(self, scope: FloatScope, count: int, requests: list[Request]) -> tuple[list[Bounded], Array]:
         """A column for each request, and one that says which points are unstable.
 
         ``scope`` holds a number, or a column of ``count`` values, for each parameter.

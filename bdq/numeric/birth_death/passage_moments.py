@@ -16,7 +16,7 @@ from gmpy2 import mpfr
 
 from bdq.arithmetic.bounds.pieces import first_not_positive, supremum
 from bdq.arithmetic.evaluation import probes
-from bdq.arithmetic.evaluation.periods import period_of, residues, turns
+from bdq.arithmetic.evaluation.periods import period_of, quotient_range, residues
 from bdq.arithmetic.numbers.arrays import Scalar
 from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.arithmetic.series.positive_series import shifted
@@ -43,7 +43,7 @@ def _decay(ratio: sp.Expr, low: int, high: int | None, power: int) -> Scalar:
     slack = mpfr(1)
     last = None if high is None else high - 1
     if (period := period_of(ratio)) > 1:  # Whole periods fall fast enough, and a part of one is left at each end.
-        low, last = turns(low, high, period, 0)
+        low, last = quotient_range(low, high, period, 0)
         steps = residues(ratio, period)
         slack = math.prod(max(supremum(x, low - 1, last), 1) for x in steps) ** 2 * mpfr(4) ** power
         ratio = sp.Mul(*steps)

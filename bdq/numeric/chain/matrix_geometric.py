@@ -21,7 +21,7 @@ from bdq.arithmetic.series.exponentials import by_base, differences, has_infinit
 from bdq.core.errors import PrecisionError
 from bdq.markov.classes import distances
 from bdq.markov.nested_dissection import Dissection
-from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, Powers, geometric_sum, rate_matrix
+from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, MatrixPowers, geometric_sum, rate_matrix
 from bdq.markov.regeneration import Sparse, cycle
 from bdq.numeric.chain.envelope import Profile, TermBounds
 from bdq.numeric.chain.moves import TermValues
@@ -108,7 +108,7 @@ class MatrixGeometricLaw:
         rates, self.unit = space.rates(numbers)
         self.blocks, self.resets, hubs = groups.blocks(rates, numbers)
         self.R = rate_matrix(self.blocks, self.resets.sum(axis=1), numbers)
-        self._powers = Powers(self.R)
+        self._powers = MatrixPowers(self.R)
         self._sums: dict[object, tuple[Array, Array, int]] = {}
         _, total, count = self._series(sp.S.One, 1, np.arange(len(last)))
         # An excursion above the last group ends by a step down or by a reset.

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from gmpy2 import mpq
 
-from bdq.arithmetic.evaluation.floats import EPS, Bounded, Scope, Unsupported, bounded
+from bdq.arithmetic.evaluation.floats import EPS, Bounded, FloatScope, Unsupported, bounded
 from bdq.arithmetic.numbers.arrays import Array
 from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.arithmetic.numbers.underflow import SMALLEST
@@ -47,7 +47,7 @@ def _column(points: list[Point], name: str) -> Bounded:
     return Bounded.rounded(values[0] if len(values) == 1 else values[:, None])
 
 
-def _scope(points: list[Point]) -> Scope:
+def _scope(points: list[Point]) -> FloatScope:
     known = points[0].values
     scope = {key: _column(points, name) for name in points[0].given if (key := symbol(canonical(name))) in known}
     if scope.keys() >= LOAD:

@@ -21,7 +21,7 @@ from bdq.arithmetic.numbers.underflow import FAINT
 from bdq.arithmetic.series.exponentials import differences
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import EPOCHS
-from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, Powers, geometric_sum, rate_matrix
+from bdq.markov.quasi_birth_death import STEP_ERROR, Diverges, MatrixPowers, geometric_sum, rate_matrix
 from bdq.markov.state_reduction import by_levels
 from bdq.numeric.queue.phase_type import OFF, PhaseTypeChain
 from bdq.numeric.queue.steady.kernels import stages
@@ -63,7 +63,7 @@ class Geometric(FiniteMeasures):
             _check_range(blocks[used], math.sqrt(FAINT))
         size, places = blocks.shape[-1], np.unique(codes, return_inverse=True)[1]
         self.R = rate_matrix(blocks[-1], numbers.zeros(size), numbers)
-        self.powers, (self.sum, self.terms) = Powers(self.R), self._series(self.R)
+        self.powers, (self.sum, self.terms) = MatrixPowers(self.R), self._series(self.R)
 
         def row_at(group: int) -> Array:
             down, local, up = blocks[places[group]]
