@@ -1,107 +1,86 @@
-"""The time until a chain is absorbed, which has a phase-type law (Neuts, 1981).
+"""The time until a finite chain is absorbed, which has a phase-type law (Neuts, 1981).
 
-With the initial law α and the generator T before absorption, the k-th moment is k! α (-T)^-k 1, and
-the survival function is α exp(Tt) 1.
+With the initial law α and the generator T before absorption, the k-th moment is k! α (-T)^-k 1, and the survival
+function is α exp(Tt) 1. This serves a chain whose rates are themselves computed, such as the root of an equation,
+and so cannot be written as exact rules.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import gmpy2
 import sympy as sp
 from gmpy2 import mpfr, mpq
 
-from bdq.arithmetic.evaluation.exact import exact
-from bdq.arithmetic.numbers.arrays import Scalar
+from bdq.arithmetic.evaluation.exact import value_of
+from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Scalar, below_range, ldexp, scalars
 from bdq.arithmetic.numbers.precision import FLOAT_BITS
+from bdq.arithmetic.numbers.underflow import SMALLEST
+from bdq.core.shared import Shared
 from bdq.markov.finite_chain import FiniteChain
 from bdq.markov.random_time import RandomTime
 from bdq.markov.state_reduction import Resolvent
-from bdq.markov.truncation import Truncation, Truncations
+from bdq.markov.uniformization import FAINTEST, Evolution
 
-_NOW = mpq(0)
+_GUARD = 96  # Scalars have so many more bits than the answer.
+_DONE = 1  # The place of the absorbing state in a `FiniteChain`.
 
 
 def _dot(left: list[Scalar], right: list[Scalar]) -> Scalar:
     return gmpy2.fsum([a * b for a, b in zip(left, right, strict=True) if a])
 
 
-class Whole:
-    """A process that needs no truncation."""
-
-    top: int | None = 0
-
-    def __init__(self, build: Callable[[], FiniteChain]) -> None:
-        self.build = build
-
-    def level(self, bits: int, time: mpq) -> int:
-        return 0
-
-    def chain(self, level: int) -> FiniteChain:
-        return self.build()
+def _rounded(bits: int) -> int:
+    """The bits with which to work. Questions that ask for about as many share their chain."""
+    return FLOAT_BITS + 4 if bits <= FLOAT_BITS + 4 else (bits + 31) // 32 * 32
 
 
 class AbsorptionTime(RandomTime):
-    """``moments`` is how many of them are finite, and ``ends`` says whether absorption is certain. Of the paths that
-    pass a level, a process that can be truncated bounds the chance of ``ending``, the ``density`` that they add
-    and the moments of the time ``remaining``.
-    """
+    """``build()`` gives the chain at the present precision. It must be certain to end in `DONE`."""
 
-    def __init__(self, process: Any, *, moments: float = math.inf, ends: bool = True) -> None:
-        self.process = process
-        self.truncations, self.moments, self.ends = Truncations(process), moments, ends
-        self.is_stable = moments > 0
+    def __init__(self, build: Callable[[], FiniteChain]) -> None:
+        self.build = build
+        self._known = Shared()
 
-    def moment(self, order: Any, bits: int) -> Scalar:
-        if not order or order > self.moments:
-            return gmpy2.inf() if order else mpfr(1)
-        order = int(order)
+    def _chain(self, bits: int) -> FiniteChain:
+        return self._known.get_or_make((FiniteChain, bits), self.build)
 
-        def reading(cut: Truncation) -> tuple[Scalar, Scalar]:
-            chain = cut.chain
-            if "moments" not in cut.memo:
-                cut.memo["moments"] = Resolvent(chain, mpfr(0)), [[mpfr(k > 1) for k in range(len(chain))]]
-            resolvent, powers = cut.memo["moments"]
-            while len(powers) <= order:
-                powers.append(resolvent.solve(powers[-1]))
-            missing = [mpfr(0)] * len(chain)
-            if not cut.is_whole:  # The same equations, with bounds on the moments as their values at LOST.
-                remaining = self.process.remaining(cut.level, order)
-                for k in range(1, order + 1):
-                    missing = resolvent.solve([gmpy2.root(remaining, order) ** k / math.factorial(k), *missing[1:]])
-            return tuple(math.factorial(order) * _dot(chain.initial, x) for x in (powers[order], missing))
-
-        return self.truncations.read(reading, max(bits, 64), _NOW)  # Scalars cost the same, and var can share them.
+    def moment(self, order: int | sp.Integer, bits: int) -> Scalar:
+        if not order:
+            return mpfr(1)
+        bits = _rounded(max(bits, 64))  # Scalars cost the same, and the variance can share them.
+        with scalars(bits + _GUARD):
+            chain = self._chain(bits)
+            resolvent = self._known.get_or_make((Resolvent, bits), lambda: Resolvent(chain, mpfr(0)))
+            powers = [mpfr(place > _DONE) for place in range(len(chain))]
+            for _ in range(int(order)):
+                powers = resolvent.solve(powers)
+            return math.factorial(order) * _dot(chain.initial, powers)
 
     def lst(self, s: sp.Expr, bits: int) -> Scalar:
-        def reading(cut: Truncation) -> tuple[Scalar, Scalar]:
-            resolvent = Resolvent(cut.chain, mpfr(exact(s, bits)))
-
-            def until(end: int) -> Scalar:
-                return _dot(cut.chain.initial, resolvent.solve([mpfr(k == end) for k in range(len(cut.chain))]))
-
-            return until(1), mpfr(0) if cut.is_whole else until(0) * self.process.ending(cut.level)
-
-        return mpfr(1) if s == 0 and self.ends else self.truncations.read(reading, max(bits, 64), _NOW)
-
-    def p_end(self, test: sp.Basic, bits: int) -> Scalar:
-        """Of a process that can tell its ends apart."""
-        return AbsorptionTime(self.process.ending_with(test), moments=0, ends=False).p_finite(bits)
+        if s == 0:
+            return mpfr(1)
+        bits = _rounded(max(bits, 64))
+        with scalars(bits + _GUARD):
+            chain = self._chain(bits)
+            is_done = [mpfr(place == _DONE) for place in range(len(chain))]
+            return _dot(chain.initial, Resolvent(chain, value_of(s)).solve(is_done))
 
     def _at(self, name: str, time: mpq, bits: int) -> Scalar:
-        def reading(cut: Truncation) -> tuple[Scalar, Scalar]:
-            lost, done, *others = law = cut.law(time)
+        wanted = _rounded(bits)
+        with scalars(wanted + _GUARD):
+            chain = self._chain(wanted)
+            law = self._known.get_or_make((Evolution, wanted), lambda: Evolution(chain, wanted)).at(time)
             if name == "pdf":
-                density = _dot([row.get(1, 0) for row in cut.chain.rows], law)
-                return density, lost and self.process.density(cut.level, lost)
-            missing = lost and lost * self.process.ending(cut.level)
-            if lost and name == "cdf" and done < 0.01:  # Little time is left to end in.
-                missing = min(missing, time and time * self.process.density(cut.level, lost))
-            return done if name == "cdf" else gmpy2.fsum([lost, *others]), missing
-
-        found = self.truncations.read(reading, bits, time)
-        return found if name == "pdf" else min(found, mpfr(1))
+                value = _dot([row.get(_DONE, 0) for row in chain.rows], law)
+            else:
+                value = min(law[_DONE] if name == "cdf" else gmpy2.fsum(law[_DONE + 1 :]), mpfr(1))
+            if 0 < value < ldexp(1, -FAINTEST * 9 // 10):
+                raise below_range()
+        if wanted > MACHINE_BITS or value > SMALLEST:
+            return value
+        # Machine numbers may have underflowed, which only a float can afford.
+        return mpfr(0) if bits <= FLOAT_BITS else self._at(name, time, MACHINE_BITS + 1)
 
     def typical(self) -> Scalar:
-        return self.mean(FLOAT_BITS) if self.moments else mpfr(1)
+        return self.mean(FLOAT_BITS)

@@ -16,8 +16,6 @@ DONE: State = (-1,)
 """Absorption."""
 LOST: State = (-2,)
 """Where a truncated chain sends whatever leaves it."""
-MISSED: State = (0, -1)
-"""An end that does not count: a state that is never left."""
 
 
 def too_many_states() -> PrecisionError:
@@ -41,8 +39,7 @@ class FiniteChain:
             state = pending.pop()
             if state not in rates_from:
                 row = rates_from[state] = {}
-                leaving = () if state == MISSED else moves(state)
-                for target, rate in leaving:
+                for target, rate in moves(state):
                     if rate and target != state:
                         row[target] = row[target] + rate if target in row else rate
                 pending += row

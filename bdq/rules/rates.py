@@ -10,7 +10,7 @@ from bdq.core.errors import ModelError
 from bdq.core.expressions import substitute
 from bdq.core.parameters import check_whole, show
 from bdq.core.states import NUMBER
-from bdq.rules.rules import Rule, Rules
+from bdq.rules.rules import Rules, new_rule
 from bdq.symbols import n
 
 
@@ -50,13 +50,11 @@ class Rates:
         """The same queue as a table of transitions. The rules are named for their rates, and stand on no line."""
         if start.is_number and self.capacity.is_number and start > self.capacity:
             raise above_capacity("start", start, self.capacity)
-        x = NUMBER.level.symbol
-        moves = ("birth", 1, self.birth), ("death", -1, self.death)
-        rules = (
-            Rule(name, (x,), (x + step,), rate.xreplace({n: x}), (), None, 0, "", {}) for name, step, rate in moves
-        )
+        number = NUMBER.level.symbol
+        birth = new_rule([number], [number + 1], self.birth.xreplace({n: number}))._replace(name="birth")
+        death = new_rule([number], [number - 1], self.death.xreplace({n: number}))._replace(name="death")
         coordinates = (NUMBER.level._replace(high=self.capacity),)
-        return Rules(NUMBER, coordinates, tuple(rules), (start,), x, x, sp.oo)
+        return Rules(NUMBER, coordinates, (birth, death), (start,), customers=number, serving=number, servers=sp.oo)
 
     def at(self, values: Mapping[sp.Symbol, sp.Expr]) -> "Rates":
         return Rates(*(substitute(part, values) for part in self.parts))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from bdq.rules.rules import Rule, Rules
+from bdq.rules.rules import Rules, new_rule
 
 StartLaw = Mapping[tuple[int, ...], sp.Expr]
 """The states in which a chain may start, each with its exact probability."""
@@ -18,8 +18,5 @@ def restarted(rules: Rules, rate: sp.Expr, law: StartLaw | None = None) -> Rules
     a state is s p*(s), where p* is the Laplace transform of its transient probability.
     """
     chances = law or {rules.start: sp.S.One}
-    resets = []
-    for state, chance in chances.items():
-        target = tuple(map(sp.Integer, state))
-        resets.append(Rule("", rules.symbols, target, rate * chance, (), None, 0, "", {}))
+    resets = [new_rule(rules.symbols, state, rate * chance) for state, chance in chances.items()]
     return replace(rules, rules=(*rules.rules, *resets), start=resets[0].target)

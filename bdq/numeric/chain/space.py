@@ -31,11 +31,13 @@ class Box:
         for (name, *_), pair in zip(rules.coordinates, ends, strict=True):
             if max(map(abs, pair)) >= LARGEST:
                 raise ModelError(f"The values of {name} go beyond 10^18. Narrow its range, or shorten the jumps.")
-        self.top, self.lows, self.highs = top, *np.array(ends).T
+        self.top = top
+        self.lows, self.highs = np.array(ends).T
         self.shape = [high - low + 1 for low, high in ends]
         self.size = math.prod(self.shape)
 
     def holds(self, points: np.ndarray) -> np.ndarray:
+        """Whether each state lies below the upper ends."""
         return (points <= self.highs).all(axis=1)
 
     def keys(self, points: np.ndarray) -> np.ndarray:
@@ -46,6 +48,7 @@ class Box:
         return keys
 
     def too_large(self) -> Exception:
+        """The error for a box with too many states."""
         if self.top is not None:
             return PrecisionError(
                 f"This question needs the levels up to {self.top:,}, which hold more than {MAX_STATES:,} states. "
@@ -61,8 +64,12 @@ class Space:
     """``points`` lists states in order. The moves lead from ``sources`` to ``targets``, where -1 is outside."""
 
     def __init__(self, rules: Rules, box: Box, points: np.ndarray, moves: Iterable[Moves], depth: int = 0) -> None:
-        self.rules, self.box, self.points, self.moves = rules, box, points, [x for x in moves if len(x.sources)]
-        self.size, self._keys = len(points), box.keys(points)
+        self.rules = rules
+        self.box = box
+        self.points = points
+        self.moves = [x for x in moves if len(x.sources)]
+        self.size = len(points)
+        self._keys = box.keys(points)
         self.depth = max(depth, int(np.ptp(points, axis=0).clip(0, len(points)).sum()))
         self.sources = np.concatenate([np.zeros(0, np.int64), *(x.sources for x in self.moves)])
         self.landings = np.concatenate([points[:0], *(x.targets for x in self.moves)])
@@ -81,6 +88,7 @@ class Space:
 
     @cached_property
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sources and the targets of the moves that stay inside."""
         return self.sources[self.is_inner], self.targets[self.is_inner]
 
     @cached_property
@@ -90,6 +98,7 @@ class Space:
         return kind(self.points, *self.edges)
 
     def only(self, is_kept: np.ndarray) -> "Space":
+        """The space of some of the states. Moves to the others now lead outside."""
         if is_kept.all():
             return self
         rows = np.cumsum(is_kept) - 1
@@ -104,7 +113,9 @@ class Space:
         return np.concatenate([numbers.zeros(0), *(x.array(numbers, unit) for x in tables)]), unit
 
     def chain(self, numbers: Numbers) -> tuple[Sparse, Scalar]:
-        (rates, unit), losses = self.rates(numbers), numbers.zeros(self.size)
+        """The moves with their rates in multiples of the largest, and that unit."""
+        rates, unit = self.rates(numbers)
+        losses = numbers.zeros(self.size)
         np.add.at(losses, self.sources[~self.is_inner], rates[~self.is_inner])
         return Sparse(self.plan, *self.edges, rates[self.is_inner], losses, numbers), unit
 
@@ -115,7 +126,7 @@ class Space:
 
 
 def _searched(rules: Rules, box: Box, seeds: np.ndarray, spare: int) -> np.ndarray:
-    """Wave by wave from the seeds, where the ranges hold far more states than can be reached."""
+    """The states that can be reached, by breadth-first search, for ranges that hold far more states than that."""
     seen: set[int] = set()
     waves: list[np.ndarray] = []
     wave = seeds
@@ -127,9 +138,10 @@ def _searched(rules: Rules, box: Box, seeds: np.ndarray, spare: int) -> np.ndarr
         seen.update(rows)
         if len(seen) > SEARCHED:
             break
-        waves.append(wave := wave[list(rows.values())])
-        found = moves_from(rules, wave, box.top, spare)
-        wave = np.concatenate([wave[:0], *(x.targets for x in found if isinstance(x, Moves))])
+        wave = wave[list(rows.values())]
+        waves.append(wave)
+        targets = [x.targets for x in moves_from(rules, wave, box.top, spare) if isinstance(x, Moves)]
+        wave = np.concatenate([wave[:0], *targets])
         wave = wave[box.holds(wave)]
     raise box.too_large()
 
@@ -141,14 +153,12 @@ def explore(rules: Rules, seeds: np.ndarray, top: int | None = None, spare: int 
         points = np.indices(box.shape).reshape(len(box.shape), -1).T + box.lows
     else:
         points = _searched(rules, box, seeds, spare)
-    found = list(moves_from(rules, points, top, spare))
-    space = Space(rules, box, points, (x for x in found if isinstance(x, Moves)))
+    results = list(moves_from(rules, points, top, spare))
+    space = Space(rules, box, points, (x for x in results if isinstance(x, Moves)))
     steps = distances(space.size, *space.edges, space.find(seeds))
-    faults = [(steps[x.sources], x) for x in found if isinstance(x, Fault) and len(x.sources)]
-    own, fault = min(
-        faults, key=lambda pair: (pair[0].min(), pair[1].formula.has(sp.Sum)), default=(np.array([np.inf]), None)
-    )
-    if fault is not None and own.min() < np.inf:
-        raise fault.error(rules, points, int(np.argmin(own)))
+    faults = [x for x in results if isinstance(x, Fault) and (steps[x.sources] < np.inf).any()]
+    if faults:  # The one nearest to the start is named, and a plain rate before an endless sum.
+        fault = min(faults, key=lambda x: (steps[x.sources].min(), x.formula.has(sp.Sum)))
+        raise fault.error(rules, points, int(np.argmin(steps[fault.sources])))
     space.depth = max(space.depth, int(steps[steps < np.inf].max()))
     return space.only(steps < np.inf)

@@ -25,7 +25,7 @@ from bdq.core.definitions import Solver, SteadyState
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.laws.distributions import Law
 from bdq.laws.system import no_vacations, overloaded
-from bdq.markov.absorption import AbsorptionTime, Whole
+from bdq.markov.absorption import AbsorptionTime
 from bdq.markov.finite_chain import DONE, FiniteChain, State
 from bdq.numeric.laws.families import numerics_of
 from bdq.numeric.laws.mixing import blocks_of_rounds
@@ -287,4 +287,4 @@ class RenewalQueue(Solver):
                 initial, lambda x: [(DONE, mu) if not x[0] else (served if x[0] == 1 else (x[0] - 1, 0), rate)]
             )
 
-        return AbsorptionTime(Whole(build))
+        return AbsorptionTime(build)
