@@ -68,3 +68,11 @@ def test_a_time_is_found_where_a_rate_varies(relation):
     slope = 1 + math.sin(time) - mean
     assert abs(mean - 1.69) / slope < 1e-10 * time
     assert relation == "=" or mean >= 1.69
+
+
+def test_an_optimum_may_lie_at_a_0_that_a_constraint_sets():
+    queue = bdq.BirthDeath("2 + a", "4")
+    best = bdq.optimize(queue, "Ls", a=bdq.Between(-1, 1), subject_to="a >= 0")
+    assert (best.best, best.cost, best.boundary) == ({"a": 0}, 1, ("a >= 0",))
+    near = bdq.optimize(queue, "(1000000*a - 1)^2 + 1", a=bdq.Between(-1, 1), subject_to="a >= 0")
+    assert near.best["a"] == pytest.approx(1e-6, rel=1e-10)

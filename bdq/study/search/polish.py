@@ -196,6 +196,10 @@ def _bracketed(rough: Rough, depth: int) -> Polished | None:
         return 1
 
     best, step = rough.place[0], sp.Rational(rough.cell[0]) / 2**12
+    if low <= 0 <= high and abs(best) < step:  # No relative error pins down a 0, so it must be hit exactly.
+        with suppress(_NoAnswer):
+            if not all(values.with_noise((sp.S.Zero,))[0][1:]):  # A constraint ends there.
+                best = sp.S.Zero
     for _ in range(8 * depth):
         beside = [x for x in (max(best - step, low), min(best + step, high)) if x != best]
         orders = [order(x, best) for x in beside]
