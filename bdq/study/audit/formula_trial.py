@@ -16,7 +16,7 @@ import sympy as sp
 from bdq.arithmetic.evaluation.evaluate import holds
 from bdq.core.errors import Error, ModelError, PrecisionError, UndefinedError, UnstableError
 from bdq.core.expressions import substitute, symbol
-from bdq.core.parameters import LOAD, Values, number, show
+from bdq.core.parameters import LOAD, Values, is_unlimited, number, show
 from bdq.core.parsing.tokens import canonical
 from bdq.core.shared import Shared
 from bdq.export.numbers import Rounding
@@ -42,6 +42,16 @@ _ATTEMPTS_IN_ALL_CASES = 200
 _BITS = 80
 _NUDGE = sp.Rational(1, 1009)
 _LOAD_FORMULAS = {mu: lam / rho, lam: rho * mu, rho: lam / mu}
+
+
+def _shown(value: Any, name: str) -> str:
+    """A parameter's value, or an option such as admission="partial"."""
+    if is_unlimited(value):
+        return "inf"
+    try:
+        return show(number(value, name))
+    except ModelError:
+        return str(value)
 
 
 @dataclass
@@ -172,7 +182,8 @@ class FormulaTrial:
     def place(self, comparison: Comparison) -> dict[str, str]:
         """The setting, as the formula's author would write it."""
         printed = as_printed(self.conventions, comparison.point, self._drawn)
-        return {name: show(printed.get(name, number(x, name))) for name, x in comparison.setting.items()}
+        values = comparison.setting | printed
+        return {name: _shown(value, name) for name, value in values.items()}
 
     def _is_beyond_capacity(self, comparison: Comparison) -> bool:
         return self.argument == "n" and not comparison.true
@@ -330,7 +341,7 @@ class FormulaTrial:
         within = self._outcome(self._domain)
         if within is None:
             return outcome
-        remark = f"holds only where {to_text(sp.And(*self._domain))}, which bdq's own formulas assume too"
+        remark = f"is checked only where {to_text(sp.And(*self._domain))}, as bdq assumes too, and can fail elsewhere"
         return within._replace(remarks=(remark, *within.remarks))
 
     def is_mended_by(self, rival: "FormulaTrial", counterexample: Comparison) -> bool:

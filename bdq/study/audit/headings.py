@@ -19,10 +19,10 @@ from bdq.study.audit.figures import is_number, plain
 _ALIASES = {
     "p0": "pi0 po pidle",
     "p(#)": "pi# p# p(#) pi(#) p[#] p(n=#) p[n=#]",
-    "Ls": "l lsys lsystem e[n] e(n) mean",
-    "Lq": "lqueue e[nq] e(nq) e[q]",
-    "Ws": "w wsys wsystem",
-    "Wq": "wqueue",
+    "Ls": "l lsys lsystem e[n] e(n) e[ls] e(ls) mean",
+    "Lq": "lqueue e[nq] e(nq) e[q] e[lq] e(lq)",
+    "Ws": "w wsys wsystem e[ws] e(ws)",
+    "Wq": "wqueue e[wq] e(wq)",
     "var": "v(n) var[n] v[n] variance sigma^2 v",
     "lam_eff": "lam' lame barlam throughput",
     "mu_eff": "mu' mue barmu",
@@ -123,6 +123,10 @@ def _spellings(model: Model) -> dict[str, str]:
     for name, words in _ALIASES.items():
         if name.removesuffix("(#)") in model._measures:
             found |= dict.fromkeys(words.split(), name)
+    if "tail" in model._measures:
+        found |= {"p(n>=#)": "tail(#)", "p(n≥#)": "tail(#)", "p(n>#)": "tail(floor(#)+1)"}
+    if "waiting" in model._questions:
+        found |= {"p(wq>#)": "waiting.sf(#)", "p(wq<=#)": "waiting.cdf(#)", "p(wq≤#)": "waiting.cdf(#)"}
     families = [("", model._measures)]
     questions = (("sojourn", "T"), ("waiting", "W"))
     families += [(f"{x}.", time_measures(letter)) for x, letter in questions if x in model._questions]
@@ -175,6 +179,8 @@ def _symbol_patterns(model: Model, parameters: tuple[str, ...], measures: bool) 
         pattern = re.escape(spelling).replace(r"\#", f"({argument})")
         pattern += r"(?![\w(])" if spelling.endswith("*") else ""
         patterns.append((f"(?i:{pattern})", formula))
+    if measures and "K" in parameters and "p" in model._measures:
+        patterns.append(("[Pp]K", "p(K)"))
     folds = [folded(x) for x in parameters]
     patterns += [(f"(?i:{re.escape(folded(x))})", x) for x in parameters if folds.count(folded(x)) == 1]
     return [(re.compile(pattern), formula) for pattern, formula in patterns]
