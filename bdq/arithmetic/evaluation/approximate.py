@@ -180,26 +180,35 @@ def _off_poles(function: Callable[..., Real], points: list[Real]) -> Real:
 
 
 def apply(function: Callable[..., Real], args: list[Value]) -> Value:
-    """The value of a special function. Its sensitivity to inexact arguments is measured by nudging them."""
+    """The value of a special function. Its sensitivity to inexact arguments is measured by nudging them.
+
+    Each is nudged by itself, since a common factor would not move their ratios, nor a difference that cancels.
+    """
     ctx = context()
     inexact = [x for x in args if type(x) is Approximate]
     correct = min([ctx.prec, *(x.correct for x in inexact)])
     if correct < 16:
         raise TooCoarse
     nudge_bits = int(correct) - 8
+    trusts_ties = ctx.prec >= EQUAL_BITS
     exact_bits = sum(_length_in_bits(x) for x in args if type(x) is not Approximate)
     with working(ctx.prec + min(_EXACT_BITS, exact_bits)):
         points = [rounded(x).value for x in args]
         for point in points:
             _check_magnitude(point)
         value = _off_poles(function, points)
+        if inexact and ctx.isinf(value) and all(map(ctx.isfinite, points)) and not trusts_ties:
+            raise TooCoarse  # An argument may have been rounded onto a pole.
         if not inexact or not ctx.isfinite(value):
             return as_value(value, correct)
         if not value:
             raise RoundedZero
         nudge = 1 - ctx.ldexp(1, -nudge_bits)
-        nudged = [x * nudge if type(arg) is Approximate else x for x, arg in zip(points, args, strict=True)]
-        change = _off_poles(function, nudged) / value - 1
+        change = ctx.zero
+        for k, arg in enumerate(args):
+            if type(arg) is Approximate:
+                nudged = [*points[:k], points[k] * nudge, *points[k + 1 :]]
+                change += abs(_off_poles(function, nudged) / value - 1)
     lost = max(0, ctx.mag(change) + nudge_bits) if change else 0
     return Approximate(value, max(0, correct - 1 - lost))
 
