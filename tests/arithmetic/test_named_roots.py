@@ -5,6 +5,7 @@ import sympy as sp
 from gmpy2 import mpq
 from sympy.core.symbol import Str
 
+import bdq
 from bdq.arithmetic.evaluation.evaluate import evaluate
 from bdq.arithmetic.numbers.precision import context, portable, working
 from bdq.arithmetic.roots import FixedPoint, IndexedRoot, Radical, Root, by_size, roots_in
@@ -70,3 +71,32 @@ def test_a_root_is_defined_before_those_that_are_made_of_it():
     outer = Radical(Str("b"), sp.sqrt(inner + a))
     assert roots_in(outer + 1) == [inner, outer]
     assert_same(outer, sp.sqrt(sp.sqrt(a + 1) + a))
+
+
+@pytest.mark.parametrize(
+    "polynomial",
+    [
+        x**9 - (1 + a) * x + a,
+        x**9 - (9 - a / 10**20) * x + 8 - a / 10**20,
+        x**5 + 7 * x**2 + x - a,
+        10**30 * x**5 + x**2 - a,
+        x**3 - 2 * x**2 + 9 * x + a,
+    ],
+)
+def test_the_smallest_root_is_that_of_sympy_whatever_the_signs(polynomial):
+    roots = sp.Poly(polynomial.subs(a, AT), x).real_roots()
+    assert_same(Root(Str("r"), 1, 1, terms_of(polynomial)), min((y.evalf(60) for y in roots), key=abs))
+
+
+@pytest.mark.parametrize("degree", [301, 10**6])
+def test_a_sparse_polynomial_may_have_a_huge_degree(degree):
+    """The root is put back into x^degree - (1 + λ)x + λ, at a load of 0.9."""
+    rate = sp.Rational(9 * (degree - 1), 10)
+    root = Root(Str("r"), 1, 1, sp.Tuple((rate, 0), (-1 - rate, 1), (1, degree))).evalf(50)
+    assert root < 1 - sp.Rational(1, 10 * degree)
+    assert abs((1 - root) * rate / (root - root**degree) - 1) < 1e-35
+
+
+def test_all_roots_of_a_huge_polynomial_are_refused():
+    with pytest.raises(bdq.PrecisionError, match="degree 1000"):
+        evaluate(Root(Str("r_1"), 2, 1, sp.Tuple((a, 0), (-3, 2), (1, 1000))), {a: mpq(1)}, 53)
