@@ -80,9 +80,9 @@ class Derivation:
 
     def combined(self, formula: sp.Expr, has_load: bool) -> sp.Expr:
         """A formula of measures, tidied. With ``has_load``, both lam and mu are parameters."""
-        return (
-            Tidy(self.points[0][0], restore_lam=True).finish(formula.xreplace({lam: rho * mu})) if has_load else formula
-        )
+        if not has_load:
+            return formula
+        return Tidy(self.points[0][0], restore_lam=True).finish(formula.xreplace({lam: rho * mu}))
 
     def steps(self, checked: Checked) -> Iterator[WorkedCase]:
         return iter(())

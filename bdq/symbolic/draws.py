@@ -23,13 +23,17 @@ def by_role(keys: Iterable[sp.Symbol], formulas: sp.Basic) -> tuple[sp.Symbol, .
 
 
 def draws(keys: Sequence[sp.Symbol], count: int = DRAWS) -> Iterator[Values]:
-    """Light and heavy loads in turn, and other values below 1 half of the time. Later draws spread further."""
+    """Seeded points: light and heavy loads alternate, and other values are below 1 half of the time.
+
+    Later points spread over more powers of 10.
+    """
     generator = random.Random(0)
     for attempt in range(count):
         point = {}
         for key in keys:
             is_low = attempt % 2 == 0 if key == rho else key != mu and generator.random() < 0.5
-            value = sp.Rational(generator.randint(*((11, 60) if is_low else (110, 290))), 97 if key == mu else 101)
-            reach = min(attempt // 8, 5 if attempt < DRAWS else 1)
-            point[key] = value * sp.Integer(10) ** generator.randint(-reach, reach)
+            numerator = generator.randint(11, 60) if is_low else generator.randint(110, 290)
+            value = sp.Rational(numerator, 97 if key == mu else 101)
+            decades = min(attempt // 8, 5 if attempt < DRAWS else 1)
+            point[key] = value * sp.Integer(10) ** generator.randint(-decades, decades)
         yield point

@@ -25,17 +25,19 @@ def _steps(value: sp.Expr, wholes: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Ex
         return None
     if all(x.free_symbols == {n} for x in tests):
         pieces = pieces_of(value)
-        return {sp.Integer(low): own - (pieces[k - 1][0] if k else 0) for k, (own, low, _) in enumerate(pieces)}
+        return {sp.Integer(low): smooth - (pieces[k - 1][0] if k else 0) for k, (smooth, low, _) in enumerate(pieces)}
     counts = {x: sp.Dummy(integer=True, positive=True) for x in wholes}
     options = []
     for test in tests:
         gap = (test.lhs - test.rhs).xreplace(counts)
-        if not (slope := gap.diff(n)).is_number or len(tests) > _MAX_COMPARISONS:
+        slope = gap.diff(n)
+        if not slope.is_number or len(tests) > _MAX_COMPARISONS:
             return None
-        root, side = sp.expand(n - gap / slope), sp.sign(slope)
+        root = sp.expand(n - gap / slope)
+        side = sp.sign(slope)
         # Each comparison is below, at or above its root, and each of these is a difference of steps.
-        at, after, first = sp.ceiling(root), sp.floor(root) + 1, sp.S.Zero
-        zones = (-side, first, 1), (-side, at, -1), (0, at, 1), (0, after, -1), (side, after, 1)
+        at, after = sp.ceiling(root), sp.floor(root) + 1
+        zones = (-side, sp.S.Zero, 1), (-side, at, -1), (0, at, 1), (0, after, -1), (side, after, 1)
         options.append([(test.func(sp.sympify(sign), sp.S.Zero), state, times) for sign, state, times in zones])
     steps: dict[sp.Expr, sp.Expr] = defaultdict(int)
     for choice in product(*options):
@@ -58,47 +60,56 @@ def mean_formula(
     sum_from: Callable[[sp.Expr, sp.Expr], sp.Expr | None],
     top: sp.Expr,
 ) -> sp.Expr:
-    """``top`` is the last state."""
+    """Σ value(n) p(n) over the states up to ``top``, as a sum of smooth formulas that each count from a state on.
+
+    ``checked`` gives the model's measures, and ``sum_from`` its closed sum from a state on, if it has one.
+    """
     value = as_piecewise(value)
     if top is sp.oo:
         refuse_growth(value, n)
 
-    def honest(own: sp.Expr, first: sp.Expr, last: sp.Expr = top) -> sp.Expr:
+    def direct_sum(smooth: sp.Expr, first: sp.Expr, last: sp.Expr = top) -> sp.Expr:
         if first.is_Integer and last.is_Integer and last - first <= WRITTEN_OUT:
-            return listed(own, int(first), int(last) + 1, checked)
-        index = fresh_index(own, first, last, checked("p", n))
-        return sp.Sum((own * checked("p", n)).xreplace({n: index}), (index, first, last))
+            return listed(smooth, int(first), int(last) + 1, checked)
+        index = fresh_index(smooth, first, last, checked("p", n))
+        return sp.Sum((smooth * checked("p", n)).xreplace({n: index}), (index, first, last))
 
-    def from_state(own: sp.Expr, first: sp.Expr) -> sp.Expr:
-        if not own.has(n):
-            return own * (checked("tail", first) if first != 0 else 1)
-        if (found := sum_from(own, first)) is not None:
-            return found
+    def from_state(smooth: sp.Expr, first: sp.Expr) -> sp.Expr:
+        if not smooth.has(n):
+            return smooth * (checked("tail", first) if first != 0 else 1)
+        if (closed := sum_from(smooth, first)) is not None:
+            return closed
         if top.is_Integer and first.is_Integer:
-            return honest(own, first)
-        if first.is_Integer and (found := combination([(own, int(first), None)], checked)) is not None:
-            return found
-        if own.is_polynomial(n):
-            return from_state(own, sp.S.Zero) - honest(own, sp.S.Zero, first - 1)
-        return honest(own, first)
+            return direct_sum(smooth, first)
+        if first.is_Integer and (by_measures := combination([(smooth, int(first), None)], checked)) is not None:
+            return by_measures
+        if smooth.is_polynomial(n):
+            return from_state(smooth, sp.S.Zero) - direct_sum(smooth, sp.S.Zero, first - 1)
+        return direct_sum(smooth, first)
 
     if all(x.free_symbols == {n} and not is_erratic(x) for x in conditions(value)):
-        *lower, (last, low, _) = pieces = pieces_of(value)
-        if not all(own.is_polynomial(n) for own, _, _ in pieces):  # A formula need have no value beyond its piece.
+        pieces = pieces_of(value)
+        *lower, (last, low, _) = pieces
+        if not all(
+            smooth.is_polynomial(n) for smooth, _, _ in pieces
+        ):  # A formula need have no value beyond its piece.
             parts = (
-                honest(own, sp.Integer(first), sp.Min(high, top if top.is_number else high))
-                for own, first, high in lower
-                if own != 0
+                direct_sum(smooth, sp.Integer(first), sp.Min(high, top if top.is_number else high))
+                for smooth, first, high in lower
+                if smooth != 0
             )
             return sp.Add(*parts, from_state(last, sp.Integer(low)))
     if (steps := _steps(value, wholes)) is None:
-        return honest(value, sp.S.Zero)
-    total, steps = sp.S.Zero, {state: own for state, own in steps.items() if sp.expand(own) != 0}
+        return direct_sum(value, sp.S.Zero)
+    steps = {state: smooth for state, smooth in steps.items() if sp.expand(smooth) != 0}
+    total = sp.S.Zero
     for state in sorted(steps, key=lambda x: (sp.default_sort_key(x.as_coeff_Add()[1]), x.as_coeff_Add()[0])):
         if state + 1 in steps:  # Of two steps in a row, the first leaves one state behind.
-            if (own := sp.sympify(steps[state].xreplace({n: state}))).has(sp.nan, sp.zoo):
+            single = sp.sympify(steps[state].xreplace({n: state}))
+            if single.has(sp.nan, sp.zoo):
                 raise UndefinedError(f"The formula has no finite value at n = {state}.")
-            total += own and own * checked("p", state)
+            if single != 0:
+                total += single * checked("p", state)
             steps[state + 1] = sp.expand(steps[state + 1] + steps[state])
         elif steps[state] != 0:
             total += from_state(steps[state], state)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import sympy as sp
 
@@ -15,21 +14,25 @@ from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.derivation import Checked
 from bdq.symbols import n, s, t
 
-LONGEST = 700  # Marks on paper. A longer formula tells a reader nothing.
+LONGEST = 700  # The `size` of a formula. A longer formula tells a reader nothing.
 
 
-def law_step(title: str, prose: str, checked: Checked, *measures: tuple[Any, ...], **formulas: sp.Basic) -> Step:
-    """Each measure is a name with its arguments. A step without lines is left out by `with_roots`."""
+def law_step(title: str, prose: str, checked: Checked, *measures: tuple, **formulas: sp.Basic) -> Step:
+    """A step with a line for each measure, given as its name and arguments, that has a short formula.
+
+    A step without lines is left out by `with_roots`.
+    """
     lines = []
     for name, *args in measures:
         with suppress(NoClosedForm, UndefinedError):
-            if size(formula := checked(name, *args)) < LONGEST:
+            formula = checked(name, *args)
+            if size(formula) < LONGEST:
                 lines.append(Line((quantity(name, *args), formula), (sp.S.Zero, sp.oo) if n in args else None))
     return Step(title, prose if lines else "", formulas, tuple(lines))
 
 
 def time_steps(checked: Checked, condition: sp.Basic, way: str = "Hence") -> Iterator[Step]:
-    """``way`` leads up to the transform."""
+    """The steps from the transform of a time to its moments and its law. The words ``way`` open them."""
     yield law_step("", way, checked, ("lst", s))
     if condition is not sp.true:
         yield law_step("Certainty", "As {s} falls to 0, the transform tends to", checked, ("p_finite",), s=s)
@@ -44,7 +47,7 @@ def time_steps(checked: Checked, condition: sp.Basic, way: str = "Hence") -> Ite
 
 def with_roots(steps: Iterable[Step], point: Values) -> Iterator[Step]:
     """After each step, what the roots stand for that it is the first to name."""
-    seen: set[Any] = set()
+    seen: set[sp.Expr] = set()
     for step in (x for x in steps if x.prose):
         yield step
         roots = [x for x in roots_in(*(side for line in step.lines for side in line.sides)) if x not in seen]

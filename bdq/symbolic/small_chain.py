@@ -46,6 +46,7 @@ def _too_large() -> TooLarge:
 
 
 def _points(over: Index | None, point: Values) -> Iterator[Values]:
+    """The point with each value of an index, or alone if there is no index."""
     if over is None:
         yield point
         return
@@ -56,12 +57,14 @@ def _points(over: Index | None, point: Values) -> Iterator[Values]:
 
 
 def _truth(tests: tuple[sp.Basic, ...], point: Values) -> sp.Basic:
-    found = sp.true
+    """What is left of all the tests together at a point. Those after a false one are not read."""
+    conjunction = sp.true
     for test in tests:
-        own = sp.sympify(test.xreplace(point))
-        if (found := sp.And(found, own.func(*own.args) if own.args else own)) is sp.false:
+        there = sp.sympify(test.xreplace(point))
+        conjunction = sp.And(conjunction, there.func(*there.args) if there.args else there)
+        if conjunction is sp.false:
             break
-    return found
+    return conjunction
 
 
 def _decided(tests: tuple[sp.Basic, ...], point: Values) -> bool:
@@ -110,16 +113,19 @@ class SmallChain(ChainState):
         return _decided((test,), self._point(state))
 
     def _row(self, state: State) -> dict[State, sp.Expr]:
-        rules, row = self.rules, dict[State, sp.Expr]()
-        for rule in rules.rules:
+        """The rate from a state to each other one."""
+        row: dict[State, sp.Expr] = {}
+        for rule in self.rules.rules:
             for point in _points(rule.over, self._point(state)):
-                if _decided((*rules.tests(rule), *rules.inside(rule)), point):
-                    target, rate = tuple(sp.sympify(x.xreplace(point)) for x in rule.target), rule.rate.xreplace(point)
-                    if not all(x.is_Integer for x in target):
-                        raise _too_large()
-                    if rate != 0 and target != state:
-                        self.rates.add(sp.sympify(rate))
-                        row[target] = row.get(target, ZERO) + rate
+                if not _decided((*self.rules.tests(rule), *self.rules.inside(rule)), point):
+                    continue
+                target = tuple(sp.sympify(x.xreplace(point)) for x in rule.target)
+                rate = sp.sympify(rule.rate.xreplace(point))
+                if not all(x.is_Integer for x in target):
+                    raise _too_large()
+                if rate != 0 and target != state:
+                    self.rates.add(rate)
+                    row[target] = row.get(target, ZERO) + rate
         return row
 
     @cached_property
@@ -154,7 +160,7 @@ class SmallChain(ChainState):
 
     @cached_property
     def distinct_poles(self) -> sp.Basic:
-        """The eigenvalues of a birth-death chain with positive rates are all simple."""
+        """The condition that no two eigenvalues meet. Those of a birth-death chain with positive rates never do."""
         Q, size = self.generator, len(self.states)
         pairs = [(j, k) for j in range(size) for k in range(size) if j != k]
         if all(Q[j, k].is_positive if abs(j - k) == 1 else Q[j, k] == 0 for j, k in pairs if Q[j, j] != 0):
@@ -171,6 +177,8 @@ class SmallChain(ChainState):
         return sp.And(*(sp.Ne(*_sides(x)) for x in needed))
 
     def weights(self, terms: Terms) -> list[sp.Expr]:
+        """The sum of the terms in each state."""
+
         def parts(state: State) -> Iterator[sp.Expr]:
             for value, tests, over in terms:
                 for point in _points(over, self._point(state)):
@@ -187,27 +195,35 @@ class SmallChain(ChainState):
 
 
 def _sides(gap: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """The two sides of gap = 0, without minus signs."""
     minus = sp.Add(*(x for x in sp.Add.make_args(gap) if x.could_extract_minus_sign()))
     return gap - minus, -minus
 
 
 def _by_powers(transform: sp.Expr) -> sp.Expr:
-    parts = (shortest([sp.factor(x), sp.collect(sp.expand(x), S, sp.factor)]) for x in sp.fraction(transform))
-    return next(parts) / next(parts)
+    """A fraction with each side factored or collected by the powers of s, whichever is shorter."""
+    top, bottom = (shortest([sp.factor(x), sp.collect(sp.expand(x), S, sp.factor)]) for x in sp.fraction(transform))
+    return top / bottom
 
 
 class _Small(Derivation):
-    """Any positive values serve for checks. One that stands in a `min` may count servers, so it is whole."""
+    """The derivation of a question about a `SmallChain`.
+
+    Any positive values serve for checks. One that stands in a `min` may count servers, so it is whole.
+    """
 
     def __init__(self, rules: Rules, target: sp.Basic = sp.false) -> None:
-        self.chain, self.wholes = SmallChain(rules, target), set()
+        self.chain = SmallChain(rules, target)
+        self.wholes = set()
         keys = by_role(rules.parameters, sp.Tuple(*(x.rate for x in rules.rules)))
-        loads = [
-            {key: x for key, x in point.items() if key != rho or not {lam, mu} <= set(keys)} for point in draws(keys)
-        ]
         counts = sp.Tuple(rules.servers, *self.chain.generator.atoms(sp.Min)).free_symbols & rules.parameters
-        loads = [point | dict.fromkeys(counts, sp.Integer(2 + k % 2)) for k, point in enumerate(loads)]
-        self.points = [[{t: sp.Rational(k % 3 + 2, 7), s: sp.Rational(3, 7)} | x for k, x in enumerate(loads)]]
+        points = []
+        for k, point in enumerate(draws(keys)):
+            if {lam, mu} <= set(keys):
+                point.pop(rho, None)
+            arguments = {t: sp.Rational(k % 3 + 2, 7), s: sp.Rational(3, 7)}
+            points.append(arguments | point | dict.fromkeys(counts, sp.Integer(2 + k % 2)))
+        self.points = [points]
         self.tidy = Tidy(self.points[0][0], restore_lam=False)
 
     def covers(self, values: Values) -> bool:
@@ -235,15 +251,17 @@ class _Small(Derivation):
 
 
 class _SmallMeasures(ChainState):
+    """The measures of a `SmallLaw`. The probabilities sum to 1, so no total is divided."""
+
     def __init__(self, law: "SmallLaw") -> None:
         self.rules, self.law = law.chain.rules, law
 
     def total(self, terms: Terms) -> sp.Expr:
-        weights, invert = self.law.chain.weights(terms), self.law.invert
+        weights = self.law.chain.weights(terms)
         if not sp.Tuple(*weights).free_symbols - self.rules.parameters:
-            return invert(weights)
-        classes = {x: [int(x == y) for y in weights] for x in weights if x != 0}
-        return sp.Add(*(weight * invert(list(map(sp.Integer, own))) for weight, own in classes.items()))
+            return self.law.invert(weights)
+        indicators = {x: [ONE if x == y else ZERO for y in weights] for x in weights if x != 0}
+        return sp.Add(*(weight * self.law.invert(states) for weight, states in indicators.items()))
 
     def per(self, top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
         return top
@@ -264,16 +282,22 @@ class SmallLaw(_Small):
 
     def __init__(self, rules: Rules, *, time: sp.Expr | None = None, rate: sp.Expr | None = None) -> None:
         super().__init__(rules)
-        self.time, self.rate, self._known = time, rate, dict[tuple[sp.Expr, ...], sp.Expr]()
+        self.time, self.rate = time, rate
+        self._known: dict[tuple[sp.Expr, ...], sp.Expr] = {}
         self.assumptions = self.chain.distinct_poles if rate is None else sp.true
         if self.assumptions.has(sp.Min, sp.Max, sp.Piecewise):  # Then eigenvalues coincide on whole ranges.
             raise _too_large()
 
     def invert(self, weights: list[sp.Expr]) -> sp.Expr:
-        if (key := tuple(weights)) not in self._known:
+        """The mean of the weights at the time, or its transform at the rate."""
+        key = tuple(weights)
+        if key not in self._known:
             transform = self.chain.transform(weights)
-            own = inverse_laplace(transform, t) if self.rate is None else _by_powers(transform).xreplace({S: self.rate})
-            self._known[key] = self.tidy.finish(own).xreplace({} if self.time is None else {t: self.time})
+            if self.rate is None:
+                formula = inverse_laplace(transform, t)
+            else:
+                formula = _by_powers(transform).xreplace({S: self.rate})
+            self._known[key] = self.tidy.finish(formula).xreplace({} if self.time is None else {t: self.time})
         return self._known[key]
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
@@ -290,7 +314,7 @@ class SmallLaw(_Small):
 
 
 class SmallPassage(_Small):
-    """Each measure is a method."""
+    """The time until the chain meets the ``target``. Each measure is a method."""
 
     is_passage = True
 
@@ -300,13 +324,15 @@ class SmallPassage(_Small):
         if (certainty := self.p_finite()) == 0:
             raise ModelError("The target cannot be reached: no way leads from the start to a state that meets it.")
         self.condition = sp.sympify(certainty == 1)
-        self.assumptions, self._refusal = self.chain.is_never_stuck, None
+        self.assumptions = self.chain.is_never_stuck
+        self._refusal: NoClosedForm | None = None  # Why the transform cannot be inverted.
         try:
             self.assumptions &= self.chain.distinct_poles
         except NoClosedForm as error:
             self._refusal = error
 
     def _transform(self, test: sp.Basic = sp.true) -> sp.Expr:
+        """The Laplace-Stieltjes transform of the time, on the paths whose last state meets the test."""
         chain = self.chain
         ends = (Term(ONE, (self.target, test)),)
         return sp.cancel(S * chain.transform(chain.weights(ends)))

@@ -55,6 +55,7 @@ def _split(factor: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 
 @lru_cache(maxsize=20_000)
 def normal(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """A product as its rational coefficient and its key."""
     special = [x for x in sp.Mul.make_args(expression) if not _is_plain(x)]
     plain = sp.Mul(*(x for x in sp.Mul.make_args(expression) if _is_plain(x)))
     merged = sp.powsimp(sp.Mul(*special), combine="exp") if len(special) > 1 else sp.Mul(*special)
@@ -100,6 +101,7 @@ def factored(coefficient: sp.Expr) -> sp.Expr:
 
 @lru_cache(maxsize=2000)
 def combination(expression: sp.Expr) -> Combination:
+    """The expression by its keys, each with a factored coefficient that is not 0."""
     pairs = ((key, factored(coefficient)) for coefficient, key in _collected(_terms(expression)))
     return Combination(sorted(((key, value) for key, value in pairs if value != 0), key=sp.default_sort_key))
 

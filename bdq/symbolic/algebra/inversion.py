@@ -15,7 +15,8 @@ from bdq.symbolic.algebra.tidy import shortest
 
 S = sp.Dummy("s", positive=True)
 _T, _R = sp.Dummy("t", positive=True), sp.Dummy("r")
-_MAX_DEGREE, _MAX_DISCRIMINANT = 30, 4
+_MAX_DEGREE = 30  # Of a polynomial whose roots are summed over.
+_MAX_DISCRIMINANT = 4  # The highest degree of one with symbols.
 
 
 def _neat(value: sp.Expr) -> sp.Expr:
@@ -23,6 +24,7 @@ def _neat(value: sp.Expr) -> sp.Expr:
 
 
 def poles_of(denominator: sp.Expr) -> list[tuple[sp.Expr, int]]:
+    """The irreducible factors that hold `S`, with their multiplicities."""
     return [(factor, times) for factor, times in sp.factor_list(denominator)[1] if factor.has(S)]
 
 
@@ -39,7 +41,7 @@ def coincidences(denominator: sp.Expr) -> set[sp.Expr]:
 
 
 def _residue(top: sp.Expr, others: sp.Expr, factor: sp.Expr, times: int) -> sp.Expr:
-    """At a root r of the factor, without exp(rt)."""
+    """The residue of exp(st) top/(others · factor^times) at a root r of the factor, divided by exp(rt)."""
     body = top / (others * sp.quo(factor - factor.xreplace({S: _R}), S - _R, S) ** times)
     for _ in range(times - 1):
         body = body.diff(S) + _T * body
@@ -47,9 +49,10 @@ def _residue(top: sp.Expr, others: sp.Expr, factor: sp.Expr, times: int) -> sp.E
 
 
 def _pair(residue: sp.Expr, factor: sp.Expr) -> sp.Expr:
-    """For the two roots -c ± d of a quadratic."""
+    """The sum of the residues at the two roots -c ± d of a quadratic, in real functions."""
     lead, middle, last = sp.Poly(factor, S).all_coeffs()
-    centre, square = sp.factor(middle / lead / 2), sp.factor((middle**2 - 4 * lead * last) / lead**2 / 4)
+    centre = sp.factor(middle / lead / 2)
+    square = sp.factor((middle**2 - 4 * lead * last) / lead**2 / 4)
     gap = sp.Dummy()
     top, bottom = sp.fraction(sp.together(residue.xreplace({_R: gap - centre})))
     top, bottom = (sp.rem(sp.expand(x * bottom.xreplace({gap: -gap})), gap**2 - square, gap) for x in (top, bottom))
@@ -62,6 +65,7 @@ def _pair(residue: sp.Expr, factor: sp.Expr) -> sp.Expr:
 
 
 def _terms(transform: sp.Expr) -> Iterator[sp.Expr]:
+    """For each irreducible factor of the denominator, the sum of the residues at its roots."""
     top, bottom = sp.fraction(sp.cancel(transform))
     named = 0
     for factor, times in poles_of(bottom):
@@ -73,17 +77,21 @@ def _terms(transform: sp.Expr) -> Iterator[sp.Expr]:
             yield _pair(residue, factor)
         elif degree <= _MAX_DEGREE:
             terms = sp.Poly((-1) ** degree * factor.xreplace({S: -S}), S).terms()
-            name, index = fresh_name(("theta", "eta", "omega", "xi"), transform, skip=named), fresh_index(transform)
+            name = fresh_name(("theta", "eta", "omega", "xi"), transform, skip=named)
+            named += 1
+            index = fresh_index(transform)
             root = IndexedRoot(Str(name), index, sp.Tuple(*((sp.factor(c), k) for (k,), c in terms)))
-            parts = (sp.collect(sp.expand(x.xreplace({_R: -_R})), _R, sp.factor) for x in residue.as_numer_denom())
-            named, body = named + 1, sp.factor_terms(next(parts)) / sp.factor_terms(next(parts))
+            above, below = (
+                sp.collect(sp.expand(x.xreplace({_R: -_R})), _R, sp.factor) for x in residue.as_numer_denom()
+            )
+            body = sp.factor_terms(above) / sp.factor_terms(below)
             yield sp.Sum((body * sp.exp(-_R * _T)).xreplace({_R: root}), (index, 1, degree))
         else:
             raise NoClosedForm(f"The inverse of this transform needs {degree} roots of one polynomial. Use solve().")
 
 
 def inverse_laplace(transform: sp.Expr, time: sp.Expr) -> sp.Expr:
-    """Of a rational function of `S`. Its constant at infinity, which stands for an atom at 0, is left out."""
+    """The inverse of a rational function of `S`. Its constant at infinity, an atom at the time 0, is left out."""
     plain, back = with_symbols(transform)
     return sp.Add(*_terms(plain)).xreplace(back | {_T: time})
 

@@ -14,7 +14,7 @@ _UNWANTED = (sp.exp_polar, sp.I, sp.hyper, sp.meijerg, sp.lerchphi, sp.Piecewise
 
 
 def named(above: list[sp.Expr], below: list[sp.Expr], x: sp.Expr) -> sp.Expr:
-    """pFq(above; below; x)"""
+    """pFq(above; below; x) as a power, an exponential, a Bessel or an incomplete gamma function, where it is one."""
     function = sp.hyper(above, below, x)  # This cancels equal parameters.
     above, below = list(function.ap), list(function.bq)
     if not below and len(above) < 2:
@@ -27,7 +27,7 @@ def named(above: list[sp.Expr], below: list[sp.Expr], x: sp.Expr) -> sp.Expr:
         if above == [1] and not (b.is_number and b > 1000):  # Else sympy would write out a number to the power b.
             # The shorter form with γ(b - 1, x) has a pole at b = 1, where the function has none.
             if (b - 1).is_positive:
-                b, large = b - 1, bool(b.is_number and b > WRITTEN_OUT)
+                b -= 1
                 return b * x**-b * sp.exp(x) * sp.lowergamma(b, x, evaluate=not large)
             return 1 + x ** (1 - b) * sp.exp(x) * sp.lowergamma(b, x)
     if len(above) + len(below) <= 6 and all(p.is_Rational and abs(p) <= 12 for p in above + below):
@@ -45,7 +45,7 @@ def _expanded(above: tuple[sp.Expr, ...], below: tuple[sp.Expr, ...], x: sp.Expr
     if form.has(*_UNWANTED):
         return None
     try:
-        found, true = (evaluate(f, {_X: mpq(3, 10)}, 64) for f in (form, function))
+        of_form, of_series = (evaluate(f, {_X: mpq(3, 10)}, 64) for f in (form, function))
     except Error:
         return None
-    return form if abs(found - true) <= 1e-15 * abs(true) else None
+    return form if abs(of_form - of_series) <= 1e-15 * abs(of_series) else None

@@ -16,7 +16,7 @@ from bdq.symbols import mu, rho
 @lru_cache(maxsize=8192)
 def can_vanish(value: sp.Expr) -> list[sp.Expr]:
     """The polynomial factors of a value that may be 0 for positive parameters."""
-    found = []
+    divisors = []
     for base, _ in (x.as_base_exp() for x in sp.Mul.make_args(sp.numer(sp.together(value)))):
         # A high power is that of a threshold. As with rho^K, the sum that brought it has noted its own divisors.
         if any(x.exp.is_Integer and x.exp > 2 * WRITTEN_OUT for x in base.atoms(sp.Pow)):
@@ -24,8 +24,8 @@ def can_vanish(value: sp.Expr) -> list[sp.Expr]:
         if base.is_Add and base.free_symbols and base.is_polynomial() and not plain_sign(base):
             expanded = sp.expand(base)  # Its symbols may cancel.
             factors = sp.factor_list(expanded)[1] if expanded.free_symbols else []
-            found += [x for x, _ in factors if not plain_sign(x)]
-    return found
+            divisors += [x for x, _ in factors if not plain_sign(x)]
+    return divisors
 
 
 def denominators(formula: sp.Basic) -> set[sp.Expr]:
@@ -59,7 +59,7 @@ def special_values(divisor: sp.Expr, region: Region, keys: tuple[sp.Symbol, ...]
     for key in sorted(divisor.free_symbols, key=rank):
         polynomial = sp.Poly(divisor, key)
         if polynomial.degree() == 1 or len(polynomial.terms()) == 2:
-            (lead, *_, constant), degree = polynomial.all_coeffs(), polynomial.degree()
-            value = sp.root(sp.factor(-constant / lead), degree)
+            lead, *_, constant = polynomial.all_coeffs()
+            value = sp.root(sp.factor(-constant / lead), polynomial.degree())
             if constant != 0 and (key not in region.wholes or region.is_whole(value)):
                 yield {key: value}

@@ -14,19 +14,20 @@ _LONGEST = 400
 
 
 def integral(integrand: sp.Expr) -> sp.Expr:
-    """Left as it is."""
+    """The integral from 0 to t, unevaluated."""
     variable = sp.Symbol(fresh_name(("u", "v", "w", "tau"), integrand), positive=True)
     factor, rest = integrand.as_independent(t, as_Add=False)
     return factor * Integral(rest.xreplace({t: variable}), (variable, 0, t))
 
 
 def _slope(formula: sp.Expr) -> sp.Expr | None:
+    """The derivative of a formula that is linear in t. None for any other."""
     slope = formula.diff(t)
     return None if slope.has(t) else slope
 
 
 def _power(term: sp.Expr) -> sp.Expr | None:
-    """A polynomial times a power of a linear form, by substitution."""
+    """An antiderivative of a polynomial times a power of a linear form, by substitution. None for other terms."""
     powers = [x for x in sp.Mul.make_args(term) if not x.is_polynomial(t)]
     base, exponent = powers[0].as_base_exp() if powers else (t, ZERO)
     if len(powers) > 1 or exponent.has(t) or not (slope := _slope(base)):
@@ -39,36 +40,40 @@ def _power(term: sp.Expr) -> sp.Expr | None:
 
 
 def _wave(term: sp.Expr) -> sp.Expr | None:
-    """A polynomial times exp(at) and a sine or a cosine, by parts."""
+    """An antiderivative of a polynomial times exp(at) and a sine or a cosine, by parts. None for other terms."""
     polynomial = sp.Mul(*(x for x in sp.Mul.make_args(term) if x.is_polynomial(t)))
     waves = [x for x in sp.Mul.make_args(term) if isinstance(x, sp.sin | sp.cos) and x.has(t)]
     growth = sp.Mul(*(x for x in sp.Mul.make_args(term) if not x.is_polynomial(t) and x not in waves))
-    rate, pace = sp.factor(sp.cancel(growth.diff(t) / growth)), _slope(waves[0].args[0]) if waves else ZERO
-    if len(waves) > 1 or rate.has(t) or pace is None:
+    rate = sp.factor(sp.cancel(growth.diff(t) / growth))
+    frequency = _slope(waves[0].args[0]) if waves else ZERO
+    if len(waves) > 1 or rate.has(t) or frequency is None:
         return None
-    total, wave = ZERO, waves[0] if waves else sp.S.One
+    total = ZERO
+    wave = waves[0] if waves else sp.S.One
     while polynomial != 0:
-        wave = (rate * wave - wave.diff(t)) / (rate**2 + pace**2) if waves else wave / rate
-        total, polynomial = total + polynomial * wave, -polynomial.diff(t)
+        wave = (rate * wave - wave.diff(t)) / (rate**2 + frequency**2) if waves else wave / rate
+        total += polynomial * wave
+        polynomial = -polynomial.diff(t)
     return growth * total
 
 
 def _antiderivative(smooth: sp.Expr) -> sp.Expr | None:
-    """None unless it closes, and its derivative is the integrand identically."""
+    """An antiderivative, term by term. None unless each closes, and its derivative is the term identically."""
     if size(smooth) > _LONGEST or smooth.has(sp.Integral, sp.Mod, sp.floor, sp.ceiling):
         return None
-    own = sp.expand(smooth, power_exp=False, power_base=False, log=False, denom=False)
+    expanded = sp.expand(smooth, power_exp=False, power_base=False, log=False, denom=False)
     for _ in range(4):  # Products of waves become sums.
-        own = sp.expand_mul(TR8(own)) if own.has(sp.sin, sp.cos) else own
+        if expanded.has(sp.sin, sp.cos):
+            expanded = sp.expand_mul(TR8(expanded))
     total = ZERO
-    for term in sp.Add.make_args(own):
+    for term in sp.Add.make_args(expanded):
         factor, term = sp.powsimp(sp.factor_terms(term), combine="exp").as_independent(t, as_Add=False)
-        found = _power(term)
-        if (found := _wave(term) if found is None else found) is None:
+        closed = _power(term)
+        if closed is None:
+            closed = _wave(term)
+        if closed is None or sp.simplify(closed.diff(t) / term) != 1:
             return None
-        if sp.simplify(found.diff(t) / term) != 1:
-            return None
-        total += factor * found
+        total += factor * closed
     return total
 
 
@@ -85,21 +90,29 @@ def thresholds_of(formula: sp.Basic) -> list[sp.Expr] | None:
 
 
 def primitive(integrand: sp.Expr) -> sp.Expr:
-    """The integral from 0 to t."""
-    own = integrand.replace(
+    """The integral from 0 to t: closed between each two thresholds, or else unevaluated."""
+    piecewise = integrand.replace(
         lambda x: isinstance(x, sp.Min | sp.Max | sp.Abs) and x.has(t), lambda x: x.rewrite(sp.Piecewise)
     )
-    if integrand.has(sp.Integral) or (cuts := thresholds_of(own)) is None:
+    if integrand.has(sp.Integral) or (cuts := thresholds_of(piecewise)) is None:
         return integral(integrand)
     pairs, before = [], ZERO
     for low, high in zip([ZERO, *cuts], [*cuts, None], strict=True):
         inside = low + 1 if high is None else (low + high) / 2
-        smooth = own.xreplace(
-            {x: x.func(sp.factor((x.lhs - x.rhs).xreplace({t: inside})), 0) for x in own.atoms(Relational) if x.has(t)}
+        smooth = piecewise.xreplace(
+            {
+                x: x.func(sp.factor((x.lhs - x.rhs).xreplace({t: inside})), 0)
+                for x in piecewise.atoms(Relational)
+                if x.has(t)
+            }
         )
-        found = _antiderivative(smooth)
-        if found is None or (first := found.xreplace({t: low})).has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
+        antiderivative = _antiderivative(smooth)
+        if antiderivative is None:
             return integral(integrand)
-        pairs.append((found := before + found - first, sp.true if high is None else t < high))
-        before = found.xreplace({t: high or t})
+        at_low = antiderivative.xreplace({t: low})
+        if at_low.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
+            return integral(integrand)
+        up_to_t = before + antiderivative - at_low
+        pairs.append((up_to_t, sp.true if high is None else t < high))
+        before = up_to_t.xreplace({t: high or t})
     return sp.Piecewise(*pairs)

@@ -45,7 +45,9 @@ class Sums:
 
     def __init__(self, term: ProductTerm, end: sp.Expr, *, closed: bool = False, open_sums: bool = False) -> None:
         self.open_sums = open_sums
-        self.term, self.low, self.end, self.closed = term, term.low, end, closed
+        self.closed = closed
+        self.term = term
+        self.low, self.end = term.low, end
         self.length = sp.expand(end - self.low)
         self._basics: dict[int, sp.Expr] = {}
         self._known: dict[sp.Expr, tuple[sp.Expr, Notes]] = {}
@@ -56,15 +58,16 @@ class Sums:
         return self.term.at(self.end)
 
     def of(self, weight: sp.Expr, notes: Notes) -> sp.Expr:
-        """Σ weight(n) u(n)"""
+        """Σ weight(n) u(n). What the closed form takes for granted is added to the ``notes``."""
         if weight not in self._known:
-            own = Notes()
-            self._known[weight] = self._summed(weight, own), own
-        total, own = self._known[weight]
-        notes.take(own)
+            assumed = Notes()
+            self._known[weight] = self._summed(weight, assumed), assumed
+        total, assumed = self._known[weight]
+        notes.take(assumed)
         return total
 
     def _summed(self, weight: sp.Expr, notes: Notes) -> sp.Expr:
+        """The sum, after any factor of the weight that is no polynomial has been moved into the term."""
         if weight == 0 or self.length == 0:
             return sp.S.Zero
         if self.length.is_Integer and (self.length <= _SHORT or weight.has(Listed) or self.term.rest.has(Listed)):
@@ -127,6 +130,7 @@ class Sums:
         return P, Q
 
     def _reduced(self, weight: sp.Expr, notes: Notes) -> sp.Expr:
+        """The sum for a polynomial weight: what telescopes, and the basic sums of the remainder."""
         P, Q = self._polynomials
         rank = max(P.degree(), Q.degree())
         if P.degree() == Q.degree() and sp.cancel(P.LC() - Q.LC()) == 0:
@@ -134,16 +138,21 @@ class Sums:
             if self.end is sp.oo:  # The terms fall like a power of n, and high moments are infinite.
                 decay = sp.cancel((P - Q.shift(1)).nth(rank) / P.LC())
                 notes.decay[decay] = max(notes.decay.get(decay, 0), sp.degree(weight, n))
-        left, g, divisors = sp.Poly(weight, n, field=True), sp.S.Zero, []
-        kept = sp.S.Zero
+        left = sp.Poly(weight, n, field=True)
+        g = sp.S.Zero
+        kept = sp.S.Zero  # The terms that no difference can remove.
+        divisors = []
         while not left.is_zero and left.degree() >= rank:
             order = left.degree() - rank
             difference = sp.Poly((n + 1) ** order, n) * P - sp.Poly(n**order, n) * Q
             if difference.degree() < left.degree():
-                kept, left = (kept + left.LC() * n ** left.degree(), left - sp.Poly(left.LC() * n ** left.degree(), n))
+                leading = left.LC() * n ** left.degree()
+                kept += leading
+                left -= sp.Poly(leading, n)
                 continue
             multiple = sp.cancel(left.LC() / difference.LC())
-            left, g = left - difference * sp.Poly(multiple, n), g + multiple * n**order
+            left -= difference * sp.Poly(multiple, n)
+            g += multiple * n**order
             divisors += can_vanish(difference.LC())
         remainder = left.as_expr() + kept
         if divisors and self.end is not sp.oo and (remainder != 0 or self.open_sums):
@@ -163,19 +172,23 @@ class Sums:
         return total
 
     def _basic(self, order: int) -> sp.Expr:
+        """Σ (n - low)(n - low - 1)... u(n), with ``order`` factors."""
         if order not in self._basics:
             form = self._hypergeometric(order)
             self._basics[order] = self._unevaluated(sp.ff(n - self.low, order)) if form is None else form
         return self._basics[order]
 
     def _hypergeometric(self, order: int) -> sp.Expr | None:
+        """A basic sum as a derivative of a pFq. None if the series is cut off, or has no such form."""
         term = self.term
         ends_itself = self.closed and self.end in term.falling
         if self.end is not sp.oo and not ends_itself:
             return None
-        x, offsets = term.scale, list(term.rising.items())
+        x = term.scale
+        offsets = list(term.rising.items())
         for b, times in term.falling.items():
-            x, offsets = x * (-1) ** times, [*offsets, (-b, times)]
+            x *= (-1) ** times
+            offsets.append((-b, times))
         for base, times in polynomial_factors(term.rest) if term.rest != 1 else ():
             if sp.degree(base, n) != 2:
                 return None

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import sympy as sp
 
@@ -35,6 +34,7 @@ def written_out(formula: sp.Basic) -> sp.Basic:
 
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """base^exponent, unless that is a number too long to write."""
     if too_large(base, exponent):
         raise NoClosedForm(
             f"The formula would hold ({base})^{exponent} written out in full. "
@@ -43,7 +43,7 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     return base**exponent
 
 
-def degree_in_n(expression: sp.Expr) -> Any:
+def degree_in_n(expression: sp.Expr) -> sp.Expr | int:
     """A bound on the degree of a rational function, found without expanding it."""
     if not expression.has(n):
         return 0
@@ -89,13 +89,15 @@ class ProductTerm:
             if not base.has(n) and is_polynomial(exponent):
                 constant, varying = sp.expand(exponent).as_independent(n, as_Add=True)
                 if base == -1 or (base.is_negative and base.is_Number):
-                    signs, base = signs + constant, -base
+                    signs += constant
+                    base = -base
                 self.scale *= base**constant
                 growth[base] += varying
             elif not exponent.has(n) and is_polynomial(base) and sp.degree(base, n) == 1:
                 lead, constant = sp.Poly(base, n).all_coeffs()
                 if lead.could_extract_minus_sign():
-                    lead, constant, signs = -lead, -constant, signs + exponent
+                    lead, constant = -lead, -constant
+                    signs += exponent
                 offset = sp.expand(constant / lead)
                 self.scale *= lead**exponent
                 rising[offset] += exponent
@@ -108,7 +110,8 @@ class ProductTerm:
         self.scale = sp.factor(self.scale * (-1) ** sp.expand(signs))
         doubtful = [b for b, times in falling.items() if b.free_symbols - region.wholes and sp.sympify(times).is_odd]
         if self.scale.is_negative and len(doubtful) == 1:  # The ratio is positive, so this factor is, as n + 1 - a.
-            rising[-doubtful[0]], self.scale = falling.pop(doubtful[0]), -self.scale
+            rising[-doubtful[0]] = falling.pop(doubtful[0])
+            self.scale = -self.scale
         self.rising, self.falling, self.growth = (
             {key: sp.sympify(times) for key, times in part.items() if times != 0} for part in (rising, falling, growth)
         )
@@ -122,8 +125,8 @@ class ProductTerm:
             return self.region.implies(-start)
         if start.is_positive:
             return False
-        own = [x for x in sp.Add.make_args(start) if x.free_symbols - self.origin.free_symbols]
-        return bool(own) and all(x.could_extract_minus_sign() for x in own)
+        parameter_terms = [x for x in sp.Add.make_args(start) if x.free_symbols - self.origin.free_symbols]
+        return bool(parameter_terms) and all(x.could_extract_minus_sign() for x in parameter_terms)
 
     def _is_count(self, value: sp.Expr) -> bool:
         """Whether a value is whole and never negative, so that its factorial is finite."""
@@ -149,12 +152,13 @@ class ProductTerm:
         return factor, {a: times for a, times in left.items() if times != 0}
 
     def at(self, state: sp.Expr) -> sp.Expr:
-        """u(state)"""
+        """u(state), in powers and factorials as far as the ratio allows, times a `Product` of the rest."""
         count = sp.expand(state - self.low)
         if count.is_Integer and (0 <= count <= WRITTEN_OUT or self.rest.has(Listed)):
             return sp.Mul(*(self.ratio.xreplace({n: self.low + k}) for k in range(count)))
         rational, rising = self.telescoped()
-        scale, result = self.scale, rational.xreplace({n: state}) / rational.xreplace({n: self.low})
+        scale = self.scale
+        result = rational.xreplace({n: state}) / rational.xreplace({n: self.low})
         for b, times in self.falling.items():
             if self.low == 0 and rising.get(sp.S.One, 0) + times == 0:
                 result *= sp.binomial(b, state, evaluate=not count.is_Integer) ** times
@@ -187,7 +191,7 @@ def _duplicated(state: sp.Expr, a: sp.Rational) -> sp.Expr:
     return factorial(2 * state + 2 * a - 1) / factorial(state + a - sp.S.Half)
 
 
-def sides(left: sp.Expr, right: Any) -> tuple[sp.Expr, sp.Expr]:
+def sides(left: sp.Expr, right: sp.Expr | int) -> tuple[sp.Expr, sp.Expr]:
     """The two sides of a comparison as one would print them: rho < c for rho/c < 1, k < r for k - r < 0."""
     top, bottom = sp.fraction(sp.together(left - right))
     if not bottom.is_positive:
@@ -201,5 +205,6 @@ def sides(left: sp.Expr, right: Any) -> tuple[sp.Expr, sp.Expr]:
     return plus / coefficient, minus / coefficient
 
 
-def below(left: sp.Expr, right: Any) -> sp.Basic:
+def below(left: sp.Expr, right: sp.Expr | int) -> sp.Basic:
+    """left < right, as one would print it."""
     return sp.Lt(*sides(left, right))

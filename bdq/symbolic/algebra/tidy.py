@@ -25,18 +25,23 @@ READABLE = 30  # The `size` up to which a formula is taken in at a glance.
 
 @lru_cache(maxsize=20_000)
 def size(expression: sp.Basic) -> float:
-    """Roughly the number of marks on paper."""
+    """The length of a formula in print: about one for each symbol, number and operator."""
     if expression.is_Rational:
         return 0.3 if expression == -1 else 1 + (expression.q != 1) + (abs(expression.p) * expression.q > 10**6)
-    own = 0.0 if expression.is_Mul else len(expression.args) - 0.5 if expression.is_Add else 1
+    if expression.is_Add:
+        outer = len(expression.args) - 0.5
+    elif expression.is_Mul:
+        outer = 0
+    else:
+        outer = 1
     if expression.is_Mul or expression.is_Pow:  # Fractions inside brackets are hard to read.
         terms = (term for arg in expression.args if arg.is_Add for term in arg.args)
-        own += sum(_is_fraction(term) for term in terms)
+        outer += sum(_is_fraction(term) for term in terms)
     if expression.is_Add and all(mu in sp.Mul.make_args(term) for term in expression.args):
-        own += 2  # The unit of time belongs outside the bracket.
+        outer += 2  # The unit of time belongs outside the bracket.
     if expression.is_Pow and expression.exp == -1:
-        return own + size(expression.base) - 0.1
-    return own + sum(map(size, expression.args))
+        return outer + size(expression.base) - 0.1
+    return outer + sum(map(size, expression.args))
 
 
 def _is_fraction(term: sp.Expr) -> bool:
@@ -131,6 +136,7 @@ def _product(*factors: sp.Expr) -> sp.Expr:
 
 
 def _fractions(top: Combination, bottom: Combination, times: int) -> Iterator[sp.Expr]:
+    """Ways to write top/bottom^times as one fraction."""
     if len(bottom) == 1:
         for factor, total in _forms(combination(summed(top) / summed(bottom) ** times)):
             yield sp.Mul(_product(factor), total)
@@ -149,6 +155,7 @@ def _divisions(top: Combination, bottom: Combination) -> Iterator[tuple[sp.Expr,
 
 @lru_cache(maxsize=2000)
 def _quotient(top: Combination, bottom: Combination) -> sp.Expr:
+    """The shortest form of top/bottom: one fraction, or a whole part and a fraction."""
     if not top:
         return sp.S.Zero
     candidates = list(_fractions(top, bottom, 1))
@@ -159,24 +166,27 @@ def _quotient(top: Combination, bottom: Combination) -> sp.Expr:
 
 
 def _plain_quotient(top: Combination, bottom: Combination) -> sp.Expr:
+    """top/bottom as it stands, unless one is a multiple of the other."""
     if top.keys() == bottom.keys() and len(ratios := {_product(top[key] / bottom[key]) for key in top}) == 1:
         return ratios.pop()
     return summed(top) / summed(bottom)
 
 
 class Tidy:
-    """``point`` gives typical values of the parameters: brackets are turned to be positive there.
+    """``point`` gives typical values of the parameters: each bracket is written to be positive there.
 
     A ``crowded`` model has so many pieces or parameters that no form is short. Its sums stay as they come.
     """
 
     def __init__(self, point: Mapping[sp.Symbol, sp.Expr], restore_lam: bool, *, crowded: bool = False) -> None:
         self.values = point
-        self.point, self.restore_lam, self.crowded = leaves(point), restore_lam, crowded
+        self.point = leaves(point)
+        self.restore_lam = restore_lam
+        self.crowded = crowded
         self._finished: dict[sp.Expr, sp.Expr] = {}
 
     def quotient(self, top: sp.Expr, bottom: sp.Expr = ONE) -> sp.Expr:
-        """top/bottom"""
+        """top/bottom in its shortest form."""
         return self.finish((_plain_quotient if self.crowded else _quotient)(combination(top), combination(bottom)))
 
     def variance(self, second: sp.Expr, first: sp.Expr, total: sp.Expr) -> sp.Expr:
@@ -194,7 +204,7 @@ class Tidy:
         return self.finish(shortest(candidates))
 
     def finish(self, expression: sp.Expr) -> sp.Expr:
-        """The last touches, from the leaves up."""
+        """The expression with positive brackets, and with its powers and factorials merged, from the leaves up."""
         if expression not in self._finished:
             self._finished[expression] = self._touched(expression)
         return self._finished[expression]
@@ -214,7 +224,7 @@ class Tidy:
             return shortest([sp.exp(sp.factor_terms(expression.exp)), expression])
         if not (expression.is_Mul or expression.is_Pow):
             return expression
-        factors = [part for factor in sp.Mul.make_args(expression) for part in self._turned(factor)]
+        factors = [part for factor in sp.Mul.make_args(expression) for part in self._with_positive_base(factor)]
         result = sp.Mul(*factors)
         for function in result.atoms(sp.sinh):
             result = shortest([result, result.xreplace({function: sp.tanh(*function.args) * sp.cosh(*function.args)})])
@@ -227,7 +237,7 @@ class Tidy:
             result = shortest([result, _with_lam(result)])
         return result
 
-    def _turned(self, factor: sp.Expr) -> list[sp.Expr]:
+    def _with_positive_base(self, factor: sp.Expr) -> list[sp.Expr]:
         base, exponent = factor.as_base_exp()
         if base.is_Add and exponent.is_Integer and base.free_symbols <= self.point.keys():
             try:

@@ -32,7 +32,7 @@ from bdq.symbols import lam, mu, rho, z
 
 _SAMPLES = [sp.Rational(x) for x in ("1/7", "2/7", "3/8", "5/9", "4/5", "6/5", "7/3", "13/4", "17/3")]
 _AS_THEY_ARE = ("lst", "pdf", "cdf", "sf", "served_within", "quantile")
-_FACTORED = 30  # Terms. A longer polynomial takes too long to factor, and seldom does.
+_FACTORED_BELOW = 30  # Terms. A longer polynomial takes too long to factor, and seldom does.
 
 
 def _collected(factor: sp.Expr) -> sp.Expr:
@@ -48,13 +48,15 @@ def _collected(factor: sp.Expr) -> sp.Expr:
 
 
 def _factored(polynomial: PolyElement, meanings: Values) -> sp.Expr:
-    plain = (sp.factor if len(polynomial) < _FACTORED else sp.factor_terms)(polynomial.as_expr())
+    """The polynomial with its names written out, and in factors if it is short."""
+    expanded = polynomial.as_expr()
+    plain = sp.factor(expanded) if len(polynomial) < _FACTORED_BELOW else sp.factor_terms(expanded)
     has_roots = any(value.is_Pow for value in meanings.values())
     return sp.factor_terms(plain.xreplace(meanings)) if has_roots else plain.xreplace(meanings)
 
 
 def _tidy(value: Factored | sp.Expr, point: Values, meanings: Values) -> sp.Expr:
-    """Factored, and with each factor positive at the point, so that 1 - rho stands and not rho - 1."""
+    """The value in factors, with each factor positive at the point, so that 1 - rho stands and not rho - 1."""
     if isinstance(value, Factored):
         top, bottom = (_factored(x, meanings) for x in value.fraction())
         value = top / bottom
@@ -69,8 +71,15 @@ def _tidy(value: Factored | sp.Expr, point: Values, meanings: Values) -> sp.Expr
     return sp.Mul(number, rest)
 
 
-def _put(change: Values, point: Values) -> Values:
-    return {key: sp.sympify(value.xreplace(point)) for key, value in change.items()}
+def _moved(point: Values, change: Values) -> Values:
+    """The point, moved to a special value."""
+    return point | {key: sp.sympify(value.xreplace(point)) for key, value in change.items()}
+
+
+def _steady_method(system: System) -> type[ExactEmbeddedChain | RenewalFormulas | PollaczekKhinchine]:
+    if system.capacity is not sp.oo:
+        return ExactEmbeddedChain
+    return RenewalFormulas if renewals_in(system) else PollaczekKhinchine
 
 
 class QueueDerivation(Derivation):
@@ -84,7 +93,8 @@ class QueueDerivation(Derivation):
         renewal = renewal_of(system.arrivals)
         if renewal and not renewals_in(system):
             raise NoClosedForm("With such arrivals, bdq has formulas only for the unlimited queue GI/M/1. Use solve().")
-        self.make, self.has_lam = make, bool(in_rho(system.parameters))
+        self.make = make
+        self.has_lam = bool(in_rho(system.parameters))
         self.system = system = system.at(in_rho(system.parameters))
         parts = [system.arrivals, system.service, *filter(None, [system.vacation, renewal and renewal.law])]
         formulas = sp.Tuple(*(y for x in parts if x is not None and not isinstance(x, Chosen) for y in x._formulas))
@@ -100,31 +110,26 @@ class QueueDerivation(Derivation):
         self.wholes = {x for part in parts if isinstance(part, Erlang) for x in part._parts[0].free_symbols}
         if isinstance(system.arrivals, Renewal) and isinstance(law := system.arrivals._parts[0], Erlang):
             self.wholes |= law._parts[0].free_symbols
-        steady = (
-            ExactEmbeddedChain
-            if system.capacity is not sp.oo
-            else RenewalFormulas
-            if renewals_in(system)
-            else PollaczekKhinchine
-        )
-        self.method: Any = (make or steady)(system)
-        self.condition, self.top = self.method.condition, system.capacity
+        self.method: Any = (make or _steady_method(system))(system)
+        self.condition = self.method.condition
+        self.top = system.capacity
 
     @cached_property
     def points(self) -> list[list[Values]]:  # type: ignore[override]
         """Seeded samples, the stable ones first. Those at which the model makes no sense are passed over."""
-        draw, keys = random.Random(1), sorted(self.system.parameters, key=str)
+        draw = random.Random(1)
+        keys = sorted(self.system.parameters, key=str)
 
-        def sample(place: int, key: sp.Symbol, wide: int) -> sp.Expr:
+        def sample(place: int, key: sp.Symbol, decades: int) -> sp.Expr:
             """No two parameters are equal, where a formula might read 0/0."""
             if key in self.wholes:
                 return sp.Integer(draw.randint(2, 4))
-            return draw.choice(_SAMPLES) * sp.Rational(101 + place, 101) / 10 ** draw.randint(0, wide)
+            return draw.choice(_SAMPLES) * sp.Rational(101 + place, 101) / 10 ** draw.randint(0, decades)
 
-        samples = [{key: sample(k, key, wide) for k, key in enumerate(keys)} for wide in (0,) * 60 + (3,) * 60]
-        return [sorted(samples, key=self._is_poor)]
+        samples = [{key: sample(k, key, decades) for k, key in enumerate(keys)} for decades in (0,) * 60 + (3,) * 60]
+        return [sorted(samples, key=self._is_unstable_or_invalid)]
 
-    def _is_poor(self, point: Values) -> bool:
+    def _is_unstable_or_invalid(self, point: Values) -> bool:
         try:
             self.system.at(point)
             return not holds(self.condition, point)
@@ -142,23 +147,27 @@ class QueueDerivation(Derivation):
             return False
         return True
 
-    def _shortest(self, found: sp.Expr, point: Values) -> sp.Expr:
-        """Over one denominator, or term by term with the moments left whole."""
+    def _shortest(self, untidy: sp.Expr, point: Values) -> sp.Expr:
+        """The shorter of two forms: over one denominator, or term by term with the moments left whole."""
         meanings = self.method.meanings
         point = point | {name: value.xreplace(point) for name, value in meanings.items()}
-        forms = [sp.Add(*(_tidy(x, point, {}) for x in sp.Add.make_args(found))).xreplace(meanings)]
-        if (whole := found.xreplace(meanings)).is_rational_function() or not meanings:
+        forms = [sp.Add(*(_tidy(x, point, {}) for x in sp.Add.make_args(untidy))).xreplace(meanings)]
+        whole = untidy.xreplace(meanings)
+        if whole.has(z) and not whole.is_rational_function():
+            return whole
+        if whole.is_rational_function() or not meanings:
             forms.insert(0, _tidy(whole, point, {}))
-        return min(forms if whole.is_rational_function() or not whole.has(z) else [whole], key=sp.count_ops)
+        return min(forms, key=sp.count_ops)
 
     def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Derived:
         """The measure, derived again wherever it divides by zero, as where two rates are equal."""
-        formula, pairs, points = self._general(name, args), [], self.points
+        formula = self._general(name, args)
         in_terms = formula.xreplace({lam: rho * mu}) if self.has_lam else formula
         keys = tuple(sorted(self.system.parameters, key=str))
-        short = (x for x in denominators(sp.Tuple(in_terms, self.method.inputs)) if sp.count_ops(x) < _FACTORED)
+        short = (x for x in denominators(sp.Tuple(in_terms, self.method.inputs)) if sp.count_ops(x) < _FACTORED_BELOW)
         divisors = {x for base in short for x in can_vanish(base) if x.free_symbols <= set(keys)}
-        unsolved = []
+        pairs, unsolved = [], []
+        points = self.points
         for divisor in sorted(divisors, key=sp.default_sort_key):
             changes = special_values(divisor, Region(frozenset(self.wholes)), keys)
             change = next((x for x in changes if self._needs_branch(x, in_terms)), None)
@@ -169,7 +178,7 @@ class QueueDerivation(Derivation):
                 unsolved.append(equation(change))
             else:
                 pairs.append((there.formula, equation(change)))
-                points = points + [[x | _put(change, x) for x in group] for group in there.points]
+                points = points + [[_moved(x, change) for x in group] for group in there.points]
         return Derived(joined([*pairs, (excluding(formula, unsolved), True)]), points)
 
     def _measure_at(self, change: Values, name: str, args: tuple[sp.Expr, ...]) -> Derived:
@@ -178,31 +187,33 @@ class QueueDerivation(Derivation):
 
     def _needs_branch(self, change: Values, formula: sp.Expr) -> bool:
         """Whether the queue can be stable at a special value, and the formula has no value there."""
-        moved = (point | _put(change, point) for point in self.points[0])
-        point = next((x for x in moved if all(x[key].is_positive for key in change) and not self._is_poor(x)), None)
+        moved = (_moved(point, change) for point in self.points[0])
+        point = next(
+            (x for x in moved if all(x[key].is_positive for key in change) and not self._is_unstable_or_invalid(x)),
+            None,
+        )
         return point is not None and is_singular(formula, point)
 
     def _general(self, name: str, args: tuple[sp.Expr, ...]) -> sp.Expr:
-        found, point = self.method.measure(name, *args), self.points[0][0]
+        """The tidied formula for parameters in general position."""
+        untidy = self.method.measure(name, *args)
+        point = self.points[0][0]
         point = point | {x: sp.S.Half for arg in args for x in arg.free_symbols - point.keys()}
         if name in _AS_THEY_ARE or (isinstance(self.method, RenewalFormulas) and args):
-            formula = found.xreplace(self.method.meanings)
-            formula = (
-                shortest([formula, _tidy(formula, point, {})])
-                if name == "lst" and formula.is_rational_function()
-                else formula
-            )
+            formula = untidy.xreplace(self.method.meanings)
+            if name == "lst" and formula.is_rational_function():
+                formula = shortest([formula, _tidy(formula, point, {})])
         elif isinstance(self.method, RenewalFormulas):
-            formula = _tidy(found, point | {self.method.sigma: sp.S.Half}, {}).xreplace(self.method.meanings)
+            formula = _tidy(untidy, point | {self.method.sigma: sp.S.Half}, {}).xreplace(self.method.meanings)
         elif isinstance(self.method, PollaczekKhinchine):
-            formula = self._shortest(found, point)
-        elif not isinstance(found, list):
-            formula = _tidy(found, point, self.method.meanings)
+            formula = self._shortest(untidy, point)
+        elif not isinstance(untidy, list):
+            formula = _tidy(untidy, point, self.method.meanings)
         elif name in ("pgf", "moment"):
-            formula = sp.Add(*(_tidy(value, point, self.method.meanings) * factor for value, factor in found))
+            formula = sp.Add(*(_tidy(value, point, self.method.meanings) * factor for value, factor in untidy))
         else:
             formula = sp.Piecewise(
-                *((_tidy(value, point, self.method.meanings), test) for value, test in found), (0, True)
+                *((_tidy(value, point, self.method.meanings), test) for value, test in untidy), (0, True)
             )
         return Tidy(point, restore_lam=self.has_lam).finish(formula) if sp.count_ops(formula) < 60 else formula
 

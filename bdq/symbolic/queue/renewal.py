@@ -25,20 +25,19 @@ ONE, ZERO = sp.S.One, sp.S.Zero
 
 
 def renewals_in(system: System) -> General | None:
-    """If the queue is GI/M/1, and its arrivals are not Poisson."""
+    """The arrivals, if the queue is GI/M/1 and they are not Poisson."""
     arrivals, service = system.arrivals, system.service
+    if system.capacity is not sp.oo or system.vacation is not None or n in arrivals._symbols | service._symbols:
+        return None
+    if not isinstance(service, Gamma) or order_of(service) != 1:
+        return None
     is_renewal = isinstance(arrivals, Renewal) and order_of(arrivals._parts[0]) != 1
-    found = General(arrivals._parts[0]) if is_renewal else renewal_of(arrivals)
-    is_plain = system.capacity is sp.oo and system.vacation is None and n not in arrivals._symbols | service._symbols
-    return (
-        found
-        if found and not found.sizes and is_plain and isinstance(service, Gamma) and order_of(service) == 1
-        else None
-    )
+    renewal = General(arrivals._parts[0]) if is_renewal else renewal_of(arrivals)
+    return renewal if renewal and not renewal.sizes else None
 
 
 def _load(ratio: sp.Expr) -> sp.Expr:
-    """Factored, unless that turns a bracket negative, as in the mean of a mixture with the weights p and 1 - p."""
+    """The ratio in factors, unless a bracket turns negative, as in a mixture with the weights p and 1 - p."""
     factored = sp.factor(ratio)
     return sp.together(ratio) if factored.could_extract_minus_sign() else factored
 
@@ -51,11 +50,16 @@ class RenewalFormulas(SteadyState):
     def __init__(self, system: System) -> None:
         renewal = renewals_in(system)
         assert renewal is not None
-        self.mu, self.rate, self.inputs = 1 / system.service._moment(1), renewal.rate, transform_of(renewal.law)
-        self.load, self.sigma, x = _load(self.rate / self.mu), sp.Dummy(positive=True), sp.Dummy("x", positive=True)
+        self.mu = 1 / system.service._moment(1)
+        self.rate = renewal.rate
+        self.inputs = transform_of(renewal.law)
+        self.load = _load(self.rate / self.mu)
+        self.sigma = sp.Dummy(positive=True)
+        x = sp.Dummy("x", positive=True)
         image = self.inputs.xreplace({s: self.mu * (1 - x) / renewal.speed})
         self.root = FixedPoint(Str(fresh_name(("sigma", "xi", "omega"), *system.parameters)), sp.Lambda(x, image))
-        self.meanings, self.condition = {self.sigma: self.root}, self.load < 1
+        self.meanings = {self.sigma: self.root}
+        self.condition = self.load < 1
 
     def measure(self, name: str, *args: sp.Expr) -> sp.Expr:
         return getattr(self, name)(*args)
@@ -90,7 +94,11 @@ class RenewalFormulas(SteadyState):
     def p_arrival(self, state: sp.Expr) -> sp.Expr:
         return (1 - self.sigma) * self.sigma**state
 
-    off, work, used, served, p_departure, Lq_busy = empty, on, on, admitted, p_arrival, waiting
+    off = empty
+    work = used = on
+    served = admitted
+    p_departure = p_arrival
+    Lq_busy = waiting
     loss_first = loss_last = abandoned = Lq_vacation = blocked
 
     def p_vacation_end(self, state: sp.Expr) -> sp.Expr:
@@ -136,7 +144,8 @@ class GeometricWait(TimeMeasures, RenewalFormulas):
 
     def __init__(self, system: System, with_service: bool) -> None:
         super().__init__(system)
-        self.share, self.decay = ONE if with_service else self.sigma, self.mu * (1 - self.sigma)
+        self.share = ONE if with_service else self.sigma  # The chance that the time is not 0.
+        self.decay = self.mu * (1 - self.sigma)
 
     def _time_moment(self, order: int) -> sp.Expr:
         return self.share * sp.factorial(order) / self.decay**order
