@@ -100,3 +100,11 @@ def test_a_sparse_polynomial_may_have_a_huge_degree(degree):
 def test_all_roots_of_a_huge_polynomial_are_refused():
     with pytest.raises(bdq.PrecisionError, match="degree 1000"):
         evaluate(Root(Str("r_1"), 2, 1, sp.Tuple((a, 0), (-3, 2), (1, 1000))), {a: mpq(1)}, 53)
+
+
+def test_irrational_rates_close_to_saturation_keep_their_digits():
+    """With batches of 3 and μ = (1 + ε) λ/3, r + r² + r³ = 3/(1 + ε) gives r/(1 - r) = 2/ε up to a constant."""
+    formulas = bdq.catalog["Bulk service"].derive()
+    for digits in 20, 40, 45, 60:
+        mean = formulas.evaluate(lam="3*sqrt(2)", mu=f"sqrt(2)*(1 + 1e-{digits})", b=3).Ls
+        assert abs(mean / (2 * 10.0**digits) - 1) < 1e-12
