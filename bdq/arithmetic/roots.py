@@ -10,7 +10,8 @@ from gmpy2 import mpq
 from sympy.core.symbol import Str
 from sympy.printing.printer import Printer
 
-from bdq.arithmetic.evaluation.evaluate import EXTENSIONS, Approximate, Node, Value, apply, compiled, evaluate, leaves
+from bdq.arithmetic.evaluation.approximate import Approximate, Value, apply, index_of
+from bdq.arithmetic.evaluation.evaluate import EXTENSIONS, Node, compiled, evaluate, leaves
 from bdq.arithmetic.numbers.agreement import fixed_point
 from bdq.arithmetic.numbers.arrays import scalar, scalars
 from bdq.arithmetic.numbers.precision import Real, context, portable, real, working
@@ -308,7 +309,8 @@ def _indexed_root(expression: IndexedRoot) -> Node:
 
     def node(scope: Any) -> Any:
         def function(*factors: Real) -> Complex:
-            return _in_order(tuple(zip(powers, factors, strict=True)), context(), context().prec)[int(place(scope)) - 1]
+            roots = _in_order(tuple(zip(powers, factors, strict=True)), context(), context().prec)
+            return roots[index_of(place(scope)) - 1]
 
         return _apply_to_coefficients(function, [part(scope) for part in parts])
 
@@ -343,7 +345,7 @@ def _root(expression: Root) -> Node:
     parts = [(compiled(factor), compiled(power)) for factor, power in expression.args[3]]
 
     def node(scope: Any) -> Any:
-        powers = [int(power(scope)) for _, power in parts]
+        powers = [index_of(power(scope)) for _, power in parts]
 
         def function(*factors: Real) -> Real:
             return _of_smallest_roots(list(zip(powers, factors, strict=True)), count, order)
