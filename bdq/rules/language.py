@@ -55,6 +55,7 @@ class Source(NamedTuple):
 
 @contextmanager
 def on_line(number: int) -> Iterator[None]:
+    """Put the number of a line before the message of an error."""
     try:
         yield
     except ModelError as error:
@@ -62,6 +63,8 @@ def on_line(number: int) -> Iterator[None]:
 
 
 class _LineParser(StateParser):
+    """A recursive-descent parser of one line. Each method reads one part of the grammar, and returns it."""
+
     def new_name(self, what: str) -> str:
         token = self.next
         if token.kind != "name" or token.text in self.keywords:
@@ -72,6 +75,7 @@ class _LineParser(StateParser):
         return token.text
 
     def span(self) -> tuple[sp.Expr, sp.Expr]:
+        """The two ends of a range. An open one ends at infinity."""
         low = self.checked(self.sum)
         if not self.take(".."):
             raise self.fail("Expected '..' here, as in 0..K.")
@@ -98,6 +102,7 @@ class _LineParser(StateParser):
         return Coordinate(symbol, sp.S.Zero, sp.Integer(len(labels) - 1), tuple(labels))
 
     def pattern(self, coordinate: Coordinate) -> sp.Expr:
+        """One entry of a rule's left side."""
         first = self.next
         value = self.checked(self.formula, coordinate)
         if value != coordinate.symbol and value.has(*(x.symbol for x in self.vocabulary.coordinates)):
@@ -114,43 +119,57 @@ class _LineParser(StateParser):
     def rate(self) -> sp.Expr:
         """An ``if`` without an ``else`` is the rule's condition, and is left unread."""
         branches = []
-        value, end = self.sum(), self.position
+        value = self.sum()
+        end = self.position
         while self.take("if"):
             test = self.condition()
             if not self.take("else"):
                 break
             branches.append((value, test))
-            value, end = self.sum(), self.position
+            value = self.sum()
+            end = self.position
         self.position = end
         return sp.Piecewise(*branches, (value, True)) if branches else value
 
     def rule(self, number: int) -> Rule:
-        name, spots = "", {}
+        name = ""
+        spots = {}
         if self.tokens[1].text == ":":
             if self.next.kind != "name":
                 raise self.fail("Expected the name of the rule here.")
-            name, self.position = self.next.text, 2
+            name = self.next.text
+            self.position = 2
         source = self.state(self.vocabulary.coordinates, self.pattern)
         self.expect("->")
-        first, target = self.next, self.state(self.vocabulary.coordinates, self.target)
+        first = self.next
+        target = self.state(self.vocabulary.coordinates, self.target)
         spots["target"] = first.start, self.tokens[self.position - 1].end
         if not self.take("at"):
             raise self.fail("Expected 'at' and a rate here.")
-        first, rate = self.next, self.checked(self.rate)
+        first = self.next
+        rate = self.checked(self.rate)
         spots["rate"] = first.start, self.tokens[self.position - 1].end
-        guard, index = [], None
-        while word := self.take("if", *([] if index else ["for"])):
+        guard = []
+        index = None
+        while word := self.take("if") or (index is None and self.take("for")):
             if word.text == "if":
                 guard.append(self.checked(self.condition))
-                continue
-            first, self.known = self.next, StateParser("", self.vocabulary).known
-            symbol = variable(self.new_name("an index"))
-            self.expect("in")
-            index, self.known[symbol.name] = Index(symbol, *self.span()), symbol
-            if symbol.name in {x.name for end in index[1:] for x in end.free_symbols}:
-                raise self.fail(f"The range of {symbol} cannot depend on {symbol}.", first)
+            else:
+                index = self.index()
         self.finish()
         return Rule(name, source, target, rate, tuple(guard), index, number, self.text, spots)
+
+    def index(self) -> Index:
+        """The name and the range after ``for``."""
+        first = self.next
+        self.known = StateParser("", self.vocabulary).known  # The index's name is free until it is declared.
+        symbol = variable(self.new_name("an index"))
+        self.expect("in")
+        low, high = self.span()
+        self.known[symbol.name] = symbol
+        if symbol.name in {x.name for end in (low, high) for x in end.free_symbols}:
+            raise self.fail(f"The range of {symbol} cannot depend on {symbol}.", first)
+        return Index(symbol, low, high)
 
 
 def _bare(line: str) -> str:
@@ -161,7 +180,8 @@ def _bare(line: str) -> str:
     line = re.sub(r"(\$)?\\(?:to|(?:long)?rightarrow)\b(?(1)\$)", "->", line)
     line = re.sub(r"\.(?: \.){1,2}", "..", line)
     if re.search(r"[-=]>|→", line.translate(LOOKALIKES)):
-        line, keywords = re.sub(r"\s*@\s*", " at ", line), ["at", "if", "for", "in"]
+        line = re.sub(r"\s*@\s*", " at ", line)
+        keywords = ["at", "if", "for", "in"]
     else:
         line = re.sub(r"(?i)^(state|start)s?(?:\s*:(?!=)\s*|\s+(?![\s:=≔])|(?=\())", lambda x: f"{x[1].lower()} ", line)
         keywords = ["in"] if line.startswith("state ") else []
@@ -172,6 +192,7 @@ def _bare(line: str) -> str:
 
 
 def _lines(text: str) -> Iterator[SourceLine]:
+    """The lines that are not blank, with their tokens."""
     texts = LINE_END.split(text)
     if len(texts) > MAX_LINES:
         raise ModelError(f"A chain may have {MAX_LINES} lines; this one has {len(texts)}.")
@@ -196,6 +217,7 @@ def _with_one_spelling(lines: list[SourceLine]) -> Iterator[SourceLine]:
 
 
 def _kind(line: SourceLine) -> str:
+    """Which of the four kinds of line this is."""
     words = line.words
     if "->" in words:
         return "rule"
@@ -209,57 +231,78 @@ def _kind(line: SourceLine) -> str:
 
 
 def _coordinates(lines: list[SourceLine], definitions: dict[str, str]) -> tuple[Coordinate, ...]:
+    """The coordinates that the ``state`` lines declare."""
     if not lines:
         raise ModelError(
             "A chain needs a line that declares its state, such as: state n in 0.., server in {idle, busy}"
         )
     names = {before for line in lines for before, word in pairwise(line.words) if word == "in"}
-    found: list[Coordinate] = []
+    coordinates: list[Coordinate] = []
     for line in lines:
         with on_line(line.number):
-            parser = _LineParser(line.text, Vocabulary((), definitions), [x.symbol.name for x in found])
+            parser = _LineParser(line.text, Vocabulary((), definitions), [x.symbol.name for x in coordinates])
             while parser.take("," if parser.position else "state"):
-                first, new = parser.next, parser.coordinate()
-                if used := names & {x.name for x in (new.low + sp.Dummy()).free_symbols | new.high.free_symbols}:
-                    raise parser.fail(
-                        f"A range cannot depend on {used.pop()}. Put that in the rules' conditions.", first
-                    )
-                if clash := names & set(new.labels):
-                    raise parser.fail(f"'{clash.pop()}' cannot be both a label and a coordinate.", first)
-                if new.high is sp.oo and (others := [x.symbol for x in found if x.high is sp.oo]):
-                    raise parser.fail(f"At most one coordinate can be unlimited, and {others[0]} is already.", first)
-                found.append(new)
+                first = parser.next
+                coordinate = parser.coordinate()
+                if fault := _fault_in(coordinate, coordinates, names):
+                    raise parser.fail(fault, first)
+                coordinates.append(coordinate)
             parser.finish()
-    return tuple(found)
+    return tuple(coordinates)
+
+
+def _fault_in(coordinate: Coordinate, earlier: list[Coordinate], names: set[str]) -> str | None:
+    """What is wrong with a coordinate, given the earlier ones and the names of all."""
+    in_range = {x.name for end in (coordinate.low, coordinate.high) for x in end.free_symbols}
+    if used := names & in_range:
+        return f"A range cannot depend on {used.pop()}. Put that in the rules' conditions."
+    if clash := names & set(coordinate.labels):
+        return f"'{clash.pop()}' cannot be both a label and a coordinate."
+    unlimited = [x.symbol for x in earlier if x.high is sp.oo]
+    if unlimited and coordinate.high is sp.oo:
+        return f"At most one coordinate can be unlimited, and {unlimited[0]} is already."
+    return None
 
 
 def _definitions(lines: list[SourceLine], taken: Collection[str]) -> dict[str, SourceLine]:
-    found: dict[str, SourceLine] = {}
+    """The line of each definition, by its name."""
+    defined: dict[str, SourceLine] = {}
     for line in lines:
-        name, first = line.words[0], line.tokens[0]
+        name = line.words[0]
+        end = line.tokens[0].end
         with on_line(line.number):
-            if name in found:
-                raise underline(line.text, 0, first.end, f"'{name}' is defined on line {found[name].number} already.")
+            if name in defined:
+                raise underline(line.text, 0, end, f"'{name}' is defined on line {defined[name].number} already.")
             if name in (*taken, *StateParser.keywords):
-                raise underline(line.text, 0, first.end, f"The name '{name}' is taken. Choose another.")
-        found[name] = line
-    return found
+                raise underline(line.text, 0, end, f"The name '{name}' is taken. Choose another.")
+        defined[name] = line
+    return defined
 
 
 def _measures_among(
     lines: dict[str, SourceLine], rules: list[SourceLine], calls: Collection[str], plain: Collection[str]
 ) -> set[str]:
-    """The definitions that name a measure. What the rules and the special definitions use is a formula of the state."""
-    used = {word for line in rules for word in line.words[2 * (line.words[1] == ":") :]} | set(SPECIAL)
+    """The definitions that name a measure. What the rules and the special definitions use is a formula of the state.
+
+    Both sets are closed under the definitions. No chain of definitions is longer than their number.
+    """
+    of_state = set(SPECIAL)
+    for line in rules:
+        is_named = line.words[1] == ":"
+        of_state.update(line.words[2:] if is_named else line.words)
     for _ in lines:
-        used |= {word for name in used & lines.keys() for word in lines[name].words}
-    found: set[str] = set()
+        of_state |= {word for name in of_state & lines.keys() for word in lines[name].words}
+
+    measures: set[str] = set()
+
+    def is_measure(word: str, following: str) -> bool:
+        return word in measures or (word in calls and following == "(") or (word in plain and word not in of_state)
+
     for _ in lines:
-        for name in lines.keys() - used - found:
-            pairs = pairwise(lines[name].words[2:])
-            if any(x in found or (x in calls and y == "(") or (x in plain and x not in used) for x, y in pairs):
-                found.add(name)
-    return found
+        for name in lines.keys() - of_state - measures:
+            if any(is_measure(*pair) for pair in pairwise(lines[name].words[2:])):
+                measures.add(name)
+    return measures
 
 
 def _check_capitals(defined: dict[str, SourceLine], lines: list[SourceLine]) -> None:
@@ -273,15 +316,18 @@ def _check_capitals(defined: dict[str, SourceLine], lines: list[SourceLine]) -> 
 
 
 def _definition(line: SourceLine, vocabulary: Vocabulary, indices: Collection[str]) -> sp.Expr:
+    """The right side of a definition, which may use the indices of the rules."""
     with on_line(line.number):
         parser = _LineParser(line.text, vocabulary, indices)
-        parser.position, parser.within = 2, (line.words[0],)
+        parser.position = 2  # After the name and the equals sign.
+        parser.within = (line.words[0],)
         value = sp.oo if line.words[0] == "servers" and parser.take(*_ENDLESS) else parser.checked(parser.quantity)
         parser.finish()
     return value
 
 
 def _start(lines: list[SourceLine], vocabulary: Vocabulary) -> tuple[sp.Expr, ...]:
+    """The state on the ``start`` line, or else the first value of each coordinate."""
     start = tuple(label(x.labels[0]) if x.labels else x.low for x in vocabulary.coordinates)
     for line in lines:
         with on_line(line.number):
@@ -295,11 +341,12 @@ def _start(lines: list[SourceLine], vocabulary: Vocabulary) -> tuple[sp.Expr, ..
 
 
 def _index_of(line: SourceLine) -> list[str]:
+    """The name after a rule's ``for``, in a list that may be empty."""
     return [name for word, name in pairwise(line.words) if word == "for"][:1]
 
 
 def read(text: str, calls: Collection[str], plain: Collection[str]) -> Source:
-    """``calls`` and ``plain`` are the names of the measures with and without arguments."""
+    """The chain that a text describes. ``calls`` and ``plain`` name the measures with and without arguments."""
     lines: dict[str, list[SourceLine]] = {kind: [] for kind in ("state", "start", "definition", "rule")}
     for line in _with_one_spelling(list(_lines(text))):
         lines[_kind(line)].append(line)
@@ -307,25 +354,38 @@ def read(text: str, calls: Collection[str], plain: Collection[str]) -> Source:
     coordinates = _coordinates(lines["state"], texts)
     if not lines["rule"]:
         raise ModelError("A chain needs at least one rule, such as: n -> n+1 at lam")
+
     counts = [x.symbol.name for x in coordinates if not x.labels]
     taken = {name for x in coordinates for name in (x.symbol.name, *x.labels)}
     defined = _definitions(lines["definition"], {*plain, *counts, *taken.difference(SPECIAL)})
-    measures = _measures_among(defined, lines["rule"] + lines["state"] + lines["start"], calls, plain)
-    _check_capitals({x: defined[x] for x in defined if x not in measures}, [x for kind in lines.values() for x in kind])
-    usual = {"customers": counts[0] if counts else "0", "servers": "1"}
-    usual["serving"] = "customers" if texts.get("servers") in (*_ENDLESS, "∞") else "min(customers, servers)"
-    own = {name: text for name, text in texts.items() if name not in measures}
-    vocabulary = Vocabulary(coordinates, usual | own)
+    measure_names = _measures_among(defined, lines["rule"] + lines["state"] + lines["start"], calls, plain)
+    measures = {name: line for name, line in defined.items() if name in measure_names}
+    of_state = {name: line for name, line in defined.items() if name not in measure_names}
+    _check_capitals(of_state, [line for group in lines.values() for line in group])
+
+    defaults = {"customers": counts[0] if counts else "0", "servers": "1"}
+    defaults["serving"] = "customers" if texts.get("servers") in (*_ENDLESS, "∞") else "min(customers, servers)"
+    vocabulary = Vocabulary(coordinates, defaults | {name: texts[name] for name in of_state})
     indices = {name for line in lines["rule"] for name in _index_of(line)}
-    formulas = {name: _definition(defined[name], vocabulary, () if name in SPECIAL else indices) for name in own}
-    rules = []
+    formulas = {
+        name: _definition(line, vocabulary, () if name in SPECIAL else indices) for name, line in of_state.items()
+    }
+
+    def special(name: str) -> sp.Expr:
+        """Its definition, or else the coordinate of that name, or else its default."""
+        if name in formulas:
+            return formulas[name]
+        return vocabulary.formula(name if name in counts else defaults[name], name)
+
+    table = []
     for line in lines["rule"]:
         with on_line(line.number):
-            rules.append(_LineParser(line.text, vocabulary, _index_of(line)).rule(line.number))
-    special = [formulas[x] if x in formulas else vocabulary.formula(x if x in counts else usual[x], x) for x in SPECIAL]
+            table.append(_LineParser(line.text, vocabulary, _index_of(line)).rule(line.number))
+    customers, serving, servers = map(special, SPECIAL)
+    start = _start(lines["start"], vocabulary)
+    rules = Rules(vocabulary, coordinates, tuple(table), start, customers, serving, servers)
     constants = {name: defined[name] for name, value in formulas.items() if not value.has(Variable, sp.oo)}
-    whole = Rules(vocabulary, coordinates, tuple(rules), _start(lines["start"], vocabulary), *special)
-    return Source(whole, constants, {name: defined[name] for name in defined if name in measures}, formulas)
+    return Source(rules, constants, measures, formulas)
 
 
 def parameters_of(source: Source) -> frozenset[sp.Symbol]:

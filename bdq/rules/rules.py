@@ -1,10 +1,10 @@
 """The description of a `Chain` that every solver starts from, and the totals that its measures are made of."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import sympy as sp
 from sympy.core.cache import cacheit
@@ -26,6 +26,8 @@ class Term(NamedTuple):
 
 Terms = tuple[Term, ...]  # Their sum.
 StateLaw = dict[tuple[int, ...], sp.Expr]  # The exact probability of each state.
+
+Total: TypeAlias = Any  # A number with bounds, or a formula: whatever a solver or a derivation adds up.
 
 
 class EventKind(Enum):
@@ -119,60 +121,73 @@ class Rules:
     @property
     def parameters(self) -> frozenset[sp.Symbol]:
         ends = (end for x in self.coordinates for end in (x.low, x.high))
-        own = (formula for rule in self.rules for formula in rule.formulas)
-        return parameters_in(*ends, *own, *self.start, self.customers, self.serving, self.servers)
+        formulas = (formula for rule in self.rules for formula in rule.formulas)
+        return parameters_in(*ends, *formulas, *self.start, self.customers, self.serving, self.servers)
 
     def formula(self, expression: sp.Basic, values: Values) -> sp.Basic:
+        """A formula as the user wrote it, with numbers for its labels and values for its parameters."""
         return put(self.vocabulary.coded(expression), values)
 
     def state(self, entries: Sequence[sp.Expr], values: Values) -> tuple[sp.Expr, ...]:
+        """The same for the entries of a state."""
         pairs = zip(entries, self.vocabulary.coordinates, strict=True)
         return tuple(put(self.vocabulary.place(x, coordinate), values) for x, coordinate in pairs)
 
     def at(self, values: Values) -> "Rules":
+        """The chain with values for its parameters. Senseless ranges, servers and starts are refused."""
+
         def formula(expression: sp.Basic) -> sp.Basic:
             return self.formula(expression, values)
 
         def rule_at(rule: Rule) -> Rule:
             try:
-                source, target = self.state(rule.source, values), self.state(rule.target, values)
+                source = self.state(rule.source, values)
+                target = self.state(rule.target, values)
                 index = rule.over and Index(*map(formula, rule.over))
-                guard, rate = tuple(map(formula, rule.guard)), formula(rule.rate)
+                guard = tuple(map(formula, rule.guard))
+                rate = formula(rule.rate)
             except ModelError as error:
                 raise ModelError(f"Line {rule.line}: {error}") from None
-            for value in (x for x in source if x.is_number and not x.is_Integer):
-                raise ModelError(f"Line {rule.line}: the left side asks for {show(value)}, which is not whole.")
+            for value in source:
+                if value.is_number and not value.is_Integer:
+                    raise ModelError(f"Line {rule.line}: the left side asks for {show(value)}, which is not whole.")
             return rule._replace(source=source, target=target, rate=rate, guard=guard, over=index)
 
         coordinates = tuple(x._replace(low=formula(x.low), high=formula(x.high)) for x in self.coordinates)
         _check_ranges(coordinates)
-        read = map(formula, (self.customers, self.serving, self.servers))
-        found = Rules(self.vocabulary, coordinates, tuple(map(rule_at, self.rules)), (), *read)
-        if found.servers.is_number and not found.servers > 0:
-            raise ModelError(f"The value of servers is {show(found.servers)}; it must be above 0.")
-        if found.servers is not sp.oo:
-            check_whole(found.servers, "servers")
-        return found.from_state(self.state(self.start, values))
+        customers, serving, servers = map(formula, (self.customers, self.serving, self.servers))
+        rules = tuple(map(rule_at, self.rules))
+        if servers.is_number and not servers > 0:
+            raise ModelError(f"The value of servers is {show(servers)}; it must be above 0.")
+        if servers is not sp.oo:
+            check_whole(servers, "servers")
+        chain = Rules(self.vocabulary, coordinates, rules, (), customers, serving, servers)
+        return chain.from_state(self.state(self.start, values))
 
     def substituted(self, values: Values) -> "Rules":
-        """After `at`, with values for some of the symbols that were left."""
+        """The chain after `at`, with values for some of the symbols that were left."""
 
-        def each(formulas: Any) -> Any:
-            return tuple(substitute(x, values) for x in formulas)
+        def each(formulas: Iterable[sp.Basic]) -> tuple[sp.Basic, ...]:
+            return tuple(substitute(formula, values) for formula in formulas)
 
         def rule_at(rule: Rule) -> Rule:
-            source, target, guard, (rate,) = map(each, (rule.source, rule.target, rule.guard, [rule.rate]))
             return rule._replace(
-                source=source, target=target, guard=guard, rate=rate, over=rule.over and Index(*each(rule.over))
+                source=each(rule.source),
+                target=each(rule.target),
+                guard=each(rule.guard),
+                rate=substitute(rule.rate, values),
+                over=rule.over and Index(*each(rule.over)),
             )
 
         coordinates = tuple(
             x._replace(low=substitute(x.low, values), high=substitute(x.high, values)) for x in self.coordinates
         )
-        read = each((self.customers, self.serving, self.servers))
-        return Rules(self.vocabulary, coordinates, tuple(map(rule_at, self.rules)), each(self.start), *read)
+        rules = tuple(map(rule_at, self.rules))
+        customers, serving, servers = each((self.customers, self.serving, self.servers))
+        return Rules(self.vocabulary, coordinates, rules, each(self.start), customers, serving, servers)
 
     def from_state(self, start: tuple[sp.Expr, ...]) -> "Rules":
+        """The same chain with another start, which must lie within the ranges."""
         for value, (name, low, high, _) in zip(start, self.coordinates, strict=True):
             if value.is_number and not (value.is_Integer and sp.And(low <= value, value <= high) is not sp.false):
                 span = f"from {low} on" if high is sp.oo else f"from {low} to {high}"
@@ -180,18 +195,21 @@ class Rules:
         return replace(self, start=start)
 
     def tests(self, rule: Rule) -> Tests:
-        """When a rule applies."""
+        """The conditions under which a rule applies: its source matches, and its guard holds."""
         pairs = zip(self.symbols, rule.source, strict=True)
         return *(sp.Eq(x, value, evaluate=False) for x, value in pairs if x != value), *rule.guard
 
     def inside(self, rule: Rule) -> Tests:
-        """When its target lies within the ranges."""
-        moved = [(x, value) for x, value in zip(self.coordinates, rule.target, strict=True) if value != x.symbol]
+        """The conditions under which a rule's target lies within the ranges. Otherwise the move is blocked."""
         gaps = []
-        for (name, low, high, labels), value in moved:
-            step = value - name
-            gaps += [] if labels or (step.is_Number and step > 0) else [value - low]
-            gaps += [] if labels or (step.is_Number and step < 0) or high is sp.oo else [high - value]
+        for (symbol, low, high, labels), value in zip(self.coordinates, rule.target, strict=True):
+            if labels or value == symbol:
+                continue
+            step = value - symbol
+            if not (step.is_Number and step > 0):
+                gaps.append(value - low)
+            if high is not sp.oo and not (step.is_Number and step < 0):
+                gaps.append(high - value)
         return tuple(_at_least(gap, 0) for gap in gaps)
 
     def after(self, rule: Rule, expression: sp.Basic) -> sp.Basic:
@@ -201,31 +219,38 @@ class Rules:
         return _replaced(expression, changes)
 
     def gain(self, rule: Rule) -> sp.Expr:
+        """The change in the number of customers by a move of this rule."""
         return self.after(rule, self.customers) - self.customers
 
     def flow(self, weight: Callable[[Rule], Term], *, blocked: bool = False) -> Terms:
         """The rate of the moves that happen, or of those that are blocked, each times its weight."""
-
-        def terms() -> Iterator[Term]:
-            for rule in self.rules:
-                value, tests, _ = weight(rule)
-                inside = self.inside(rule)
-                cases = [(*inside[:k], sp.Not(x)) for k, x in enumerate(inside)] if blocked else [inside]
-                for case in cases if value != 0 else ():
-                    if sp.false not in (every := (*self.tests(rule), *case, *tests)):
-                        yield Term(value * rule.rate, tuple(x for x in every if x is not sp.true), rule.over)
-
-        return tuple(terms())
+        terms = []
+        for rule in self.rules:
+            value, weight_tests, _ = weight(rule)
+            if value == 0:
+                continue
+            inside = self.inside(rule)
+            # A blocked move is counted once, at the first end that it passes.
+            cases = [(*inside[:k], sp.Not(test)) for k, test in enumerate(inside)] if blocked else [inside]
+            for case in cases:
+                tests = (*self.tests(rule), *case, *weight_tests)
+                if sp.false not in tests:
+                    terms.append(Term(value * rule.rate, tuple(x for x in tests if x is not sp.true), rule.over))
+        return tuple(terms)
 
     def _added(self, rule: Rule) -> Term:
-        return Term(gain := self.gain(rule), (sp.Not(_at_least(-gain, 0)),))
+        """The gain of customers, where it is positive."""
+        gain = self.gain(rule)
+        return Term(gain, (sp.Not(_at_least(-gain, 0)),))
 
     @cached_property
     def admitted(self) -> Terms:
+        """The rate at which customers enter, in each state."""
         return self.flow(self._added)
 
     @cached_property
     def blocked(self) -> Terms:
+        """The rate of the customers whom blocked moves would have brought."""
         return self.flow(self._added, blocked=True)
 
     @cached_property
@@ -234,10 +259,13 @@ class Rules:
 
     @cached_property
     def busy_starts(self) -> Terms:
+        """The rate of the moves from a state in which nobody is served to one in which somebody is."""
         return self.flow(lambda rule: Term(sp.S.One, (self.is_idle, sp.Not(self.after(rule, self.is_idle)))))
 
     def check_name(self, name: str) -> None:
-        if name not in (names := [x.name for x in self.rules if x.name]):
+        """Refuse a name that no rule has."""
+        names = [rule.name for rule in self.rules if rule.name]
+        if name not in names:
             listing = f"The names are {', '.join(dict.fromkeys(names))}." if names else f"Begin one with '{name}:'."
             raise ModelError(f"No rule is named '{name}'.{nearest(name, names)} {listing}")
 
@@ -249,18 +277,20 @@ def _replaced(expression: sp.Basic, changes: tuple[tuple[Variable, sp.Expr], ...
 
 
 def _at_least(value: sp.Expr, bound: int) -> sp.Basic:
-    """sympy takes long to find that it cannot decide a comparison."""
+    """The test value ≥ bound. sympy takes long to find that it cannot decide a comparison."""
     return sp.Ge(value, bound, evaluate=bool(value.is_Number))
 
 
 def _check_ranges(coordinates: tuple[Coordinate, ...]) -> None:
     for name, low, high, _ in coordinates:
-        is_broken = any(x.is_number and not x.is_Integer for x in (low, *([] if high is sp.oo else [high])))
-        if is_broken or (low.is_number and high.is_number and low > high):
+        ends = [low] if high is sp.oo else [low, high]
+        is_fractional = any(end.is_number and not end.is_Integer for end in ends)
+        if is_fractional or (low.is_number and high.is_number and low > high):
             raise ModelError(
                 f"The range of {name} is {show(low)}..{show(high)}; its ends must be whole, the lower one first."
             )
-    if len(endless := [x.symbol.name for x in coordinates if x.high is sp.oo]) > 1:
+    endless = [x.symbol.name for x in coordinates if x.high is sp.oo]
+    if len(endless) > 1:
         raise ModelError(f"At most one coordinate can be unlimited, and {' and '.join(endless)} are.")
 
 
@@ -269,72 +299,75 @@ class ChainState(SteadyState):
 
     rules: Rules
 
-    def total(self, terms: Terms) -> Any:
+    def total(self, terms: Terms) -> Total:
         """Σ weight(state) terms(state)"""
         raise NotImplementedError
 
-    def _of(self, value: Any, *tests: sp.Basic) -> Any:
+    def _of(self, value: sp.Expr | int, *tests: sp.Basic) -> Total:
+        """The total of a value over the states in which the tests hold."""
         return self.total((Term(sp.sympify(value), tests),))
 
-    def time(self) -> Any:
+    def time(self) -> Total:
         return self._of(1)
 
-    def empty(self) -> Any:
+    def empty(self) -> Total:
         return self._of(1, sp.Eq(self.rules.customers, 0, evaluate=False))
 
-    def on(self) -> Any:
+    def on(self) -> Total:
         return self._of(1, sp.Not(self.rules.is_idle))
 
-    def off(self) -> Any:
+    def off(self) -> Total:
         return self._of(1, self.rules.is_idle)
 
-    def present(self) -> Any:
+    def present(self) -> Total:
         return self._of(self.rules.customers)
 
-    def waiting(self) -> Any:
+    def waiting(self) -> Total:
         return self._of(self.rules.customers - self.rules.serving)
 
-    def admitted(self) -> Any:
+    def admitted(self) -> Total:
         return self.total(self.rules.admitted)
 
-    def blocked(self) -> Any:
+    def blocked(self) -> Total:
         return self.total(self.rules.blocked)
 
-    def cycles(self) -> Any:
+    def cycles(self) -> Total:
         return self.total(self.rules.busy_starts)
 
-    def utilization(self) -> Any:
+    def utilization(self) -> Total:
         serving, servers = self.rules.serving, self.rules.servers
         return self.E(sp.S.Zero) if servers is sp.oo else self.per(self._of(serving), self._of(servers))
 
-    def E(self, value: sp.Expr, *tests: sp.Basic) -> Any:
+    def E(self, value: sp.Expr, *tests: sp.Basic) -> Total:
         return self.per(self._of(value, *tests), self.time())
 
-    def Pr(self, *tests: sp.Basic) -> Any:
+    def Pr(self, *tests: sp.Basic) -> Total:
         return self.E(sp.S.One, *tests)
 
-    def p(self, number: sp.Expr) -> Any:
+    def p(self, number: sp.Expr) -> Total:
         return self.Pr(sp.Eq(self.rules.customers, number, evaluate=False))
 
-    def tail(self, number: sp.Expr) -> Any:
+    def tail(self, number: sp.Expr) -> Total:
         return self.Pr(sp.Ge(self.rules.customers, number, evaluate=False))
 
-    def moment(self, order: sp.Expr) -> Any:
+    def moment(self, order: sp.Expr) -> Total:
         return self.E(self.rules.customers**order)
 
-    def pgf(self, z: sp.Expr) -> Any:
+    def pgf(self, z: sp.Expr) -> Total:
         return self.E(z**self.rules.customers) if z != 0 else self.p0()
 
-    def rate(self, name: sp.Basic) -> Any:
-        return self.per(self.total(self.rules.flow(lambda x: Term(sp.Integer(x.name == str(name))))), self.time())
+    def rate(self, name: sp.Basic) -> Total:
+        named = self.rules.flow(lambda rule: Term(sp.Integer(rule.name == str(name))))
+        return self.per(self.total(named), self.time())
 
     def _matching(self, coordinates: Sequence[Coordinate], values: Sequence[sp.Expr]) -> Iterator[sp.Basic]:
         return (sp.Eq(x.symbol, value, evaluate=False) for x, value in zip(coordinates, values, strict=True))
 
-    def state(self, *values: sp.Expr) -> Any:
+    def state(self, *values: sp.Expr) -> Total:
         return self.Pr(*self._matching(self.rules.vocabulary.coordinates, values))
 
-    def partial_pgf(self, z: sp.Expr, *values: sp.Expr) -> Any:
-        level, every = self.rules.vocabulary.level, self.rules.vocabulary.coordinates
-        tests = tuple(self._matching([x for x in every if x != level], values))
+    def partial_pgf(self, z: sp.Expr, *values: sp.Expr) -> Total:
+        level = self.rules.vocabulary.level
+        others = [x for x in self.rules.vocabulary.coordinates if x != level]
+        tests = tuple(self._matching(others, values))
         return self.E(z**level.symbol, *tests) if z != 0 else self.Pr(sp.Eq(level.symbol, 0), *tests)

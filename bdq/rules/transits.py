@@ -1,91 +1,134 @@
 """Geometric jumps as steps of one size, for the steady state.
 
 A geometric jump goes on to the next level with a fixed chance, whatever its length so far. So it can be taken in
-steps, through states of *transit* that one more coordinate marks. Watched outside these, the chain is as it was.
+steps, through states of *transit* that one more coordinate tells apart. Watched outside these, the chain is as it was.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import sympy as sp
 
 from bdq.arithmetic.series.exponentials import by_base
-from bdq.core.states import Coordinate, Variable, variable
+from bdq.core.states import Coordinate, Index, Variable, variable
 from bdq.rules.rules import Rule, Rules
 
 TRANSIT = variable("~transit")
+Entry: TypeAlias = sp.Expr | int
 
 
-def _in_steps(rules: Rules, rule: Rule, number: int) -> list[Rule] | None:
-    """The rules that enter, continue and end the transit with this number, if the rule is a geometric jump."""
-    if rules.level is None or rule.over is None or rule.over.high is not sp.oo or not rule.over.low.is_Integer:
+class _GeometricJump(NamedTuple):
+    """A rule whose rate is ``scale`` · ``ratio``^k, for each ``index`` k from ``first`` on."""
+
+    rule: Rule
+    index: Variable
+    first: sp.Expr
+    scale: sp.Expr
+    ratio: sp.Expr
+
+    def rate_from(self, first: sp.Expr) -> sp.Expr:
+        """The total rate of the jumps with k ≥ first."""
+        return self.scale * self.ratio**first / (1 - self.ratio)
+
+    def step(self, source: Sequence[Entry], target: Sequence[Entry], rate: sp.Expr, *guard: sp.Basic) -> Rule:
+        """A rule without an index, which keeps the name and the line of the jump."""
+        return self.rule._replace(source=_state(source), target=_state(target), rate=rate, guard=guard, over=None)
+
+
+def _state(entries: Sequence[Entry]) -> tuple[sp.Expr, ...]:
+    return tuple(map(sp.sympify, entries))
+
+
+def _with_level(state: Sequence[sp.Expr], axis: int, level: sp.Expr) -> tuple[sp.Expr, ...]:
+    return *state[:axis], level, *state[axis + 1 :]
+
+
+def _as_geometric(rule: Rule) -> _GeometricJump | None:
+    """The rule as a geometric jump, if it is one. Its ratio must be the same in every state."""
+    if rule.over is None or rule.over.high is not sp.oo or not rule.over.low.is_Integer:
         return None
-    (k, first, _), axis = rule.over, rules.level
-    (ratio, rate), *others = by_base(rule.rate, k).items()
-    if (
-        others
-        or rate.has(k)
-        or (ratio.is_number and not 0 < ratio < 1)
-        or ratio.has(Variable)
-        or any(x.has(k) for x in rule.guard + rule.source)
-    ):
+    index = rule.over.symbol
+    (ratio, scale), *other_terms = by_base(rule.rate, index).items()
+    if other_terms or scale.has(index) or any(x.has(index) for x in rule.guard + rule.source):
         return None
-    level, low, here = rules.symbols[axis], rules.coordinates[axis].low, (*rules.symbols, sp.Integer(number))
-
-    def moved(state: tuple[sp.Expr, ...], new: sp.Expr) -> tuple[sp.Expr, ...]:
-        return *state[:axis], new, *state[axis + 1 :]
-
-    def new(source: tuple[sp.Expr, ...], target: tuple[sp.Expr, ...], rate: sp.Expr, *guard: sp.Basic) -> Rule:
-        return rule._replace(source=source, target=target, rate=rate, guard=guard, over=None)
-
-    base, own = sp.expand(rule.target[axis]).as_independent(k, as_Add=True)
-    if (step := own / k).is_Integer and step > 0 and not any(x.has(k) for x in moved(rule.target, base)):
-        if not any(x.is_Integer and x + step * first >= 0 for x in (base - level, base - low)):
-            first = sp.Max(first, sp.ceiling((low - base) / step))
-        entry = (*moved(rule.target, base + step * first), number)
-        return [
-            new((*rule.source, 0), entry, rate * ratio**first / (1 - ratio), *rule.guard),
-            new(here, moved(here, level + step), ratio),
-            new(here, (*rules.symbols, 0), 1 - ratio),
-        ]
-    # On the way down, the transit lowers the level from which the shortest jump is then made.
-    shifted = [x.xreplace({level: level + 1, k: k + 1}) for x in rule.target]
-    if any(sp.expand(x) != sp.expand(y) and not _is_same(x, y) for x, y in zip(shifted, rule.target, strict=True)):
+    if ratio.has(Variable) or (ratio.is_number and not 0 < ratio < 1):
         return None
-    rest = new(here, (*rule.target, 0), (1 - ratio) * ratio ** (k - first), sp.Eq(level, low))
+    return _GeometricJump(rule, index, rule.over.low, scale, ratio)
+
+
+def _steps_up(rules: Rules, axis: int, jump: _GeometricJump, transit: int) -> list[Rule] | None:
+    """The rules that enter, continue and end a transit, if the jump leads to the level base + stride · k."""
+    rule = jump.rule
+    base, varying = sp.expand(rule.target[axis]).as_independent(jump.index, as_Add=True)
+    stride = varying / jump.index
+    if not (stride.is_Integer and stride > 0) or any(x.has(jump.index) for x in _with_level(rule.target, axis, base)):
+        return None
+    level = rules.symbols[axis]
+    lowest = rules.coordinates[axis].low
+    first = jump.first
+    if not any(gap.is_Integer and gap + stride * first >= 0 for gap in (base - level, base - lowest)):
+        first = sp.Max(first, sp.ceiling((lowest - base) / stride))  # Shorter jumps would end below the range.
+    entry = (*_with_level(rule.target, axis, base + stride * first), transit)
+    in_transit = (*rules.symbols, sp.Integer(transit))
     return [
-        new((*rule.source, 0), here, rate * ratio**first / (1 - ratio), *rule.guard),
-        new(here, moved(here, level - 1), ratio),
-        new(here, (*(x.xreplace({k: first}) for x in rule.target), 0), 1 - ratio),
-        rest._replace(over=rule.over._replace(low=first + 1)),
+        jump.step((*rule.source, 0), entry, jump.rate_from(first), *rule.guard),
+        jump.step(in_transit, _with_level(in_transit, axis, level + stride), jump.ratio),
+        jump.step(in_transit, (*rules.symbols, 0), 1 - jump.ratio),
     ]
 
 
-def _is_same(left: sp.Expr, right: sp.Expr) -> bool:
-    """Whether two formulas are the same once each comparison has all its terms on one side."""
-    normal = (
-        x.replace(lambda y: y.is_Relational, lambda y: y.func(sp.expand(y.lhs - y.rhs), 0)) for x in (left, right)
-    )
-    return len({x.replace(lambda y: y.is_Relational, lambda y: y.canonical) for x in normal}) == 1
+def _steps_down(rules: Rules, axis: int, jump: _GeometricJump, transit: int) -> list[Rule] | None:
+    """The same, if the target depends on the level and k through their difference alone.
+
+    The transit lowers the level from which the shortest jump is then made. At the lowest level it cannot go on, so
+    the longer jumps are made from there at once.
+    """
+    rule, index, first, _, ratio = jump
+    level = rules.symbols[axis]
+    for entry in rule.target:
+        shifted = entry.xreplace({level: level + 1, index: index + 1})
+        if sp.expand(shifted) != sp.expand(entry) and _normal_form(shifted) != _normal_form(entry):
+            return None
+    in_transit = (*rules.symbols, sp.Integer(transit))
+    shortest = [entry.xreplace({index: first}) for entry in rule.target]
+    is_lowest = sp.Eq(level, rules.coordinates[axis].low)
+    longer = jump.step(in_transit, (*rule.target, 0), (1 - ratio) * ratio ** (index - first), is_lowest)
+    return [
+        jump.step((*rule.source, 0), in_transit, jump.rate_from(first), *rule.guard),
+        jump.step(in_transit, _with_level(in_transit, axis, level - 1), ratio),
+        jump.step(in_transit, (*shortest, 0), 1 - ratio),
+        longer._replace(over=Index(index, first + 1, sp.oo)),
+    ]
+
+
+def _normal_form(formula: sp.Expr) -> sp.Expr:
+    """The formula in which each comparison has all its terms on one side."""
+    one_sided = formula.replace(lambda x: x.is_Relational, lambda x: x.func(sp.expand(x.lhs - x.rhs), 0))
+    return one_sided.replace(lambda x: x.is_Relational, lambda x: x.canonical)
 
 
 def with_transits(rules: Rules) -> Rules | None:
-    """The same chain with its geometric jumps in steps, if it has any."""
-    count = 0
-
-    def rewritten() -> Iterator[Rule]:
-        nonlocal count
-        for rule in rules.rules:
-            steps = _in_steps(rules, rule, count + 1)
-            count += steps is not None
-            for own in steps or [rule._replace(source=(*rule.source, 0), target=(*rule.target, 0))]:
-                yield own._replace(source=tuple(map(sp.sympify, own.source)), target=tuple(map(sp.sympify, own.target)))
-
-    new = tuple(rewritten())
-    coordinates = (*rules.coordinates, Coordinate(TRANSIT, sp.S.Zero, sp.Integer(count)))
-    return replace(rules, coordinates=coordinates, rules=new, start=(*rules.start, sp.S.Zero)) if count else None
+    """The same chain with its geometric jumps in steps, if it has any. `TRANSIT` numbers them from 1."""
+    axis = rules.level
+    if axis is None:
+        return None
+    transits = 0
+    rewritten = []
+    for rule in rules.rules:
+        jump = _as_geometric(rule)
+        steps = jump and (_steps_up(rules, axis, jump, transits + 1) or _steps_down(rules, axis, jump, transits + 1))
+        if steps:
+            transits += 1
+            rewritten += steps
+        else:
+            rewritten.append(rule._replace(source=_state((*rule.source, 0)), target=_state((*rule.target, 0))))
+    if not transits:
+        return None
+    coordinates = (*rules.coordinates, Coordinate(TRANSIT, sp.S.Zero, sp.Integer(transits)))
+    return replace(rules, coordinates=coordinates, rules=tuple(rewritten), start=(*rules.start, sp.S.Zero))
 
 
 def stranded(rules: Rules) -> Rules:
     """The rules that end a transit. If one is ever blocked, the jump should not have begun, and the steps are wrong."""
-    return replace(rules, rules=tuple(x for x in rules.rules if x.source[-1] != 0 and x.target[-1] == 0))
+    return replace(rules, rules=tuple(rule for rule in rules.rules if rule.source[-1] != 0 and rule.target[-1] == 0))

@@ -83,7 +83,8 @@ _LOSS = r"""The loss $<loss>$ is the flow of the customers who find no room, ove
 
 class QueueDescription(Description):
     def __init__(self, system: System, options: Mapping[str, Any]) -> None:
-        self.system, self.options = system, options
+        self.system = system
+        self.options = options
         self.title = "A queue with one server" if system.servers == 1 else "A queue with several servers"
         self.longest_formulas = 2500 if system.parameters else 0
 
@@ -100,6 +101,7 @@ class QueueDescription(Description):
         return [Equation(rf"\text{{{name}}}", typeset(part)) for name, part in parts.items()]
 
     def paragraphs(self, names: Names, label: str) -> Iterator[str]:
+        """The assumptions of the model, in LaTeX."""
         system = self.system
 
         def shown(*parts: str) -> str:
@@ -130,7 +132,8 @@ class QueueDescription(Description):
             yield from (shown(*parts[k : k + together]) for k in range(0, len(parts), together))
         else:
             yield from ("Customers arrive in the process", shown(typeset(system.arrivals)))
-        if not is_endless and max(matrices, default=1 + (not isinstance(system.arrivals, Renewal))) > 1:
+        may_have_batches = max(matrices) > 1 if matrices else not isinstance(system.arrivals, Renewal)
+        if may_have_batches and not is_endless:
             yield _ADMISSIONS[system.admission]
         yield from ("The service time, whose law is fixed as the service starts, is", shown(typeset(system.service)))
         if system.vacation is not None:
@@ -140,7 +143,9 @@ class QueueDescription(Description):
             yield shown(typeset(system.vacation))
 
     def method(self, values: Values, names: Names) -> Iterator[str]:
-        system, symbols = self.system.at(values), notation(QUEUE, names)
+        """The paragraphs on the method that solves the queue at these values."""
+        system = self.system.at(values)
+        symbols = notation(QUEUE, names)
         is_endless = system.capacity is sp.oo
         if renewal_of(system.arrivals):
             parts = [_RENEWAL, *([_ROOT] if is_endless else []), "", _CROSSINGS]
@@ -150,9 +155,8 @@ class QueueDescription(Description):
             parts = [_EMBEDDED, _UNLIMITED if is_endless else _FINITE]
             if system.vacation is not None:
                 parts.append("A vacation is a task too, which takes nobody away.")
-                parts += (
-                    [] if system.limit._is_exhaustive else ["The state also counts the services since the last one."]
-                )
+                if not system.limit._is_exhaustive:
+                    parts.append("The state also counts the services since the last one.")
             parts += ["", _ANY_TIME, "", _FLOWS]
         for part in (*parts, _LITTLE, *([] if is_endless else [_LOSS])):
             yield re.sub(r"<(\w+)(?::([\w-]+))?>", lambda x: symbols[x[1]].replace("#", x[2] or ""), part)

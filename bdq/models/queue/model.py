@@ -94,16 +94,17 @@ class Queue(QueueModel):
                 "Give one such as bdq.Poisson(rate), bdq.MAP(D0, D1) or bdq.Renewal(law)."
             )
         check_choice(admission, "admission rule", ADMISSIONS)
-        rule = limit if isinstance(limit, LimitRule) else EXHAUSTIVE if is_unlimited(limit) else Limit(limit)
+        rule = _limit_rule(limit)
         if vacation is None and rule != EXHAUSTIVE:
             raise ModelError("A limit says when the server takes a vacation, so it needs vacation=... too.")
         if is_unlimited(servers):
             raise ModelError("A Queue needs a finite number of servers. For M/M/∞, use a BirthDeath.")
-        places = _places(buffer, capacity, servers := check_whole(constant(servers, "servers"), "servers", 1))
+        servers = check_whole(constant(servers, "servers"), "servers", 1)
+        places = _places(buffer, capacity, servers)
         rest = None if vacation is None else read_law(vacation, "the vacation", 0)
         system = System(arrivals, read_law(service, "the service time", 1), places, admission, rest, rule, servers)
         _check_places(system)
-        shared = arrivals._symbols | system.service._symbols | (rest._symbols if rest else set())
+        in_laws = arrivals._symbols | system.service._symbols | (rest._symbols if rest else set())
         means = ("Ls", "Lq", "lam_eff", "Ws", "Wq", "utilization")
         self._declare(
             system.parameters,
@@ -111,7 +112,7 @@ class Queue(QueueModel):
             headline=(*HEADLINE, *([] if places is sp.oo else ["loss"])),
             listed=("p0", *means, "var", "pgf(z)") if places is sp.oo else ("p0", "p(n)", *means, "loss"),
             options=("servers", "buffer", "capacity", "admission", "limit"),
-            sizes=frozenset(places.free_symbols | set(rule._sizes)) - shared - servers.free_symbols,
+            sizes=frozenset(places.free_symbols | set(rule._sizes)) - in_laws - servers.free_symbols,
         )
         self._set(_system=system, _has_buffer=buffer is not None)
 
@@ -123,13 +124,15 @@ class Queue(QueueModel):
         return {name: getattr(self._system, name) for name in self._system.__dataclass_fields__}
 
     def _with(self, **options: Any) -> "Queue":
+        """The queue with other options. One that was given a buffer keeps it, unless it gets a capacity."""
         unset: dict[str, Any] = {}
         if "buffer" in options or (self._has_buffer and "capacity" not in options):
             unset = {"capacity": None, "buffer": self._system.capacity - self._system.servers}
         return Queue(**self._arguments() | unset | options)
 
     def _at(self, values: Values) -> System:
-        _check_places(system := self._system.at(values))
+        system = self._system.at(values)
+        _check_places(system)
         return system
 
     def _solver(self, values: Values, shared: Shared) -> Solver:
@@ -183,15 +186,15 @@ class Queue(QueueModel):
         return trace
 
     def _wholes(self) -> set[sp.Symbol]:
+        """The parameters that count something: those in sizes, and in thresholds on n."""
         system = self._system
         formulas = [x for part in (system.arrivals, system.service, system.vacation) if part for x in part._formulas]
-        thresholds = sp.Tuple(*(test for x in formulas for test in conditions(as_piecewise(x)))).free_symbols
-        return (
-            thresholds.union(system.capacity.free_symbols, system.servers.free_symbols, system.limit._sizes)
-            & self._symbols
-        )
+        tests = [test for formula in formulas for test in conditions(as_piecewise(formula))]
+        counts = sp.Tuple(*tests, system.capacity, system.servers, *system.limit._sizes)
+        return counts.free_symbols & self._symbols
 
     def _unusual(self) -> dict[str, Any]:
+        """The options that differ from their defaults, for printing."""
         options = {"buffer": self._system.capacity - self._system.servers, **self._arguments()}
         names = [] if self._system.servers == 1 else ["servers"]
         options = {name: options[name] for name in (*names, "buffer", "admission", "vacation", "limit")}
@@ -205,7 +208,14 @@ class Queue(QueueModel):
         return f"Queue({self._system.arrivals!r}, {self._system.service!r}{options})"
 
 
+def _limit_rule(limit: Any) -> LimitRule:
+    if isinstance(limit, LimitRule):
+        return limit
+    return EXHAUSTIVE if is_unlimited(limit) else Limit(limit)
+
+
 def _places(buffer: Any, capacity: Any, servers: sp.Expr) -> sp.Expr:
+    """The capacity, from the buffer or the capacity that the user gave."""
     if buffer is not None and capacity is not None:
         raise ModelError("Give buffer or capacity, not both: capacity is buffer + servers.")
     if is_unlimited(buffer) and is_unlimited(capacity):

@@ -31,7 +31,7 @@ from bdq.numeric.chain.moves import Moves, moves_from
 from bdq.numeric.chain.paths import TruncatedPaths
 from bdq.numeric.chain.space import Box, Space
 from bdq.numeric.chain.waits import Wait, entry_flows
-from bdq.rules.rules import RENEGING, SERVICE, Rules, arrival, new_rule
+from bdq.rules.rules import RENEGING, SERVICE, Rules, StateLaw, arrival, new_rule
 from bdq.rules.tagged import IN_SERVICE, TaggedCustomer
 from bdq.rules.until import until
 from bdq.symbols import n
@@ -62,7 +62,7 @@ class _Customer:
 
     @cached_property
     def tagged(self) -> TaggedCustomer:
-        alone = {(1,): sp.S.One} if self.has_fixed_speed else None
+        alone: StateLaw | None = {(1,): sp.S.One} if self.has_fixed_speed else None
         return TaggedCustomer(self._queue(), self.discipline, self.with_service, self.enough_behind, alone)
 
     def _queue(self) -> Rules:

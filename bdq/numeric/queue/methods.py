@@ -44,7 +44,7 @@ def no_method(system: System, question: str, needs: str) -> ModelError:
 
 
 def _capacity(system: System) -> int | None:
-    """Where arrivals cease by themselves, a capacity that blocks nobody."""
+    """The capacity, or None. Where arrivals cease by themselves, it is one that blocks nobody."""
     if system.capacity is not sp.oo:
         return int(system.capacity)
     top = natural_top(system)
@@ -57,8 +57,9 @@ def _one_server(system: System, shared: Shared) -> Finite | Unlimited:
 
 
 def _check_load(system: System) -> None:
-    """What holds for any queue, so that one without a method is not simulated in vain."""
-    arrivals, service, renewal = system.arrivals, system.service, renewal_of(system.arrivals)
+    """Refuse a load of 1 or more. This holds for any queue, so one without a method is not simulated in vain."""
+    arrivals, service = system.arrivals, system.service
+    renewal = renewal_of(arrivals)
     if system.capacity is not sp.oo or n in arrivals._symbols | service._symbols:
         return
     time = service._moment(1) / system.servers
@@ -72,7 +73,7 @@ def _check_load(system: System) -> None:
 
 
 def _many_servers(system: System, question: str, target: int | None = None) -> ManyServers:
-    """A passage upwards ends at its ``target``."""
+    """The chain of a queue with several servers. A passage upwards ends at its ``target``."""
     if system.vacation is not None or n in system.service._symbols or order_of(system.service) is None:
         raise no_method(system, question, "several servers need one phase-type law of service, and no vacations")
     ends = (target, natural_top(system) if system.capacity is sp.oo else int(system.capacity))
@@ -81,31 +82,40 @@ def _many_servers(system: System, question: str, target: int | None = None) -> M
 
 
 def _renewal(system: System, question: str) -> RenewalQueue:
-    renewal, service = renewal_of(system.arrivals), system.service
-    is_plain = isinstance(service, Gamma) and order_of(service) == 1 and n not in service._symbols
-    if renewal is None or renewal.sizes or system.vacation is not None or not is_plain:
+    """The solver of GI/M/c, with or without a capacity."""
+    renewal = renewal_of(system.arrivals)
+    service = system.service
+    is_exponential = isinstance(service, Gamma) and order_of(service) == 1 and n not in service._symbols
+    if renewal is None or renewal.sizes or system.vacation is not None or not is_exponential:
         needs = "such times between arrivals need exponential service at one rate, single arrivals and no vacations"
         raise no_method(system, question, needs)
     top = None if system.capacity is sp.oo else int(system.capacity)
     return RenewalQueue(renewal.law, renewal.speed, 1 / service._moment(1), int(system.servers), top)
 
 
-def _confirmed(system: System, make: Callable[[System], Any]) -> Any:
-    """With a law from scipy, each value is worked out twice."""
-    solver, renewal = make(system), renewal_of(system.arrivals)
-    laws = [renewal.law] if renewal else solver.layout.laws if hasattr(solver, "layout") else []
-    foreign = next((x for x in laws if isinstance(x, Scipy)), None)
-    return solver if foreign is None else Confirmed(solver, system, make, foreign)
+def _confirmed(system: System, make: Callable[[System], Solver]) -> Solver:
+    """The solver that ``make`` gives. With a law from scipy, it works each value out twice."""
+    solver = make(system)
+    if renewal := renewal_of(system.arrivals):
+        laws = [renewal.law]
+    else:
+        laws = solver.layout.laws if hasattr(solver, "layout") else []
+    for law in laws:
+        if isinstance(law, Scipy):
+            return Confirmed(solver, system, make, law)
+    return solver
 
 
 def steady_solver(system: System, shared: Shared) -> Solver:
-    def make(own: System) -> Any:
-        if own.servers == 1 and not renewal_of(own.arrivals):
-            return _one_server(own, shared)
-        _check_load(own)
-        if renewal_of(own.arrivals):
-            return _renewal(own, "the steady state")
-        return StagedSteady(_many_servers(own, "the steady state"))
+    """The solver of the steady state, by the number of servers and the kind of arrivals."""
+
+    def make(queue: System) -> Solver:
+        if queue.servers == 1 and not renewal_of(queue.arrivals):
+            return _one_server(queue, shared)
+        _check_load(queue)
+        if renewal_of(queue.arrivals):
+            return _renewal(queue, "the steady state")
+        return StagedSteady(_many_servers(queue, "the steady state"))
 
     return _confirmed(system, make)
 
@@ -149,21 +159,19 @@ def _steady_with_customers(queue: StagedQueue) -> StagedSteady:
 
 def _staged_customer(queue: StagedQueue, with_service: bool) -> RandomTime:
     """In the order of arrival, later customers matter only as long as their number can change a law."""
-    enough, alone = 0, None
+    enough = 0
+    alone = None
     if isinstance(queue, OneServer):
-        laws = [queue.layout.service, *([queue.layout.vacation] if queue.layout.vacation else [])]
-        enough = max(1, *map(settled_level, laws)) - 1
-        if (enough + 1) ** 2 * queue.layout.top * queue.layout.phases * _first_order(queue) > 4 * MAX_STATES:
+        layout = queue.layout
+        settled = max(1, *(settled_level(laws) for laws in (layout.service, layout.vacation) if laws))
+        enough = settled - 1
+        stages = order_of(layout.service[1]) or 1
+        if settled**2 * layout.top * layout.phases * stages > 4 * MAX_STATES:  # A quarter of these are states, or more.
             raise too_many_states()
     else:
         alone = {(1, 0, *work): chance for work, chance in queue.fresh_work(1).items()}
     customer = TaggedCustomer(queue.rules, "fcfs", with_service, enough, alone)
     return customer_time(_steady_with_customers(queue), customer)
-
-
-def _first_order(queue: OneServer) -> int:
-    """The number of stages of a service that starts at the level 1."""
-    return len(queue.service.alphas[0])
 
 
 def _has_plain_work(steady: Finite | Unlimited) -> bool:

@@ -1,4 +1,8 @@
-"""With phase-type laws, a queue is a continuous-time Markov chain on (level, task, phase)."""
+"""The moves of a queue with one server and phase-type laws, for the blocks of its steady state.
+
+This is the chain of `rules.staged.OneServer`, on (level, task, phase). The steady state needs the moves of only the
+few levels that differ, so it takes them from here, and never lists the states.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,7 +27,15 @@ class Task(NamedTuple):
     stage: int
 
 
-Move = tuple[int, Task, int, Scalar]
+Move = tuple[int, Task, int, Scalar]  # The level, the task and the phase after it, and its rate.
+
+
+class _Stages(NamedTuple):
+    """A phase-type law: the initial probabilities, the generator and the rates of ending."""
+
+    alpha: Array
+    S: Array
+    exits: Array
 
 
 class PhaseTypeChain:
@@ -33,63 +45,65 @@ class PhaseTypeChain:
         self.layout = layout
         self.serving = PureBirth(layout, layout.capacity)
         self.resting = PureBirth(layout, layout.capacity - 1) if layout.vacation else self.serving
-        self.changes = values_of(layout.mode_changes())
-        self._stages: dict[Law, tuple[Array, ...]] = {}
+        self.mode_changes = values_of(layout.mode_changes())
+        self._stages: dict[Law, _Stages] = {}
 
-    def _law(self, off: bool, code: int) -> tuple[Array, ...]:
-        """alpha, S and the exit rates. An idle server is in a stage that never ends."""
-        laws = self.layout.vacation if off else self.layout.service
+    def _law(self, mode: int, code: int) -> _Stages:
+        """The law with this code in a mode. An idle server is in a stage that never ends."""
+        laws = self.layout.vacation if mode == OFF else self.layout.service
         if laws is None:
-            return [mpfr(1)], [[mpfr(0)]], [mpfr(0)]
+            return _Stages([mpfr(1)], [[mpfr(0)]], [mpfr(0)])
         law = laws.parts[code]
         if law not in self._stages:
-            self._stages[law] = tuple(map(values_of, stage_parts(law)))
+            self._stages[law] = _Stages(*map(values_of, stage_parts(law)))
         return self._stages[law]
 
     def tasks(self) -> list[Task]:
+        """All stages of all services, and then those of the vacations."""
         layout = self.layout
-        kinds = [(mode, code) for mode in range(max(layout.modes - 1, 1)) for code in range(len(layout.service.parts))]
-        kinds += [(OFF, code) for code in range(len(layout.vacation.parts) if layout.vacation else 0)]
-        return [Task(mode, code, k) for mode, code in kinds for k in range(self.order(mode, code))]
-
-    def order(self, mode: int, code: int) -> int:
-        return len(self._law(mode == OFF, code)[0])
+        service_modes = range(max(layout.modes - 1, 1))
+        laws = [(mode, code) for mode in service_modes for code in range(len(layout.service.parts))]
+        if layout.vacation:
+            laws += [(OFF, code) for code in range(len(layout.vacation.parts))]
+        return [Task(mode, code, stage) for mode, code in laws for stage in range(len(self._law(mode, code).alpha))]
 
     def exit_rate(self, task: Task) -> Scalar:
-        return self._law(task.mode == OFF, task.law)[2][task.stage]
+        return self._law(task.mode, task.law).exits[task.stage]
 
     def begin(self, level: int, mode: int = 0) -> Iterator[tuple[Task, Scalar]]:
-        """The task that starts at a level, where ``mode`` is one of the embedded chain's."""
-        off = not level or (self.layout.is_limited and mode == self.layout.modes - 1)
-        laws = self.layout.vacation if off else self.layout.service
+        """The tasks that may start at a level, with their chances. ``mode`` is one of the embedded chain's."""
+        if not level or (self.layout.is_limited and mode == self.layout.modes - 1):
+            mode = OFF
+        laws = self.layout.vacation if mode == OFF else self.layout.service
         code = laws.code(level) if laws else 0
-        for stage, share in enumerate(self._law(off, code)[0]):
+        for stage, share in enumerate(self._law(mode, code).alpha):
             if share:
-                yield Task(OFF if off else mode, code, stage), share
-
-    def arrivals(self, level: int, task: Task, phase: int) -> Iterator[Move]:
-        births = self.resting if task.mode == OFF else self.serving
-        for step, matrix in births.bands[births.kind_of[level]].items():
-            wakes = step and task.mode == OFF and self.layout.vacation is None
-            for target, rate in enumerate(matrix[phase]):
-                if rate:
-                    for after, share in self.begin(step) if wakes else [(task, 1)]:
-                        yield level + step, after, target, rate * share
-
-    def stages(self, level: int, task: Task, phase: int) -> Iterator[Move]:
-        for stage, rate in enumerate(self._law(task.mode == OFF, task.law)[1][task.stage]):
-            if rate > 0:
-                yield level, task._replace(stage=stage), phase, rate
-
-    def work(self, level: int, task: Task, phase: int) -> Iterator[Move]:
-        """The moves of the server: to another stage, or to the next task."""
-        yield from self.stages(level, task, phase)
-        exits = self._law(task.mode == OFF, task.law)[2]
-        left = level - (task.mode != OFF)
-        for mode, chance in enumerate(self.changes[task.mode] if exits[task.stage] else ()):
-            for after, share in self.begin(left, mode) if chance else ():
-                yield left, after, phase, exits[task.stage] * chance * share
+                yield Task(mode, code, stage), share
 
     def moves(self, level: int, task: Task, phase: int) -> Iterator[Move]:
-        yield from self.arrivals(level, task, phase)
-        yield from self.work(level, task, phase)
+        yield from self._arrivals(level, task, phase)
+        yield from self._work(level, task, phase)
+
+    def _arrivals(self, level: int, task: Task, phase: int) -> Iterator[Move]:
+        births = self.resting if task.mode == OFF else self.serving
+        is_idle = task.mode == OFF and self.layout.vacation is None
+        for admitted, matrix in births.bands[births.kind_of[level]].items():
+            next_tasks = list(self.begin(admitted)) if is_idle and admitted else [(task, 1)]
+            for new_phase, rate in enumerate(matrix[phase]):
+                if rate:
+                    for next_task, share in next_tasks:
+                        yield level + admitted, next_task, new_phase, rate * share
+
+    def _work(self, level: int, task: Task, phase: int) -> Iterator[Move]:
+        """The moves of the server: to another stage, or to the next task."""
+        for stage, rate in enumerate(self._law(task.mode, task.law).S[task.stage]):
+            if rate > 0:
+                yield level, task._replace(stage=stage), phase, rate
+        exit_rate = self.exit_rate(task)
+        if not exit_rate:
+            return
+        next_level = level if task.mode == OFF else level - 1
+        for mode, chance in enumerate(self.mode_changes[task.mode]):
+            if chance:
+                for next_task, share in self.begin(next_level, mode):
+                    yield next_level, next_task, phase, exit_rate * chance * share
