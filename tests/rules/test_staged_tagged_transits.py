@@ -119,6 +119,12 @@ def test_a_start_above_the_end_of_arrivals_is_served_by_the_law_of_its_level():
     assert_close(queue.first_passage(8, 5).solve().mean, 1 / 8 + 1 / 7 + 1 / 6)
 
 
+def test_a_passage_that_can_fall_below_a_gap_in_the_arrivals_may_never_end():
+    passage = bdq.Queue(bdq.Poisson("0 if n == 2 else 1"), bdq.Exponential(2), capacity=8).first_passage(4, 7).solve()
+    assert_close(passage.p_finite, (2**2 - 1) / (2**5 - 1))  # The gambler's ruin between 2 and 7.
+    assert passage.mean == float("inf")
+
+
 SERVERS, CAPACITY, PATIENCE = 2, 6, 0.5
 
 
