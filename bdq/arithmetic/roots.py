@@ -1,16 +1,16 @@
 """Roots that a formula calls by name. They evaluate and differentiate like any other sympy expression."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import dropwhile
-from typing import Any, cast
+from typing import Any
 
 import sympy as sp
 from gmpy2 import mpq
 from sympy.core.symbol import Str
 from sympy.printing.printer import Printer
 
-from bdq.arithmetic.evaluation.approximate import Approximate, Value, apply, index_of
+from bdq.arithmetic.evaluation.approximate import Approximate, apply, index_of
 from bdq.arithmetic.evaluation.evaluate import EXTENSIONS, Node, compiled, evaluate, leaves
 from bdq.arithmetic.numbers.agreement import fixed_point
 from bdq.arithmetic.numbers.arrays import scalar, scalars
@@ -279,29 +279,6 @@ def _in_order(terms: tuple[tuple[int, Real], ...], *precision: object) -> list[C
     return sorted(by_size(_dense(terms)), key=lambda x: x.real + x.imag / 4099)
 
 
-def _apply_to_coefficients(function: Callable[..., Complex], coefficients: list[Value]) -> Value:
-    """A function of the roots of a polynomial, with the errors that its inexact coefficients cause, added up.
-
-    Each is nudged by itself: to nudge them all by one factor, as `apply` would, moves no root.
-    """
-    inexact = {k: x for k, x in enumerate(coefficients) if isinstance(x, Approximate)}
-    if len(inexact) < 2:
-        return apply(function, coefficients)
-
-    def with_error_of(nudged: int) -> Approximate:
-        held = {k: x.value for k, x in inexact.items() if k != nudged}
-        passed = {k: x for k, x in enumerate(coefficients) if k not in held}
-
-        def of_passed(*numbers: Real) -> Complex:
-            by_place = held | dict(zip(passed, numbers, strict=True))
-            return function(*(by_place[k] for k in sorted(by_place)))
-
-        return cast(Approximate, apply(of_passed, list(passed.values())))  # As one argument is inexact.
-
-    worst = min(map(with_error_of, inexact), key=lambda x: x.correct)
-    return Approximate(worst.value, max(0, worst.correct - len(inexact).bit_length()))
-
-
 def _indexed_root(expression: IndexedRoot) -> Node:
     place = compiled(expression.args[1])
     powers = [int(power) for _, power in expression.args[2]]
@@ -312,7 +289,7 @@ def _indexed_root(expression: IndexedRoot) -> Node:
             roots = _in_order(tuple(zip(powers, factors, strict=True)), context(), context().prec)
             return roots[index_of(place(scope)) - 1]
 
-        return _apply_to_coefficients(function, [part(scope) for part in parts])
+        return apply(function, [part(scope) for part in parts])
 
     return node
 
@@ -350,7 +327,7 @@ def _root(expression: Root) -> Node:
         def function(*factors: Real) -> Real:
             return _of_smallest_roots(list(zip(powers, factors, strict=True)), count, order)
 
-        return _apply_to_coefficients(function, [factor(scope) for factor, _ in parts])
+        return apply(function, [factor(scope) for factor, _ in parts])
 
     return node
 
