@@ -14,6 +14,8 @@ from bdq.laws.admission import Admitting, Count
 from bdq.laws.levels import Levels
 from bdq.laws.system import no_vacations
 
+Total = Any  # A number of the solver's type, or an exact formula.
+
 
 class ByLevel(Protocol):
     """Weights by level and phase."""
@@ -21,7 +23,7 @@ class ByLevel(Protocol):
     @property
     def values(self) -> Array: ...
 
-    def total(self, factors: Array | None = None) -> Any:
+    def total(self, factors: Array | None = None) -> Total:
         """The sum, with a factor for each level."""
 
     def between(self, low: int, high: int | None = None) -> Array:
@@ -34,8 +36,8 @@ class Occupancy:
 
     ``busy`` and ``off`` are the time with and without a service. ``departures`` is the flow of
     completions by the level left behind, and ``returns`` the flow of ends of vacations. ``starts``
-    holds the flows of starts of services and of vacations, where the route has them. With ``faint``,
-    the time off has underflowed.
+    holds the flows of starts of services and of vacations, where the route has them. With
+    ``off_underflowed``, the time off may have lost its digits to underflow.
     """
 
     busy: ByLevel
@@ -43,7 +45,7 @@ class Occupancy:
     departures: ByLevel
     returns: ByLevel
     starts: Any = None
-    faint: bool = False
+    off_underflowed: bool = False
 
 
 class QueueState(SteadyState):
@@ -51,17 +53,23 @@ class QueueState(SteadyState):
     vacation which ends with somebody waiting is followed by a service.
     """
 
-    def __init__(self, layout: Levels, found: Occupancy, serving: Admitting, resting: Admitting, resumes: Any) -> None:
-        self.layout, self.found, self.serving, self.resting, self.resumes = layout, found, serving, resting, resumes
-        self.levels = np.arange(len(found.busy.values))
-        self._totals: dict[str, Any] = {}
+    def __init__(
+        self, layout: Levels, occupancy: Occupancy, serving: Admitting, resting: Admitting, resumes: Total
+    ) -> None:
+        self.layout = layout
+        self.occupancy = occupancy
+        self.serving = serving
+        self.resting = resting
+        self.resumes = resumes
+        self.levels = np.arange(len(occupancy.busy.values))
+        self._totals: dict[str, Total] = {}
 
-    def _sum(self, factors: Array | None = None) -> Any:
-        return self.found.busy.total(factors) + self.found.off.total(factors)
+    def _sum(self, factors: Array | None = None) -> Total:
+        return self.occupancy.busy.total(factors) + self.occupancy.off.total(factors)
 
-    def _flow(self, busy: Count, off: Count | None = None) -> Any:
+    def _flow(self, busy: Count, off: Count | None = None) -> Total:
         """The flow of ``count(size of the batch, number admitted)``, during services and otherwise."""
-        sides = (self.found.busy, self.serving, busy), (self.found.off, self.resting, off or busy)
+        sides = (self.occupancy.busy, self.serving, busy), (self.occupancy.off, self.resting, off or busy)
         return sum(
             (weights.between(*run) @ kind.flow(count)).sum()
             for weights, arrivals, count in sides
@@ -69,97 +77,104 @@ class QueueState(SteadyState):
             if run[0] < len(weights.values)
         )
 
-    def divisor(self, epoch: str) -> Any:
+    def divisor(self, epoch: str) -> Total:
         """The total weight at an epoch."""
         if epoch == "vacation" and self.layout.vacation is None:
             raise no_vacations()
         if epoch not in self._totals:
-            totals = {"arbitrary": self._sum, "arrival": lambda: self._flow(lambda *_: 1)}
-            totals |= {"departure": self.found.departures.total, "vacation": self.found.returns.total}
+            totals = {
+                "arbitrary": self._sum,
+                "arrival": lambda: self._flow(lambda *_: 1),
+                "departure": self.occupancy.departures.total,
+                "vacation": self.occupancy.returns.total,
+            }
             self._totals[epoch] = totals[epoch]()
         return self._totals[epoch]
 
     def time_between(self, low: int, high: int | None = None) -> Array:
-        return self.found.busy.between(low, high) + self.found.off.between(low, high)
+        return self.occupancy.busy.between(low, high) + self.occupancy.off.between(low, high)
 
     def weights_at(self, epoch: str, level: int) -> Array:
         """By phase, the weight of a level at an epoch."""
-        if epoch in ("departure", "vacation"):
-            return (self.found.departures if epoch == "departure" else self.found.returns).between(level, level + 1)
+        if epoch == "departure":
+            return self.occupancy.departures.between(level, level + 1)
+        if epoch == "vacation":
+            return self.occupancy.returns.between(level, level + 1)
         time = self.time_between(level, level + 1)
         if epoch == "arbitrary":
             return time
-        return time @ self.serving.kinds[self.serving.kind_of[min(level, self.layout.top)]].flow(lambda *_: 1)
+        kind = self.serving.kind_of[min(level, self.layout.top)]
+        return time @ self.serving.kinds[kind].flow(lambda *_: 1)
 
-    def probability(self, epoch: str, level: int) -> Any:
+    def probability(self, epoch: str, level: int) -> Total:
         return self.per(self.weights_at(epoch, level).sum(), self.divisor(epoch))
 
-    def time(self) -> Any:
+    def time(self) -> Total:
         return self.divisor("arbitrary")
 
-    def empty(self) -> Any:
+    def empty(self) -> Total:
         return self.time_between(0, 1).sum()
 
-    def on(self) -> Any:
-        return self.found.busy.total()
+    def on(self) -> Total:
+        return self.occupancy.busy.total()
 
     work = used = on
 
-    def off(self) -> Any:
-        return self.found.off.total()
+    def off(self) -> Total:
+        return self.occupancy.off.total()
 
-    def present(self) -> Any:
+    def present(self) -> Total:
         return self._sum(self.levels)
 
-    def waiting_busy(self) -> Any:
-        return self.found.busy.total(np.maximum(self.levels - 1, 0))
+    def waiting_busy(self) -> Total:
+        return self.occupancy.busy.total(np.maximum(self.levels - 1, 0))
 
-    def waiting_off(self) -> Any:
-        return self.found.off.total(self.levels)
+    def waiting_off(self) -> Total:
+        return self.occupancy.off.total(self.levels)
 
-    def waiting(self) -> Any:
+    def waiting(self) -> Total:
         return self.waiting_busy() + self.waiting_off()
 
-    def admitted(self) -> Any:
+    def admitted(self) -> Total:
         return self._flow(lambda size, admitted: admitted)
 
     served = admitted
 
-    def blocked(self) -> Any:
+    def blocked(self) -> Total:
         return self._flow(lambda size, admitted: size - admitted)
 
-    def abandoned(self) -> Any:
+    def abandoned(self) -> Total:
         return self.time() * 0
 
-    def delayed(self) -> Any:
+    def delayed(self) -> Total:
         at_once = int(self.layout.vacation is None)
         return self._flow(lambda size, admitted: admitted, lambda size, admitted: max(admitted - at_once, 0))
 
-    def cycles(self) -> Any:
+    def cycles(self) -> Total:
         if self.layout.vacation is None:
             return self._flow(lambda *_: 0, lambda size, admitted: admitted > 0)
-        return self.found.returns.between(1).sum() * self.resumes
+        return self.occupancy.returns.between(1).sum() * self.resumes
 
-    def tail(self, level: int) -> Any:
+    def tail(self, level: int) -> Total:
         return self.per(self.time_between(int(level)).sum(), self.time())
 
-    def _mean(self, factors: Array) -> Any:
+    def _mean(self, factors: Array) -> Total:
         return self.per(self._sum(factors), self.time())
 
-    def moment(self, order: int) -> Any:
+    def moment(self, order: int) -> Total:
         return self._mean(self.levels.astype(np.int64 if order <= 2 else object) ** int(order))
 
     Lq_busy = ratio("waiting_busy", "time")
     Lq_vacation = ratio("waiting_off", "time")
 
-    def _share_of_batches(self, count: Count) -> Any:
+    def _share_of_batches(self, count: Count) -> Total:
         flow = self._flow(count)
         return flow and self.per(flow, self.divisor("arrival"))
 
-    def loss_first(self) -> Any:
+    def loss_first(self) -> Total:
         return self._share_of_batches(lambda size, admitted: admitted == 0)
 
-    def loss_last(self) -> Any:
+    def loss_last(self) -> Total:
         return self._share_of_batches(lambda size, admitted: admitted < size)
 
 

@@ -7,7 +7,7 @@ queue is solved again with each such law shaken by its doubts, and a value is gi
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import gmpy2
 import numpy as np
@@ -24,55 +24,61 @@ from bdq.laws.foreign import Scipy, replaced
 from bdq.laws.system import System
 from bdq.numeric.queue.steady.routes import check_scipy_bits
 
-Exact = Any  # A solver that takes the law as it is.
+Unconfirmed = Any  # A solver of any kind that takes the law as it is.
+
+_Result = TypeVar("_Result")
 
 
 def _exponential(law: Scipy) -> Law:
+    """The exponential law with the same mean."""
     return Exponential(1 / law._moment(1)) if law._moment(1) else Deterministic(0)
 
 
 def _changed(process: Arrivals, change: Callable[[Scipy], Law]) -> Arrivals:
+    """The process, with this change to a law from scipy between its arrivals."""
     if not renewal_of(process):
         return process
     inner, *others = process._parts
-    other = object.__new__(type(process))
-    other._adopt(_changed(inner, change) if others else replaced(inner, change), *others)
-    return other
+    changed = object.__new__(type(process))
+    changed._adopt(_changed(inner, change) if others else replaced(inner, change), *others)
+    return changed
 
 
 class Confirmed(Solver):
-    def __init__(self, solver: Exact, system: System, make: Callable[[System], Exact], law: Scipy) -> None:
-        self.solver, self.system, self.make, self.law, self.top = (
-            solver,
-            system,
-            make,
-            law,
-            getattr(solver, "top", None),
-        )
+    """``make`` builds a solver of the same kind for another system, and ``law`` is the one that refusals name."""
 
-    def _with(self, change: Callable[[Scipy], Law]) -> Exact:
-        service, vacation = self.system.service, self.system.vacation
-        laws: dict[str, Any] = {
-            "service": replaced(service, change),
-            "vacation": vacation and replaced(vacation, change),
-        }
-        return self.make(replace(self.system, arrivals=_changed(self.system.arrivals, change), **laws))
+    def __init__(self, solver: Unconfirmed, system: System, make: Callable[[System], Unconfirmed], law: Scipy) -> None:
+        self.solver = solver
+        self.system = system
+        self.make = make
+        self.law = law
+        self.top = getattr(solver, "top", None)
+
+    def _with(self, change: Callable[[Scipy], Law]) -> Unconfirmed:
+        """The solver of the queue with this change to each law from scipy."""
+        system = self.system
+        arrivals = _changed(system.arrivals, change)
+        service = replaced(system.service, change)
+        vacation = None if system.vacation is None else replaced(system.vacation, change)
+        return self.make(replace(system, arrivals=arrivals, service=service, vacation=vacation))
 
     @cached_property
-    def _shaken(self) -> Exact:
+    def _shaken(self) -> Unconfirmed:
         return self._with(Scipy._shaken)
 
     @cached_property
-    def _plain(self) -> Exact:
+    def _with_exponential_laws(self) -> Unconfirmed:
         """Any number of arrivals can fall within any positive time, so this queue has the same exact zeros."""
         return self._with(_exponential)
 
-    def _confirmed(self, read: Callable[[Exact], Any], bits: int) -> Any:
+    def _confirmed(self, read: Callable[[Unconfirmed], _Result], bits: int) -> _Result:
+        """What is read from the solver, if each number in it agrees with the shaken solver's on so many bits."""
         check_scipy_bits(self.law, bits)
-        found, other = read(self.solver), read(self._shaken)
+        result = read(self.solver)
+        values = np.array(result, dtype=object).flat
+        shaken_values = np.array(read(self._shaken), dtype=object).flat
         with scalars(128):
-            for pair in zip(*(np.array(x, dtype=object).flat for x in (found, other)), strict=True):
-                value, shaken = map(scalar, pair)
+            for value, shaken in zip(map(scalar, values), map(scalar, shaken_values), strict=True):
                 if value == shaken or max(abs(value), abs(shaken)) < 2 * SMALLEST:
                     continue
                 if not (gmpy2.is_finite(value) and abs(value - shaken) <= ldexp(abs(value), -bits)):
@@ -80,12 +86,12 @@ class Confirmed(Solver):
                         f"This value magnifies the rounding errors of {self.law!r} too far for its digits to be "
                         "guaranteed. Use one of bdq's own laws."
                     )
-        return found
+        return result
 
-    def measure(self, name: str, args: tuple[Any, ...], bits: int) -> Real:
+    def measure(self, name: str, args: tuple[sp.Expr, ...], bits: int) -> Real:
         if bits > MACHINE_BITS:
             value = self.measure(name, args, FLOAT_BITS)
-            if not value and not self._plain.measure(name, args, MACHINE_BITS + 1):
+            if not value and not self._with_exponential_laws.measure(name, args, MACHINE_BITS + 1):
                 return value
         return self._confirmed(lambda solver: solver.measure(name, args, bits), bits)
 

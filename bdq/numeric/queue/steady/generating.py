@@ -9,7 +9,6 @@ generating function X(z) of the starts solves X(z)(I - A(z)) = Σ_(n<h) x_n (φ_
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate
-from typing import Any
 
 import gmpy2
 import numpy as np
@@ -50,69 +49,90 @@ def layout_to(system: System, level: int) -> Levels:
     return Levels(system, level + 2 * batch + 4)
 
 
-def targets(changes: Array, phases: int) -> Array:
+def _next_states(changes: Array, phases: int) -> Array:
     """By the phase, the law of the next (mode, phase), in a column for each mode in which a task ends."""
-    return np.kron(changes, np.eye(phases, dtype=int)).reshape(len(changes), phases, -1).transpose(1, 2, 0)
+    by_state = np.kron(changes, np.eye(phases, dtype=int))
+    return by_state.reshape(len(changes), phases, -1).transpose(1, 2, 0)
 
 
 def first_passages(window: Window, changes: Array, tasks: list[TaskWeights], tolerance: Scalar, guess: Array) -> Array:
     """G by (mode, phase), at a level from which nothing changes. The tasks are a service and perhaps a vacation."""
-    onto = targets(changes, window.births.phases)
-    starts = [onto] if len(tasks) == 1 else [onto[..., :-1], onto[..., -1:]]
+    next_states = _next_states(changes, window.births.phases)
 
     def image(G: Array, allowed: Scalar) -> Array:
-        found = (expect_laws(window, G, x, task, allowed) for x, task in zip(starts, tasks, strict=True))
-        served, *rested = (x.transpose(2, 0, 1).reshape(-1, len(G)) for x in found)
-        return np.concatenate([served, *(x @ G for x in rested)])  # A vacation takes nobody away.
+        """The right side of G = Σ A_k G^k."""
 
-    return g_matrix(onto.shape[1], image, tolerance, guess)
+        def after(task: TaskWeights, start: Array) -> Array:
+            return expect_laws(window, G, start, task, allowed).transpose(2, 0, 1).reshape(-1, len(G))
+
+        if len(tasks) == 1:
+            return after(tasks[0], next_states)
+        served = after(tasks[0], next_states[..., :-1])
+        rested = after(tasks[1], next_states[..., -1:])
+        return np.concatenate([served, rested @ G])  # A vacation takes nobody away.
+
+    return g_matrix(next_states.shape[1], image, tolerance, guess)
 
 
 def censored(
     layout: Levels, G: Array, last: int, numbers: Numbers, expect: Expectation | None = None
 ) -> tuple[EmbeddedChain, Occupancy]:
-    """Right for the levels below ``last``. ``expect`` is a quicker mean, whose error is absolute."""
-    chain, m, size = EmbeddedChain(layout, numbers, Shared()), layout.phases, len(G)
-    onto, G = numbers.array(targets(values_of(layout.mode_changes()), m)), numbers.array(G)
+    """The chain censored to the levels up to ``last``, and its occupancy, which is right for those below that.
+
+    ``expect`` is a quicker mean, whose error is absolute.
+    """
+    chain = EmbeddedChain(layout, numbers, Shared())
+    next_states = numbers.array(_next_states(values_of(layout.mode_changes()), layout.phases))
+    G = numbers.array(G)
+    size = len(G)
+
+    def least_chance(kernel: Kernel, first: int, top: int) -> Scalar:
+        """Over the starts from ``first`` on, the least probability that the task ends at ``top`` or above."""
+        levels = range(first, min(last, kernel.last) + 1)
+        return min((kernel.row(level)[0, :, top - level :].sum(axis=(1, 2)).min() for level in levels), default=0)
 
     def returning(top: int, rows: Array, laws: list[Law], kernel: Kernel | None, first: int) -> Array:
         """By law and start: the state in which the chain is back at ``last``, if the task ends at ``top`` or above."""
-        start, window = numbers.zeros(top + 1, *rows.shape), Window(chain.births, 0, top)
+        window = Window(chain.births, 0, top)
+        start = numbers.zeros(top + 1, *rows.shape)
         start[-1] = rows
-        levels = range(first, min(last, kernel.last) + 1) if kernel and expect else ()
-        chances = (kernel.row(k)[0, :, top - k :].sum(axis=(1, 2)).min() for k in levels if kernel)
-        if expect and (least := min(chances, default=0)) > _UNLIKELY:
-            found = np.stack([np.maximum(expect(window, start, law, least), start * 0) for law in laws])
+        if expect and kernel and (chance := least_chance(kernel, first, top)) > _UNLIKELY:
+            means = np.stack([np.maximum(expect(window, start, law, chance), start * 0) for law in laws])
         elif laws:
             tick = window.tick(G, Arithmetic.of(numbers))
-            found = mix_at_end(tick, start.reshape(1, -1), size, laws, chain.births.rate, numbers)
-        else:
-            found = window.tick(G, Arithmetic.of(numbers))(start)
-        return found.reshape(-1, *start.shape).transpose(0, 1, 4, 2, 3)
+            means = mix_at_end(tick, start.reshape(1, -1), size, laws, chain.births.rate, numbers)
+        else:  # An idle server is looked at after each tick.
+            means = window.tick(G, Arithmetic.of(numbers))(start)
+        return means.reshape(-1, *start.shape).transpose(0, 1, 4, 2, 3)
 
-    served = returning(last + 1, onto[..., : max(layout.modes - 1, 1)], layout.service.parts, chain.service, 1)
-    rested = returning(last, onto[..., -1:], layout.vacation.parts if layout.vacation else [], chain.vacation, 0)
+    service_modes = max(layout.modes - 1, 1)
+    vacation_laws = layout.vacation.parts if layout.vacation else []
+    served = returning(last + 1, next_states[..., :service_modes], layout.service.parts, chain.service, 1)
+    rested = returning(last, next_states[..., -1:], vacation_laws, chain.vacation, 0)
 
     def row_at(level: int) -> Array:
-        width, row = (last - level + 1) * size, chain.row(level)
-        parts = [served[layout.service.index[level], level]] if level else []
+        by_mode = [served[layout.service.index[level], level]] if level else []
         if layout.is_limited or not level:
             resting = rested[layout.vacation.index[level] if layout.vacation else 0, level]
-            parts += [resting] if level else [resting] * layout.modes
-        back = np.concatenate(parts).reshape(size, size)
-        if not back.any():
-            return row[:, :width]
-        return np.concatenate([row[:, :width], numbers.zeros(size, max(0, width - row.shape[1])), back], axis=1)
+            by_mode += [resting] if level else [resting] * layout.modes
+        into_last = np.concatenate(by_mode).reshape(size, size)
+        width = (last - level + 1) * size
+        below_last = chain.row(level)[:, :width]
+        if not into_last.any():
+            return below_last
+        padding = numbers.zeros(size, width - below_last.shape[1])
+        return np.concatenate([below_last, padding, into_last], axis=1)
 
     return chain, chain.solve(row_at, last)
 
 
-def _powers(centre: Scalar, exponent: int, terms: int) -> Array:
-    """The Taylor series of z^exponent."""
+def _power_series(centre: Scalar, exponent: int, terms: int) -> Array:
+    """The Taylor series of z^exponent about the centre."""
     return np.array([binomial(exponent, k) * centre ** (exponent - k) for k in range(terms)])
 
 
 def _product(factor: Array, series: Array) -> Array:
+    """The product of a series of scalars and one of arrays."""
     return np.stack([sum(factor[k - j] * series[j] for j in range(k + 1)) for k in range(len(series))])
 
 
@@ -122,100 +142,136 @@ class Generating(FiniteMeasures):
     def __init__(self, system: System, threshold: int, tolerance: Scalar, guess: Array | None = None) -> None:
         """``guess`` is G at a lower precision."""
         layout = self.layout = layout_to(system, threshold)
-        self.threshold, self.tolerance = threshold, tolerance
-        self.births, self.changes = PureBirth(layout, layout.capacity), values_of(layout.mode_changes())
-        self.clocks = {law: TaskWeights(law, self.births.rate) for law in layout.laws}
+        self.threshold = threshold
+        self.tolerance = tolerance
+        self.births = PureBirth(layout, layout.capacity)
+        self.changes = values_of(layout.mode_changes())
+        self.tasks = {law: TaskWeights(law, self.births.rate) for law in layout.laws}
         # From this level on the arrivals stay the same, so a higher start only adds a power of z.
-        self.window = Window(self.births, 0, self.births.runs[self.births.kind_of[threshold]][0])
-        final = [layout.service, layout.vacation if layout.is_limited else None]
-        clocks = [self.clocks[laws[threshold]] for laws in final if laws]
-        self.G = first_passages(Window(self.births, threshold, threshold), self.changes, clocks, tolerance, guess)
-        self.head, lowest = self._lowest_level() if threshold == 1 else self._lowest_levels()
-        self._known: dict[int, tuple[Array, ...]] = {}
-        pairs = zip(lowest, self._taylor(0), strict=True)
-        lumped: Any = [Weights(np.vstack([x, total[0] - x.sum(axis=0)]), mpfr(1)) for x, total in pairs]
-        super().__init__(layout, Occupancy(*lumped))
+        last_change, _ = self.births.runs[self.births.kind_of[threshold]]
+        self.window = Window(self.births, 0, last_change)
+
+        final_tasks = [self.tasks[layout.service[threshold]]]
+        if layout.is_limited and layout.vacation:
+            final_tasks.append(self.tasks[layout.vacation[threshold]])
+        final_level = Window(self.births, threshold, threshold)
+        self.G = first_passages(final_level, self.changes, final_tasks, tolerance, guess)
+
+        self.low_starts, low_weights = self._lowest_level() if threshold == 1 else self._lowest_levels()
+        self._series_by_order: dict[int, tuple[Array, ...]] = {}
+        lumped = []
+        for low, series in zip(low_weights, self._taylor(0), strict=True):
+            lumped.append(Weights(np.vstack([low, series[0] - low.sum(axis=0)]), mpfr(1)))
+        busy, off, departures, returns = lumped
+        super().__init__(layout, Occupancy(busy, off, departures, returns))
 
     def _lowest_levels(self) -> tuple[Array, list[Array]]:
         """Below the threshold: the starts, and the four weights of an `Occupancy`."""
 
         def expect(window: Window, start: Array, law: Law, chance: Scalar) -> Array:
-            return expect_laws(window, self.G, start, self.clocks[law], self.tolerance * chance)
+            return expect_laws(window, self.G, start, self.tasks[law], self.tolerance * chance)
 
-        top, numbers = self.threshold, Numbers(object, gmpy2.get_context().precision)
-        chain, found = censored(self.layout, self.G, top, numbers, expect)
-        parts: Any = found.busy, found.off, found.departures, found.returns
-        return chain.weights[:top], [x.values[:top] * x.scale for x in parts]
+        top = self.threshold
+        numbers = Numbers(object, gmpy2.get_context().precision)
+        chain, occupancy = censored(self.layout, self.G, top, numbers, expect)
+        weights: Array = occupancy.busy, occupancy.off, occupancy.departures, occupancy.returns
+        return chain.weights[:top], [each.values[:top] * each.scale for each in weights]
 
     def _lowest_level(self) -> tuple[Array, list[Array]]:
         """The same if only the empty system is special. Whoever comes while the server is off is worked off by G."""
-        vacation, m, onto = self.layout.vacation, self.layout.phases, targets(self.changes, self.layout.phases)
-        start = np.stack(list(accumulate([self.G] * (self.window.levels - 1), np.matmul, initial=onto[..., -1])))
+        vacation = self.layout.vacation
+        m = self.layout.phases
+        after_rest = _next_states(self.changes, m)[..., -1]
+        start = np.stack(list(accumulate([self.G] * (self.window.levels - 1), np.matmul, initial=after_rest)))
         if vacation is None:
-            back = self.window.tick(self.G, Arithmetic.of(SCALARS))(start)[0]
+            next_empty = self.window.tick(self.G, Arithmetic.of(SCALARS))(start)[0]
         else:
-            back = expect_laws(self.window, self.G, start, self.clocks[vacation[0]], self.tolerance)[0]
-        back = np.maximum(back, back * 0)
-        phases = stationary(back.reshape(m, -1, m).sum(axis=1))
+            next_empty = expect_laws(self.window, self.G, start, self.tasks[vacation[0]], self.tolerance)[0]
+        next_empty = np.maximum(next_empty, next_empty * 0)
+        phases = stationary(next_empty.reshape(m, -1, m).sum(axis=1))
         phases = phases / phases.sum()
-        returns, off = (phases @ x for x in self._averages(vacation, mpfr(0), 1)[0])
-        return (phases @ back)[None], [off * 0, off, phases - returns, returns]
+        ends, times = self._averages(vacation, mpfr(0), 1)[0]
+        returns = phases @ ends
+        off = phases @ times
+        return (phases @ next_empty)[None], [off * 0, off, phases - returns, returns]
 
     def _averages(self, laws: Staircase[Law] | None, centre: Scalar, terms: int) -> list[tuple[Array, Array]]:
         """From each level up to the threshold, the series of E[z^level] at the end of a task and over its time."""
-        window, m, top = self.window, self.layout.phases, self.window.levels - 1
-        onward = np.eye(terms, dtype=int).astype(object) * centre + np.eye(terms, k=1, dtype=int)
-        start = np.stack(
-            [np.kron(_powers(centre, level, terms)[None], np.eye(m, dtype=int)) for level in range(top + 1)]
-        )
+        window = self.window
+        m = self.layout.phases
+        top = window.levels - 1
+        jordan_block = np.eye(terms, dtype=int).astype(object) * centre + np.eye(terms, k=1, dtype=int)
+        identity = np.eye(m, dtype=int)
+        start = np.stack([np.kron(_power_series(centre, level, terms)[None], identity) for level in range(top + 1)])
         if laws is None:
-            found = [(window.tick(onward, Arithmetic.of(SCALARS), stochastic=False)(start), start / self.births.rate)]
+            tick = window.tick(jordan_block, Arithmetic.of(SCALARS), stochastic=False)
+            by_law = [(tick(start), start / self.births.rate)]
         else:
             expect = expect_damped if terms == 1 else expect_series
-            found = [expect(window, onward, start, self.clocks[law], self.tolerance) for law in laws.parts]
-        shaped = [[x.reshape(top + 1, m, terms, m).transpose(0, 2, 1, 3) for x in pair] for pair in found]
+            by_law = [expect(window, jordan_block, start, self.tasks[law], self.tolerance) for law in laws.parts]
+
+        def from_level(values: Array, level: int) -> Array:
+            series = values.reshape(top + 1, m, terms, m)[min(level, top)].transpose(1, 0, 2)
+            return _product(_power_series(centre, max(level - top, 0), terms), series)
+
         averages = []
         for level in range(self.threshold + 1):
-            ends, times = (x[min(level, top)] for x in shaped[laws.code(level) if laws else 0])
-            shift = _powers(centre, max(level - top, 0), terms)
-            averages.append((_product(shift, ends), _product(shift, times)))
+            ends, times = by_law[laws.code(level) if laws else 0]
+            averages.append((from_level(ends, level), from_level(times, level)))
         return averages
 
     def _series(self, centre: Scalar, terms: int) -> tuple[Array, ...]:
         """By phase, the series of the time busy and off, and of the flows of ends of services and vacations."""
-        layout, top, modes, m = self.layout, self.threshold, self.layout.modes, self.layout.phases
-        service, off = self._averages(layout.service, centre, terms), self._averages(layout.vacation, centre, terms)
+        layout = self.layout
+        modes, m = layout.modes, layout.phases
+        size = modes * m
+        service = self._averages(layout.service, centre, terms)
+        off = self._averages(layout.vacation, centre, terms)
 
         def outcome(level: int) -> Array:
             """By (term, state): φ, and then the four things asked for, side by side."""
             rows = []
             for mode in range(modes):
                 rests = not level or (layout.is_limited and mode == modes - 1)
-                ends, times = (off if rests else service)[level]
-                ends = ends if rests else _product(_powers(centre, -1, terms), ends)
-                sides = [times * (not rests), times * rests, ends * (not rests), ends * rests]
-                rows.append(np.concatenate([*(ends * x for x in self.changes[-1 if rests else mode]), *sides], axis=2))
+                if rests:
+                    ends, times = off[level]
+                    totals = [times * 0, times, ends * 0, ends]
+                else:
+                    ends, times = service[level]
+                    ends = _product(_power_series(centre, -1, terms), ends)  # The customer leaves.
+                    totals = [times, times * 0, ends, ends * 0]
+                next_starts = [ends * share for share in self.changes[-1 if rests else mode]]
+                rows.append(np.concatenate([*next_starts, *totals], axis=2))
             return np.concatenate(rows, axis=1)
 
-        size = modes * m
-        known: Array = sum(x @ outcome(level) for level, x in enumerate(self.head))
-        right = known[:, :size] - sum(np.outer(_powers(centre, k, terms), x) for k, x in enumerate(self.head))
-        final = _product(_powers(centre, -top, terms), outcome(top))
-        starts = _balanced(final[:, :, :size], right) if terms > 1 else _solved(final[0, :, :size], right[0])
-        total = [known[k] + sum(starts[j] @ final[k - j] for j in range(k + 1)) for k in range(len(starts))]
-        return tuple(np.stack(total)[:, size:].reshape(len(total), 4, m).transpose(1, 0, 2))
+        low_starts = list(enumerate(self.low_starts))
+        from_low: Array = sum(starts @ outcome(level) for level, starts in low_starts)
+        low_series = sum(np.outer(_power_series(centre, level, terms), starts) for level, starts in low_starts)
+        right = from_low[:, :size] - low_series
+        final = _product(_power_series(centre, -self.threshold, terms), outcome(self.threshold))
+        if terms > 1:
+            high_starts = _series_at_one(final[:, :, :size], right)
+        else:
+            high_starts = [_value_inside_disc(final[0, :, :size], right[0])]
+        coefficients = [
+            from_low[k] + sum(high_starts[j] @ final[k - j] for j in range(k + 1)) for k in range(len(high_starts))
+        ]
+        return tuple(np.stack(coefficients)[:, size:].reshape(len(coefficients), 4, m).transpose(1, 0, 2))
 
     def _taylor(self, order: int) -> tuple[Array, ...]:
-        if not any(k >= order for k in self._known):
+        """`_series` about z = 1, up to this order at least."""
+        if max(self._series_by_order, default=-1) < order:
             # The means cost little more than the totals. But a law from scipy may not tell the moment that they need.
             order = order if scipy_law(self.layout) else max(order, 1)
-            self._known[order] = self._series(mpfr(1), order + 2)
-        return self._known[max(self._known)]
+            self._series_by_order[order] = self._series(mpfr(1), order + 2)
+        return self._series_by_order[max(self._series_by_order)]
 
     def _diverges(self, order: int, laws: list[Law] | None = None) -> bool:
+        """Whether this moment of the level is infinite. It needs one moment more of each task."""
         return any(law._moment(order + 1) is sp.oo for law in laws or self.layout.laws)
 
     def _power_total(self, order: int) -> Scalar:
+        """Σ n^order time(n), from the factorial moments."""
         if self._diverges(order):
             return gmpy2.inf()
         busy, off, *_ = self._taylor(order)
@@ -231,7 +287,10 @@ class Generating(FiniteMeasures):
         return gmpy2.inf() if self._diverges(2) else self.moment(2) - self.Ls() ** 2
 
     def waiting_busy(self) -> Scalar:
-        return gmpy2.inf() if self._diverges(1) else self._taylor(1)[0][1].sum() - self.on()
+        if self._diverges(1):
+            return gmpy2.inf()
+        busy, *_ = self._taylor(1)
+        return busy[1].sum() - self.on()
 
     def waiting_off(self) -> Scalar:
         vacation = self.layout.vacation
@@ -239,7 +298,8 @@ class Generating(FiniteMeasures):
             return mpfr(0)
         if self._diverges(1, None if self.layout.is_limited else vacation.parts):
             return gmpy2.inf()
-        return self._taylor(1)[1][1].sum()
+        _, off, *_ = self._taylor(1)
+        return off[1].sum()
 
     def pgf(self, z: sp.Expr) -> Scalar:
         # A nudge keeps z off the roots of det(I - A(z)), where the solution is 0/0.
@@ -251,21 +311,26 @@ class Generating(FiniteMeasures):
         return self.empty() / self.divisor(epoch)
 
 
-def _balanced(moves: Array, right: Array) -> list[Array]:
-    """The series X with X (I - moves) = right at z = 1. Each term's multiple of π is fixed by the next order."""
-    law = stationary(moves[0])
-    others = np.delete(np.arange(len(law)), anchor := law.argmax())
-    times = fundamental_matrix(moves[0][np.ix_(others, others)], moves[0][others, anchor])
-    sums, found = moves.sum(axis=2), []  # type: ignore[var-annotated]
-    for k in range(len(moves) - 1):
-        term = law * 0
-        term[others] = (right[k] + sum(x @ moves[k - j] for j, x in enumerate(found)))[others] @ times
-        rest = right[k + 1].sum() + sum(x @ sums[k + 1 - j] for j, x in enumerate([*found, term]))
-        found.append(term - law * rest / (law @ sums[1]))
-    return found
+def _series_at_one(A: Array, right: Array) -> list[Array]:
+    """The series X with X (I - A) = right at z = 1. Each term's multiple of π is fixed by the next order."""
+    pi = stationary(A[0])
+    likeliest = pi.argmax()
+    others = np.delete(np.arange(len(pi)), likeliest)
+    visits = fundamental_matrix(A[0][np.ix_(others, others)], A[0][others, likeliest])
+    row_sums = A.sum(axis=2)
+    X: list[Array] = []
+    for k in range(len(A) - 1):
+        known = right[k] + sum(term @ A[k - j] for j, term in enumerate(X))
+        particular = pi * 0
+        particular[others] = known[others] @ visits
+        residual = right[k + 1].sum() + sum(term @ row_sums[k + 1 - j] for j, term in enumerate([*X, particular]))
+        X.append(particular - pi * residual / (pi @ row_sums[1]))
+    return X
 
 
-def _solved(moves: Array, right: Array) -> list[Array]:
+def _value_inside_disc(A: Array, right: Array) -> Array:
+    """The X with X (I - A) = right, by Gaussian elimination with pivoting."""
     with working(gmpy2.get_context().precision) as ctx:
-        matrix = ctx.eye(len(moves)) - ctx.matrix([[real(x) for x in row] for row in moves.T])
-        return [np.array([scalar(x) for x in ctx.lu_solve(matrix, [real(x) for x in right])])]
+        matrix = ctx.eye(len(A)) - ctx.matrix([[real(entry) for entry in row] for row in A.T])
+        solution = ctx.lu_solve(matrix, [real(entry) for entry in right])
+        return np.array([scalar(entry) for entry in solution])

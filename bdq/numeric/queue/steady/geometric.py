@@ -8,7 +8,6 @@ only with the number of powers of R that matter.
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -30,14 +29,16 @@ from bdq.numeric.queue.steady.reduction import blocks_of, group_codes, occupancy
 
 
 def _first_group(layout: Levels, threshold: int) -> int:
+    """The first group that lies wholly at or above the threshold."""
     return -(-threshold // max(layout.batch, 1))
 
 
 def geometric_seconds(layout: Levels, threshold: int, numbers: Numbers) -> float:
-    """Roughly. It is infinite unless every law is phase-type."""
+    """An estimate of the time that `Geometric` takes. It is infinite unless every law is phase-type."""
     if not all(map(stages, layout.laws)):
         return math.inf
-    size, groups = task_count(layout) * layout.phases * max(layout.batch, 1), _first_group(layout, threshold) + 2
+    size = task_count(layout) * layout.phases * max(layout.batch, 1)
+    groups = _first_group(layout, threshold) + 2
     return (groups * 3 * numbers.seconds + 60 * numbers.seconds / (1 if numbers.is_big else 10)) * size**3
 
 
@@ -48,138 +49,179 @@ def _check_range(values: Array, least: float) -> None:
 
 
 class Geometric(FiniteMeasures):
-    """The occupancy lumps all groups after the first that repeats. The layout must reach two groups further."""
+    """The occupancy lumps all groups after the first that repeats. The layout must reach two groups further.
+
+    ``head`` holds the weights by (level, task, phase) up to that group, and ``next_group`` those of the one after it.
+    """
 
     def __init__(self, layout: Levels, threshold: int, numbers: Numbers) -> None:
-        self.markov, self.numbers, self.width = PhaseTypeChain(layout), numbers, max(layout.batch, 1)
-        self.tasks, first = self.markov.tasks(), _first_group(layout, threshold)
+        self.markov = PhaseTypeChain(layout)
+        self.numbers = numbers
+        self.width = max(layout.batch, 1)
+        self.tasks = self.markov.tasks()
+        first = _first_group(layout, threshold)
         codes = group_codes(layout)[: first + 2]
+
         rates = np.array([blocks_of(self.markov, self.tasks, low) for low, _ in runs_of(codes)])
         used = np.nonzero(rates)
+        self.fastest = rates[used].max()
+        self.slowest = rates[used].min()
         blocks = numbers.zeros(*rates.shape)
-        self.fastest, self.slowest = rates[used].max(), rates[used].min()
         blocks[used] = numbers.array(rates[used] / self.fastest)
         if not numbers.is_big:
             _check_range(blocks[used], math.sqrt(FAINT))
-        size, places = blocks.shape[-1], np.unique(codes, return_inverse=True)[1]
+        size = blocks.shape[-1]
+
         self.R = rate_matrix(blocks[-1], numbers.zeros(size), numbers)
-        self.powers, (self.sum, self.terms) = MatrixPowers(self.R), self._series(self.R)
+        self.powers = MatrixPowers(self.R)
+        self.sum_of_powers, self.power_count = self._geometric_sum(self.R)
+        groups = self._first_groups(blocks, codes, first)
+        self.head = groups.reshape(-1, len(self.tasks), layout.phases)
+        self.next_group = groups[-1] @ self.R
+        self.growth = 4 * size + STEP_ERROR * (first + 2)  # Of the rounding errors in these.
+
+        lumped = self._by_level(self.next_group @ self.sum_of_powers)
+        weights = Weights(np.concatenate([self.head, lumped]), mpfr(1))
+        super().__init__(layout, occupancy(self.markov, weights, numbers))
+
+    def _first_groups(self, blocks: Array, codes: np.ndarray, last: int) -> Array:
+        """The weights of the groups up to the last, from the chain censored to them. The largest is 1."""
+        numbers = self.numbers
+        size = blocks.shape[-1]
+        _, block_of_group = np.unique(codes, return_inverse=True)
 
         def row_at(group: int) -> Array:
-            down, local, up = blocks[places[group]]
-            return np.hstack([down, local + self.R @ blocks[-1, 0] if group == first else local, up])
+            down, local, up = blocks[block_of_group[group]]
+            if group == last:
+                local = local + self.R @ blocks[-1, 0]
+            return np.hstack([down, local, up])
 
-        vector, links = by_levels(row_at, first, size, numbers.zeros)
-        groups = numbers.zeros(first + 1, size)
+        vector, links = by_levels(row_at, last, size, numbers.zeros)
+        groups = numbers.zeros(last + 1, size)
         for group in range(len(links), -1, -1):
             groups[group] = vector
-            vector = vector @ links[group - 1] if group else vector
+            if group:
+                vector = vector @ links[group - 1]
         if not numbers.is_big:
             _check_range(groups[groups != 0], FAINT)
-        groups = groups / groups.max()
-        self.head, self.next = groups.reshape(-1, len(self.tasks), layout.phases), groups[-1] @ self.R
-        self.growth = 4 * size + STEP_ERROR * (first + 2)
-        rest = (self.next @ self.sum).reshape(-1, *self.head.shape[1:])
-        super().__init__(layout, occupancy(self.markov, Weights(np.concatenate([self.head, rest]), mpfr(1)), numbers))
+        return groups / groups.max()
 
-    def _series(self, matrix: Array) -> tuple[Array, int]:
+    def _geometric_sum(self, matrix: Array) -> tuple[Array, int]:
         try:
             return geometric_sum(matrix, self.numbers)
         except Diverges:  # The queue is stable, so this comes from rounding.
             raise Imprecise from None
 
+    def _by_level(self, groups: Array) -> Array:
+        """The weights of groups, indexed by (level, task, phase)."""
+        return groups.reshape(-1, *self.head.shape[1:])
+
     def _rows(self, low: int, high: int) -> Array:
         """The weights of the levels from low to before high, by task and phase."""
-        start, end = max(low - len(self.head), 0), max(high - len(self.head), 0)
-        rows = self.powers.rows(self.next, start // self.width, (end - start) // self.width + 2)
-        later = rows.reshape(-1, *self.head.shape[1:])[start % self.width :][: end - start]
-        return np.concatenate([self.head[low:high], later])
+        start = max(low - len(self.head), 0)
+        count = max(high - len(self.head), 0) - start
+        groups = self.powers.rows(self.next_group, start // self.width, count // self.width + 2)
+        beyond_head = self._by_level(groups)[start % self.width :][:count]
+        return np.concatenate([self.head[low:high], beyond_head])
 
     def _total(self, polynomial: Callable[[int], int], degree: int, is_off: bool | None = None) -> Scalar:
-        """Over the levels from 1 on. With S = Σ R^j, Σ binomial(j, d) R^j is S (R S)^d."""
+        """Σ polynomial(n) weight(n) over the levels from 1 on, for all tasks, or those that are off or not.
+
+        Beyond the head it takes forward differences: with S = Σ R^j, Σ binomial(j, d) R^j is S (R S)^d.
+        """
         counted = np.array([is_off in (None, task.mode == OFF) for task in self.tasks])
-        levels, vector = len(self.head), self.next @ self.sum
-        sums = SCALARS.array(self.head[1:, counted].sum(axis=(1, 2)))
-        total = sum((x * polynomial(k) for k, x in enumerate(sums, 1)), mpfr(0))
-        starts = range(levels, levels + self.width)
-        for factors in zip(
-            *(differences([polynomial(k + j * self.width) for j in range(degree + 1)]) for k in starts), strict=True
-        ):
-            sums = SCALARS.array(vector.reshape(-1, *self.head.shape[1:])[:, counted].sum(axis=(1, 2)))
-            total, vector = total + sum(x * y for x, y in zip(sums, factors, strict=True)), vector @ self.R @ self.sum
+        head_weights = SCALARS.array(self.head[1:, counted].sum(axis=(1, 2)))
+        total = sum((weight * polynomial(level) for level, weight in enumerate(head_weights, 1)), mpfr(0))
+        differences_by_level = [
+            differences([polynomial(level + j * self.width) for j in range(degree + 1)])
+            for level in range(len(self.head), len(self.head) + self.width)
+        ]
+        vector = self.next_group @ self.sum_of_powers
+        for factors in zip(*differences_by_level, strict=True):
+            weights = SCALARS.array(self._by_level(vector)[:, counted].sum(axis=(1, 2)))
+            total += sum(weight * factor for weight, factor in zip(weights, factors, strict=True))
+            vector = vector @ self.R @ self.sum_of_powers
         return total
 
     def present(self) -> Scalar:
-        return self._total(lambda k: k, 1)
+        return self._total(lambda level: level, 1)
 
     def waiting_busy(self) -> Scalar:
-        return self._total(lambda k: k - 1, 1, is_off=False)
+        return self._total(lambda level: level - 1, 1, is_off=False)
 
     def waiting_off(self) -> Scalar:
-        return self._total(lambda k: k, 1, is_off=True)
+        return self._total(lambda level: level, 1, is_off=True)
 
     def moment(self, order: int) -> Scalar:
-        return self._total(lambda k: k ** int(order), int(order)) / self.time() if order else mpfr(1)
+        power = int(order)
+        return self._total(lambda level: level**power, power) / self.time() if power else mpfr(1)
 
     def tail(self, level: int) -> Scalar:
-        end = max(-(-int(level) // self.width) * self.width, len(self.head))
-        rest = self.powers.advanced(self.next, (end - len(self.head)) // self.width) @ self.sum
-        return min(scalar(self._rows(int(level), end).sum() + rest.sum()) / self.time(), mpfr(1))
+        next_boundary = -(-int(level) // self.width) * self.width
+        end = max(next_boundary, len(self.head))
+        at_end = self.powers.advanced(self.next_group, (end - len(self.head)) // self.width)
+        weight = self._rows(int(level), end).sum() + (at_end @ self.sum_of_powers).sum()
+        return min(scalar(weight) / self.time(), mpfr(1))
 
     def power_sum(self, base: Scalar, parity: int | None = None) -> Scalar:
-        """Two groups at a time, so that each place in them keeps its parity."""
-        levels, count = len(self.head), 2 * self.width
-        total, _ = self._series(self.R @ self.R * self.numbers.cast(base**count))
-        later = self.powers.rows(self.next, 0, 2) @ total
-        sums = SCALARS.array([*self.head.sum(axis=(1, 2)), *later.reshape(count, -1).sum(axis=1)])
-        return sum((sums[k] * base**k for k in range(levels + count) if parity in (None, k % 2)), mpfr(0)) / self.time()
+        """Σ p_n base^n. It takes two groups at a time, so that each place in them keeps its parity."""
+        period = 2 * self.width
+        discounted, _ = self._geometric_sum(self.R @ self.R * self.numbers.cast(base**period))
+        lumped = self.powers.rows(self.next_group, 0, 2) @ discounted
+        weights = SCALARS.array([*self.head.sum(axis=(1, 2)), *lumped.reshape(period, -1).sum(axis=1)])
+        terms = (weight * base**level for level, weight in enumerate(weights) if parity in (None, level % 2))
+        return sum(terms, mpfr(0)) / self.time()
 
     @cached_property
-    def _endings(self) -> dict[str, Array]:
+    def _ending_rates(self) -> dict[str, Array]:
         """By task, the rates at which services and vacations end."""
-        rates = [(self.markov.exit_rate(x), x.mode == OFF) for x in self.tasks]
-        return {
-            "departure": np.array([x * (not off) for x, off in rates]),
-            "vacation": np.array([x * off for x, off in rates]),
-        }
+        rates = np.array([self.markov.exit_rate(task) for task in self.tasks])
+        is_off = np.array([task.mode == OFF for task in self.tasks])
+        return {"departure": np.where(is_off, mpfr(0), rates), "vacation": np.where(is_off, rates, mpfr(0))}
 
     def joint(self, epoch: str, low: int, high: int) -> Array:
         """The probabilities by level and phase, as scalars."""
-        shift, total = int(epoch == "departure"), self.divisor(epoch)
+        total = self.divisor(epoch)
+        shift = 1 if epoch == "departure" else 0
         rows = SCALARS.array(self._rows(low + shift, high + shift))
-        if epoch in self._endings:
-            return self._endings[epoch] @ rows / total
-        times = rows.sum(axis=1)
+        if epoch in self._ending_rates:
+            return self._ending_rates[epoch] @ rows / total
+        weights = rows.sum(axis=1)
         if epoch == "arrival":
             flows = [kind.flow(lambda *_: 1) for kind in self.serving.kinds]
             kinds = self.serving.kind_of[np.minimum(np.arange(low, high), len(self.head))]
-            times = np.array([x @ flows[kind] for x, kind in zip(times, kinds, strict=True)])
-        return times / total
+            weights = np.array([times @ flows[kind] for times, kind in zip(weights, kinds, strict=True)])
+        return weights / total
 
     def ball(self, value: Scalar, degree: int = 0, level: int = 0) -> Ball:
-        """The errors of a quotient of totals, of which one is for a polynomial or reaches up to a level."""
-        growth = 2 * self.growth + 2 * self.terms * (degree + 2) + STEP_ERROR * (level // self.width)
+        """A quotient of totals with its rounding error. One is for a polynomial, or reaches up to a level."""
+        growth = 2 * self.growth + 2 * self.power_count * (degree + 2) + STEP_ERROR * (level // self.width)
         return Ball(value, value * rounding_of(self.numbers, growth))
 
-    def chance(self, value: Scalar, epoch: str, level: int) -> Ball:
-        """Far levels may have underflowed. What a rate loses so counts for as long as the chain can stay."""
-        lost = underflow_of(self.numbers) * (level + self.terms) * (self.fastest / self.slowest) ** 2
-        lost *= (len(self.R) * scalar(self.sum.max())) ** 3 * (1 if epoch == "arbitrary" else self.fastest)
+    def probability_ball(self, value: Scalar, epoch: str, level: int) -> Ball:
+        """`ball`, and the error from underflow. What a rate loses so counts for as long as the chain can stay."""
+        lost = underflow_of(self.numbers) * (level + self.power_count) * (self.fastest / self.slowest) ** 2
+        lost *= (len(self.R) * scalar(self.sum_of_powers.max())) ** 3
+        if epoch != "arbitrary":
+            lost *= self.fastest
         return self.ball(value, 0, level) + Ball(mpfr(0), lost / self.divisor(epoch))
 
-    def measure(self, name: str, args: tuple[Any, ...]) -> Ball:
+    def measure(self, name: str, args: tuple[sp.Expr, ...]) -> Ball:
+        """A measure, with a bound on its error."""
         if name in EPOCHS:
-            epoch, level = EPOCHS[name], int(args[0])
-            return self.chance(self.joint(epoch, level, level + 1).sum(), epoch, level)
+            epoch = EPOCHS[name]
+            level = int(args[0])
+            return self.probability_ball(self.joint(epoch, level, level + 1).sum(), epoch, level)
         if name == "tail":
-            return self.chance(self.tail(args[0]), "arbitrary", int(args[0]))
+            return self.probability_ball(self.tail(args[0]), "arbitrary", int(args[0]))
         if name == "var":
             mean = self.ball(self.Ls(), 1)
             return self.ball(self.moment(2), 2) - mean * mean
         if name == "pgf":
-            z: sp.Expr = args[0]
+            (z,) = args
             even, odd = (self.ball(self.power_sum(value_of(abs(z)), parity)) for parity in (0, 1))
             return even + odd if z > 0 else even - odd
-        if not np.isfinite(float(value := getattr(self, name)(*args))) and not self.numbers.is_big:
+        value = getattr(self, name)(*args)
+        if not np.isfinite(float(value)) and not self.numbers.is_big:
             raise Imprecise
         return self.ball(value, int(args[0]) if name == "moment" else 1)

@@ -20,9 +20,8 @@ from bdq.markov.gth import fundamental_matrix
 from bdq.numeric.laws.mixing import mix
 from bdq.numeric.queue.pure_birth import PureBirth
 
-Rows = Callable[[int], Array]
-
-_KEPT = 30_000_000  # Entries kept for the second pass. Beyond that, rows are worked out again.
+_MAX_KEPT_ENTRIES = 30_000_000  # For the second pass. Beyond that, rows are worked out again.
+_MAX_CHUNK_ENTRIES = 2_000_000
 _LAWS_AT_ONCE = 48
 
 
@@ -31,8 +30,17 @@ class Chunk(NamedTuple):
 
     low: int
     high: int
-    rows: Rows
+    row: Callable[[int], Array]
     size: int
+
+
+class _StageArrays(NamedTuple):
+    """For each of several phase-type laws: alpha, S, the exit rates and the mean, in units of 1/Λ."""
+
+    alpha: Array
+    S: Array
+    exits: Array
+    means: Array
 
 
 def stages(law: Law) -> int | None:
@@ -41,84 +49,101 @@ def stages(law: Law) -> int | None:
 
 
 def _trimmed(row: Array) -> Array:
+    """The row without the highest levels, where it is 0."""
     used = np.flatnonzero(row.any(axis=(0, 1, 3)))
     return row[:, :, : used[-1] + 1 if len(used) else 1]
 
 
 class Kernel:
-    """The rows for starts from ``first`` to ``last``, worked out some at a time."""
+    """The rows for starts from ``first`` to ``last``, worked out a `Chunk` at a time by the cheapest of three ways."""
 
     def __init__(
         self, births: PureBirth, laws: Staircase[Law], first: int, last: int, numbers: Numbers, shared: Shared
     ) -> None:
-        self.births, self.laws, self.last = births, laws, last
-        self.numbers, self.shared, self.phases = numbers, shared, births.phases
+        self.births = births
+        self.laws = laws
+        self.last = last
+        self.numbers = numbers
+        self.shared = shared
+        self.phases = births.phases
         self._chunks: tuple[Chunk, ...] = ()
+
         orders = [stages(law) or 10**6 for law in laws.parts]
         starts = last - first + 1
         is_shifted = len(births.processes) == 1 and starts > 2 * births.batch + 1 and births.places > births.batch
         is_small = max(orders) * self.phases <= (24 if numbers.is_big else 64)
         if is_small and (not is_shifted or len(orders) > 8 or starts < 100):
-            self._method = self._by_stages
+            self._chunk_from = self._by_stages
+        elif is_shifted:
+            self._chunk_from = self._backward
         else:
-            self._method = self._backward if is_shifted else self._forward
+            self._chunk_from = self._forward
 
     def row(self, level: int) -> Array:
         for chunk in reversed(self._chunks):
             if chunk.low <= level < chunk.high:
-                return chunk.rows(level)
-        if sum(chunk.size for chunk in self._chunks) > _KEPT:
+                return chunk.row(level)
+        if sum(chunk.size for chunk in self._chunks) > _MAX_KEPT_ENTRIES:
             self._chunks = ()
-        chunk = Chunk(level, *self._method(level))
+        chunk = self._chunk_from(level)
         self._chunks = (*self._chunks, chunk)
-        return chunk.rows(level)
+        return chunk.row(level)
 
-    def _chunk_end(self, low: int, most: int) -> int:
-        return min(
-            self.last + 1, low + max(1, min(most, 2_000_000 // (min(self.births.top - low + 1, 8000) * self.phases**2)))
-        )
+    def _chunk_end(self, low: int, most_starts: int) -> int:
+        row_entries = min(self.births.top - low + 1, 8000) * self.phases**2
+        starts = max(1, min(most_starts, _MAX_CHUNK_ENTRIES // row_entries))
+        return min(self.last + 1, low + starts)
 
-    def _forward(self, low: int) -> tuple[int, Rows, int]:
-        """Follow a few starts together, each with its own law."""
-        high, m, numbers = self._chunk_end(low, min(3 * low + 4, 32)), self.phases, self.numbers
-        starts, levels = high - low, self.births.top - low + 1
-        tick = self.births.tick(numbers, low, self.births.top, forward=True)
+    def _forward(self, low: int) -> Chunk:
+        """By uniformization forward in time from a few starts together, each with its own law."""
+        births, numbers, m = self.births, self.numbers, self.phases
+        high = self._chunk_end(low, min(3 * low + 4, 32))
+        starts = high - low
+        levels = births.top - low + 1
+        tick = births.tick(numbers, low, births.top, forward=True)
+        drift = births.recurrent(numbers, low, births.top).forward_drift
         start = numbers.zeros(starts * m, levels * m)
         np.fill_diagonal(start, numbers.cast(1))
         laws = [self.laws[level] for level in range(low, high)]
-        drift = self.births.recurrent(numbers, low, self.births.top).forward_drift
-        found = mix(tick, drift, start.reshape(starts, -1), laws, self.births.uniformization_rate(low), numbers)
-        found = found.reshape(starts, 2, m, levels, m)
-        rows = [_trimmed(found[k, :, :, k:]) for k in range(starts)]
-        return high, lambda level: rows[level - low], found.size
+        averages = mix(tick, drift, start.reshape(starts, -1), laws, births.uniformization_rate(low), numbers)
+        averages = averages.reshape(starts, 2, m, levels, m)
+        rows = [_trimmed(averages[k, :, :, k:]) for k in range(starts)]
+        return Chunk(low, high, lambda level: rows[level - low], averages.size)
 
-    def _backward(self, low: int) -> tuple[int, Rows, int]:
-        """With the same arrivals at every level, rows are shifts of each other until they near the top.
+    def _backward(self, low: int) -> Chunk:
+        """By uniformization backward in time, where the arrivals are the same at every level.
 
-        So only the columns of the last level that is free of the top, and of those above it, are needed.
+        Rows are then shifts of each other until they near the top. So only the columns of the last level that is
+        free of the top, and of those above it, are needed.
         """
-        births, index = self.births, self.laws.index
-        changes = np.flatnonzero(np.diff(index[low : self.last + 1]))
-        high = low + 1 + int(changes[_LAWS_AT_ONCE - 1]) if len(changes) >= _LAWS_AT_ONCE else self.last + 1
-        codes = sorted({int(index[low]), *index[low + 1 + changes[: _LAWS_AT_ONCE - 1]].tolist()})
-        laws, free = [self.laws.parts[code] for code in codes], births.places - births.batch
-        found = self._shared_columns(births.top - min(low, free) + 1, births.top - free + 1, laws)
+        births, law_codes = self.births, self.laws.index
+        changes = low + 1 + np.flatnonzero(np.diff(law_codes[low : self.last + 1]))
+        high = int(changes[_LAWS_AT_ONCE - 1]) if len(changes) >= _LAWS_AT_ONCE else self.last + 1
+        codes = sorted({int(law_codes[low]), *law_codes[changes[: _LAWS_AT_ONCE - 1]].tolist()})
+        last_free = births.places - births.batch
+        columns_by_law = self._shared_columns(
+            needed=births.top - min(low, last_free) + 1,
+            width=births.top - last_free + 1,
+            laws=[self.laws.parts[code] for code in codes],
+        )
         tables = {}
-        for code, columns in zip(codes, found, strict=True):
-            used = np.flatnonzero(columns.any(axis=(0, 2, 3, 4)))
-            near = columns[:, used[0] :]
-            inner = near[:, : near.shape[1] - births.top + free, :, 0][:, ::-1].transpose(0, 2, 1, 3)
-            tables[code] = near, np.ascontiguousarray(inner)
+        for code, columns in zip(codes, columns_by_law, strict=True):
+            lowest_used = np.flatnonzero(columns.any(axis=(0, 2, 3, 4)))[0]
+            near_top = columns[:, lowest_used:]
+            into_last_free = near_top[:, : near_top.shape[1] - births.top + last_free, :, 0]
+            free_row = into_last_free[:, ::-1].transpose(0, 2, 1, 3)
+            tables[code] = near_top, np.ascontiguousarray(free_row)
 
-        def rows(level: int) -> Array:
-            near, inner = tables[int(index[level])]
-            place = near.shape[1] - 1 - (births.top - level)
+        def row(level: int) -> Array:
+            near_top, free_row = tables[int(law_codes[level])]
+            place = near_top.shape[1] - 1 - (births.top - level)
             if place < 0:
-                return inner
-            edge = near[:, place, :, max(1, level - free) :]
-            return np.concatenate([inner[:, :, : max(0, free - level + 1)], edge], axis=2)
+                return free_row
+            up_to_last_free = free_row[:, :, : max(0, last_free - level + 1)]
+            above = near_top[:, place, :, max(1, level - last_free) :]
+            return np.concatenate([up_to_last_free, above], axis=2)
 
-        return high, rows, found.size
+        return Chunk(low, high, row, columns_by_law.size)
 
     def _shared_columns(self, needed: int, width: int, laws: list[Law]) -> Array:
         """`_columns` for at least ``needed`` levels, or for all from which machine numbers are not yet 0."""
@@ -128,12 +153,13 @@ class Kernel:
         columns = self.shared.get_or_make(key, lambda: self._columns(least, width, laws))
         while columns.shape[2] < needed and columns[:, :, : births.batch].any():
             # A sweep over the buffer gets ever more in advance.
-            columns = self._columns(max(least, min(2 * columns.shape[2], needed + 4000)), width, laws)
+            levels = max(least, min(2 * columns.shape[2], needed + 4000))
+            columns = self._columns(levels, width, laws)
             self.shared[key] = columns
         return columns
 
     def _columns(self, levels: int, width: int, laws: list[Law]) -> Array:
-        """From each of the highest ``levels`` levels to each of the highest ``width``."""
+        """For each law, both halves of a row from each of the highest ``levels`` levels to the highest ``width``."""
         m, numbers = self.phases, self.numbers
         births = self.births.highest(levels)
         tick = births.tick(numbers, 0, levels - 1, forward=False)
@@ -149,60 +175,88 @@ class Kernel:
             bound = targets.drift(columns[:, :-1].reshape(-1, width, m), moving)
             return np.hstack([bound.reshape(levels * m, -1), numbers.zeros(levels * m, 1)]).reshape(1, -1)
 
-        found = mix(tick, drift, start.reshape(1, -1), laws, births.rate, numbers)
-        return found.reshape(len(laws), 2, *start.shape)[..., :-1].reshape(len(laws), 2, levels, m, width, m)
+        averages = mix(tick, drift, start.reshape(1, -1), laws, births.rate, numbers)
+        averages = averages.reshape(len(laws), 2, *start.shape)[..., :-1]
+        return averages.reshape(len(laws), 2, levels, m, width, m)
 
-    def _by_stages(self, low: int) -> tuple[int, Rows, int]:
-        """For phase-type laws, the time in each (stage, phase) of a level follows from the levels below."""
-        births, numbers, m = self.births, self.numbers, self.phases
+    def _by_stages(self, low: int) -> Chunk:
+        """For phase-type laws, from the mean time in each (level, stage, phase)."""
+        numbers, m = self.numbers, self.phases
         high = self._chunk_end(low, 512)
-        codes, which = np.unique(self.laws.index[low:high], return_inverse=True)
-        alpha, S, exits, means = (x[which] for x in self._stage_arrays([self.laws.parts[code] for code in codes]))
-        order, sizes = alpha.shape[1], sorted({step for bands in births.bands for step in bands})
-        bands = numbers.zeros(births.kind_of[-1] - births.kind_of[low] + 1, len(sizes), m, m)
-        kind_of, filled = births.kind_of[low:] - births.kind_of[low], 0
-        inverses, current = numbers.zeros(high - low, order * m, order * m), np.full(high - low, -1)
-        pending = {0: (alpha[:, None, :, None] * numbers.eye(m)[:, None]).reshape(high - low, m * order, m)}
-        found: list[Array] = []
-        while pending:
-            kinds = kind_of[len(found) : len(found) + high - low]
-            count = len(kinds)
-            if not count:
-                break
-            for kind in range(filled, filled := kinds[-1] + 1):
-                for step, matrix in births.bands[kind + births.kind_of[low]].items():
-                    bands[kind, sizes.index(step)] = numbers.array(matrix / births.rate)
-            if len(new := np.flatnonzero(kinds != current[:count])):
-                own, current[new] = bands[kinds[new]], kinds[new]
-                rates = S[new][:, :, None, :, None] * numbers.eye(m)[:, None]
-                rates = rates + own[:, 0, None, :, None] * numbers.eye(order)[:, None, :, None]
-                leaving = exits[new][:, :, None] + own[:, 1:].sum(axis=(1, 3))[:, None]
-                solved = fundamental_matrix(
-                    rates.reshape(len(new), order * m, -1).transpose(1, 2, 0), leaving.reshape(len(new), -1).T
-                )
-                inverses[new] = solved.transpose(2, 0, 1)
-            entering = pending.pop(len(found), None)
-            entering = numbers.zeros(count, m * order, m) if entering is None else entering[:count]
-            times = numbers.flushed(entering.reshape(count, m, -1) @ inverses[:count])
-            for place, step in enumerate(sizes if times.any() else ()):
-                if step:
-                    onward, target = times.reshape(count, -1, m) @ bands[kinds, place], len(found) + step
-                    pending[target] = pending[target][:count] + onward if target in pending else onward
-            found.append(times.reshape(count, m, order, m))
-        table = numbers.zeros(high - low, 2, m, len(found), m)
-        readers = np.stack([exits, exits * 0 + 1 / means[:, None]], axis=1)[:, None]
-        for gained, times in enumerate(found):
-            table[: len(times), :, :, gained] = (readers[: len(times)] @ times).transpose(0, 2, 1, 3)
+        laws = self._stage_arrays(low, high)
+        times_by_gain = self._times_in_stages(low, laws)
+        # A time in a stage ends the task at its exit rate, and is a share of the mean.
+        factors = np.stack([laws.exits, laws.exits * 0 + 1 / laws.means[:, None]], axis=1)[:, None]
+        table = numbers.zeros(high - low, 2, m, len(times_by_gain), m)
+        for gain, times in enumerate(times_by_gain):
+            table[: len(times), :, :, gain] = (factors[: len(times)] @ times).transpose(0, 2, 1, 3)
         table = numbers.flushed(table)
-        return high, lambda level: table[level - low, :, :, : births.top - level + 1], table.size
+        top = self.births.top
+        return Chunk(low, high, lambda level: table[level - low, :, :, : top - level + 1], table.size)
 
-    def _stage_arrays(self, laws: list[Law]) -> list[Array]:
-        """alpha, S, the exit rates and the mean of each law, padded to one order, in units of 1/Λ."""
-        order, rate = max(stages(law) or 0 for law in laws), self.births.rate
-        alpha, S = np.full((len(laws), order), mpfr(0)), np.full((len(laws), order, order), mpfr(0))
-        exits = alpha + 1
+    def _times_in_stages(self, low: int, laws: _StageArrays) -> list[Array]:
+        """By levels gained, the mean times by (start, first phase, stage, phase). Each follows from the lower ones."""
+        births, numbers, m = self.births, self.numbers, self.phases
+        starts, order = laws.alpha.shape
+        first_kind = births.kind_of[low]
+        kind_of = births.kind_of[low:] - first_kind
+        steps = sorted({step for bands in births.bands for step in bands})
+        bands = numbers.zeros(kind_of[-1] + 1, len(steps), m, m)
+        filled_kinds = 0
+        # For each start, the fundamental matrix of the kind of level that it has reached.
+        fundamentals = numbers.zeros(starts, order * m, order * m)
+        solved_kinds = np.full(starts, -1)
+        inflows = {0: (laws.alpha[:, None, :, None] * numbers.eye(m)[:, None]).reshape(starts, m * order, m)}
+
+        times_by_gain: list[Array] = []
+        while inflows and len(times_by_gain) < len(kind_of):
+            gain = len(times_by_gain)
+            kinds = kind_of[gain : gain + starts]
+            count = len(kinds)  # The higher starts have reached the top.
+            for kind in range(filled_kinds, kinds[-1] + 1):
+                for step, band in births.bands[kind + first_kind].items():
+                    bands[kind, steps.index(step)] = numbers.array(band / births.rate)
+            filled_kinds = kinds[-1] + 1
+            changed = np.flatnonzero(kinds != solved_kinds[:count])
+            if len(changed):
+                solved_kinds[changed] = kinds[changed]
+                fundamentals[changed] = self._fundamentals(laws.S[changed], laws.exits[changed], bands[kinds[changed]])
+
+            inflow = inflows.pop(gain)[:count] if gain in inflows else numbers.zeros(count, m * order, m)
+            times = numbers.flushed(inflow.reshape(count, m, -1) @ fundamentals[:count])
+            times_by_gain.append(times.reshape(count, m, order, m))
+            if not times.any():
+                continue
+            for place, step in enumerate(steps[1:], 1):
+                flow = times.reshape(count, -1, m) @ bands[kinds, place]
+                target = gain + step
+                inflows[target] = inflows[target][:count] + flow if target in inflows else flow
+        return times_by_gain
+
+    def _fundamentals(self, S: Array, exits: Array, bands: Array) -> Array:
+        """For each law and its bands, the mean times in each (stage, phase) until the task ends or the level rises."""
+        numbers, m = self.numbers, self.phases
+        count, order = exits.shape
+        stage_moves = S[:, :, None, :, None] * numbers.eye(m)[:, None]
+        phase_moves = bands[:, 0, None, :, None] * numbers.eye(order)[:, None, :, None]
+        rates = (stage_moves + phase_moves).reshape(count, order * m, -1)
+        leaving = exits[:, :, None] + bands[:, 1:].sum(axis=(1, 3))[:, None]
+        return fundamental_matrix(rates.transpose(1, 2, 0), leaving.reshape(count, -1).T).transpose(2, 0, 1)
+
+    def _stage_arrays(self, low: int, high: int) -> _StageArrays:
+        """The laws of these starts, padded to one order."""
+        codes, code_of_start = np.unique(self.laws.index[low:high], return_inverse=True)
+        laws = [self.laws.parts[code] for code in codes]
+        order = max(stages(law) or 0 for law in laws)
+        rate = self.births.rate
+        alpha = np.full((len(laws), order), mpfr(0))
+        S = np.full((len(laws), order, order), mpfr(0))
+        exits = np.full((len(laws), order), mpfr(1))
         for k, law in enumerate(laws):
-            start, matrix, ending = map(values_of, stage_parts(law))
-            size = len(start)
-            alpha[k, :size], S[k, :size, :size], exits[k, :size] = start, matrix / rate, ending / rate
-        return [self.numbers.array(x) for x in (alpha, S, exits, [value_of(law._moment(1)) * rate for law in laws])]
+            law_alpha, law_S, law_exits = map(values_of, stage_parts(law))
+            size = len(law_alpha)
+            alpha[k, :size] = law_alpha
+            S[k, :size, :size] = law_S / rate
+            exits[k, :size] = law_exits / rate
+        means = [value_of(law._moment(1)) * rate for law in laws]
+        return _StageArrays(*(self.numbers.array(values)[code_of_start] for values in (alpha, S, exits, means)))

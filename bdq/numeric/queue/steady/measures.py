@@ -38,20 +38,24 @@ class FiniteMeasures(QueueState):
     """Each measure is a method, to be called at the precision at which this was made."""
 
     infinity = gmpy2.inf()
+    serving: PureBirth
+    resting: PureBirth
 
-    def __init__(self, layout: Levels, found: Occupancy) -> None:
+    def __init__(self, layout: Levels, occupancy: Occupancy) -> None:
         serving = PureBirth(layout, layout.capacity)
         resting = PureBirth(layout, layout.capacity - 1) if layout.vacation else serving
-        super().__init__(layout, found, serving, resting, value_of(1 - layout.system.limit._skip))
+        super().__init__(layout, occupancy, serving, resting, value_of(1 - layout.system.limit._skip))
 
     def tail(self, level: int) -> Scalar:
         return min(super().tail(level), mpfr(1))
 
     def power_sum(self, base: Scalar, parity: int | None = None) -> Scalar:
         """Σ p_n base^n, over all n or over those of one parity."""
-        return self._mean(np.array([base**k if parity in (None, k % 2) else mpfr(0) for k in range(len(self.levels))]))
+        powers = [base**level if parity in (None, level % 2) else mpfr(0) for level in range(len(self.levels))]
+        return self._mean(np.array(powers))
 
     def var(self) -> Scalar:
         # About the level nearest to the mean, the square of the mean is at most the variance.
         gaps = self.levels - int(gmpy2.rint(self.Ls()))
-        return self._mean(gaps**2) - (self._mean(np.maximum(gaps, 0)) - self._mean(np.maximum(-gaps, 0))) ** 2
+        mean_gap = self._mean(np.maximum(gaps, 0)) - self._mean(np.maximum(-gaps, 0))
+        return self._mean(gaps**2) - mean_gap**2

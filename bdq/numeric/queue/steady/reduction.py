@@ -17,9 +17,11 @@ from bdq.numeric.queue.steady.measures import Weights
 
 
 def task_count(layout: Levels) -> int:
-    """Of a queue whose laws are all phase-type."""
-    orders, count = [stages(law) or 0 for law in layout.laws], len(layout.service.parts)
-    return sum(orders[:count]) * max(layout.modes - 1, 1) + sum(orders[count:])
+    """The number of states of the server, in a queue whose laws are all phase-type."""
+    orders = [stages(law) or 0 for law in layout.laws]
+    service_laws = len(layout.service.parts)
+    service_modes = max(layout.modes - 1, 1)
+    return sum(orders[:service_laws]) * service_modes + sum(orders[service_laws:])
 
 
 def group_codes(layout: Levels) -> np.ndarray:
@@ -27,36 +29,45 @@ def group_codes(layout: Levels) -> np.ndarray:
     width = max(layout.batch, 1)
     groups = layout.top // width + 1
     cuts = [np.array([1, layout.capacity - width, layout.capacity - 1, layout.capacity, layout.top + 1])]
-    cuts += [np.flatnonzero(np.diff(x.index)) + 1 for x in (layout.arrivals, layout.service, layout.vacation) if x]
-    changes = np.zeros(groups, bool)
+    for staircase in (layout.arrivals, layout.service, layout.vacation):
+        if staircase:
+            cuts.append(np.flatnonzero(np.diff(staircase.index)) + 1)
+    changing_levels = np.concatenate(cuts)
+    is_new = np.zeros(groups, bool)
     for shift in (-1, 0, 1, width, width + 1):
-        changes[np.clip((np.concatenate(cuts) + shift) // width, 0, groups - 1)] = True
-    return np.cumsum(changes)
+        is_new[np.clip((changing_levels + shift) // width, 0, groups - 1)] = True
+    return np.cumsum(is_new)
 
 
 def blocks_of(markov: PhaseTypeChain, tasks: list[Task], group: int) -> Blocks:
-    layout, width, m = markov.layout, max(markov.layout.batch, 1), markov.layout.phases
+    """The rates from a group to the one below, to itself and to the one above, by (level, task, phase)."""
+    layout = markov.layout
+    width = max(layout.batch, 1)
+    m = layout.phases
+    idle = Task(OFF, 0, 0)
     # The idle server has no task of its own, and takes the first one's place at level 0.
-    place = {Task(OFF, 0, 0): 0} | {task: k for k, task in enumerate(tasks)}
+    place_of = {idle: 0} | {task: place for place, task in enumerate(tasks)}
     rates = np.full((width, len(tasks), m, 3 * width, len(tasks), m), mpfr(0))
-    for offset, k, phase in np.ndindex(width, len(tasks), m):
-        level, task = group * width + offset, tasks[k]
-        if not level and not k and layout.vacation is None:
-            task = Task(OFF, 0, 0)
+    for offset, place, phase in np.ndindex(width, len(tasks), m):
+        level = group * width + offset
+        is_idle = not level and not place and layout.vacation is None
+        task = idle if is_idle else tasks[place]
         if level > layout.top or (not level and task.mode != OFF):  # Never entered, but it must have a way out.
             lower = max(level - 1, 0)
-            moves = [(lower, next(markov.begin(lower))[0], phase, mpfr(1))]
+            lower_task, _ = next(markov.begin(lower))
+            moves = [(lower, lower_task, phase, mpfr(1))]
         else:
             moves = list(markov.moves(level, task, phase))
-        for target, after, new, rate in moves:
-            rates[offset, k, phase, target - (group - 1) * width, place[after], new] += rate
+        for next_level, next_task, next_phase, rate in moves:
+            rates[offset, place, phase, next_level - (group - 1) * width, place_of[next_task], next_phase] += rate
     down, local, up = rates.reshape(width * len(tasks) * m, 3, -1).transpose(1, 0, 2)
     return down, local, up
 
 
 def by_task(markov: PhaseTypeChain, numbers: Numbers) -> Weights:
     """The stationary weights by (level, task, phase). An idle server is in the first task's place."""
-    layout, tasks = markov.layout, markov.tasks()
+    layout = markov.layout
+    tasks = markov.tasks()
     codes = group_codes(layout)
     blocks = {int(codes[low]): blocks_of(markov, tasks, low) for low, _ in runs_of(codes)}
     weights, scale = cyclic_reduction(codes, blocks, numbers)
@@ -64,22 +75,31 @@ def by_task(markov: PhaseTypeChain, numbers: Numbers) -> Weights:
 
 
 def reduce(layout: Levels, numbers: Numbers) -> Occupancy:
+    """The occupancy, by cyclic reduction."""
     markov = PhaseTypeChain(layout)
     return occupancy(markov, by_task(markov, numbers), numbers)
 
 
 def occupancy(markov: PhaseTypeChain, weights: Weights, numbers: Numbers) -> Occupancy:
+    """The times and flows, from the weights that `by_task` gives."""
     tasks = markov.tasks()
 
     def summed(factors: list[mpfr]) -> Weights:
+        """The sum over the tasks, with a factor for each."""
         unit = max(factors) or mpfr(1)
-        parts = (weights.values[:, k] * numbers.cast(x / unit) for k, x in enumerate(factors) if x)
-        return Weights(sum(parts, numbers.zeros(*weights.values[:, 0].shape)), weights.scale * unit)
+        total = numbers.zeros(*weights.values[:, 0].shape)
+        for place, factor in enumerate(factors):
+            if factor:
+                total = total + weights.values[:, place] * numbers.cast(factor / unit)
+        return Weights(total, weights.scale * unit)
 
-    busy, off = (summed([mpfr((task.mode == OFF) == side) for task in tasks]) for side in (False, True))
-    ends, returns = (summed([markov.exit_rate(x) * ((x.mode == OFF) == side) for x in tasks]) for side in (False, True))
+    busy = summed([mpfr(task.mode != OFF) for task in tasks])
+    off = summed([mpfr(task.mode == OFF) for task in tasks])
+    ends = summed([markov.exit_rate(task) * (task.mode != OFF) for task in tasks])
+    returns = summed([markov.exit_rate(task) * (task.mode == OFF) for task in tasks])
     if markov.layout.vacation is None:
         off.values[0] = busy.values[0]
     busy.values[0] = ends.values[0] = busy.values[0] * 0
     departures = Weights(np.roll(ends.values, -1, axis=0), ends.scale)
-    return Occupancy(busy, off, departures, returns, faint=not numbers.is_deep and off.values.max() < FAINT)
+    off_underflowed = not numbers.is_deep and off.values.max() < FAINT
+    return Occupancy(busy, off, departures, returns, off_underflowed=off_underflowed)

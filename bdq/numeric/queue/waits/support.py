@@ -24,13 +24,23 @@ class _Interval(NamedTuple):
     is_discrete: bool
     is_dense_at_low: bool
 
+    def has_mass_by(self, time: mpq) -> bool:
+        return self.low < time or (self.low == time and self.is_discrete)
+
+    def has_density_at(self, time: mpq) -> bool:
+        if self.is_discrete:
+            return False
+        return self.low < time < self.high or (self.low == time and self.is_dense_at_low)
+
 
 def _interval(backlog: Backlog, service: Law, with_service: bool, time_bits: int) -> _Interval:
+    """The support of the time that a customer who finds this backlog spends."""
     count = backlog.services + with_service
-    _, factors = numerics_of(service).leading_parts(time_bits)
+    numerics = numerics_of(service)
+    _, factors = numerics.leading_parts(time_bits)
     shortest = min(factors)
     low = count * shortest
-    high = count * numerics_of(service).longest(time_bits) if count else mpq(0)
+    high = count * numerics.longest(time_bits) if count else mpq(0)
     has_atoms = not count or service._atoms is not None
     if backlog.task is None:
         return _Interval(low, high, has_atoms, is_dense_at_low=count == 1 and bool(factors[shortest]))
@@ -42,17 +52,17 @@ class Support:
     """Times are fractions that `as_fraction` has made with these ``time_bits``."""
 
     def __init__(self, backlogs: Iterable[Backlog], service: Law, with_service: bool, time_bits: int) -> None:
-        self._intervals = [_interval(x, service, with_service, time_bits) for x in backlogs]
-        self.longest = max(x.high for x in self._intervals)
+        self._intervals = [_interval(backlog, service, with_service, time_bits) for backlog in backlogs]
+        self.longest = max(interval.high for interval in self._intervals)
 
     def ends(self) -> set[mpq]:
-        return {end for x in self._intervals for end in (x.low, x.high) if end < INFINITY}
+        """The finite ends of all the intervals."""
+        return {end for interval in self._intervals for end in (interval.low, interval.high) if end < INFINITY}
 
     def is_zero(self, name: str, time: mpq) -> bool:
         """Whether the cdf, the sf or the pdf is certainly 0 at this time. The pdf is the limit from the right."""
         if name == "sf":
             return time >= self.longest
         if name == "cdf":
-            return not any(x.low < time or (x.low == time and x.is_discrete) for x in self._intervals)
-        dense = (x for x in self._intervals if not x.is_discrete)
-        return not any(x.low < time < x.high or (x.low == time and x.is_dense_at_low) for x in dense)
+            return not any(interval.has_mass_by(time) for interval in self._intervals)
+        return not any(interval.has_density_at(time) for interval in self._intervals)

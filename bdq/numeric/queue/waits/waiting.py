@@ -7,7 +7,6 @@ comes from `inversion`. Both subtract, so each value is worked out until two acc
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import gmpy2
 import numpy as np
@@ -22,17 +21,19 @@ from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError
 from bdq.core.parameters import show
+from bdq.laws.distributions import Law
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.laws.base import POLE_BITS
+from bdq.numeric.laws.base import NO_DELAY, POLE_BITS, Parts
 from bdq.numeric.laws.families import numerics_of
 from bdq.numeric.queue.steady.routes import scipy_law
 from bdq.numeric.queue.waits.inversion import MANY_KINKS, Inversion
-from bdq.numeric.queue.waits.signals import NOW, Values
+from bdq.numeric.queue.waits.signals import PointSignals
 from bdq.numeric.queue.waits.support import Support
 from bdq.numeric.queue.waits.workload import Workload
 
 MAX_ORDER = 20
-_FEW_KINKS, _SOME_KINKS = 16, 100
+_FEW_KINKS = 16
+_SOME_KINKS = 100
 
 
 def derivative_at_zero(values_at: Callable[[Array], Array], order: int, unit: Scalar, accuracy: int) -> Scalar:
@@ -40,10 +41,10 @@ def derivative_at_zero(values_at: Callable[[Array], Array], order: int, unit: Sc
     with scalars((order + 3) * accuracy):
         step = ldexp(1 / unit, -accuracy)
         values = values_at(np.arange(1, order + 2) * step)
-        return sum((-1) ** k * math.comb(order, k) * x for k, x in enumerate(values)) / step**order
+        return sum((-1) ** k * math.comb(order, k) * value for k, value in enumerate(values)) / step**order
 
 
-def check_order(order: Any) -> int:
+def check_order(order: sp.Integer | int) -> int:
     if order > MAX_ORDER:
         raise ModelError(f"For this time, the order of a moment must be at most {MAX_ORDER}.")
     return int(order)
@@ -57,8 +58,12 @@ def _no_inversion() -> PrecisionError:
 
 
 class GeneralWait(RandomTime):
+    """The wait under FCFS, or ``with_service`` the sojourn."""
+
     def __init__(self, workload: Workload, with_service: bool) -> None:
-        self.workload, self.with_service, self.layout = workload, with_service, workload.layout
+        self.workload = workload
+        self.with_service = with_service
+        self.layout = workload.layout
         self.top = workload.steady.top
         self.inversion = Inversion(workload, with_service)
         self._supports: dict[int, Support] = {}
@@ -71,13 +76,14 @@ class GeneralWait(RandomTime):
         return self.top == 1 and not may_wait
 
     def mean(self, bits: int) -> Scalar:
-        return scalar(self.workload.steady.measure("Ws" if self.with_service else "Wq", (), self._within(bits)))
+        """By Little's law."""
+        if scipy_law(self.layout):
+            bits = min(bits, FLOAT_BITS)
+        return scalar(self.workload.steady.measure("Ws" if self.with_service else "Wq", (), bits))
 
-    def _within(self, bits: int) -> int:
-        return min(bits, FLOAT_BITS) if scipy_law(self.layout) else bits
-
-    def moment(self, order: Any, bits: int) -> Scalar:
-        order, needed = check_order(order), int(order) + (self.top is None)
+    def moment(self, order: sp.Integer | int, bits: int) -> Scalar:
+        order = check_order(order)
+        needed = order + 1 if self.top is None else order  # The moment of the tasks that this one takes.
         if not order:
             return mpfr(1)
         if self._nobody_waits and (not self.with_service or self.workload.service._is_instant):
@@ -88,9 +94,10 @@ class GeneralWait(RandomTime):
 
         def read(accuracy: int) -> Scalar:
             def values(points: Array) -> Array:
-                return points * self.inversion.whole(
-                    points, lambda law: numerics_of(law).taylor_transform(points, needed), accuracy
-                )
+                def taylor_transform(law: Law) -> Array:
+                    return numerics_of(law).taylor_transform(points, needed)
+
+                return points * self.inversion.whole(points, taylor_transform, accuracy)
 
             return derivative_at_zero(values, order, unit, accuracy)
 
@@ -100,10 +107,12 @@ class GeneralWait(RandomTime):
         def read(accuracy: int) -> Scalar:
             with scalars(accuracy + 32):  # The nudge keeps s off the points at which the equations read 0/0.
                 point = value_of(s) * (1 + ldexp(1, -bits - 24))
-                signals = Values(
-                    NOW, np.array([point]), lambda law: {NOW: np.array([numerics_of(law).transform(point, accuracy)])}
-                )
-                return point * self.workload.transform(signals, accuracy, with_service=False)[NOW][0, 0]
+
+                def law_transform(law: Law) -> Parts:
+                    return {NO_DELAY: np.array([numerics_of(law).transform(point, accuracy)])}
+
+                signals = PointSignals(NO_DELAY, np.array([point]), law_transform)
+                return point * self.workload.transform(signals, accuracy, with_service=False)[NO_DELAY][0, 0]
 
         if not s:
             return mpfr(1)
@@ -122,13 +131,13 @@ class GeneralWait(RandomTime):
             return max(value_of(law._moment(1)) for law in self.workload.laws) or mpfr(1)
 
     @cached_property
-    def _unit(self) -> Scalar:
+    def _typical(self) -> Scalar:
         with scalars(64):
             mean = self.mean(FLOAT_BITS)
             return mean if 0 < mean < INFINITY else self._longest_mean
 
     def typical(self) -> Scalar:
-        return self._unit
+        return self._typical
 
     def var(self, bits: int) -> Scalar:
         """The customer's own service is independent of the wait, so their variances add up."""
@@ -151,7 +160,8 @@ class GeneralWait(RandomTime):
         return mpfr(self._support(gmpy2.get_context().precision).longest)
 
     def _jump_between(self, low: Scalar, high: Scalar) -> Scalar:
-        last = (self.inversion.kinks(mpq(high), MANY_KINKS, gmpy2.get_context().precision) or [NOW])[-1]
+        kinks = self.inversion.kinks(mpq(high), MANY_KINKS, gmpy2.get_context().precision)
+        last = kinks[-1] if kinks else NO_DELAY
         return mpfr(last) if last >= low else high
 
     @cached_property
@@ -200,8 +210,8 @@ class GeneralWait(RandomTime):
         if name != "pdf" and support.is_zero("sf" if name == "cdf" else "cdf", instant):
             return mpfr(1)
 
-        def read(most: int, accuracy: int) -> Scalar:
-            cdf, pdf = self.inversion.cdf_and_pdf(time, accuracy, most, time_bits)
+        def read(most_kinks: int, accuracy: int) -> Scalar:
+            cdf, pdf = self.inversion.cdf_and_pdf(time, accuracy, most_kinks, time_bits)
             if name == "pdf":
                 return INFINITY if pdf > ldexp(1, POLE_BITS // 2) else pdf
             with scalars(accuracy + 32):

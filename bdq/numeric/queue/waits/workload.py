@@ -8,8 +8,8 @@ result is the transform of the cdf.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from gmpy2 import mpfr
@@ -19,6 +19,7 @@ from bdq.arithmetic.numbers.arrays import MACHINE_BITS, Array
 from bdq.core.definitions import nobody_enters
 from bdq.laws.admission import Admission
 from bdq.laws.distributions import Law
+from bdq.laws.occupancy import ByLevel
 from bdq.numeric.queue.pure_birth import PureBirth
 from bdq.numeric.queue.steady.finite import Finite
 from bdq.numeric.queue.steady.routes import scipy_law
@@ -26,10 +27,14 @@ from bdq.numeric.queue.steady.unlimited import Unlimited
 from bdq.numeric.queue.waits.signals import Signal, Signals, added, dot
 
 
+def _is_let_in(place: int, size: int, admitted: int) -> int:
+    return admitted > place
+
+
 def _places(kind: Admission) -> Iterator[tuple[int, Array]]:
     """For each place in a batch, from 0 on, the rate by phase at which a customer in it is let in."""
     for place in range(max(map(kind.admitted, kind.matrices))):
-        yield place, kind.flow(lambda size, admitted, place=place: admitted > place).sum(axis=1)[:, None]  # type: ignore[misc]
+        yield place, kind.flow(partial(_is_let_in, place)).sum(axis=1)[:, None]
 
 
 class Backlog(NamedTuple):
@@ -44,75 +49,90 @@ class Workload:
     """Its methods work at the present precision, from a steady state that has ``accuracy`` correct bits."""
 
     def __init__(self, steady: Finite | Unlimited) -> None:
-        self.steady, self.layout = steady, steady.layout
+        self.steady = steady
+        self.layout = steady.layout
         self.service: Law = self.layout.service.parts[0]
         self.vacation = self.layout.vacation.parts[0] if self.layout.vacation else None
-        self.laws = [self.service, *filter(None, [self.vacation])]
+        self.laws = [self.service] if self.vacation is None else [self.service, self.vacation]
 
     def boundary(self, accuracy: int) -> Array:
         """Without a limit: y, or with vacations e."""
-        steady: Any = self.steady
-        weights = steady.boundary(accuracy) if self.layout.phases > 1 else np.array([mpfr(1)])
-        spare = (1 - steady.load) / (self.vacation._moment(1) if self.vacation else 1)
-        return weights * (value_of(spare) / weights.sum())
+        assert isinstance(self.steady, Unlimited)
+        weights = self.steady.boundary(accuracy) if self.layout.phases > 1 else np.array([mpfr(1)])
+        total = (1 - self.steady.load) / (self.vacation._moment(1) if self.vacation else 1)
+        return weights * (value_of(total) / weights.sum())
 
     def _unlimited(self, signals: Signals, accuracy: int) -> dict[int, Signal]:
-        process, boundary = self.layout.arrivals.parts[0], self.boundary(accuracy)
-        matrices = {size: values_of(x) for size, x in process._matrices.items()}
-        right = signals.constant(boundary, int(bool(self.vacation)))
+        """By the number ahead in the customer's own batch, the signal of the work that the batch finds."""
+        process = self.layout.arrivals.parts[0]
+        matrices = {size: values_of(matrix) for size, matrix in process._matrices.items()}
+        boundary = self.boundary(accuracy)
         if self.vacation:
-            right = added(right, signals.times(signals.constant(-boundary, 1), self.vacation))
-        work, rate = signals.solved(right, matrices, self.service), value_of(process._rate)
-        if not rate:
+            right = added(signals.constant(boundary, 1), signals.times(signals.constant(-boundary, 1), self.vacation))
+        else:
+            right = signals.constant(boundary, 0)
+        work = signals.solved(right, matrices, self.service)
+        arrival_rate = value_of(process._rate)
+        if not arrival_rate:
             raise nobody_enters()
-        return {place: dot(work, x / rate) for place, x in _places(Admission(matrices, max(matrices), "partial"))}
+        everybody = Admission(matrices, max(matrices), "partial")
+        return {place: dot(work, rates / arrival_rate) for place, rates in _places(everybody)}
 
     def _during(
-        self, signals: Signals, law: Law, births: PureBirth, times: Any, ends: Array
+        self, signals: Signals, law: Law, births: PureBirth, times: ByLevel, ends: list[Array]
     ) -> Iterator[tuple[int, Signal]]:
         """For each level at which somebody may come during a task: ω/s."""
-        inflows: dict[int, Signal] = {}
-        flows: dict[int, Array] = {}
+        signals_from_below: dict[int, Signal] = {}
+        flows_from_below: dict[int, Array] = {}
         for level in range(self.layout.top + 1):
-            bands, time = births.bands[births.kind_of[level]], times.between(level, level + 1)
-            own, onward = bands[0].copy(), {step: x for step, x in bands.items() if step}
-            np.fill_diagonal(own, -sum(x.sum(axis=1) for x in bands.values()))
-            flow, inflow = flows.pop(level, 0) + time @ own, inflows.pop(level, {})
-            if onward and time.any():
-                starts = signals.times(signals.constant(flow - ends[level], 1), law)
-                found = signals.solved(added(signals.constant(ends[level], 1), starts, inflow), {0: own}, law)
-                yield level, found
-                for step, matrix in onward.items():
-                    flows[level + step] = flows.get(level + step, 0) + time @ matrix
-                    inflows[level + step] = added(inflows.get(level + step, {}), dot(found, -matrix))
+            bands = births.bands[births.kind_of[level]]
+            rising = {step: band for step, band in bands.items() if step}
+            local = bands[0].copy()
+            np.fill_diagonal(local, -sum(band.sum(axis=1) for band in bands.values()))
+            time = times.between(level, level + 1)
+            net_inflow = flows_from_below.pop(level, 0) + time @ local  # It is the ends less the starts.
+            from_below = signals_from_below.pop(level, {})
+            if not rising or not time.any():
+                continue
+            minus_starts = signals.times(signals.constant(net_inflow - ends[level], 1), law)
+            right = added(signals.constant(ends[level], 1), minus_starts, from_below)
+            rest = signals.solved(right, {0: local}, law)
+            yield level, rest
+            for step, band in rising.items():
+                target = level + step
+                flows_from_below[target] = flows_from_below.get(target, 0) + time @ band
+                signals_from_below[target] = added(signals_from_below.get(target, {}), dot(rest, -band))
 
     def _finite(self, signals: Signals, accuracy: int) -> dict[int, Signal]:
-        layout, steady = self.layout, self.steady
-        assert isinstance(steady, Finite)
-        found = steady.measures(MACHINE_BITS if scipy_law(layout) else accuracy)[0].found
-        serving, levels = PureBirth(layout, layout.capacity), range(layout.top + 1)
-        resting = PureBirth(layout, layout.capacity - 1) if self.vacation else serving
-        ends = [found.departures.between(max(k - 1, 0), k) for k in levels]
-        seen = [
-            (x, level - 1, serving.kinds[serving.kind_of[level]], found.busy, level)
-            for level, x in self._during(signals, self.service, serving, found.busy, ends)
-        ]
+        """By the number of whole services ahead, the signal of the rest of the task that a customer finds."""
+        layout = self.layout
+        assert isinstance(self.steady, Finite)
+        measures, _ = self.steady.measures(MACHINE_BITS if scipy_law(layout) else accuracy)
+        occupancy = measures.occupancy
+        levels = range(layout.top + 1)
+        serving = PureBirth(layout, layout.capacity)
+        departures = [occupancy.departures.between(max(level - 1, 0), level) for level in levels]
+        while_serving = self._during(signals, self.service, serving, occupancy.busy, departures)
         if self.vacation:
-            off = self._during(
-                signals, self.vacation, resting, found.off, [found.returns.between(k, k + 1) for k in levels]
-            )
+            resting = PureBirth(layout, layout.capacity - 1)
+            returns = [occupancy.returns.between(level, level + 1) for level in levels]
+            while_off = self._during(signals, self.vacation, resting, occupancy.off, returns)
         else:
-            off = iter([(0, signals.constant(found.off.between(0, 1), 1))])
-        seen += [(x, level, resting.kinds[resting.kind_of[level]], found.off, level) for level, x in off]
+            resting = serving
+            while_off = iter([(0, signals.constant(occupancy.off.between(0, 1), 1))])
+
         by_services: dict[int, Signal] = {}
         admitted = mpfr(0)
-        for signal, ahead, kind, times, level in seen:
-            for place, rates in _places(kind):
-                by_services[ahead + place] = added(by_services.get(ahead + place, {}), dot(signal, rates))
-                admitted += (times.between(level, level + 1) @ rates).sum()
+        sides = (while_serving, serving, occupancy.busy, 1), (while_off, resting, occupancy.off, 0)
+        for rests, births, times, in_service in sides:
+            for level, rest in rests:
+                for place, rates in _places(births.kinds[births.kind_of[level]]):
+                    ahead = level - in_service + place
+                    by_services[ahead] = added(by_services.get(ahead, {}), dot(rest, rates))
+                    admitted += (times.between(level, level + 1) @ rates).sum()
         if not admitted:
             raise nobody_enters()
-        return {count: {delay: x / admitted for delay, x in signal.items()} for count, signal in by_services.items()}
+        return {ahead: {delay: x / admitted for delay, x in signal.items()} for ahead, signal in by_services.items()}
 
     @cached_property
     def backlogs(self) -> set[Backlog]:
@@ -121,23 +141,28 @@ class Workload:
             first = Backlog(self.vacation, 0)
             return {first} if self.service._is_instant else {first, Backlog(self.service, 0, is_endless=True)}
         layout = self.layout
-        occupancy = self.steady.measures(MACHINE_BITS + 1)[0].found  # Nothing is subtracted, and nothing underflows.
+        measures, _ = self.steady.measures(MACHINE_BITS + 1)  # Nothing is subtracted, and nothing underflows.
+        sides = (
+            (self.service, measures.serving, measures.occupancy.busy, 1),
+            (self.vacation, measures.resting, measures.occupancy.off, 0),
+        )
         backlogs = set()
-        for is_serving, times in (True, occupancy.busy), (False, occupancy.off):
-            task = self.service if is_serving else self.vacation
-            births = PureBirth(layout, layout.capacity - bool(self.vacation and not is_serving))
+        for task, births, times, in_service in sides:
             for level in range(layout.top + 1):
                 for place, rates in _places(births.kinds[births.kind_of[level]]):
                     if (times.between(level, level + 1) @ rates).any():
-                        backlogs.add(Backlog(task, level - is_serving + place))
+                        backlogs.add(Backlog(task, level - in_service + place))
         if not backlogs:
             raise nobody_enters()
         return backlogs
 
     def transform(self, signals: Signals, accuracy: int, with_service: bool) -> Signal:
-        """By Horner's rule over the number of whole services ahead."""
-        parts = (self._finite if isinstance(self.steady, Finite) else self._unlimited)(signals, accuracy)
+        """The transform of the cdf of the wait or the sojourn, by Horner's rule over the whole services ahead."""
+        if isinstance(self.steady, Finite):
+            by_services = self._finite(signals, accuracy)
+        else:
+            by_services = self._unlimited(signals, accuracy)
         total: Signal = {}
-        for count in range(max(parts), -1, -1):
-            total = added(signals.times(total, self.service), parts.get(count, {}))
+        for ahead in range(max(by_services), -1, -1):
+            total = added(signals.times(total, self.service), by_services.get(ahead, {}))
         return signals.times(total, self.service) if with_service else total
