@@ -5,7 +5,7 @@ from fractions import Fraction as F
 import numpy as np
 import pytest
 import sympy as sp
-from chains import generator
+from chains import closed_classes, generator
 from helpers import sparingly
 from hypothesis import assume, given
 from hypothesis import strategies as st
@@ -147,15 +147,18 @@ def factor(shape, level):
     return factor(shape.removesuffix("/(n+1)"), level) / (level + 1)
 
 
-def level_law(rules, values, top):
-    """The probabilities of the levels in the truncation at one of them."""
-
+def truncation(rules, values, top):
     def moves(state):
         for phase, level, target, rate, shape in rules:
             if state[1] == phase and LEVELS[level](state[0]) >= 0:
                 yield (min(LEVELS[level](state[0]), top), target), float(values.get(rate, 1)) * factor(shape, state[0])
 
-    rows = generator(moves, (0, 0))
+    return generator(moves, (0, 0))
+
+
+def level_law(rules, values, top):
+    """The probabilities of the levels in the truncation at one of them."""
+    rows = truncation(rules, values, top)
     places = {state: k for k, state in enumerate(sorted(rows))}
     entries = [(0, place, 1.0) for place in places.values()]  # The sum takes the place of the first equation.
     for state, row in rows.items():
@@ -197,6 +200,8 @@ def upper_share(rules, values, top):
 @sparingly(4)
 @given(tables())
 def test_the_condition_agrees_with_the_growth_of_the_mean_over_truncations(rules):
+    (states, *others) = closed_classes(truncation(rules, {}, 12))
+    assume(not others and max(states)[0] == 12)  # A truncation cannot show a chance to escape a low class for good.
     try:
         condition = Chain(text_of(rules)).derive().condition
     except bdq.NoClosedForm:
