@@ -46,6 +46,10 @@ class UndefinedError(ModelError):
     """A quantity has no value at this point, such as a mean wait where nobody arrives."""
 
 
+class InfiniteMeanError(UnstableError, ModelError):
+    """A service or a vacation has no finite mean. A constructor refuses that, and a study counts it as unstable."""
+
+
 class TooManyStates(ModelError, PrecisionError):
     """A model is too large to solve. It can still be simulated."""
 

@@ -11,7 +11,7 @@ import mpmath
 import numpy as np
 import sympy as sp
 
-from bdq.core.errors import ModelError, UnstableError, nearest, quoted
+from bdq.core.errors import ModelError, UndefinedError, UnstableError, nearest, quoted
 from bdq.core.expressions import Callback, Called, from_decimal, symbol
 from bdq.core.parsing.parser import Parser
 from bdq.core.parsing.tokens import canonical
@@ -97,7 +97,8 @@ def constant(value: Any, what: str) -> sp.Expr:
 def check_whole(value: sp.Expr, what: str, least: int = 0) -> sp.Expr:
     """Refuse a number that is not whole or is too small. A formula passes."""
     if value.is_number and not (value.is_Integer and value >= least):
-        raise ModelError(f"The value of {what} is {show(value)}; it must be a whole number, {least} or more.")
+        error = UndefinedError if what == "servers" and value == 0 else ModelError  # A table shows that as a dash.
+        raise error(f"The value of {what} is {show(value)}; it must be a whole number, {least} or more.")
     return value
 
 

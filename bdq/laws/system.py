@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import sympy as sp
 
-from bdq.core.errors import ModelError, PrecisionError, UnstableError
+from bdq.core.errors import InfiniteMeanError, ModelError, PrecisionError, UnstableError
 from bdq.core.expressions import substitute
 from bdq.core.parameters import Values, check_whole
 from bdq.laws.arrivals import Arrivals, renewal_of
@@ -101,7 +101,9 @@ def _check_mean(law: Described, what: str) -> None:
     except PrecisionError:  # A law that cannot be integrated can still be simulated.
         return
     if is_infinite:
-        raise ModelError(f"The mean {what} of {law!r} is infinite, so there is no steady state. Choose a lighter tail.")
+        raise InfiniteMeanError(
+            f"The mean {what} of {law!r} is infinite, so there is no steady state. Choose a lighter tail."
+        )
 
 
 def at_level(part: D, level: int, what: str) -> D:

@@ -10,7 +10,7 @@ import sympy as sp
 from sympy.core.cache import cacheit
 
 from bdq.core.definitions import SteadyState
-from bdq.core.errors import ModelError, nearest
+from bdq.core.errors import ModelError, UndefinedError, nearest
 from bdq.core.expressions import substitute
 from bdq.core.parameters import Values, check_whole, show
 from bdq.core.states import Coordinate, Index, Tests, Variable, Vocabulary, parameters_in, put
@@ -158,7 +158,8 @@ class Rules:
         customers, serving, servers = map(formula, (self.customers, self.serving, self.servers))
         rules = tuple(map(rule_at, self.rules))
         if servers.is_number and not servers > 0:
-            raise ModelError(f"The value of servers is {show(servers)}; it must be above 0.")
+            error = UndefinedError if servers == 0 else ModelError
+            raise error(f"The value of servers is {show(servers)}; it must be above 0.")
         if servers is not sp.oo:
             check_whole(servers, "servers")
         chain = Rules(self.vocabulary, coordinates, rules, (), customers, serving, servers)
