@@ -17,6 +17,3 @@ class Ends(NamedTuple):
     def holds(self, number: int) -> bool:
         """Whether a number has reached a target, or has jumped over one."""
         return (self.low is not None and number <= self.low) or (self.high is not None and number >= self.high)
-
-
-ENDLESS = Ends()

@@ -8,6 +8,7 @@ polynomial's sign may be read off its coefficients in u, and any u gives a point
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import sympy as sp
 
@@ -21,6 +22,7 @@ from bdq.symbols import lam
 _LONGEST = 400  # Operations. The sign of a longer formula is left open.
 
 
+@lru_cache(maxsize=4096)
 def _sign(value: sp.Expr) -> int:
     """For all positive values of the symbols, or 0."""
     if value.is_Mul:

@@ -61,7 +61,7 @@ def test_logistic_growth_has_a_poisson_law_without_its_zero():
 
 def test_a_start_above_the_class_must_come_down():
     formulas = Chain("state n in 0..\nstart 9\nn -> n+1 at lam if n != 3\nn -> n-1 at mu").derive()
-    assert formulas.condition == (lam < mu)
+    assert formulas.condition == (lam <= mu)
     assert_close(value_of(formulas.Ls, lam=1, mu=3), F(9, 20))
 
 
