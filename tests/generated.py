@@ -29,17 +29,20 @@ class Generated:
     birth: str = ""
     death: str = ""
     options: dict = field(default_factory=dict)
-    wholes: list = field(default_factory=list)
+    integer_symbols: list = field(default_factory=list)
     reals: list = field(default_factory=list)
     thresholds: int = 0
 
     def new(self, kind):
-        kind.append(f"{'w' if kind is self.wholes else 'x'}{len(kind)}")
+        kind.append(f"{'w' if kind is self.integer_symbols else 'x'}{len(kind)}")
         return f"{{{kind[-1]}}}"
 
     def names(self, rng):
-        wholes, reals = rng.sample(WHOLE_NAMES, len(self.wholes)), rng.sample(REAL_NAMES, len(self.reals))
-        return dict(zip(self.wholes + self.reals, wholes + reals, strict=True))
+        integer_symbols, reals = (
+            rng.sample(WHOLE_NAMES, len(self.integer_symbols)),
+            rng.sample(REAL_NAMES, len(self.reals)),
+        )
+        return dict(zip(self.integer_symbols + self.reals, integer_symbols + reals, strict=True))
 
     def model(self, names):
         options = {key: text.format(**names) for key, text in self.options.items()}
@@ -92,7 +95,7 @@ def generate(rng, most=3):
 
     def threshold():
         made.thresholds += 1
-        return made.new(made.wholes) if rng.random() < 0.8 else str(rng.randint(2, 3))
+        return made.new(made.integer_symbols) if rng.random() < 0.8 else str(rng.randint(2, 3))
 
     def smooth(unit, first):
         shapes = ["", "", "", "/(n+1)", "*(n+2)"] if unit == "lam" else ["", "", "", "*n", "*(n+1)"]
@@ -114,7 +117,7 @@ def generate(rng, most=3):
             made.options["abandon"] = real()
     else:
         made.death = branches("mu", in_death)
-    end = made.new(made.wholes) if rng.random() < 0.8 else str(rng.randint(5, 7))
+    end = made.new(made.integer_symbols) if rng.random() < 0.8 else str(rng.randint(5, 7))
     ending = rng.choice(["capacity"] * 4 + ["source", "spares", "clipped", "stop"])
     if ending == "spares" and in_birth:
         made.birth = f"({branches('lam', in_birth - 1)})*min({threshold()}, {end} - n)"
@@ -132,11 +135,14 @@ def generate(rng, most=3):
 def grid(made, size):
     """All small thresholds, each at a light load, a heavy one, and one at which many ratios are 1."""
     loads = [(Fraction(2, 7), Fraction(5, 3)), (Fraction(9, 2), Fraction(3, 5)), (Fraction(1), Fraction(1))]
-    for index, wholes in enumerate(itertools.product(range(1, size + 1), repeat=len(made.wholes))):
+    for index, integer_symbols in enumerate(itertools.product(range(1, size + 1), repeat=len(made.integer_symbols))):
         for lam, other in loads:
             reals = {key: other ** (k + 1) for k, key in enumerate(made.reals)}
             load = {"lam": lam, "mu": Fraction(1), "rho": lam, "z": Fraction(1, 1 + index % 2)}
-            yield dict(zip(made.wholes, map(Fraction, wholes), strict=True)) | reals | load, index % (size + 2)
+            yield (
+                dict(zip(made.integer_symbols, map(Fraction, integer_symbols), strict=True)) | reals | load,
+                index % (size + 2),
+            )
 
 
 def rising(x, count):

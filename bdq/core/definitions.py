@@ -21,8 +21,8 @@ class Solver:
         """A measure as an mpf, with this many correct bits."""
         raise NotImplementedError
 
-    def faintness(self) -> dict[int, int]:
-        """For the first state of each range with rates of its own, the bits by which its probability lies below 1."""
+    def surprisals(self) -> dict[int, int]:
+        """For the first state of each range with rates of its own, -log₂ of the range's probability."""
         return {}
 
 

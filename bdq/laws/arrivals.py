@@ -146,7 +146,7 @@ class Arrivals(Described):
         >>> bdq.MMPP("[-1 1; 2 -2]", [1, 7]).scaled("lam").rate
         lam
         """
-        return Scaled(self, rate)
+        return ScaledArrivals(self, rate)
 
 
 class _Open(ModelError):
@@ -317,7 +317,7 @@ def renewal_of(process: Arrivals) -> General | None:
     if isinstance(process, Renewal):
         (law,) = process._parts
         return General(law) if order_of(law) is None and not isinstance(law, Erlang) else None
-    if not isinstance(process, Batched | Scaled) or (inner := renewal_of(process._parts[0])) is None:
+    if not isinstance(process, Batched | ScaledArrivals) or (inner := renewal_of(process._parts[0])) is None:
         return None
     if isinstance(process, Batched):
         return inner._replace(sizes=process._parts[1])
@@ -343,7 +343,7 @@ class Batched(Arrivals):
         return f"{self._parts[0]!r}.batched({{{sizes}}})"
 
 
-class Scaled(Arrivals):
+class ScaledArrivals(Arrivals):
     """See `Arrivals.scaled`."""
 
     def __init__(self, process: Arrivals, rate: Any) -> None:

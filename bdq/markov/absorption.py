@@ -20,7 +20,7 @@ from bdq.core.shared import Shared
 from bdq.markov.finite_chain import FiniteChain
 from bdq.markov.random_time import RandomTime
 from bdq.markov.state_reduction import Resolvent
-from bdq.markov.uniformization import FAINTEST, Evolution
+from bdq.markov.uniformization import UNDERFLOW_BITS, Evolution
 
 _GUARD = 96  # Scalars have so many more bits than the answer.
 _DONE = 1  # The place of the absorbing state in a `FiniteChain`.
@@ -75,7 +75,7 @@ class AbsorptionTime(RandomTime):
                 value = _dot([row.get(_DONE, 0) for row in chain.rows], law)
             else:
                 value = min(law[_DONE] if name == "cdf" else gmpy2.fsum(law[_DONE + 1 :]), mpfr(1))
-            if 0 < value < ldexp(1, -FAINTEST * 9 // 10):
+            if 0 < value < ldexp(1, -UNDERFLOW_BITS * 9 // 10):
                 raise below_range()
         if wanted > MACHINE_BITS or value > SMALLEST:
             return value

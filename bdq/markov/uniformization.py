@@ -26,7 +26,7 @@ from bdq.markov.state_reduction import Resolvent, stationary
 
 MAX_SECONDS = 120  # By estimate, not by the clock, so that a refusal is immediate and repeatable.
 SCALE = 480  # Laws and weights are held times 2^SCALE, so that doubles reach below their own underflow.
-FAINTEST = 10**9  # A probability that underflows even big numbers is held as 2 to minus this, and never as 0.
+UNDERFLOW_BITS = 10**9  # A probability that underflows even big numbers is held as 2 to minus this, and never as 0.
 _MAX_DENSE = 4000
 _DRAINS_AFTER = 100_000  # Steps. Fewer are taken sooner than it is shown that none are needed.
 _DRAINED_BITS = 2 * NEGLIGIBLE_BITS  # So little is left of a drained chain that no machine number could show it.
@@ -232,7 +232,7 @@ class Evolution:
                     del known[list(known)[1]]
             law = [ldexp(scalar(x), -SCALE) for x in known[time].tolist()]
             if numbers.is_big and time:  # Each state of a chain can be reached.
-                law[2:] = [x or ldexp(1, -FAINTEST) for x in law[2:]]
+                law[2:] = [x or ldexp(1, -UNDERFLOW_BITS) for x in law[2:]]
             return law
 
     @cached_property

@@ -23,8 +23,8 @@ class Asked(Description):
     def latex(self, names: Names = None, *, notebook: bool = False, more: Iterable[Equation] = ()) -> str:
         return self.queue.latex(names, notebook=notebook, more=[*self.more, *more])
 
-    def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values | None:
-        return self.queue.examples(missing, wholes)
+    def examples(self, missing: Collection[sp.Symbol], integer_symbols: Collection[sp.Symbol]) -> Values | None:
+        return self.queue.examples(missing, integer_symbols)
 
     def sizes(self, values: Values) -> list[Values]:
         return self.queue.sizes(values)

@@ -27,9 +27,9 @@ class Question(Model):
     def _with(self, **options: Any) -> Self:
         return type(self)(**self._arguments() | {"queue": self.queue._with(**options)})
 
-    def _wholes(self) -> set[sp.Symbol]:
+    def _integer_symbols(self) -> set[sp.Symbol]:
         states = (x for x in self._arguments().values() if isinstance(x, sp.Expr))
-        return self.queue._wholes().union(*(x.free_symbols for x in states))
+        return self.queue._integer_symbols().union(*(x.free_symbols for x in states))
 
     def _check_values(self, values: Values) -> None:
         self.queue._check_values(values)

@@ -103,8 +103,8 @@ class NumberPassage(ToTarget):
         measures = time_measures("B" if (start, target) == (1, 0) else way, "passage", "end")
         self._ask(queue, measures, *parameters_in(start, target))
 
-    def _wholes(self) -> set[sp.Symbol]:
-        return self.queue._wholes() | parameters_in(self.start, self.target)
+    def _integer_symbols(self) -> set[sp.Symbol]:
+        return self.queue._integer_symbols() | parameters_in(self.start, self.target)
 
     def _at(self, values: Values) -> tuple[sp.Expr, sp.Basic]:
         """The start, and a tuple of numbers or a condition on n."""

@@ -177,8 +177,8 @@ class Laplace(Question):
     def _with(self, **options: Any) -> Self:
         return type(self)(self.transient._with(**options))
 
-    def _wholes(self) -> set[sp.Symbol]:
-        return self.transient._wholes()
+    def _integer_symbols(self) -> set[sp.Symbol]:
+        return self.transient._integer_symbols()
 
     @property
     def _steady(self) -> Solvable:

@@ -60,8 +60,8 @@ def _short(formula: sp.Expr) -> sp.Expr:
 class Derivative:
     """``formula`` is the derivative, or nan if there is none. ``limits`` are the values at which a limit was taken."""
 
-    def __init__(self, formula: sp.Expr, by: sp.Symbol, wholes: set[sp.Symbol]) -> None:
-        self.by, self.wholes = by, wholes
+    def __init__(self, formula: sp.Expr, by: sp.Symbol, integer_symbols: set[sp.Symbol]) -> None:
+        self.by, self.integer_symbols = by, integer_symbols
         self.speeds = {lam: {lam: 1, rho: 1 / mu}, rho: {lam: mu, rho: 1}, mu: {mu: 1, rho: -rho / mu}}.get(by, {by: 1})
         self.limits: list[Values] = []
         if formula.has(rho):  # A limit must move lam and rho together.
@@ -96,7 +96,9 @@ class Derivative:
         return found
 
     def _solved(self, equation: sp.Eq) -> tuple[sp.Symbol, sp.Expr] | None:
-        keys = sorted(equation.free_symbols - self.wholes, key=lambda x: (x not in self.speeds, x != rho, x.name))
+        keys = sorted(
+            equation.free_symbols - self.integer_symbols, key=lambda x: (x not in self.speeds, x != rho, x.name)
+        )
         for key in keys:
             if (equation.lhs - equation.rhs).is_rational_function(key) and len(roots := sp.solve(equation, key)) == 1:
                 return key, roots[0]

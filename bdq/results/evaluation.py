@@ -131,8 +131,8 @@ def _derived_for(general: Formulas, values: Values, free: Values) -> Formulas:
     fixed: set[sp.Symbol] = set()
     unusual = {key for key, value in free.items() if not value.is_positive or value is sp.oo}
     while True:
-        wholes = formulas._derivation.wholes & free.keys()
-        unusual |= {key for key in wholes if not free[key].is_Integer}
+        integer_symbols = formulas._derivation.integer_symbols & free.keys()
+        unusual |= {key for key in integer_symbols if not free[key].is_Integer}
         if unusual == fixed:
             unmet = [x for x in sp.And.make_args(formulas.assumptions) if not _is_true(x, values)]
             unusual |= sp.Tuple(*unmet).free_symbols & free.keys()
@@ -159,7 +159,7 @@ def _is_covered(formulas: Formulas, values: Values) -> bool:
     if not isinstance(model, _ChecksValues) or not _is_true(formulas.assumptions, values):
         return False
     given_as_formulas = {key for key, value in formulas._fixed.items() if value.free_symbols} - LOAD
-    if given_as_formulas and not all(values[key].is_Integer for key in given_as_formulas & model._wholes()):
+    if given_as_formulas and not all(values[key].is_Integer for key in given_as_formulas & model._integer_symbols()):
         return False
     return bool(formulas._derivation.covers(values))
 

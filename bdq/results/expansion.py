@@ -99,7 +99,7 @@ def expansion(
     model, fixed, order = verifier.model, verifier.fixed, int(order)
     if not model._symbols & {lam, rho} or fixed.keys() & {lam, rho}:
         raise ModelError("An expansion for small rho needs a model in which lam or rho is still a parameter.")
-    if thresholds := sorted(map(str, derivation.wholes)):
+    if thresholds := sorted(map(str, derivation.integer_symbols)):
         raise ModelError(
             f"The expansion depends on {', '.join(thresholds)}. Fix it first: derive({thresholds[0]}=...)."
         )

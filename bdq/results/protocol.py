@@ -57,7 +57,7 @@ class Description:
         """What follows the paragraphs and needs one of the `sizes`."""
         return iter(())
 
-    def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values | None:
+    def examples(self, missing: Collection[sp.Symbol], integer_symbols: Collection[sp.Symbol]) -> Values | None:
         """Values for a report's table, for parameters other than the load. None if the user must give all."""
         return None
 
@@ -156,7 +156,7 @@ class Solvable(Frozen):
         """Those arguments as solvers and derivations take them."""
         return tuple(put(x, values).xreplace({NUMBER.level.symbol: n}) for x in args)
 
-    def _wholes(self) -> set[sp.Symbol]:
+    def _integer_symbols(self) -> set[sp.Symbol]:
         """The parameters that count something."""
         return set()
 

@@ -35,7 +35,7 @@ def slope_formula(formulas: Formulas, slope: Slope) -> sp.Expr:
     key = "diff", slope.query.text, slope.by
     if key not in formulas._known:
         general = _freed(formulas, slope.by)
-        derivative = Derivative(general._query(slope.query), slope.by, general._derivation.wholes)
+        derivative = Derivative(general._query(slope.query), slope.by, general._derivation.integer_symbols)
         found = _put(general, derivative.formula, slope)
         found = _checked(general, slope, found, derivative.limits)
         if general is not formulas:
@@ -78,9 +78,11 @@ def _put(formulas: Formulas, formula: sp.Expr, slope: Slope) -> sp.Expr:
 def _cases(formulas: Formulas, slope: Slope) -> Iterator[list[Values]]:
     """For each case of each model in the formula, points with a value for every parameter."""
     parts = slope.query.parts.values()
-    wholes = {x for part in parts if part.measure.argument in ("n", "k") or part.measure.of_state for x in part.symbols}
+    integer_symbols = {
+        x for part in parts if part.measure.argument in ("n", "k") or part.measure.of_state for x in part.symbols
+    }
     names = sorted({slope.by, *slope.query.symbols, *formulas.model._symbols} - LOAD, key=str)
-    spare = {x: sp.Integer(2) if x in wholes - {slope.by} else sp.Rational(2, 5) for x in names}
+    spare = {x: sp.Integer(2) if x in integer_symbols - {slope.by} else sp.Rational(2, 5) for x in names}
     for model in dict.fromkeys(x.model for x in parts) or [formulas.model]:
         own = formulas._other(model)
         for points in own._derivation.points:

@@ -31,8 +31,8 @@ def counts(slope: Slope) -> bool:
     """Whether the parameter stands for a whole number."""
     parts = slope.query.parts.values()
     states = (x.symbols for x in parts if x.measure.argument in ("n", "k") and not x.measure.of_state)
-    wholes = set().union(*states, *(model._wholes() for model in {x.model for x in parts}))
-    return slope.by in wholes - LOAD
+    integer_symbols = set().union(*states, *(model._integer_symbols() for model in {x.model for x in parts}))
+    return slope.by in integer_symbols - LOAD
 
 
 def not_continuous(slope: Slope) -> ModelError:

@@ -18,7 +18,7 @@ from bdq.symbolic.derivation import Derived
 
 BITS = 64
 POINTS_PER_CASE = 2
-MAX_FAINTNESS = 6000  # The most bits that are added, so that an error in a faint piece shows.
+MAX_SURPRISAL = 6000  # The most bits that are added, so that an error in an unlikely piece shows.
 _EDGE_TRIES = 12
 _CONDITION_TRIES = 6  # Points on one side that the solver may refuse.
 _ONE_SIDED = 4  # Points for a condition that has only one side.
@@ -46,7 +46,7 @@ class Verifier:
     def __init__(self, model: Solvable, fixed: Values) -> None:
         self.model, self.fixed = model, fixed
         self._solutions: dict[frozenset[tuple[sp.Symbol, sp.Expr]], Solution | Error] = {}
-        self._faint: dict[frozenset[tuple[sp.Symbol, sp.Expr]], dict[int, int]] = {}
+        self._known_surprisals: dict[frozenset[tuple[sp.Symbol, sp.Expr]], dict[int, int]] = {}
 
     def values(self, point: Values) -> Values:
         """A sample point, completed to a value for every parameter of the model."""
@@ -144,10 +144,10 @@ class Verifier:
             for point in {frozenset(point.items()): point for point in points}.values():
                 if passes >= POINTS_PER_CASE and not unseen:
                     break
-                faintness = list(self._faintness(point).values())
-                left = set(range(len(faintness))) if unseen is None else unseen
-                seen = {k for k in left if k >= len(faintness) or faintness[k] <= MAX_FAINTNESS}
-                bits = BITS + max((faintness[k] for k in seen if k < len(faintness)), default=0)
+                surprisals = list(self._surprisals(point).values())
+                left = set(range(len(surprisals))) if unseen is None else unseen
+                seen = {k for k in left if k >= len(surprisals) or surprisals[k] <= MAX_SURPRISAL}
+                bits = BITS + max((surprisals[k] for k in seen if k < len(surprisals)), default=0)
                 if (seen or passes < POINTS_PER_CASE) and self._passes(part, derived.formula, point, bits):
                     passes, unseen = passes + 1, left - seen
             if not passes:
@@ -170,15 +170,15 @@ class Verifier:
         if None in verdicts:
             raise self._failure(part.measure.name, f"the solver could not confirm it at {describe(points[0])}")
 
-    def _faintness(self, point: Values) -> dict[int, int]:
-        if (key := frozenset(point.items())) not in self._faint:
+    def _surprisals(self, point: Values) -> dict[int, int]:
+        if (key := frozenset(point.items())) not in self._known_surprisals:
             try:
                 solution, steady = self.solution(point), self.model._steady
                 solver = solution._solver(steady) if steady is self.model else solution._make_solver(steady)
-                self._faint[key] = solver.faintness()
+                self._known_surprisals[key] = solver.surprisals()
             except Error:
-                self._faint[key] = {}
-        return self._faint[key]
+                self._known_surprisals[key] = {}
+        return self._known_surprisals[key]
 
     def _passes(self, part: Part, formula: sp.Expr, point: Values, bits: int) -> bool | None:
         """False where the model has no answer, and None where the solver finds none. A wrong formula raises."""
@@ -186,7 +186,7 @@ class Verifier:
             solution = self.solution(point)
             if not solution._solver(self.model).is_stable and part.measure.name not in OF_ANY_TIME:
                 return False
-            arguments = list(self._arguments(part, solution._values, self._faintness(point)))
+            arguments = list(self._arguments(part, solution._values, self._surprisals(point)))
             for values in arguments:
                 self._compare(part, formula, solution, values, bits)
         except (UnstableError, ModelError):

@@ -43,12 +43,12 @@ class WorkedCase(NamedTuple):
 
 
 class Derivation:
-    """The formulas of a model. ``wholes`` are the parameters taken to be whole.
+    """The formulas of a model. ``integer_symbols`` are the parameters taken to be whole.
 
     ``points`` are candidates for checks, by case. ``condition`` says when the model is stable.
     """
 
-    wholes: set[sp.Symbol]
+    integer_symbols: set[sp.Symbol]
     points: list[list[Values]]
     condition: sp.Basic = sp.true
     assumptions: sp.Basic = sp.true
@@ -69,7 +69,7 @@ class Derivation:
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:
         """A measure of the state. By default that is the number n, and the measure follows from the others."""
         value = args[0] if name == "E" else indicator(args[0])
-        formula = mean_formula(value, self.wholes, checked, self.sum_from, self.top)
+        formula = mean_formula(value, self.integer_symbols, checked, self.sum_from, self.top)
         if formula.is_Add and not formula.has(sp.Piecewise, sp.Sum) and size(formula) < 200:
             formula = shortest([formula, Tidy(self.points[0][0], restore_lam=False).quotient(formula)])
         return Derived(formula, self.points)

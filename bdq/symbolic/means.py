@@ -18,7 +18,7 @@ from bdq.symbols import n
 _MAX_COMPARISONS = 5
 
 
-def _steps(value: sp.Expr, wholes: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Expr] | None:
+def _steps(value: sp.Expr, integer_symbols: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Expr] | None:
     """The value as a sum of smooth formulas, each of which counts from some state on."""
     tests = conditions(value)
     if any(map(is_erratic, tests)):
@@ -26,7 +26,7 @@ def _steps(value: sp.Expr, wholes: Collection[sp.Symbol]) -> dict[sp.Expr, sp.Ex
     if all(x.free_symbols == {n} for x in tests):
         pieces = pieces_of(value)
         return {sp.Integer(low): smooth - (pieces[k - 1][0] if k else 0) for k, (smooth, low, _) in enumerate(pieces)}
-    counts = {x: sp.Dummy(integer=True, positive=True) for x in wholes}
+    counts = {x: sp.Dummy(integer=True, positive=True) for x in integer_symbols}
     options = []
     for test in tests:
         gap = (test.lhs - test.rhs).xreplace(counts)
@@ -55,7 +55,7 @@ def refuse_growth(value: sp.Expr, level: sp.Symbol) -> None:
 
 def mean_formula(
     value: sp.Expr,
-    wholes: Collection[sp.Symbol],
+    integer_symbols: Collection[sp.Symbol],
     checked: Callable[..., sp.Expr],
     sum_from: Callable[[sp.Expr, sp.Expr], sp.Expr | None],
     top: sp.Expr,
@@ -99,7 +99,7 @@ def mean_formula(
                 if smooth != 0
             )
             return sp.Add(*parts, from_state(last, sp.Integer(low)))
-    if (steps := _steps(value, wholes)) is None:
+    if (steps := _steps(value, integer_symbols)) is None:
         return direct_sum(value, sp.S.Zero)
     steps = {state: smooth for state, smooth in steps.items() if sp.expand(smooth) != 0}
     total = sp.S.Zero

@@ -214,7 +214,7 @@ class _Small(Derivation):
 
     def __init__(self, rules: Rules, target: sp.Basic = sp.false) -> None:
         self.chain = SmallChain(rules, target)
-        self.wholes = set()
+        self.integer_symbols = set()
         keys = by_role(rules.parameters, sp.Tuple(*(x.rate for x in rules.rules)))
         counts = sp.Tuple(rules.servers, *self.chain.generator.atoms(sp.Min)).free_symbols & rules.parameters
         points = []

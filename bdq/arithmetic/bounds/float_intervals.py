@@ -9,7 +9,7 @@ import numpy as np
 from bdq.arithmetic.evaluation.floats import LIBRARY, Bounded, erf
 from bdq.arithmetic.numbers.arrays import Array
 from bdq.arithmetic.numbers.intervals import Unbounded
-from bdq.arithmetic.numbers.underflow import FAINT
+from bdq.arithmetic.numbers.underflow import SAFE_FACTOR
 
 # Functions that neither fall nor underflow, by their names in MPFR, each with a bound on its size.
 _RISING: dict[str, tuple[Callable[[Array], Array], float]] = {
@@ -26,10 +26,10 @@ _RISING: dict[str, tuple[Callable[[Array], Array], float]] = {
 
 def _below(end: Array) -> Array:
     """A lower bound on a rounded number: 0, -∞, or so far inside the range of floats that no product leaves it."""
-    end = np.minimum(end, 1 / FAINT)
+    end = np.minimum(end, 1 / SAFE_FACTOR)
     end = end - 2 * LIBRARY * abs(end)
-    end = np.where(end < -1 / FAINT, -np.inf, end)
-    return np.where(abs(end) < FAINT, -FAINT * (end < 0), end)
+    end = np.where(end < -1 / SAFE_FACTOR, -np.inf, end)
+    return np.where(abs(end) < SAFE_FACTOR, -SAFE_FACTOR * (end < 0), end)
 
 
 def _product_of_ends(x: Array, y: Array) -> Array:
@@ -90,7 +90,7 @@ class Intervals:
         return Intervals(np.maximum(values.low, -size), np.minimum(values.high, size))
 
     def exp(self) -> "Intervals":
-        return Intervals.around(np.exp(self.low), np.maximum(np.exp(self.high), FAINT))
+        return Intervals.around(np.exp(self.low), np.maximum(np.exp(self.high), SAFE_FACTOR))
 
     def log(self) -> "Intervals":
         return Intervals(np.where(self.low > 0, self.low, np.nan), self.high).rising("log")
@@ -98,7 +98,7 @@ class Intervals:
     def power(self, exponent: "Intervals") -> "Intervals":
         """A power of a base that is positive, or else not negative under a positive exponent."""
         exists = (self.low > 0) | ((self.low == 0) & (exponent.low > 0))
-        base = Intervals(np.where(exists, self.low, np.nan), np.maximum(self.high, FAINT))
+        base = Intervals(np.where(exists, self.low, np.nan), np.maximum(self.high, SAFE_FACTOR))
         return (base.rising("log") * exponent).exp()
 
     def remainder(self, modulus: "Intervals") -> "Intervals":

@@ -83,9 +83,11 @@ class BirthDeathDescription(Description):
         rates = [Equation(r"\lambda_n", self.rates.birth), Equation(r"\mu_n", self.rates.service)]
         return rates + [Equation(rf"\text{{{name}}}", value) for name, value in self.options.items()]
 
-    def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values:
+    def examples(self, missing: Collection[sp.Symbol], integer_symbols: Collection[sp.Symbol]) -> Values:
         rates = self.rates
-        sizes = {x for x in wholes if not rates.servers.has(x) and (rates.capacity.has(x) or rates.birth.has(x - n))}
+        sizes = {
+            x for x in integer_symbols if not rates.servers.has(x) and (rates.capacity.has(x) or rates.birth.has(x - n))
+        }
         return {key: 10 if key in sizes else 2 for key in missing}
 
     def paragraphs(self, names: Names, label: str) -> Iterator[str]:

@@ -163,9 +163,9 @@ class BirthDeath(QueueModel):
     def _description(self) -> Description:
         return BirthDeathDescription(self._rates, self._unusual())
 
-    def _wholes(self) -> set[sp.Symbol]:
+    def _integer_symbols(self) -> set[sp.Symbol]:
         try:
-            return set(Plan(self._rates).wholes)
+            return set(Plan(self._rates).integer_symbols)
         except Error:
             return self._rates.servers.free_symbols | self._rates.capacity.free_symbols
 

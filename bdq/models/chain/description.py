@@ -21,7 +21,7 @@ from bdq.rules.rules import Rule
 from bdq.symbolic.chain.balance import Equations
 from bdq.symbolic.chain.derivation import ChainDerivation
 from bdq.symbolic.chain.layout import sizes_in, thresholds_in
-from bdq.symbolic.chain.moves import Moves
+from bdq.symbolic.chain.moves import SignedMoves
 
 
 def _span(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr, names: Names) -> str:
@@ -44,10 +44,10 @@ class ChainDescription(Description):
         self.source, self.rules, self.derive = source, source.rules, derive
         self.draws_law = source.rules.customers != 0
 
-    def examples(self, missing: Collection[sp.Symbol], wholes: Collection[sp.Symbol]) -> Values:
+    def examples(self, missing: Collection[sp.Symbol], integer_symbols: Collection[sp.Symbol]) -> Values:
         """The rates differ, so that no model becomes a simpler one."""
         rules = self.derive({}).rules
-        order = [x for x in thresholds_in(rules) if x in wholes]
+        order = [x for x in thresholds_in(rules) if x in integer_symbols]
         shares = sp.Tuple(*(x.rate for x in rules.rules)).atoms(sp.Add)
         chances = [x for x in missing if any(y.coeff(x).is_negative for y in shares)]
         found = {x: 2 + 3 * k for k, x in enumerate(order)}
@@ -66,7 +66,8 @@ class ChainDescription(Description):
         structure = self.derive(sizes).structure
         with structure.refusing():
             return (
-                bool(structure.wholes) and Moves(structure.stepped, copy(structure.order), structure.sample).period > 1
+                bool(structure.integer_symbols)
+                and SignedMoves(structure.stepped, copy(structure.order), structure.sample).period > 1
             )
 
     def figures(self, names: Names, label: str, choices: list[Values]) -> Iterator[str]:

@@ -244,10 +244,12 @@ class Chain(QueueModel):
         """A rule may rest at special values, such as a rate of 0 or a threshold of 1. At others it is a mistake."""
         if not (lines := idle_rules(rules, reach.space)):
             return
-        wholes = self._wholes()
-        sizes = sorted({values[x] for x in wholes if values[x] is not sp.oo})
-        usual = {key: sp.S.Half if x in (0, 1) else x for key, x in values.items() if key not in wholes}
-        usual |= {x: min(values[x], 20) + 3 * (sizes.index(values[x]) + 1) for x in wholes if values[x] in sizes}
+        integer_symbols = self._integer_symbols()
+        sizes = sorted({values[x] for x in integer_symbols if values[x] is not sp.oo})
+        usual = {key: sp.S.Half if x in (0, 1) else x for key, x in values.items() if key not in integer_symbols}
+        usual |= {
+            x: min(values[x], 20) + 3 * (sizes.index(values[x]) + 1) for x in integer_symbols if values[x] in sizes
+        }
         with suppress(Error):
             other = self._rules.at(values | {key: sp.sympify(x) for key, x in usual.items()})
             lines &= idle_rules(other, Reach(other).space)
@@ -306,7 +308,7 @@ class Chain(QueueModel):
     def _run(self, values: Values, rng: Generator, count: int, warmup: int) -> Run:
         return Run(steady_sample(self._walker(values), rng, count, warmup), None)
 
-    def _wholes(self) -> set[sp.Symbol]:
+    def _integer_symbols(self) -> set[sp.Symbol]:
         rules = self._rules
         places = [*rules.start, rules.servers, *(end for x in rules.coordinates for end in (x.low, x.high))]
         for rule in rules.rules:

@@ -73,8 +73,8 @@ class _FromState(Question):
         rules = self.queue._rules.at(values)
         return number_of(rules).xreplace({rules.symbols[0]: self.queue._rules.state(self.start, values)[0]})
 
-    def _wholes(self) -> set[sp.Symbol]:
-        return self.queue._wholes() | (self._symbols - self.queue._symbols - {t})
+    def _integer_symbols(self) -> set[sp.Symbol]:
+        return self.queue._integer_symbols() | (self._symbols - self.queue._symbols - {t})
 
 
 class ChainTransient(_FromState, AtTimes):

@@ -6,7 +6,7 @@ from bdq.numeric.chain.space import explore
 from bdq.numeric.chain.steady import stepped_reach
 from bdq.rules.jumps import Phase
 from bdq.rules.rules import Rules
-from bdq.symbolic.chain.layout import MAX_PASSED, MAX_PHASES, Support, TooLarge
+from bdq.symbolic.chain.layout import MAX_PASSED, MAX_PHASES, SurveyedStates, TooManyToList
 
 MAX_STATES = 50_000
 MAX_JUMP = 2_000
@@ -19,23 +19,23 @@ def _refuse_large(rules: Rules) -> None:
     level = rules.symbols[rules.level]
     steps = [rule.target[rules.level] - level for rule in rules.rules]
     if any(step.is_number and abs(step) > MAX_JUMP for step in steps):
-        raise TooLarge(f"The chain has a jump of more than {MAX_JUMP:,} levels. Write its size as a symbol.")
+        raise TooManyToList(f"The chain has a jump of more than {MAX_JUMP:,} levels. Write its size as a symbol.")
     start = np.array([[int(x) for x in rules.start]])
     states = explore(rules, start, int(start[0, rules.level]) + 2).points
     phases = len(np.unique(np.delete(states, rules.level, axis=1), axis=0))
     if phases > MAX_PASSED:
-        raise TooLarge(f"The chain has {phases:,} phases or more, and bdq derives for {MAX_PHASES} at most.")
+        raise TooManyToList(f"The chain has {phases:,} phases or more, and bdq derives for {MAX_PHASES} at most.")
 
 
-def support_of(rules: Rules) -> Support:
+def support_of(rules: Rules) -> SurveyedStates:
     _refuse_large(rules)
     reach = stepped_reach(rules.from_state(rules.start))
     space, endless = reach.recurrent()
     if space.size > MAX_STATES:
-        raise TooLarge(f"The chain has more than {MAX_STATES:,} states to list, which is too many for formulas.")
+        raise TooManyToList(f"The chain has more than {MAX_STATES:,} states to list, which is too many for formulas.")
 
     def phases(own: list[Phase]) -> set[Phase]:
         return {tuple(0 if k == rules.level else x for k, x in enumerate(phase)) for phase in own}
 
     states = set(map(tuple, np.asarray(space.points).tolist()))
-    return Support(states, phases(endless), phases(reach.phases), reach.rules.symbols != rules.symbols)
+    return SurveyedStates(states, phases(endless), phases(reach.phases), reach.rules.symbols != rules.symbols)

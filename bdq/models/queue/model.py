@@ -175,7 +175,7 @@ class Queue(QueueModel):
         return QueueTimeDerivations(self._at(values))
 
     def _routes(self, values: Values, is_negligible: Callable[[int], bool]) -> list[Route]:
-        return [Route("closed form", self, {x: values[x] for x in self._wholes()}), Route(self._method, self)]
+        return [Route("closed form", self, {x: values[x] for x in self._integer_symbols()}), Route(self._method, self)]
 
     def _trace(self, values: Values) -> Trace:
         return queue_trace(self._at(values))
@@ -185,7 +185,7 @@ class Queue(QueueModel):
         check_pace(self._at(values))
         return trace
 
-    def _wholes(self) -> set[sp.Symbol]:
+    def _integer_symbols(self) -> set[sp.Symbol]:
         """The parameters that count something: those in sizes, and in thresholds on n."""
         system = self._system
         formulas = [x for part in (system.arrivals, system.service, system.vacation) if part for x in part._formulas]

@@ -15,7 +15,7 @@ from bdq.arithmetic.bounds.far_bounds import Far, far_bounds
 from bdq.arithmetic.bounds.float_intervals import Intervals
 from bdq.arithmetic.evaluation.floats import EPS, Bounded, FloatScope, bounded, chosen, multiply
 from bdq.arithmetic.numbers.arrays import Array
-from bdq.arithmetic.numbers.underflow import FAINT, NEGLIGIBLE_BITS, SMALLEST
+from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS, SAFE_FACTOR, SMALLEST
 from bdq.core.definitions import SteadyState
 from bdq.core.measures import STEADY
 from bdq.rules.rates import Rates
@@ -214,7 +214,9 @@ class _Totals(SteadyState):
 def _relative(rate: Bounded) -> Array:
     """The relative error. It is infinite for a rate that is negative, or so extreme that a flow could underflow."""
     return np.where(
-        (rate.value > FAINT) & (rate.value < 1 / FAINT), rate.error / rate.value, np.where(rate.is_zero, 0, np.inf)
+        (rate.value > SAFE_FACTOR) & (rate.value < 1 / SAFE_FACTOR),
+        rate.error / rate.value,
+        np.where(rate.is_zero, 0, np.inf),
     )
 
 

@@ -107,7 +107,7 @@ class ProductForm(SteadyState, Solver):
             self._sums[key] = total
         return self._sums[key]
 
-    def faintness(self) -> dict[int, int]:
+    def surprisals(self) -> dict[int, int]:
         """-log₂ of the probability of each smooth range of states, and of the last state, by their first state."""
         with working(64 + GUARD) as ctx:
             masses = {part.low: self.total(ONE, part.low, part.high) for part in self.stretches}

@@ -16,7 +16,7 @@ from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.arithmetic.numbers.underflow import NEGLIGIBLE_BITS
 from bdq.core.shared import Shared
 from bdq.markov.finite_chain import DONE, LOST, MAX_STATES, FiniteChain, State, too_many_states
-from bdq.markov.uniformization import FAINTEST, Evolution
+from bdq.markov.uniformization import UNDERFLOW_BITS, Evolution
 from bdq.numeric.chain.moves import TermValues
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.truncated import StateWeights
@@ -33,7 +33,7 @@ def accuracy_of(numbers: Numbers) -> int:
 
 def in_range(value: Ball) -> Ball:
     """The same ball. One that rests on probabilities below the range of ``mpfr`` is refused."""
-    if 0 < value.most < ldexp(1, -FAINTEST * 9 // 10):
+    if 0 < value.most < ldexp(1, -UNDERFLOW_BITS * 9 // 10):
         raise below_range()
     return value
 

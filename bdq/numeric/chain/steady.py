@@ -231,7 +231,7 @@ class Steady(ChainSolver):
         kept = self._real_states(points)
         return points[kept, : len(self.rules.coordinates)], SCALARS.array(values[kept]) / time
 
-    def faintness(self) -> dict[int, int]:
+    def surprisals(self) -> dict[int, int]:
         """-log₂ of the probability of each range of states, by the least number of customers in it.
 
         States belong to one range if they agree in every comparison that the rules make.

@@ -17,28 +17,28 @@ _MAX_DEGREE = 20
 _SPREAD = tuple(map(sp.Rational, ("1/100", "1", "7", "12", "100")))  # For a comparison that cannot be solved.
 
 
-class Case(NamedTuple):
+class FormulaCase(NamedTuple):
     """One branch of a formula. The ``indicator`` is a formula that is 0 unless the branch is taken."""
 
     condition: sp.Basic
     indicator: sp.Expr
 
 
-def cases_in(expression: sp.Basic) -> Iterator[Case]:
+def cases_in(expression: sp.Basic) -> Iterator[FormulaCase]:
     """Every branch, also of those that stand inside a branch or in a finite sum."""
     if isinstance(expression, sp.Piecewise):
         earlier: list[sp.Basic] = []
         for value, test in expression.args:
             is_reached = sp.And(test, *map(sp.Not, earlier))
-            for inner in list(cases_in(value)) or [Case(sp.true, sp.S.One)]:
+            for inner in list(cases_in(value)) or [FormulaCase(sp.true, sp.S.One)]:
                 indicator = sp.Piecewise(*((0, x) for x in earlier), (inner.indicator, test), (0, True))
-                yield Case(is_reached & inner.condition, indicator)
+                yield FormulaCase(is_reached & inner.condition, indicator)
             earlier.append(test)
     elif isinstance(expression, sp.Sum | sp.Product):
         for inner in cases_in(expression.function):
             limits = [x for x in expression.limits if x[2] is not sp.oo or inner.indicator.has(x[0])]
             if all(high is not sp.oo for _, _, high in limits):
-                yield Case(inner.condition, sp.Sum(inner.indicator, *limits) if limits else inner.indicator)
+                yield FormulaCase(inner.condition, sp.Sum(inner.indicator, *limits) if limits else inner.indicator)
     else:
         for part in expression.args:
             yield from cases_in(part)

@@ -25,7 +25,7 @@ from bdq.models.base import Model
 from bdq.results.query import Query
 from bdq.study.audit.columns import Claim, PublishedTable
 from bdq.study.audit.convention_search import Conventions, ConventionSearch, rescue
-from bdq.study.audit.formula_trial import FormulaTrial, Outcome
+from bdq.study.audit.formula_trial import FormulaTrial, TrialResult
 from bdq.study.audit.headings import folded, formula_of
 from bdq.study.audit.sheets import file_and_sheet
 from bdq.study.audit.verdicts import BLANK, OFF, OTHERWISE, RIGHT, WRONG, Judge, Judgement
@@ -191,7 +191,7 @@ def _findings(table: PublishedTable, search: ConventionSearch) -> Iterator[Findi
 
 def _formula(
     model: Model, heading: str, name: str, claim: Any, params: dict[str, Any], search: ConventionSearch
-) -> tuple[Finding, Outcome]:
+) -> tuple[Finding, TrialResult]:
     """The finding on a formula for the measure ``name``, which the user has called ``heading``."""
     argument = model._measures[name].argument if name in model._measures else None
     claim = claim if isinstance(claim, str) else to_text(formula(claim, f"the formula for {name}"))
@@ -209,7 +209,7 @@ def _formula(
         return Finding({}, measure, claim, None, RIGHT), outcome
     if mended := search.for_formula(heading, trial, wrong):
         return Finding({}, measure, claim, None, OTHERWISE), mended
-    return Finding(trial.place(wrong), measure, wrong.shown(1), float(wrong.true), WRONG, wrong.shown(0)), Outcome(
+    return Finding(trial.place(wrong), measure, wrong.shown(1), float(wrong.true), WRONG, wrong.shown(0)), TrialResult(
         wrong
     )
 

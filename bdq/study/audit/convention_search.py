@@ -13,7 +13,7 @@ from bdq.core.parsing.tokens import canonical
 from bdq.export.text import in_words
 from bdq.study.audit.columns import Claim
 from bdq.study.audit.conventions import CONVENTIONS, Convention, Declaration, bearing_on, read_declarations, redefined
-from bdq.study.audit.formula_trial import Comparison, FormulaTrial, Outcome
+from bdq.study.audit.formula_trial import FormulaTrial, Sides, TrialResult
 from bdq.study.audit.headings import folded
 from bdq.study.audit.verdicts import OFF, RIGHT, WRONG, Judge, Judgement
 
@@ -229,7 +229,7 @@ class ConventionSearch:
         sentences = [f"'{heading}' would fit {_described(conventions)}.", doubt, _how_to_declare(declarations)]
         self.mentions.append(" ".join(filter(None, sentences)))
 
-    def for_formula(self, heading: str, trial: FormulaTrial, counterexample: Comparison) -> Outcome | None:
+    def for_formula(self, heading: str, trial: FormulaTrial, counterexample: Sides) -> TrialResult | None:
         """The outcome of a wrong formula under conventions that mend it and may be assumed, if there are any."""
         candidates = bearing_on(trial.model, trial.texts, counterexample.setting)
         candidates = [x for x in candidates if x not in trial.conventions]

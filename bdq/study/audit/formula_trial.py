@@ -24,7 +24,7 @@ from bdq.export.printing import to_text
 from bdq.models.base import Model
 from bdq.results.solution import Solution
 from bdq.results.verify import agree
-from bdq.study.audit.cases import Case, cases_in, signs, switches_in, values_around
+from bdq.study.audit.cases import FormulaCase, cases_in, signs, switches_in, values_around
 from bdq.study.audit.conventions import Convention, as_printed, point_under
 from bdq.study.tables.cells import solution_at
 from bdq.study.tables.points import Point, grid
@@ -55,7 +55,7 @@ def _shown(value: Any, name: str) -> str:
 
 
 @dataclass
-class Comparison:
+class Sides:
     """The two sides at one setting. ``claimed`` is None where the formula has no value."""
 
     setting: Setting
@@ -79,7 +79,7 @@ class Comparison:
         read = partial(self.solution._query, self.point.queries[side], extra=self.point.values)
         return Rounding(significant=12).correctly(read, bits=64).text()
 
-    def takes(self, case: Case) -> bool:
+    def takes(self, case: FormulaCase) -> bool:
         query = copy(self.point.queries[1])
         query.expression = case.indicator
         try:
@@ -88,10 +88,10 @@ class Comparison:
             return False
 
 
-class Outcome(NamedTuple):
+class TrialResult(NamedTuple):
     """A counterexample; or else the cases that no point took, and sentences on where the formula was excused."""
 
-    counterexample: Comparison | None
+    counterexample: Sides | None
     unchecked: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
 
@@ -109,7 +109,7 @@ class FormulaTrial:
     argument: str | None
     params: dict[str, Any]
     conventions: tuple[Convention, ...]
-    _comparisons: dict[Hashable, Comparison | None] = field(default_factory=dict, init=False)
+    _comparisons: dict[Hashable, Sides | None] = field(default_factory=dict, init=False)
     _failure: Error | None = field(default=None, init=False)
 
     @cached_property
@@ -117,8 +117,8 @@ class FormulaTrial:
         return {symbol(canonical(name)) for name in self.params}
 
     @cached_property
-    def _wholes(self) -> set[sp.Symbol]:
-        return self.model._wholes() | ({symbol(self.argument)} if self.argument in ("n", "k") else set())
+    def _integer_symbols(self) -> set[sp.Symbol]:
+        return self.model._integer_symbols() | ({symbol(self.argument)} if self.argument in ("n", "k") else set())
 
     @cached_property
     def _drawn(self) -> list[sp.Symbol]:
@@ -146,7 +146,7 @@ class FormulaTrial:
                 setting = dict(given)
                 counts = [x for x in given.values() if isinstance(x, int) and x > 0]
                 for key in self._drawn:
-                    if key not in self._wholes:
+                    if key not in self._integer_symbols:
                         usual = draw.choice(_SAMPLES)
                         setting[key.name] = usual if attempt else "0.5" if key == rho else 2
                     elif attempt < _SMALL_ATTEMPTS or not counts:
@@ -158,14 +158,14 @@ class FormulaTrial:
                     setting[self.argument] = attempt % 8 if self.argument in "nk" else draw.choice(_SAMPLES[:3])
                 yield setting
 
-    def at(self, setting: Setting) -> Comparison | None:
+    def at(self, setting: Setting) -> Sides | None:
         """None where the measure itself has no value."""
         key = repr(setting)
         if key not in self._comparisons:
             self._comparisons[key] = self._compare(setting)
         return self._comparisons[key]
 
-    def _compare(self, setting: Setting) -> Comparison | None:
+    def _compare(self, setting: Setting) -> Sides | None:
         try:
             point = point_under(self.conventions, self.model, self.texts, setting, [x.name for x in self._movable])
             solution = solution_at(point, Shared())
@@ -177,18 +177,18 @@ class FormulaTrial:
             claimed = solution._query(point.queries[1], _BITS, point.values)
         except UndefinedError:
             claimed = None
-        return Comparison(setting, point, solution, true, claimed)
+        return Sides(setting, point, solution, true, claimed)
 
-    def place(self, comparison: Comparison) -> dict[str, str]:
+    def place(self, comparison: Sides) -> dict[str, str]:
         """The setting, as the formula's author would write it."""
         printed = as_printed(self.conventions, comparison.point, self._drawn)
         values = comparison.setting | printed
         return {name: _shown(value, name) for name, value in values.items()}
 
-    def _is_beyond_capacity(self, comparison: Comparison) -> bool:
+    def _is_beyond_capacity(self, comparison: Sides) -> bool:
         return self.argument == "n" and not comparison.true
 
-    def _is_removable(self, comparison: Comparison) -> bool:
+    def _is_removable(self, comparison: Sides) -> bool:
         """Whether the formula is 0/0 here, and the same case of it is right on both sides."""
         if comparison.claimed is not None:
             return False
@@ -200,14 +200,14 @@ class FormulaTrial:
 
         for name, given in comparison.setting.items():
             key = symbol(canonical(name))
-            if key not in self._wholes and comparison.point.values.get(key, sp.oo) is not sp.oo:
+            if key not in self._integer_symbols and comparison.point.values.get(key, sp.oo) is not sp.oo:
                 value = number(given, name)
                 neighbours = [value * (1 - _NUDGE), value * (1 + _NUDGE)] if value else [_NUDGE, 2 * _NUDGE]
                 if all(is_right_at(name, x) for x in neighbours):
                     return True
         return False
 
-    def _excuse(self, comparison: Comparison) -> str | None:
+    def _excuse(self, comparison: Sides) -> str | None:
         """Why a disagreement need not count against the formula."""
         if comparison.is_infinite:
             reason = "does not hold where the true value is infinite, as"
@@ -221,20 +221,20 @@ class FormulaTrial:
     @cached_property
     def _domain(self) -> list[sp.Basic]:
         """What the model's own formulas assume of the whole parameters that are drawn, such as c <= K."""
-        counts = self._wholes.intersection(self._drawn)
+        counts = self._integer_symbols.intersection(self._drawn)
         if counts:
             with suppress(Error):
                 assumed = sp.And.make_args(self.model.derive().assumptions)
                 comparisons = (x for x in assumed if isinstance(x, sp.Le | sp.Lt | sp.Ge | sp.Gt))
-                return [x for x in comparisons if x.free_symbols <= self._wholes and x.free_symbols & counts]
+                return [x for x in comparisons if x.free_symbols <= self._integer_symbols and x.free_symbols & counts]
         return []
 
     @staticmethod
-    def _is_within(domain: list[sp.Basic], comparison: Comparison) -> bool:
+    def _is_within(domain: list[sp.Basic], comparison: Sides) -> bool:
         values = comparison.point.values
         return all(holds(x, values) for x in domain if x.free_symbols <= values.keys())
 
-    def usual_points(self, domain: list[sp.Basic]) -> Iterator[Comparison]:
+    def usual_points(self, domain: list[sp.Basic]) -> Iterator[Sides]:
         """The comparisons at round values, until enough of them have a finite true value."""
         tried = 0
         for setting in islice(self.settings(), _ATTEMPTS):
@@ -257,10 +257,10 @@ class FormulaTrial:
         """Settings with one parameter moved to where a switch is 0, or to one side of that."""
         for switch in switches:
             for key in (x for x in self._movable if switch.has(x)):
-                for value in values_around(switch, key, values, is_whole=key in self._wholes):
+                for value in values_around(switch, key, values, is_whole=key in self._integer_symbols):
                     yield setting | {key.name: int(value) if value.is_Integer else value}, values | {key: value}
 
-    def _case_points(self, starts: list[Comparison], domain: list[sp.Basic]) -> Iterator[Comparison]:
+    def _case_points(self, starts: list[Sides], domain: list[sp.Basic]) -> Iterator[Sides]:
         """A few comparisons for each pattern of signs of the formula's switches that moves from the starts reach."""
         first = starts[0]
         switches = [self._in_set_parameters(x, first.setting) for x in switches_in(first.point.queries[1].expression)]
@@ -288,12 +288,12 @@ class FormulaTrial:
     def _has_zero(self, setting: Setting) -> bool:
         return any(setting[key.name] == 0 for key in self._drawn)
 
-    def _outcome(self, domain: list[sp.Basic]) -> Outcome | None:
+    def _outcome(self, domain: list[sp.Basic]) -> TrialResult | None:
         """None if there is no point to try."""
-        right: list[Comparison] = []
-        excused: list[tuple[Comparison, str]] = []
+        right: list[Sides] = []
+        excused: list[tuple[Sides, str]] = []
 
-        def refutes(comparison: Comparison) -> bool:
+        def refutes(comparison: Sides) -> bool:
             if comparison.agrees:
                 right.append(comparison)
             elif not self._is_beyond_capacity(comparison):
@@ -304,13 +304,13 @@ class FormulaTrial:
             return False
 
         if counterexample := next(filter(refutes, self.usual_points(domain)), None):
-            return Outcome(counterexample)
+            return TrialResult(counterexample)
         if not right:
-            return Outcome(excused[0][0]) if excused else None
+            return TrialResult(excused[0][0]) if excused else None
         query = right[0].point.queries[1]
         cases = list(cases_in(query.expression))
 
-        def untaken() -> list[Case]:
+        def untaken() -> list[FormulaCase]:
             return [case for case in cases if not any(x.takes(case) for x in right)]
 
         # Parameters are positive, unless the formula has a case that nothing but a 0 takes.
@@ -319,17 +319,17 @@ class FormulaTrial:
             if self._has_zero(comparison.setting):
                 at_zero.append(comparison)
             elif refutes(comparison):
-                return Outcome(comparison)
+                return TrialResult(comparison)
         cases = untaken()
         for comparison in at_zero:
             if any(map(comparison.takes, cases)) and refutes(comparison):
-                return Outcome(comparison)
+                return TrialResult(comparison)
         names = {key: sp.Symbol(part.measure.name) for key, part in query.parts.items()}
         unchecked = (to_text(x.condition.xreplace(names)) for x in untaken())
         remarks = {x.is_infinite: excuse for x, excuse in reversed(excused)}
-        return Outcome(None, tuple(dict.fromkeys(unchecked)), tuple(remarks.values()))
+        return TrialResult(None, tuple(dict.fromkeys(unchecked)), tuple(remarks.values()))
 
-    def run(self) -> Outcome:
+    def run(self) -> TrialResult:
         outcome = self._outcome([])
         if outcome is None:
             raise ModelError(
@@ -344,7 +344,7 @@ class FormulaTrial:
         remark = f"is checked only where {to_text(sp.And(*self._domain))}, as bdq assumes too, and can fail elsewhere"
         return within._replace(remarks=(remark, *within.remarks))
 
-    def is_mended_by(self, rival: "FormulaTrial", counterexample: Comparison) -> bool:
+    def is_mended_by(self, rival: "FormulaTrial", counterexample: Sides) -> bool:
         """Whether the formula is right in the rival's conventions at all of this trial's points, and not as 0 = 0."""
         first = rival.at(counterexample.setting)
         if first is None or not (first.agrees or rival._is_removable(first)):

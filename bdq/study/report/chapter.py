@@ -42,7 +42,9 @@ def _defaults(model: Model, params: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if t in model._symbols - given:
         found["t"] = [sp.Rational(k, 2) for k in range(11)]
-    examples = model._description().examples(sorted(model._symbols - given - LOAD - {t}, key=str), model._wholes())
+    examples = model._description().examples(
+        sorted(model._symbols - given - LOAD - {t}, key=str), model._integer_symbols()
+    )
     if examples is None:
         return found
     if len(LOAD & given) < min(2, len(load)) and rho not in given:

@@ -24,7 +24,7 @@ def _is_whole(model: Model, name: str, values: list[Any]) -> bool:
     if not all(x.is_Integer for x in values):
         return False
     key = symbol(canonical(name))
-    return key in model._wholes() or (key not in accepted(model._symbols) | {t} and name != "abandon")
+    return key in model._integer_symbols() or (key not in accepted(model._symbols) | {t} and name != "abandon")
 
 
 def denser(model: Model, results: Table, name: str, seconds: float) -> Table:

@@ -53,7 +53,7 @@ class _Leaf(NamedTuple):
     may_cancel: bool = False
 
 
-class Quantity:
+class MeasuredFormula:
     """A formula of measures at one point."""
 
     def __init__(self, point: Point, query: Query, solution: Solution | None = None) -> None:
@@ -122,11 +122,11 @@ def _from_closed_forms(expression: sp.Expr, leaves: dict[sp.Symbol, _Leaf]) -> R
 
 
 def difference(
-    first: Quantity, second: Quantity, first_value: Real, second_value: Real, *, in_floats: bool = False
+    first: MeasuredFormula, second: MeasuredFormula, first_value: Real, second_value: Real, *, in_floats: bool = False
 ) -> Real:
     """The first less the second, with the right sign, and 0 only if they are proven equal.
 
-    The two values are those that `Quantity.read` gives. The result has `GAP_BITS` correct bits, or with a law from
+    The two values are those that their formulas give. The result has `GAP_BITS` correct bits, or with a law from
     scipy at least two. It also has two with ``in_floats``, which leaves undecided what floats cannot tell apart.
     """
     with working(_SPAN_BITS) as ctx:
@@ -146,13 +146,13 @@ def difference(
     return _close_difference(first, second, FLOAT_BITS + 1 if zeros else GAP_BITS)  # Floats may have underflowed.
 
 
-def _is_negligible(zero: Quantity, gap: Real) -> bool:
+def _is_negligible(zero: MeasuredFormula, gap: Real) -> bool:
     """Whether a quantity that reads as 0 cannot be as large as the gap. A formula can magnify what it has lost."""
     expression = zero.query.expression
     return expression == 0 or (expression.is_Symbol and abs(gap) > UNDERFLOW)
 
 
-def _difference_in_floats(first: Quantity, second: Quantity) -> Real:
+def _difference_in_floats(first: MeasuredFormula, second: MeasuredFormula) -> Real:
     leaves: dict[sp.Symbol, _Leaf] = {}
     expression = first.expression(leaves) - second.expression(leaves)
     with suppress(PrecisionError):
@@ -161,7 +161,7 @@ def _difference_in_floats(first: Quantity, second: Quantity) -> Real:
     raise UndecidedError("Floats cannot tell the two sides apart.")
 
 
-def _close_difference(first: Quantity, second: Quantity, bits: int) -> Real:
+def _close_difference(first: MeasuredFormula, second: MeasuredFormula, bits: int) -> Real:
     leaves: dict[sp.Symbol, _Leaf] = {}
     expression = first.expression(leaves) - second.expression(leaves)
     with suppress(PrecisionError):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from bdq.arithmetic.numbers.precision import FLOAT_BITS, bits_for, working
 from bdq.core.errors import Error, PrecisionError, UndefinedError, UnstableError
 from bdq.core.progress import progress
-from bdq.study.search.certainty import Quantity, UndecidedError, difference
+from bdq.study.search.certainty import MeasuredFormula, UndecidedError, difference
 from bdq.study.search.feasible import rounded_feasible, simplest_place
 from bdq.study.search.polish import Infeasible, Polished, polish
 from bdq.study.search.problem import Problem
@@ -108,8 +108,8 @@ def _are_equal(first: tuple[Problem, Polished], second: tuple[Problem, Polished]
     left, right = first[0].point(places[0]), second[0].point(places[1])
     active = {k for minimum in minima for k in minimum.active}
     with suppress(UndecidedError, UnstableError, UndefinedError):
-        pairs = [(Quantity(left, left.queries[0]), Quantity(right, right.queries[0]))]
+        pairs = [(MeasuredFormula(left, left.queries[0]), MeasuredFormula(right, right.queries[0]))]
         for column in (1 + 2 * k + side for k in sorted(active) for side in (0, 1)):
-            pairs.append((Quantity(left, left.queries[column]), Quantity(right, right.queries[column])))
+            pairs.append((MeasuredFormula(left, left.queries[column]), MeasuredFormula(right, right.queries[column])))
         return not any(difference(one, other, one.read(), other.read()) for one, other in pairs)
     return False

@@ -15,9 +15,9 @@ from bdq.core.errors import PrecisionError
 from bdq.study.search.certainty import UndecidedError
 from bdq.study.search.problem import rational
 from bdq.study.search.spacing import Axis, RealAxis, are_far_apart, octave, simplest
-from bdq.study.search.target import Sample, Target
+from bdq.study.search.target import Probe, Target
 
-Bracket = tuple[Sample, Sample]
+Bracket = tuple[Probe, Probe]
 
 _EDGE_BITS = 64  # An edge is approached so much more closely than an answer must be right.
 _LONG_WALK = 300  # Whole values, beyond which models grow slow.
@@ -25,13 +25,13 @@ _DIP_ROUNDS = 5  # Halvings of a dip before its shape is trusted.
 _STEEP_BITS = 24  # A steep root differs from a jump in a bracket that is so much narrower.
 
 
-def _advance(old: Sample, new: Sample) -> Real:
+def _advance(old: Probe, new: Probe) -> Real:
     """By how much the gap has moved towards 0."""
     assert old.gap is not None
     return context().fsub(old.gap, new.gap) * old.sign if old.gap != new.gap else 0
 
 
-def _is_promising(trail: list[Sample]) -> bool:
+def _is_promising(trail: list[Probe]) -> bool:
     """Whether the gap is on its way to 0, and does not level off short of it; or has just passed it."""
     if len(trail) < 3 or len({sample.sign for sample in trail[-4:]}) > 1:
         return True
@@ -43,21 +43,21 @@ def _is_promising(trail: list[Sample]) -> bool:
     return bool(now > 0 and not levels_off and not converges)
 
 
-def _is_level(trail: list[Sample]) -> bool:
+def _is_level(trail: list[Probe]) -> bool:
     """Whether the gap has moved by no more than a thousandth of itself."""
     if not all(sample.sign for sample in trail):
         return False
     return all(abs(_advance(sample, trail[-1])) <= _distance(sample) / 1000 for sample in trail)
 
 
-def _is_dip(left: Sample, centre: Sample, right: Sample) -> bool:
+def _is_dip(left: Probe, centre: Probe, right: Probe) -> bool:
     """Whether the gap comes closest to 0 at the centre, without reaching it."""
     if not (centre.sign and left.sign == centre.sign == right.sign):
         return False
     return bool(_advance(left, centre) > 2 * centre.noise >= _advance(centre, right))
 
 
-def _distance(sample: Sample) -> Real:
+def _distance(sample: Probe) -> Real:
     return context().inf if sample.gap is None else sample.gap * sample.sign
 
 
@@ -69,13 +69,13 @@ class Walk:
         self.axis = axis
         self.obstacle: PrecisionError | None = None
 
-    def samples(self, probes: Iterable[sp.Rational]) -> Iterator[Sample]:
+    def samples(self, probes: Iterable[sp.Rational]) -> Iterator[Probe]:
         return self._filled(self._within_reach(self._probed(probes)))
 
-    def _filled(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+    def _filled(self, samples: Iterable[Probe]) -> Iterator[Probe]:
         return self._with_ties(self._with_dips(self._with_edges(samples)))
 
-    def _probed(self, probes: Iterable[sp.Rational]) -> Iterator[Sample]:
+    def _probed(self, probes: Iterable[sp.Rational]) -> Iterator[Probe]:
         """The extreme values next to the low end may be too hard for the solver, and must not cost the answer."""
         low, high = self.axis.low, self.axis.high
         may_pass = isinstance(self.axis, RealAxis)
@@ -90,9 +90,9 @@ class Walk:
             may_pass = may_pass and (x == low or samples[0].gap is None)
             yield from samples
 
-    def _within_reach(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+    def _within_reach(self, samples: Iterable[Probe]) -> Iterator[Probe]:
         """Where a count has ceased to matter, a range that is too large for the model is refused at once."""
-        last: list[Sample] = []
+        last: list[Probe] = []
         for sample in samples:
             yield sample
             last = [*last[-3:], sample]
@@ -100,10 +100,10 @@ class Walk:
                 with suppress(UndecidedError):
                     self.target.at(self.axis.high)
 
-    def _beside(self, x: sp.Rational, distance: sp.Rational) -> list[Sample]:
+    def _beside(self, x: sp.Rational, distance: sp.Rational) -> list[Probe]:
         return [self.target.at(y) for y in (x - distance, x + distance) if self.axis.low <= y <= self.axis.high]
 
-    def _decided(self, x: sp.Rational) -> list[Sample]:
+    def _decided(self, x: sp.Rational) -> list[Probe]:
         """The sample at x. If it is undecided, two close neighbours stand in, unless x alone could be an answer."""
         try:
             return [self.target.at(x)]
@@ -114,11 +114,11 @@ class Walk:
                     with suppress(UndecidedError):
                         neighbours = self._beside(x, distance)
                         sides = {self.target.side(sample) for sample in neighbours}
-                        if len(sides) > 1 or self.target.side(Sample(x, real(0))) in sides:
+                        if len(sides) > 1 or self.target.side(Probe(x, real(0))) in sides:
                             return neighbours
             raise
 
-    def _with_edges(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+    def _with_edges(self, samples: Iterable[Probe]) -> Iterator[Probe]:
         previous = None
         for sample in samples:
             if previous is not None and previous.gap is None and sample.gap is not None:
@@ -128,7 +128,7 @@ class Walk:
             yield sample
             previous = sample
 
-    def _approach(self, inside: Sample, outside: Sample) -> list[Sample]:
+    def _approach(self, inside: Probe, outside: Probe) -> list[Probe]:
         """Samples ever closer to the edge of the points with an answer, and the nearest one beyond it."""
         trail, beyond = [inside], outside
         while _is_promising(trail):
@@ -149,9 +149,9 @@ class Walk:
                 break
         return trail[1:] if beyond is outside else [*trail[1:], beyond]
 
-    def _with_dips(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+    def _with_dips(self, samples: Iterable[Probe]) -> Iterator[Probe]:
         """A dip shows only at its third sample. The stream then steps back to its first, which is on the same side."""
-        last: list[Sample] = []
+        last: list[Probe] = []
         for sample in samples:
             if len(last) == 2 and _is_dip(last[0], last[1], sample):
                 inner = self._through_dip(last[0], last[1], sample)
@@ -159,7 +159,7 @@ class Walk:
             yield sample
             last = [*last[-1:], sample]
 
-    def _through_dip(self, left: Sample, centre: Sample, right: Sample) -> list[Sample]:
+    def _through_dip(self, left: Probe, centre: Probe, right: Probe) -> list[Probe]:
         """Samples at which the gap reaches 0 or passes it, or none if it stays clear."""
         depth = max(_distance(left), _distance(right))
         for rounds in count(1):
@@ -179,7 +179,7 @@ class Walk:
             if not pairs:
                 break
         seems_to_touch = rise < depth / 2**16 and isinstance(self.axis, RealAxis)
-        if seems_to_touch and self.target.side(Sample(centre.x, real(0))) != self.target.side(centre):
+        if seems_to_touch and self.target.side(Probe(centre.x, real(0))) != self.target.side(centre):
             raise UndecidedError(
                 f"bdq cannot decide whether {self.target.text} is met near {self.target.name} = {float(centre.x):.10g}:"
                 f" the two sides come within {context().nstr(_distance(centre), 2)} of each other there, and seem to "
@@ -187,7 +187,7 @@ class Walk:
             )
         return []
 
-    def _with_ties(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+    def _with_ties(self, samples: Iterable[Probe]) -> Iterator[Probe]:
         """A tie says nothing about the sign on either side of it."""
         was_tie = False
         for sample in samples:
@@ -198,7 +198,7 @@ class Walk:
             yield from sorted(row, key=lambda sample: sample.x)
             was_tie = sample.sign == 0
 
-    def changes(self, samples: Iterable[Sample]) -> Iterator[Bracket]:
+    def changes(self, samples: Iterable[Probe]) -> Iterator[Bracket]:
         """Closed brackets, from low to high, whose ends are on different sides."""
         for left, right in pairwise(samples):
             if self.target.side(left) == self.target.side(right) or left.x >= right.x:
@@ -210,7 +210,7 @@ class Walk:
             if bracket[1].x < right.x:
                 yield from self.changes(self._filled([bracket[1], right]))
 
-    def narrowed(self, left: Sample, right: Sample, more_bits: int = 0) -> Bracket:
+    def narrowed(self, left: Probe, right: Probe, more_bits: int = 0) -> Bracket:
         """The bracket, closed in on the change of side by the Illinois rule, with bisection as a safeguard."""
         ends, weights = [left, right], [1.0, 1.0]
         ties = (left.sign, right.sign).count(0)
@@ -232,12 +232,12 @@ class Walk:
                 break
         return ends[0], ends[1]
 
-    def _ends_in_tie_at_zero(self, left: Sample, right: Sample) -> bool:
+    def _ends_in_tie_at_zero(self, left: Probe, right: Probe) -> bool:
         """Such a bracket has no relative width, and its answer is exact."""
         has_tie = any(end.x == 0 and end.sign == 0 for end in (left, right))
         return has_tie and isinstance(self.axis, RealAxis) and self.axis.is_negligible(right.x - left.x)
 
-    def _interpolated(self, ends: list[Sample], weights: list[float], more_bits: int) -> sp.Rational | None:
+    def _interpolated(self, ends: list[Probe], weights: list[float], more_bits: int) -> sp.Rational | None:
         """Where the weighted chord crosses 0, kept off the ends. None where a chord is of no use."""
         left, right = ends
         if not isinstance(self.axis, RealAxis) or are_far_apart(left.x, right.x):
@@ -277,7 +277,7 @@ class Walk:
         return True
 
 
-def chord_share(left: Sample, right: Sample, weights: Iterable[float] = (1, 1)) -> sp.Rational | None:
+def chord_share(left: Probe, right: Probe, weights: Iterable[float] = (1, 1)) -> sp.Rational | None:
     """How far from the left the chord between two samples crosses 0, as a share of the way."""
     if left.gap is None or right.gap is None or left.sign == right.sign:
         return None

@@ -16,7 +16,7 @@ from bdq.models.base import Model
 from bdq.study.search.certainty import UndecidedError
 from bdq.study.search.crossings import Bracket, Walk, chord_share
 from bdq.study.search.spacing import Axis, RealAxis, WholeAxis, nudges, returned, scales_of
-from bdq.study.search.target import Sample, Target
+from bdq.study.search.target import Probe, Target
 from bdq.study.tables.points import is_swept
 from bdq.study.tables.ranges import Between
 
@@ -124,7 +124,7 @@ class _Search:
             return self._at_low_end(first)
         raise self._nothing_found()
 
-    def _scan(self, probes: list[sp.Rational]) -> tuple[Sample, Any]:
+    def _scan(self, probes: list[sp.Rational]) -> tuple[Probe, Any]:
         """The first sample that counts, and the answer at the first change of side, if there is one."""
         samples = self.walk.samples(probes)
         first = next(samples)
@@ -138,12 +138,12 @@ class _Search:
                 return first, answer
         return first, None
 
-    def _is_open(self, sample: Sample) -> bool:
+    def _is_open(self, sample: Probe) -> bool:
         """Whether the range starts just above this point, as it does above mu = 0."""
         is_void = sample.gap is None and (sample.x == 0 or not sample.is_unstable)
         return is_void and isinstance(self.axis, RealAxis)
 
-    def _at_low_end(self, first: Sample) -> Any:
+    def _at_low_end(self, first: Probe) -> Any:
         if isinstance(self.axis, WholeAxis):
             return int(first.x)
         if self.axis.low in self.target.samples and first.x != self.axis.low:
@@ -196,7 +196,7 @@ class _Search:
         except UndecidedError:
             return True
 
-    def _put_back(self, start: sp.Rational, direction: int, goal: sp.Rational) -> Iterator[tuple[Any, Sample]]:
+    def _put_back(self, start: sp.Rational, direction: int, goal: sp.Rational) -> Iterator[tuple[Any, Probe]]:
         """Values that could be returned, each with its sample: from ``start`` by growing steps, and at ``goal``."""
         places = [start * (1 + direction * sp.sign(start) * step) for step in nudges(self.digits)]
         for x in sorted({*places, goal}, key=lambda x: abs(x - start)):

@@ -95,10 +95,10 @@ def optimize(
     ranges = {name: x._ends(bits + 40) for name, x in params.items() if isinstance(x, Between)}
     corner = {name: int(high) if high.is_Integer else high for name, (_, high) in ranges.items()}
     swept, settings = grid(params | corner)
-    if wholes := [name for name, ends in ranges.items() if _counts(study, settings[0], name, *ends)]:
+    if integer_symbols := [name for name, ends in ranges.items() if _counts(study, settings[0], name, *ends)]:
         taken = {key: list({repr(x[key]): x[key] for x in settings}.values()) for key in swept}
         params = params | taken  # An iterator can be read only once.
-        for name in wholes:
+        for name in integer_symbols:
             params[name] = range(int(ranges.pop(name)[0]), int(corner.pop(name)) + 1)
         swept, settings = grid(params | corner)
     points = study.points(_without_refused_zeros(study, swept, settings))

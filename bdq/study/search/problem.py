@@ -12,7 +12,7 @@ from bdq.arithmetic.numbers.precision import Real, real
 from bdq.core.errors import ModelError, UndefinedError, UnstableError
 from bdq.core.parameters import show
 from bdq.core.shared import Shared
-from bdq.study.search.certainty import Quantity, UndecidedError, difference, sign_of
+from bdq.study.search.certainty import MeasuredFormula, UndecidedError, difference, sign_of
 from bdq.study.tables.cells import solution_at
 from bdq.study.tables.points import Point, Study, is_swept
 from bdq.study.tables.ranges import TESTS, sides
@@ -74,7 +74,7 @@ def row_at(point: Point, bits: int, shared: Shared) -> list[Real] | None:
 def constraint_sign(point: Point, row: Sequence[Any], index: int) -> int:
     """The sign of the left side of a constraint less its right, for certain."""
     first = 1 + 2 * index
-    left, right = (Quantity(point, query) for query in point.queries[first : first + 2])
+    left, right = (MeasuredFormula(point, query) for query in point.queries[first : first + 2])
     return sign_of(difference(left, right, row[first], row[first + 1]))
 
 

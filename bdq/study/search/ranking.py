@@ -5,7 +5,7 @@ from typing import Any
 
 from bdq.arithmetic.numbers.precision import FLOAT_BITS, real, working
 from bdq.core.errors import builtin
-from bdq.study.search.certainty import UNDERFLOW, Quantity, UndecidedError, difference, may_jump, sign_of
+from bdq.study.search.certainty import UNDERFLOW, MeasuredFormula, UndecidedError, difference, may_jump, sign_of
 from bdq.study.tables.points import Point
 
 
@@ -16,9 +16,9 @@ def cheapest(costs: Mapping[int, tuple[Point, Any]], sign: int) -> int:
     else:
         contenders = _contenders({key: cost for key, (_, cost) in costs.items()}, sign)
 
-    def quantity(key: int) -> Quantity:
+    def quantity(key: int) -> MeasuredFormula:
         point = costs[key][0]
-        return Quantity(point, point.queries[0])
+        return MeasuredFormula(point, point.queries[0])
 
     best, *challengers = contenders
     best_quantity = quantity(best)

@@ -42,12 +42,12 @@ def simplest(low: sp.Rational, high: sp.Rational) -> sp.Rational:
         return sp.S.Zero
     if high < 0:
         return -simplest(-high, -low)
-    wholes = []
+    integer_symbols = []
     while math.ceil(low) > high:
-        wholes.append(math.floor(low))
-        low, high = 1 / (high - wholes[-1]), 1 / (low - wholes[-1])
+        integer_symbols.append(math.floor(low))
+        low, high = 1 / (high - integer_symbols[-1]), 1 / (low - integer_symbols[-1])
     fraction = sp.Integer(math.ceil(low))
-    for whole in reversed(wholes):
+    for whole in reversed(integer_symbols):
         fraction = whole + 1 / fraction
     return fraction
 

@@ -11,14 +11,14 @@ from bdq.core.expressions import symbol
 from bdq.core.parsing.tokens import canonical
 from bdq.core.shared import Shared
 from bdq.models.base import Model
-from bdq.study.search.certainty import GAP_BITS, Quantity, difference, sign_of
+from bdq.study.search.certainty import GAP_BITS, MeasuredFormula, difference, sign_of
 from bdq.study.tables.cells import solution_at
 from bdq.study.tables.points import Models, Point, Study
 from bdq.study.tables.ranges import TESTS, sides
 from bdq.symbols import t
 
 
-class Sample(NamedTuple):
+class Probe(NamedTuple):
     """The condition at x. ``gap`` is the left side less the right, and None where the model has no answer."""
 
     x: sp.Rational
@@ -45,7 +45,7 @@ class Target:
         self.name = name
         self.open_ends: tuple[sp.Rational, ...] = ()
         self.in_floats = False
-        self.samples: dict[sp.Rational, Sample] = {}
+        self.samples: dict[sp.Rational, Probe] = {}
         self._params = params
         self._study = Study(model, {"left": self.left, "right": self.right})
         self._shared = Shared()
@@ -53,11 +53,11 @@ class Target:
     def _point(self, x: sp.Rational) -> Point:
         return self._study.points([self._params | {self.name: int(x) if x.is_Integer else x}])[0]
 
-    def _quantities(self, point: Point) -> list[Quantity]:
+    def _quantities(self, point: Point) -> list[MeasuredFormula]:
         solution = solution_at(point, self._shared)
         if not any(query.parts for query in point.queries):
             solution._solver(point.model)  # Formulas without a measure would not notice an unstable model.
-        return [Quantity(point, query, solution) for query in point.queries]
+        return [MeasuredFormula(point, query, solution) for query in point.queries]
 
     def takes_whole_values(self, low: sp.Integer) -> bool:
         """Whether the parameter counts something, or the model refuses a fraction."""
@@ -67,7 +67,7 @@ class Target:
             return False
         except (ModelError, TypeError):  # The user's function may call range().
             return True
-        if symbol(canonical(self.name)) in point.model._wholes():
+        if symbol(canonical(self.name)) in point.model._integer_symbols():
             return True
         try:
             with suppress(UnstableError, UndefinedError, PrecisionError):
@@ -96,22 +96,22 @@ class Target:
             return True
         return sample.gap is None and not sample.is_unstable
 
-    def at(self, x: sp.Rational) -> Sample:
+    def at(self, x: sp.Rational) -> Probe:
         """Where the sign of the gap is in doubt, `UndecidedError` is raised."""
         if x not in self.samples:
             try:
                 self.samples[x] = self._sample(x)
             except UnstableError:
-                self.samples[x] = Sample(x, is_unstable=True)
+                self.samples[x] = Probe(x, is_unstable=True)
             except UndefinedError:
-                self.samples[x] = Sample(x)
+                self.samples[x] = Probe(x)
             except (ModelError, ZeroDivisionError) as error:
                 if x not in self.open_ends or isinstance(error, PrecisionError):
                     raise
-                self.samples[x] = Sample(x)
+                self.samples[x] = Probe(x)
         return self.samples[x]
 
-    def _sample(self, x: sp.Rational) -> Sample:
+    def _sample(self, x: sp.Rational) -> Probe:
         first, second = self._quantities(self._point(x))
         left, right = first.read(), second.read()
         gap = difference(first, second, left, right, in_floats=self.in_floats)
@@ -119,16 +119,16 @@ class Target:
             abs(value) for side, value in ((first, left), (second, right)) if side.query.expression.free_symbols
         )
         noise = min(real(rounded) / 2 ** (FLOAT_BITS - 2), abs(gap) / 2 ** (GAP_BITS - 2))
-        return Sample(x, gap, left, right, noise)
+        return Probe(x, gap, left, right, noise)
 
-    def is_met(self, sample: Sample) -> bool:
+    def is_met(self, sample: Probe) -> bool:
         sign = sample.sign
         return sign is not None and TESTS[self.relation](sign, 0)
 
-    def is_met_in_floats(self, sample: Sample) -> bool:
+    def is_met_in_floats(self, sample: Probe) -> bool:
         """Whether the two sides still meet the condition when they are rounded, as `solve` gives them."""
         return TESTS[self.relation](float(sample.left), float(sample.right))
 
-    def side(self, sample: Sample) -> int | None:
+    def side(self, sample: Probe) -> int | None:
         """What changes at an answer: the sign of the gap for an equation, and the truth of an inequality."""
         return sample.sign if self.relation == "=" else self.is_met(sample)

@@ -14,5 +14,5 @@ def inequality(gap: sp.Expr) -> sp.Basic:
 def condition_of(region: Region, within: Region | None = None) -> sp.Basic:
     """The inequalities that define a region, without those that follow from the others or from ``within``."""
     if within is None:
-        within = Region(region.wholes)
+        within = Region(region.integer_symbols)
     return sp.And(*map(inequality, region.beyond(within)))

@@ -48,18 +48,18 @@ def is_singular(formula: sp.Basic, point: Values) -> bool:
 
 def special_values(divisor: sp.Expr, region: Region, keys: tuple[sp.Symbol, ...]) -> Iterator[Values]:
     """For one parameter after another, the value of it at which the divisor is 0. The best to name comes first."""
-    if sign_of(divisor, region.wholes):
+    if sign_of(divisor, region.integer_symbols):
         return
 
     def rank(key: sp.Symbol) -> tuple[bool | int, ...]:
-        is_safe = bool(sign_of(sp.LC(divisor, key), region.wholes))
+        is_safe = bool(sign_of(sp.LC(divisor, key), region.integer_symbols))
         place = keys.index(key) if key in keys else 0
-        return key in region.wholes, not is_safe, key in keys, key != rho, key == mu, place
+        return key in region.integer_symbols, not is_safe, key in keys, key != rho, key == mu, place
 
     for key in sorted(divisor.free_symbols, key=rank):
         polynomial = sp.Poly(divisor, key)
         if polynomial.degree() == 1 or len(polynomial.terms()) == 2:
             lead, *_, constant = polynomial.all_coeffs()
             value = sp.root(sp.factor(-constant / lead), polynomial.degree())
-            if constant != 0 and (key not in region.wholes or region.is_whole(value)):
+            if constant != 0 and (key not in region.integer_symbols or region.is_whole(value)):
                 yield {key: value}

@@ -31,9 +31,9 @@ def _common_denominator(terms: dict[sp.Expr, sp.Rational]) -> int:
     return math.lcm(*(int(coefficient.q) for coefficient in terms.values()))
 
 
-def _as_positive_integers(value: sp.Expr, wholes: frozenset[sp.Symbol]) -> sp.Expr:
+def _as_positive_integers(value: sp.Expr, integer_symbols: frozenset[sp.Symbol]) -> sp.Expr:
     """The value in symbols that sympy knows to be whole and positive."""
-    return value.xreplace({symbol: sp.Dummy(integer=True, positive=True) for symbol in wholes})
+    return value.xreplace({symbol: sp.Dummy(integer=True, positive=True) for symbol in integer_symbols})
 
 
 @lru_cache(maxsize=8192)
@@ -44,11 +44,11 @@ def _row(gap: sp.Expr) -> Row:
     return _reduced({sp.sympify(unknown): int(coefficient * scale) for unknown, coefficient in terms.items()})
 
 
-def _rounding_gaps(rounded: sp.floor | sp.ceiling, wholes: frozenset[sp.Symbol]) -> list[sp.Expr]:
+def _rounding_gaps(rounded: sp.floor | sp.ceiling, integer_symbols: frozenset[sp.Symbol]) -> list[sp.Expr]:
     """Bounds on a floor or a ceiling: by its argument if that is linear, or else ⌊x⌋ ≤ ⌈x⌉ ≤ ⌊x⌋ + 1."""
     (argument,) = rounded.args
     terms = sp.expand(argument).as_coefficients_dict()
-    if all(unknown == 1 or unknown in wholes for unknown in terms):
+    if all(unknown == 1 or unknown in integer_symbols for unknown in terms):
         error = rounded - argument if isinstance(rounded, sp.ceiling) else argument - rounded
         largest_error = 1 - sp.Rational(1, _common_denominator(terms))
         return [error, largest_error - error]
@@ -58,20 +58,20 @@ def _rounding_gaps(rounded: sp.floor | sp.ceiling, wholes: frozenset[sp.Symbol])
 
 
 @lru_cache(maxsize=8192)
-def _inherent_gaps(unknown: sp.Expr, wholes: frozenset[sp.Symbol]) -> tuple[sp.Expr, ...]:
+def _inherent_gaps(unknown: sp.Expr, integer_symbols: frozenset[sp.Symbol]) -> tuple[sp.Expr, ...]:
     """The inequalities that an unknown meets by its form: its sign, and the bounds of min, max, floor and ceiling."""
     gaps = []
-    typed = _as_positive_integers(unknown, wholes)
+    typed = _as_positive_integers(unknown, integer_symbols)
     if typed.is_positive and typed.is_integer:
         gaps.append(unknown - 1)
     elif typed.is_nonnegative:
         gaps.append(unknown)
-    if isinstance(unknown, sp.Min) and unknown.free_symbols <= wholes:
+    if isinstance(unknown, sp.Min) and unknown.free_symbols <= integer_symbols:
         gaps += [argument - unknown for argument in unknown.args]
-    if isinstance(unknown, sp.Max) and unknown.free_symbols <= wholes:
+    if isinstance(unknown, sp.Max) and unknown.free_symbols <= integer_symbols:
         gaps += [unknown - argument for argument in unknown.args]
     if isinstance(unknown, sp.floor | sp.ceiling):
-        gaps += _rounding_gaps(unknown, wholes)
+        gaps += _rounding_gaps(unknown, integer_symbols)
     return tuple(gaps)
 
 
@@ -106,28 +106,28 @@ def plain_sign(value: sp.Expr) -> int:
     return -1 if all(term.is_negative for term in terms) else 0
 
 
-def sign_of(value: sp.Expr, wholes: frozenset[sp.Symbol]) -> int:
-    """1 or -1 where that is the sign for all positive parameters and wholes of 1 or more. Otherwise 0."""
-    moved = value.xreplace({x: sp.Dummy(integer=True, nonnegative=True) + 1 for x in wholes})
+def sign_of(value: sp.Expr, integer_symbols: frozenset[sp.Symbol]) -> int:
+    """1 or -1 where that is the sign for all positive parameters and integer ones of 1 or more. Otherwise 0."""
+    moved = value.xreplace({x: sp.Dummy(integer=True, nonnegative=True) + 1 for x in integer_symbols})
     return plain_sign(value) or plain_sign(moved) or plain_sign(sp.expand(moved))
 
 
 @dataclass(frozen=True)
 class Region:
-    """The values of the parameters at which each of the ``gaps`` is 0 or more. The ``wholes`` are 1 or more."""
+    """The parameter values at which each of the ``gaps`` is 0 or more. The ``integer_symbols`` are 1 or more."""
 
-    wholes: frozenset[sp.Symbol]
+    integer_symbols: frozenset[sp.Symbol]
     gaps: tuple[sp.Expr, ...] = ()
 
     def also(self, *gaps: sp.Expr) -> "Region":
         """The part of the region in which these gaps are 0 or more too."""
-        return Region(self.wholes, (*self.gaps, *map(sp.sympify, gaps)))
+        return Region(self.integer_symbols, (*self.gaps, *map(sp.sympify, gaps)))
 
     def at(self, values: Values) -> "Region":
         """The region of the other parameters, once these have values or formulas."""
         gaps = [sp.sympify(gap.xreplace(values)) for gap in self.gaps]
-        gaps += [value - 1 for key, value in values.items() if key in self.wholes]
-        return Region(self.wholes.difference(values), tuple(gaps))
+        gaps += [value - 1 for key, value in values.items() if key in self.integer_symbols]
+        return Region(self.integer_symbols.difference(values), tuple(gaps))
 
     @cached_property
     def is_empty(self) -> bool:
@@ -135,7 +135,7 @@ class Region:
         rows = set(map(_row, self.gaps))
         for _ in range(2):  # What is known of one unknown may name another.
             unknowns = {x for row in rows for x, _ in row} - {ONE}
-            rows.update(_row(gap) for x in unknowns for gap in _inherent_gaps(x, self.wholes))
+            rows.update(_row(gap) for x in unknowns for gap in _inherent_gaps(x, self.integer_symbols))
         return _is_contradictory(frozenset(rows))
 
     def implies(self, *gaps: sp.Expr) -> bool:
@@ -158,8 +158,8 @@ class Region:
                 yield holds, part
 
     def is_whole(self, value: sp.Expr) -> bool:
-        """Whether a value is proven to be a whole number, given that the ``wholes`` are."""
-        return bool(_as_positive_integers(value, self.wholes).is_integer)
+        """Whether a value is proven to be a whole number, given that the ``integer_symbols`` are."""
+        return bool(_as_positive_integers(value, self.integer_symbols).is_integer)
 
     def preferring(self, choices: Iterable[tuple[sp.Expr, ...]]) -> "Region":
         """The region narrowed by each choice of gaps, one after another. A choice that leaves nothing is skipped."""
@@ -193,7 +193,7 @@ class Region:
         return solved
 
     def least(self, keys: tuple[sp.Symbol, ...]) -> Values | None:
-        """Small values of these wholes in the region, the first as small as can be. None if the search finds none."""
+        """Small values of these symbols in the region, the first as small as can be. None if the search finds none."""
         if self.is_empty:
             return None
         if not keys:

@@ -108,7 +108,9 @@ class ProductTerm:
                 falling[-offset] = rising.pop(offset)
                 signs -= falling[-offset]
         self.scale = sp.factor(self.scale * (-1) ** sp.expand(signs))
-        doubtful = [b for b, times in falling.items() if b.free_symbols - region.wholes and sp.sympify(times).is_odd]
+        doubtful = [
+            b for b, times in falling.items() if b.free_symbols - region.integer_symbols and sp.sympify(times).is_odd
+        ]
         if self.scale.is_negative and len(doubtful) == 1:  # The ratio is positive, so this factor is, as n + 1 - a.
             rising[-doubtful[0]] = falling.pop(doubtful[0])
             self.scale = -self.scale

@@ -167,7 +167,7 @@ class _WorkedLaplace(Derivation):
         self.times = times
         self.start = start
         self.last = top
-        self.wholes = inner.wholes
+        self.integer_symbols = inner.integer_symbols
         self.points = inner.points
         self.assumptions = inner.assumptions
 

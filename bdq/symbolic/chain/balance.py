@@ -192,15 +192,15 @@ def _written(rules: Rules, state: tuple[sp.Expr, ...]) -> sp.Expr:
 
 def _where(rules: Rules, *tests: sp.Basic) -> sp.Expr:
     """Without the inequalities that the ranges or the others imply."""
-    wholes = frozenset(thresholds_in(rules))
+    integer_symbols = frozenset(thresholds_in(rules))
     gaps = []
     others = []
     for test in sp.And.make_args(sp.And(*(x.func(*x.args) for x in tests))):
         gap = test.gts - test.lts - int(test.rel_op in "<>") if getattr(test, "rel_op", "=")[0] in "<>" else sp.S.Half
-        gaps += [gap] if Region(wholes).is_whole(gap) else []
-        others += [] if Region(wholes).is_whole(gap) else [test]
+        gaps += [gap] if Region(integer_symbols).is_whole(gap) else []
+        others += [] if Region(integer_symbols).is_whole(gap) else [test]
     ranges = (y for x, low, high, _ in rules.coordinates for y in (x - low, high - x) if not y.has(sp.oo))
-    inside = Region(wholes).also(*ranges)
+    inside = Region(integer_symbols).also(*ranges)
     return indicator(sp.And(*others, *map(inequality, inside.also(*gaps).beyond(inside))))
 
 

@@ -142,16 +142,16 @@ class Reduction(NamedTuple):
 def starting_within(rules: Rules, steady: SteadyDerivation) -> Reduction | None:
     """The start does not matter if it is one of the states that the process reaches from 0. None if it never is."""
     start = number_of(rules).xreplace({rules.symbols[0]: rules.start[0]})
-    wholes = frozenset(start.free_symbols)
+    integer_symbols = frozenset(start.free_symbols)
     gaps = []
     for layout in (case.layout for case in steady.cases):
-        region = Region(layout.region.wholes | wholes, layout.region.gaps).also(start)
+        region = Region(layout.region.integer_symbols | integer_symbols, layout.region.gaps).also(start)
         if steady.given.capacity is not sp.oo:
             region = region.also(steady.given.capacity - start)
         if not region.implies(layout.top - start):
             gaps.append(layout.top - start)
-    region = Region(frozenset(steady.wholes | wholes)).also(*gaps)
-    example = region.also(start).least(tuple(sp.ordered(wholes - steady.wholes)))
+    region = Region(frozenset(steady.integer_symbols | integer_symbols)).also(*gaps)
+    example = region.also(start).least(tuple(sp.ordered(integer_symbols - steady.integer_symbols)))
     return None if example is None else Reduction(sp.And(*map(inequality, gaps)), example)
 
 
@@ -162,7 +162,7 @@ def _on_its_class(general: ChainDerivation) -> Reduction | None:
     ((low, high),) = structure.layout.ranges.values()
     if not low.is_Integer or low == high or structure.support.reached != structure.support.endless:
         return None
-    example = scope.region.least(tuple(structure.wholes)) or {}
+    example = scope.region.least(tuple(structure.integer_symbols)) or {}
     return Reduction(structure.assumptions(scope), example, (low, high))
 
 
@@ -206,7 +206,7 @@ class AsBirthDeath(Derivation):
         self.general, self.inner = general, inner
         self.reduction = reduction or Reduction()
         self.rules = self.reduction.applied(general.rules)
-        self.wholes = inner.wholes | self.reduction.example.keys()
+        self.integer_symbols = inner.integer_symbols | self.reduction.example.keys()
         self.points = self.reduction.points(inner.points)
         self.top = inner.top
         self.condition = inner.condition

@@ -51,7 +51,7 @@ class ChainCases:
         """A state that a question names is left for the check to choose."""
         stationary = self.stationary
         wishes = (
-            [(x - 2,) for x in (*stationary.region.gaps, *(x - 1 for x in stationary.structure.wholes))]
+            [(x - 2,) for x in (*stationary.region.gaps, *(x - 1 for x in stationary.structure.integer_symbols))]
             if is_general
             else []
         )

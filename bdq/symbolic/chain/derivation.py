@@ -33,7 +33,7 @@ class ChainDerivation(Derivation):
     def __init__(self, rules: Rules, survey: Survey) -> None:
         self.rules = rules
         self.survey = survey
-        self.wholes = set(thresholds_in(rules))
+        self.integer_symbols = set(thresholds_in(rules))
         self._parts: dict[str, Any] = {}
         self._totals: dict[Terms, sp.Expr] = {}
 
@@ -77,7 +77,7 @@ class ChainDerivation(Derivation):
             structure = self.structure
         except NoClosedForm:
             sizes = {x: sp.Integer(3 + 2 * k) for k, x in enumerate(thresholds_in(self.rules))}
-            reals = Domain(tuple(sorted(self.rules.parameters - self.wholes, key=str)))
+            reals = Domain(tuple(sorted(self.rules.parameters - self.integer_symbols, key=str)))
             light = ({x: y / (9 if x in (lam, rho) else 3) for x, y in point.items()} for point in reals.points({}, 12))
             return [[x | sizes for x in light]]
         scope = structure.unproven_scope
@@ -99,7 +99,7 @@ class ChainDerivation(Derivation):
         """The worked derivation of the law, or else the equations with the numerical method."""
         try:
             structure = self.structure
-            scope = structure.widest_scope if structure.wholes else structure.unproven_scope
+            scope = structure.widest_scope if structure.integer_symbols else structure.unproven_scope
         except NoClosedForm as error:
             yield WorkedCase(general_steps(self.rules, error), self.points[0])
             return

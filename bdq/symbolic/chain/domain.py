@@ -133,7 +133,7 @@ class Domain:
         except Error:
             return False
 
-    def points(self, wholes: Values, count: int) -> Iterator[Values]:
+    def points(self, integer_symbols: Values, count: int) -> Iterator[Values]:
         """Up to so many, with these values of the whole parameters. None is special, and later ones spread further."""
         draw = random.Random(0)
         for attempt in range(count if self.symbols else 1):
@@ -142,10 +142,10 @@ class Domain:
                 x: sp.Rational(draw.randint(37, 263), 101) * sp.Integer(3) ** draw.randint(-spread, spread)
                 for x in self.symbols
             }
-            point = {x: sp.sympify(self.image.get(x, x).xreplace(drawn | wholes)) for x in self.symbols}
+            point = {x: sp.sympify(self.image.get(x, x).xreplace(drawn | integer_symbols)) for x in self.symbols}
             rounded = {x: sp.Rational(str(y.evalf(4))) for x, y in point.items()}
-            if self.holds_at(rounded | wholes):
-                yield rounded | wholes
+            if self.holds_at(rounded | integer_symbols):
+                yield rounded | integer_symbols
 
 
 def _oriented(value: sp.Expr, domain: Domain) -> sp.Expr:

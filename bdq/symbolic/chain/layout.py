@@ -25,11 +25,11 @@ MAX_PASSED = 4 * MAX_PHASES  # With the phases that the chain only passes throug
 SOURCE = sp.Dummy("k", integer=True)  # The level from which a flow comes.
 
 
-class TooLarge(NoClosedForm):
+class TooManyToList(NoClosedForm):
     """Other values of the parameters would be no smaller."""
 
 
-class Support(NamedTuple):
+class SurveyedStates(NamedTuple):
     """Of one instance: the recurrent ``states`` up to some level, the phases in which they go on for ever, and all
     phases that can be ``reached`` at high levels. With ``in_steps``, geometric jumps go through states of transit.
     """
@@ -40,7 +40,7 @@ class Support(NamedTuple):
     in_steps: bool
 
 
-Survey = Callable[[Values], Support]
+Survey = Callable[[Values], SurveyedStates]
 
 
 class PhaseStretch(NamedTuple):
@@ -257,7 +257,7 @@ def _joined(lower: PhaseStretch, upper: PhaseStretch) -> PhaseStretch | None:
     return None
 
 
-def ranges_of(support: Support, axis: int, instance: Values) -> dict[Phase, tuple[sp.Expr, sp.Expr]]:
+def ranges_of(support: SurveyedStates, axis: int, instance: Values) -> dict[Phase, tuple[sp.Expr, sp.Expr]]:
     """The levels of each phase, with those near a threshold of the instance written by its symbol."""
     levels = defaultdict(list)
     for state in support.states:

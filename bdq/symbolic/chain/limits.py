@@ -67,7 +67,7 @@ class Limits:
         self.roots = {
             x.symbols[0]: x.polynomial for x in stationary.roots.named.values() if x.symbols[0] not in related
         }
-        self.fixed = related.union(stationary.structure.wholes)
+        self.fixed = related.union(stationary.structure.integer_symbols)
         self.fractions = [x for x in self.roots if x in stationary.inner_roots and algebra.point[x] > 0]
         self.domain = stationary.domain
         for root in self.fractions:
@@ -115,7 +115,7 @@ class Limits:
 
     def _special_value(self, divisor: sp.Expr, branch: Branch) -> tuple[sp.Symbol, sp.Expr, list[Values]] | None:
         """A symbol, the value of it at which the divisor is 0, and stable points with that value."""
-        related = self.fixed - set(self.stationary.structure.wholes)
+        related = self.fixed - set(self.stationary.structure.integer_symbols)
         linear = (x for x in divisor.free_symbols - self.fixed if not x.is_integer and not divisor.diff(x).has(x))
         for symbol in sorted(linear, key=lambda x: (x not in self.roots, x in self.domain.symbols, x.name)):
             slope = divisor.diff(symbol)

@@ -96,7 +96,7 @@ class _RateSigns:
         raise UndefinedError("The rate has no value.")
 
     def _proven(self, value: sp.Expr) -> int:
-        return self.order.domain.sign(value) or sign_of(value, self.order.region.wholes)
+        return self.order.domain.sign(value) or sign_of(value, self.order.region.integer_symbols)
 
     def _of_constant(self, value: sp.Expr) -> int:
         """A sign that cannot be proven is taken to be the one at the sample."""
@@ -124,10 +124,10 @@ class _RateSigns:
 
     def _by_coefficients(self, value: sp.Expr) -> int | None:
         """The sign of a sum of positive parameters, each times a whole number such as N - n, if those agree."""
-        wholes = n, *self.order.region.wholes
+        integer_symbols = n, *self.order.region.integer_symbols
         coefficients: dict[sp.Expr, sp.Expr] = defaultdict(int)
         for term in sp.Add.make_args(sp.expand(value)):
-            rest, coefficient = term.as_independent(*wholes, as_Add=False)
+            rest, coefficient = term.as_independent(*integer_symbols, as_Add=False)
             number, parameters = rest.as_coeff_Mul()
             coefficients[parameters] += number * coefficient
         if not all(x.is_positive for x in coefficients):
@@ -155,7 +155,7 @@ class _RateSigns:
         raise Undecided(f"the sign of {value}")
 
 
-class Moves:
+class SignedMoves:
     """The moves from every phase that can follow the start's, over the whole range of the level.
 
     Comparisons of thresholds go through ``order``. ``sample`` has a value for each parameter.

@@ -247,7 +247,7 @@ def branches(
     Each condition takes the earlier ones to have failed. ``tests`` are the gaps that lead to this subtree.
     """
     if not isinstance(tree, Fork):
-        yield tree, condition_of(Region(region.wholes).also(*tests)), region
+        yield tree, condition_of(Region(region.integer_symbols).also(*tests)), region
         return
     level = min(tree.gap.free_symbols, key=lambda x: (not x.is_Dummy, x.name))  # The state asked for, if there is one.
     sides = tree.sides()

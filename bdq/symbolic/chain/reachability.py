@@ -13,7 +13,7 @@ import sympy as sp
 
 from bdq.core.parameters import Values
 from bdq.rules.jumps import Phase, Undecided
-from bdq.symbolic.chain.moves import Levels, Move, Moves, shifted
+from bdq.symbolic.chain.moves import Levels, Move, SignedMoves, shifted
 
 Row = tuple[Phase, int]  # A phase, and a remainder of the level modulo the period.
 Run = tuple[Row, Levels]  # The levels of a row from one of them to another.
@@ -26,7 +26,7 @@ _MAX_ANCHORS = 12
 class Reachability:
     """``remainders`` holds each threshold's remainder modulo the period. A set of states is a list of runs."""
 
-    def __init__(self, moves: Moves, period: int, remainders: Values) -> None:
+    def __init__(self, moves: SignedMoves, period: int, remainders: Values) -> None:
         self.moves, self.period, self.remainders = moves, period, remainders
         self.order = moves.order
         self._verdicts: dict[sp.Expr, bool] = {}

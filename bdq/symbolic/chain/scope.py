@@ -36,7 +36,7 @@ def in_multiples(remainders: Values, period: int) -> Values:
 
 
 @dataclass(frozen=True)
-class Scope:
+class ProvenScope:
     """The thresholds lie in ``region`` and have one of the ``remainders`` modulo ``period``. Others lie in ``domain``.
 
     Each of the remainders lists every threshold.
@@ -50,7 +50,7 @@ class Scope:
     def _restricted(self, region: Region, remainders: Values) -> Region:
         """The region in the variables of `in_multiples`, and so for these remainders only."""
         change = in_multiples(remainders, self.period)
-        return Region(region.wholes, tuple(sp.sympify(gap.xreplace(change)) for gap in region.gaps))
+        return Region(region.integer_symbols, tuple(sp.sympify(gap.xreplace(change)) for gap in region.gaps))
 
     def remainders_in(self, region: Region) -> list[Values]:
         """Those that thresholds in a region may have."""
@@ -62,15 +62,15 @@ class Scope:
         for remainders in self.remainders[:_DRAWS]:
             if (multiples := self._restricted(region, remainders).least(tuple(remainders))) is not None:
                 choices.append({x: y.xreplace(multiples) for x, y in in_multiples(remainders, self.period).items()})
-        lists = [list(domain.points(wholes, _DRAWS)) for wholes in choices]
+        lists = [list(domain.points(integer_symbols, _DRAWS)) for integer_symbols in choices]
         return [lists[k % len(lists)][k] for k in range(_DRAWS) if lists and k < len(lists[k % len(lists)])]
 
-    def widened(self, holds: Callable[[Order], bool]) -> "Scope":
+    def widened(self, holds: Callable[[Order], bool]) -> "ProvenScope":
         """With the bounds on the thresholds lowered in turn, while the claim ``holds`` on each new edge.
 
         Where two thresholds have passed each other, their bound goes altogether or stays.
         """
-        base = Region(self.region.wholes)
+        base = Region(self.region.integer_symbols)
         gaps = dict(enumerate(self.region.beyond(base)))
         prover = _Prover(self, holds)
         movable = deque(gaps)
@@ -103,7 +103,7 @@ class Scope:
 
     @property
     def on_thresholds(self) -> sp.Basic:
-        return sp.And(*map(inequality, self.region.beyond(Region(self.region.wholes))), self._congruences())
+        return sp.And(*map(inequality, self.region.beyond(Region(self.region.integer_symbols))), self._congruences())
 
     @property
     def on_rates(self) -> sp.Basic:
@@ -113,7 +113,7 @@ class Scope:
 class _Prover:
     """Tries a claim in every order of the thresholds that it asks about, up to a number of tries in all."""
 
-    def __init__(self, scope: Scope, holds: Callable[[Order], bool]) -> None:
+    def __init__(self, scope: ProvenScope, holds: Callable[[Order], bool]) -> None:
         self.scope, self.holds = scope, holds
         self.tries = 0
 

@@ -15,7 +15,7 @@ from bdq.symbolic.chain.linear_rates import Jumps, Shape, first_order, product_f
 from bdq.symbolic.chain.orbit import orbit
 from bdq.symbolic.chain.order import Order
 from bdq.symbolic.chain.reachability import Reachability, State
-from bdq.symbolic.chain.scope import Scope, in_multiples
+from bdq.symbolic.chain.scope import ProvenScope, in_multiples
 from bdq.symbolic.chain.sequences import Sequences, at_level
 from bdq.symbolic.chain.spectrum import Roots, Spectrum, has_symbolic_steps
 from bdq.symbolic.chain.structure import Structure
@@ -116,7 +116,9 @@ class Stationary:
                 yield [shape]
         raise NoClosedForm(
             "The rates change with the level for ever, and bdq can reduce the balance equations neither to a product "
-            "form nor to one differential equation of first order." + " Use solve()." * (not self.structure.wholes)
+            "form nor to one differential equation of first order."
+            + " Use solve()."
+            * (not self.structure.integer_symbols)
         )
 
     def _candidates(self) -> Iterator[list[Segment]]:
@@ -197,7 +199,7 @@ class Stationary:
             doubtful = states.without(doubtful, states.before([*outside, *zeros]))
         return not doubtful
 
-    def _widest(self) -> Scope:
+    def _widest(self) -> ProvenScope:
         """The law was fitted, and balances, for thresholds that lie far apart."""
         structure = self.structure
         fitted_for = self.order.region

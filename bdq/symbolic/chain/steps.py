@@ -21,7 +21,7 @@ from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.chain.algebra import X
 from bdq.symbolic.chain.balance import Equations, balance_by_rules
 from bdq.symbolic.chain.forms import Forms
-from bdq.symbolic.chain.scope import Scope
+from bdq.symbolic.chain.scope import ProvenScope
 from bdq.symbolic.chain.spectrum import Spectrum, terms_of
 from bdq.symbolic.chain.stationary import Stationary, is_constant
 from bdq.symbolic.chain.structure import Structure
@@ -51,7 +51,7 @@ def _balance_by_rules(rules: Rules) -> Step:
     return step._replace(prose=step.prose + prose, lines=tuple(balance_by_rules(rules)))
 
 
-def _balance(equations: Equations, scope: Scope) -> Iterator[Step]:
+def _balance(equations: Equations, scope: ProvenScope) -> Iterator[Step]:
     """The balance equations range by range, and the thresholds for which they are these."""
     rules = equations.rules
     if equations.layout.labels:
@@ -395,7 +395,7 @@ def _method(structure: Structure) -> Step:
     return Step("The matrix-geometric method", prose, formulas | {"equation": equation})
 
 
-def numeric_steps(structure: Structure, scope: Scope) -> Iterator[Step]:
+def numeric_steps(structure: Structure, scope: ProvenScope) -> Iterator[Step]:
     """All steps for a chain whose law has no formulas."""
     with structure.refusing():
         equations = Equations(structure)

@@ -26,9 +26,9 @@ from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.layout import (
     ChainLayout,
-    Support,
     Survey,
-    TooLarge,
+    SurveyedStates,
+    TooManyToList,
     axis_of,
     instances,
     ranges_of,
@@ -36,10 +36,10 @@ from bdq.symbolic.chain.layout import (
     thresholds_in,
 )
 from bdq.symbolic.chain.linear_rates import Jumps
-from bdq.symbolic.chain.moves import Moves
+from bdq.symbolic.chain.moves import SignedMoves
 from bdq.symbolic.chain.order import Order
 from bdq.symbolic.chain.reachability import Reachability, Run
-from bdq.symbolic.chain.scope import Scope, all_remainders
+from bdq.symbolic.chain.scope import ProvenScope, all_remainders
 from bdq.symbolic.chain.sequences import ONE, ZERO
 from bdq.symbolic.chain.spectrum import matrix_of
 from bdq.symbolic.chain.stability import Stability
@@ -73,14 +73,14 @@ class Structure:
             is_lowest = rules.coordinates[self.axis].low.has(*sizes)
             subject = "The ranges of this chain" if is_lowest else "The phases of this chain"
             raise NoClosedForm(f"{subject} depend on {', '.join(map(str, sizes))}. Give {giving(sizes)}.")
-        self.wholes = [x for x in thresholds_in(rules) if x not in LOAD]
-        self.reals = sorted(rules.parameters.difference(self.wholes), key=str)
+        self.integer_symbols = [x for x in thresholds_in(rules) if x not in LOAD]
+        self.reals = sorted(rules.parameters.difference(self.integer_symbols), key=str)
         self.valid = self._where_positive(Domain(tuple(self.reals)), with_transits(rules) or rules)
         self.sample, self.support = self._surveyed(survey)
-        self.instance = {x: self.sample[x] for x in self.wholes}
+        self.instance = {x: self.sample[x] for x in self.integer_symbols}
         self.stepped = (self.support.in_steps and with_transits(rules)) or rules
         with self.refusing():
-            self.order = Order(Region(frozenset(self.wholes)), self.valid, self.instance)
+            self.order = Order(Region(frozenset(self.integer_symbols)), self.valid, self.instance)
             self.layout = ChainLayout(self.stepped, ranges_of(self.support, self.axis, self.instance), self.order)
 
     def copy(self) -> "Structure":
@@ -93,18 +93,18 @@ class Structure:
 
     def _where_positive(self, domain: Domain, rules: Rules) -> Domain:
         """The part of a domain in which each bracket of a rate, such as 1 - q, is positive."""
-        for factor in (x for rule in rules.rules for x in _free_factors(rule.rate) if not x.has(*self.wholes)):
+        for factor in (x for rule in rules.rules for x in _free_factors(rule.rate) if not x.has(*self.integer_symbols)):
             domain = domain.where_positive(factor)
         return domain
 
-    def _surveyed(self, survey: Survey) -> tuple[Values, Support]:
+    def _surveyed(self, survey: Survey) -> tuple[Values, SurveyedStates]:
         """The first instance of the parameters at which the states can be listed, and those states."""
         failure = None
-        for instance in instances(self.rules, self.wholes):
+        for instance in instances(self.rules, self.integer_symbols):
             for point in self.valid.points(instance, 4):
                 try:
                     return point, survey(point)
-                except TooLarge as error:
+                except TooManyToList as error:
                     raise NoClosedForm(f"{error} Use solve().") from None
                 except Error as error:
                     failure = failure or error
@@ -123,8 +123,8 @@ class Structure:
             yield
         except Undecided as error:
             reason = error.args[0]
-            named = [x for x in (*self.wholes, *self.reals) if re.search(rf"\b{re.escape(x.name)}\b", reason)]
-            cure = self._cure(named or self.wholes or self.reals)
+            named = [x for x in (*self.integer_symbols, *self.reals) if re.search(rf"\b{re.escape(x.name)}\b", reason)]
+            cure = self._cure(named or self.integer_symbols or self.reals)
             raise NoClosedForm(f"bdq finds no formula, because of {reason}. {cure}") from None
         except TooLong:
             advice = "A large threshold is easier as a symbol than as a number."
@@ -134,7 +134,7 @@ class Structure:
         except NoClosedForm as error:
             if "solve()" in str(error) or "derive(" in str(error):
                 raise
-            raise NoClosedForm(f"{error} {self._cure(self.wholes or self.reals)}") from None
+            raise NoClosedForm(f"{error} {self._cure(self.integer_symbols or self.reals)}") from None
 
     def is_recurrent(self, phase: Phase, level: sp.Expr) -> bool:
         """Above the levels that were listed, every state is taken to be."""
@@ -185,10 +185,10 @@ class Structure:
     def is_as_guessed(self, states: Reachability) -> bool:
         return self.basin(states) is not None
 
-    def proven(self, claim: Claim, order: Order) -> Scope:
+    def proven(self, claim: Claim, order: Order) -> ProvenScope:
         """Where a claim holds, with the thresholds in the order of the instance and far enough apart."""
         order = copy(order)
-        moves = Moves(self.stepped, order, self.sample)
+        moves = SignedMoves(self.stepped, order, self.sample)
         domain = order.domain
         proven = []
         refusals = []
@@ -203,11 +203,11 @@ class Structure:
                 refusals.append(error)
         if not proven:
             raise refusals[0] if refusals else NoClosedForm("bdq cannot prove which states this chain reaches.")
-        return Scope(order.region, domain, moves.period, tuple(proven))
+        return ProvenScope(order.region, domain, moves.period, tuple(proven))
 
-    def holds_in(self, claim: Claim, scope: Scope, order: Order) -> bool:
+    def holds_in(self, claim: Claim, scope: ProvenScope, order: Order) -> bool:
         """Whether a claim holds for another order of the thresholds too, with nothing more taken for granted."""
-        moves = Moves(self.stepped, order, self.sample)
+        moves = SignedMoves(self.stepped, order, self.sample)
         for remainders in scope.remainders_in(order.region):
             states = Reachability(moves, scope.period, remainders)
             if not claim(states) or not set(states.needs(states.reached)) <= set(scope.domain.positives):
@@ -215,17 +215,17 @@ class Structure:
         return True
 
     @cached_property
-    def scope(self) -> Scope:
+    def scope(self) -> ProvenScope:
         """Where the phases, their ranges and the far jumps are the guessed ones, for thresholds far apart."""
         with self.refusing():
             return self.proven(self.is_as_guessed, self.order)
 
     @cached_property
-    def widest_scope(self) -> Scope:
+    def widest_scope(self) -> ProvenScope:
         return self.scope.widened(lambda order: self.holds_in(self.is_as_guessed, self.scope, order))
 
     @cached_property
-    def _far_scope(self) -> Scope:
+    def _far_scope(self) -> ProvenScope:
         """Where the far jumps are the guessed ones. A chain that runs off may have no closed class to guess."""
         with suppress(NoClosedForm):
             return self.scope
@@ -282,7 +282,7 @@ class Structure:
 
     def inner_region(self, region: Region) -> Region:
         """With no threshold at its least value, as far as there is room."""
-        return region.preferring([(x - 2,) for x in region.gaps] + [(x - 3,) for x in self.wholes])
+        return region.preferring([(x - 2,) for x in region.gaps] + [(x - 3,) for x in self.integer_symbols])
 
     @cached_property
     def has_blocks(self) -> bool:
@@ -305,18 +305,18 @@ class Structure:
                 blocks[int(jump.step)][row, phases.index(jump.phases[0])] += jump.rate
         return list(map(sp.ImmutableMatrix, blocks.values()))
 
-    def assumptions(self, scope: Scope) -> sp.Basic:
+    def assumptions(self, scope: ProvenScope) -> sp.Basic:
         """That a value in a state is whole goes without saying."""
         rules = self.rules
         values = [x for rule in rules.rules for x in (*rule.source, *rule.target)]
         counts = parameters_in(*values, *rules.start, *(x.high for x in rules.coordinates))
-        wholes = (sp.Contains(x, sp.S.Integers) for x in self.wholes if x not in counts)
-        return sp.And(*wholes, scope.on_thresholds, scope.on_rates)
+        integer_symbols = (sp.Contains(x, sp.S.Integers) for x in self.integer_symbols if x not in counts)
+        return sp.And(*integer_symbols, scope.on_thresholds, scope.on_rates)
 
     @property
-    def unproven_scope(self) -> Scope:
+    def unproven_scope(self) -> ProvenScope:
         """The order of the instance. It serves for points at which to check what holds for any values."""
-        return Scope(self.order.region, self.valid, 1, (dict.fromkeys(self.wholes, ZERO),))
+        return ProvenScope(self.order.region, self.valid, 1, (dict.fromkeys(self.integer_symbols, ZERO),))
 
 
 def _jumps_at(jumps: tuple[Jump, ...], values: Values) -> dict[tuple[sp.Expr, Phase], sp.Expr]:

@@ -25,7 +25,7 @@ from bdq.symbolic.derivation import Checked, Derivation, Derived, TimeDerivation
 from bdq.symbolic.queue.embedded import ExactEmbeddedChain
 from bdq.symbolic.queue.pollaczek_khinchine import PollaczekKhinchine
 from bdq.symbolic.queue.renewal import GeometricWait, RenewalFormulas, renewals_in
-from bdq.symbolic.queue.times import Busy, Wait
+from bdq.symbolic.queue.times import Busy, WaitFormulas
 from bdq.symbolic.results import with_roots
 from bdq.symbolic.special import attempt, excluding
 from bdq.symbols import lam, mu, rho, z
@@ -107,9 +107,9 @@ class QueueDerivation(Derivation):
                 f"bdq has formulas for a limit on services only with a value for it, and a small capacity. "
                 f"Give derive() {open_limits[0]}=..., or use solve()."
             )
-        self.wholes = {x for part in parts if isinstance(part, Erlang) for x in part._parts[0].free_symbols}
+        self.integer_symbols = {x for part in parts if isinstance(part, Erlang) for x in part._parts[0].free_symbols}
         if isinstance(system.arrivals, Renewal) and isinstance(law := system.arrivals._parts[0], Erlang):
-            self.wholes |= law._parts[0].free_symbols
+            self.integer_symbols |= law._parts[0].free_symbols
         self.method: Any = (make or _steady_method(system))(system)
         self.condition = self.method.condition
         self.top = system.capacity
@@ -122,7 +122,7 @@ class QueueDerivation(Derivation):
 
         def sample(place: int, key: sp.Symbol, decades: int) -> sp.Expr:
             """No two parameters are equal, where a formula might read 0/0."""
-            if key in self.wholes:
+            if key in self.integer_symbols:
                 return sp.Integer(draw.randint(2, 4))
             return draw.choice(_SAMPLES) * sp.Rational(101 + place, 101) / 10 ** draw.randint(0, decades)
 
@@ -169,7 +169,7 @@ class QueueDerivation(Derivation):
         pairs, unsolved = [], []
         points = self.points
         for divisor in sorted(divisors, key=sp.default_sort_key):
-            changes = special_values(divisor, Region(frozenset(self.wholes)), keys)
+            changes = special_values(divisor, Region(frozenset(self.integer_symbols)), keys)
             change = next((x for x in changes if self._needs_branch(x, in_terms)), None)
             if change is None:
                 continue
@@ -236,7 +236,9 @@ class QueueTimeDerivations(TimeDerivations):
         return QueueDerivation(self.system, make)
 
     def customer(self, discipline: str, with_service: bool) -> Derivation:
-        return self._unlimited(partial(GeometricWait if renewals_in(self.system) else Wait, with_service=with_service))
+        return self._unlimited(
+            partial(GeometricWait if renewals_in(self.system) else WaitFormulas, with_service=with_service)
+        )
 
     def busy_period(self) -> Derivation:
         return self._refuse() if renewal_of(self.system.arrivals) else self._unlimited(Busy)

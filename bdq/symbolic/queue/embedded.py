@@ -70,7 +70,7 @@ def _rational(entry: sp.Expr, meanings: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
     return entry.replace(lambda x: isinstance(x, sp.exp) or is_root(x), named)
 
 
-class ExactWeights(NamedTuple):
+class LevelWeights(NamedTuple):
     """Rational functions by level and phase."""
 
     values: Array
@@ -180,7 +180,7 @@ class ExactEmbeddedChain(QueueState):
             totals[int(off), :, level:] += rows[off, level][:, phase] * weight
         (ends, busy), (returns, rest) = totals
         departures = np.roll(ends, -1, axis=0)
-        return Occupancy(ExactWeights(busy), ExactWeights(rest), ExactWeights(departures), ExactWeights(returns))
+        return Occupancy(LevelWeights(busy), LevelWeights(rest), LevelWeights(departures), LevelWeights(returns))
 
     def measure(self, name: str, *args: sp.Expr) -> Factored | list[tuple[Factored, sp.Basic]] | sp.Expr:
         """An element of the field; or, for a sum or branches in a symbol, pairs of one and a factor or a test."""

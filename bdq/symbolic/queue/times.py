@@ -89,7 +89,7 @@ class _FromLaws(TimeMeasures, PollaczekKhinchine):
         return TruncatedSeries(binomials).of_increment(series)
 
 
-class Wait(_FromLaws):
+class WaitFormulas(_FromLaws):
     """Each measure is a method. ``ahead[k]`` is the chance that k of a customer's own batch are served before."""
 
     def __init__(self, system: System, with_service: bool) -> None:

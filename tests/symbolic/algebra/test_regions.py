@@ -65,7 +65,7 @@ def test_a_cycle_of_inequalities_gives_equations():
 
 
 def test_an_inequality_that_follows_is_not_printed():
-    assert condition_of(Region(BOX.wholes).also(b - a, c - b, c - a, a - 1)) == (a <= b) & (b <= c)
+    assert condition_of(Region(BOX.integer_symbols).also(b - a, c - b, c - a, a - 1)) == (a <= b) & (b <= c)
     assert inequality(b - a - 1) == (a + 1 <= b)
 
 
@@ -75,7 +75,7 @@ def test_whole_numbers_have_no_halves():
 
 
 def test_a_value_put_in_is_one_or_more():
-    region = Region(BOX.wholes).at({a: 3 - b})
+    region = Region(BOX.integer_symbols).at({a: 3 - b})
     assert [region.decide(limit - b) for limit in (0, 1, 2)] == [False, None, True]
 
 
@@ -84,7 +84,7 @@ def test_a_wish_that_leaves_nothing_is_skipped():
 
 
 def test_a_far_bound_is_found():
-    assert Region(BOX.wholes).also(a - 10**9, b - 2 * a).least((a, b)) == {a: 10**9, b: 2 * 10**9}
+    assert Region(BOX.integer_symbols).also(a - 10**9, b - 2 * a).least((a, b)) == {a: 10**9, b: 2 * 10**9}
 
 
 @pytest.mark.parametrize(
@@ -92,4 +92,4 @@ def test_a_far_bound_is_found():
     [(a + b, 1, 1), (-(a**5) - b, -1, -1), (a - b, 0, 0), (2 * a - 1, 0, 1), (a - 1, 0, 0), (1 - 2 * a * b, 0, -1)],
 )
 def test_a_sign_is_given_only_if_it_is_certain(value, for_reals, for_wholes):
-    assert (plain_sign(value), sign_of(value, BOX.wholes)) == (for_reals, for_wholes)
+    assert (plain_sign(value), sign_of(value, BOX.integer_symbols)) == (for_reals, for_wholes)

@@ -16,7 +16,7 @@ from bdq import Chain
 from bdq.core.expressions import symbol
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.moves import Moves
+from bdq.symbolic.chain.moves import SignedMoves
 from bdq.symbolic.chain.order import Order
 from bdq.symbolic.chain.reachability import Reachability
 from bdq.symbols import lam, mu
@@ -130,7 +130,7 @@ def test_the_reached_states_are_those_of_a_plain_search_throughout_their_region(
     instance = {N: sp.Integer(threshold), K: sp.Integer(threshold + room)}
     text = text_of(rules, start, "K") + "\nunused = N"
     order = Order(Region(frozenset(instance)), Domain((lam,)), instance)
-    moves = Moves(Chain(text)._symbolic({}), order, instance | {lam: sp.S.One})
+    moves = SignedMoves(Chain(text)._symbolic({}), order, instance | {lam: sp.S.One})
     period = moves.period
     reached = Reachability(moves, period, {x: y % period for x, y in instance.items()}).reached
     for more, higher in (0, 0), (1, 1), (0, 2), (3, 7), (-1, -1):

@@ -16,7 +16,7 @@ from gmpy2 import mpfr
 from bdq.arithmetic.evaluation.exact import value_of
 from bdq.arithmetic.numbers.arrays import SCALARS, Array, Numbers, Scalar, runs_of, scalar
 from bdq.arithmetic.numbers.balls import Ball, Imprecise, rounding_of, underflow_of
-from bdq.arithmetic.numbers.underflow import FAINT
+from bdq.arithmetic.numbers.underflow import SAFE_FACTOR
 from bdq.arithmetic.series.exponentials import differences
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import EPOCHS
@@ -69,7 +69,7 @@ class Geometric(FiniteMeasures):
         blocks = numbers.zeros(*rates.shape)
         blocks[used] = numbers.array(rates[used] / self.fastest)
         if not numbers.is_big:
-            _check_range(blocks[used], math.sqrt(FAINT))
+            _check_range(blocks[used], math.sqrt(SAFE_FACTOR))
         size = blocks.shape[-1]
 
         self.R = rate_matrix(blocks[-1], numbers.zeros(size), numbers)
@@ -103,7 +103,7 @@ class Geometric(FiniteMeasures):
             if group:
                 vector = vector @ links[group - 1]
         if not numbers.is_big:
-            _check_range(groups[groups != 0], FAINT)
+            _check_range(groups[groups != 0], SAFE_FACTOR)
         return groups / groups.max()
 
     def _geometric_sum(self, matrix: Array) -> tuple[Array, int]:

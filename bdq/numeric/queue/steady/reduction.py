@@ -7,7 +7,7 @@ import numpy as np
 from gmpy2 import mpfr
 
 from bdq.arithmetic.numbers.arrays import Numbers, runs_of
-from bdq.arithmetic.numbers.underflow import FAINT
+from bdq.arithmetic.numbers.underflow import SAFE_FACTOR
 from bdq.laws.levels import Levels
 from bdq.laws.occupancy import Occupancy
 from bdq.markov.cyclic_reduction import Blocks, cyclic_reduction
@@ -101,5 +101,5 @@ def occupancy(markov: PhaseTypeChain, weights: Weights, numbers: Numbers) -> Occ
         off.values[0] = busy.values[0]
     busy.values[0] = ends.values[0] = busy.values[0] * 0
     departures = Weights(np.roll(ends.values, -1, axis=0), ends.scale)
-    off_underflowed = not numbers.is_deep and off.values.max() < FAINT
+    off_underflowed = not numbers.is_deep and off.values.max() < SAFE_FACTOR
     return Occupancy(busy, off, departures, returns, off_underflowed=off_underflowed)

@@ -240,7 +240,7 @@ class Case:
     def _divisors(self, chain: WeightSums, formula: sp.Expr, args: Arguments, covered: Arguments) -> list[sp.Expr]:
         """The factors at whose zeros a formula may not hold, except those of the ``covered`` divisors."""
         divisors = {factor for part in (*chain.notes.nonzero, *denominators(formula)) for factor in can_vanish(part)}
-        divisors |= {x for x in chain.closing_factors() if not x.free_symbols & self.layout.region.wholes}
+        divisors |= {x for x in chain.closing_factors() if not x.free_symbols & self.layout.region.integer_symbols}
         divisors -= {factor for divisor in covered for factor in can_vanish(divisor)}
         solvable = {*self.owner.keys, *(x for argument in args for x in argument.free_symbols if not x.is_integer)}
         kept = (x for x in divisors if x.free_symbols <= solvable and not chain.notes.signed.get(x))
@@ -342,7 +342,7 @@ class Cases(Derivation):
 
         states = tuple(state.xreplace(change) for state in states)
         self.plan = Plan(self.rates, states, reached, above_zero=above_zero, below_capacity=below_capacity)
-        self.wholes = set(self.plan.wholes)
+        self.integer_symbols = set(self.plan.integer_symbols)
         keys = self.plan.parameters | sp.Tuple(*self.extras).free_symbols | ({mu} if change else set())
         self.keys = by_role(keys - {n}, sp.Tuple(*self.rates.parts, *states))
 

@@ -148,8 +148,8 @@ class Plan:
         self.states = states
         self.parameters = rates.parameters.union(*(state.free_symbols for state in states))
         birth, death = as_piecewise(rates.birth), as_piecewise(rates.death)
-        self.wholes = self._integer_parameters(birth, death)
-        self.thresholds = Thresholds(self.wholes, tidy=True)
+        self.integer_symbols = self._integer_parameters(birth, death)
+        self.thresholds = Thresholds(self.integer_symbols, tidy=True)
         self.birth = self.thresholds.rewritten(birth, 0)
         self.death = self.thresholds.rewritten(death, 1)
         self.servers = [] if rates.servers in (1, sp.oo) else [sp.expand(rates.servers)]
@@ -165,7 +165,7 @@ class Plan:
         if not birth.has(sp.Piecewise):  # As in Engset's model, where the sources outnumber the places.
             usual_gaps += [end - capacity for end in ends for capacity in self.capacity if end.free_symbols]
 
-        region = Region(self.wholes).also(*(count - 1 for count in self.servers), *self.capacity, *states)
+        region = Region(self.integer_symbols).also(*(count - 1 for count in self.servers), *self.capacity, *states)
         region = region.preferring((capacity - reached,) for capacity in self.capacity)
         for gap in usual_gaps:
             if not region.also(gap - 1).is_empty:  # An inequality that could hold only as an equation is not assumed.
@@ -181,7 +181,7 @@ class Plan:
         for value in _branches(finder.rewritten(birth, 0)):
             for root in _falling_roots(value):
                 finder.declare_whole(root)
-        return finder.wholes
+        return finder.integer_symbols
 
     def _ends(self) -> list[sp.Expr]:
         """The states at which the birth rate falls to 0 for good."""
@@ -189,21 +189,21 @@ class Plan:
         roots = _falling_roots(last)
         if last == 0:
             roots = [x for value in _branches(self.birth) for x in _falling_roots(value) if x in self.thresholds.passed]
-        return [root for root in roots if Region(self.wholes).is_whole(root)]
+        return [root for root in roots if Region(self.integer_symbols).is_whole(root)]
 
     @property
     def assumptions(self) -> sp.Basic:
         """The condition that is taken for granted. That servers, capacities and states are whole is left unsaid."""
         counts = {x.as_coeff_Add()[1] for x in (self.rates.servers, self.rates.capacity, *self.states)}
-        wholes = (sp.Contains(x, sp.S.Integers) for x in self.wholes - counts)
-        return sp.And(*wholes, condition_of(self.region))
+        integer_symbols = (sp.Contains(x, sp.S.Integers) for x in self.integer_symbols - counts)
+        return sp.And(*integer_symbols, condition_of(self.region))
 
     def layouts(self) -> list[Layout | None]:
         """A layout for each order of the cuts. A None stands for values at which a rate would be negative."""
         layouts = list(islice(self._starts(self.region, sp.Tuple(self.birth, self.death)), 2 * MAX_LAYOUTS))
         if sum(x is not None for x in layouts) > MAX_LAYOUTS or len(layouts) == 2 * MAX_LAYOUTS:
             raise NoClosedForm(
-                f"The thresholds {', '.join(sorted(map(str, self.wholes)))} can lie in too many orders for "
+                f"The thresholds {', '.join(sorted(map(str, self.integer_symbols)))} can lie in too many orders for "
                 "one formula. Give values for some of them to derive(), or use solve()."
             )
         return layouts
@@ -285,7 +285,7 @@ def _zeros(birth: sp.Expr, low: sp.Expr, region: Region) -> Iterator[sp.Expr]:
     if birth == 0:
         yield low
     for base, exponent in polynomial_factors(birth):
-        if not exponent.is_positive or not base.has(n) or sign_of(base, region.wholes):
+        if not exponent.is_positive or not base.has(n) or sign_of(base, region.integer_symbols):
             continue
         states: list[sp.Expr] = []
         if (root := linear_root(base)) is not None:

@@ -38,7 +38,7 @@ def _possible_branches(rate: sp.Expr, region: Region, thresholds: Thresholds) ->
 
 def prove_layout(rates: Rates, layout: Layout) -> None:
     """Raises `NoClosedForm` unless the pieces hold the model's rates, and the chain ends where it must."""
-    thresholds = Thresholds(layout.region.wholes, tidy=False)
+    thresholds = Thresholds(layout.region.integer_symbols, tidy=False)
     model_rates = [thresholds.rewritten(as_piecewise(rate), lag) for lag, rate in enumerate((rates.birth, rates.death))]
 
     def require(claim: sp.Expr, lag: int, low: sp.Expr, high: sp.Expr) -> None:

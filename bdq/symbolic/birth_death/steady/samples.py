@@ -26,15 +26,15 @@ class Samples:
 
     def __init__(self, layout: Layout, keys: tuple[sp.Symbol, ...]) -> None:
         self.layout = layout
-        self.wholes = tuple(x for x in keys if x in layout.region.wholes)
-        self.reals = [x for x in keys if x not in layout.region.wholes]
+        self.integer_symbols = tuple(x for x in keys if x in layout.region.integer_symbols)
+        self.reals = [x for x in keys if x not in layout.region.integer_symbols]
         lengths = (high - low for low, high in pairwise(layout.order))
         self.lengths = [length for length in lengths if length.free_symbols and not length.has(sp.oo)]
 
     def _shaped(self, *wishes: Wish) -> Region:
         """The region narrowed to these wishes, then to pieces of three states, then to integers of 2 or more."""
         long_pieces = [(length - least,) for least in (1, 2, 3) for length in self.lengths]
-        large_integers = [(key - 2,) for key in self.wholes]
+        large_integers = [(key - 2,) for key in self.integer_symbols]
         return self.layout.region.preferring([*wishes, *long_pieces, *large_integers])
 
     def _points(self, region: Region) -> list[Values]:
@@ -43,7 +43,7 @@ class Samples:
         tries = 10 * DRAWS if depends_on_reals else DRAWS
         points = []
         for reals in draws(self.reals, tries if self.reals else 1):
-            integers = _least(region.at(reals if depends_on_reals else {}), self.wholes)
+            integers = _least(region.at(reals if depends_on_reals else {}), self.integer_symbols)
             if integers is not None:
                 points.append(reals | integers)
             if len(points) == DRAWS:
@@ -60,11 +60,11 @@ class Samples:
         """For each shape, some points: one piece is empty, or all have one state, or all are as short as can be."""
         shapes: list[list[Wish]] = [[(-length,)] for length in self.lengths]
         shapes.append([(length - 1, 1 - length) for length in self.lengths])
-        shapes.append([(most - size,) for most in (0, 1) for size in (*self.lengths, *self.wholes)])
+        shapes.append([(most - size,) for most in (0, 1) for size in (*self.lengths, *self.integer_symbols)])
         points_by_sizes = {}
         for wishes in filter(None, shapes):
             if points := self._points(self._shaped(*wishes)):
-                sizes = tuple(size.xreplace(points[0]) for size in (*self.wholes, *self.lengths))
+                sizes = tuple(size.xreplace(points[0]) for size in (*self.integer_symbols, *self.lengths))
                 points_by_sizes[sizes] = points
         return list(points_by_sizes.values())
 

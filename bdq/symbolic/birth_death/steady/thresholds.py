@@ -38,12 +38,12 @@ def _undecided(gap: sp.Expr) -> NoClosedForm:
 class Thresholds:
     """Rewrites comparisons. ``passed[cut]`` is a symbol for the statement that the step is ``cut`` or a later one.
 
-    ``wholes`` are the parameters taken to be whole, and ``ordered`` the pairs of cuts whose order an author has
+    ``integer_symbols`` are taken to be whole, and ``ordered`` the pairs of cuts whose order an author has
     implied. With ``tidy``, a cut moves by one where both branches agree there, so that min(n, c) is cut at c.
     """
 
-    def __init__(self, wholes: frozenset[sp.Symbol], *, tidy: bool) -> None:
-        self.wholes = wholes
+    def __init__(self, integer_symbols: frozenset[sp.Symbol], *, tidy: bool) -> None:
+        self.integer_symbols = integer_symbols
         self.tidy = tidy
         self.passed: dict[sp.Expr, sp.Symbol] = {}
         self.ordered: list[tuple[sp.Expr, sp.Expr]] = []
@@ -52,8 +52,8 @@ class Thresholds:
         """Whether a value that stands for a state is whole. If it is a sum of parameters, these are taken to be."""
         terms = value.as_coefficients_dict()
         if all((x == 1 or (x.is_Symbol and x not in LOAD)) and c.is_Integer for x, c in terms.items()):
-            self.wholes |= value.free_symbols
-        return Region(self.wholes).is_whole(value)
+            self.integer_symbols |= value.free_symbols
+        return Region(self.integer_symbols).is_whole(value)
 
     def cuts_in(self, rate: sp.Basic) -> list[sp.Expr]:
         """The cuts on which a rewritten rate depends."""
@@ -102,7 +102,7 @@ class Thresholds:
         if not isinstance(test, Relational) or (root := linear_root(test.lhs - test.rhs)) is None:
             return None
         jump = (value - sp.Piecewise(*others)).xreplace({n: root})
-        return root if Region(self.wholes).is_whole(root) and sp.expand(jump) == 0 else None
+        return root if Region(self.integer_symbols).is_whole(root) and sp.expand(jump) == 0 else None
 
     def _comparison(self, test: Relational, lag: int) -> sp.Basic:
         """A comparison as the union of the runs of steps on which it holds."""
@@ -124,7 +124,7 @@ class Thresholds:
         sign = 1
         factors = []
         for base, exponent in polynomial_factors(sp.factor_terms(sp.together(gap))):
-            base_sign = sign_of(base.xreplace({n: n + first}), self.wholes)
+            base_sign = sign_of(base.xreplace({n: n + first}), self.integer_symbols)
             if base_sign == -1 and exponent.is_Integer:
                 sign *= 1 if exponent.is_even else -1
             elif base_sign != 1:
@@ -144,7 +144,7 @@ class Thresholds:
         """The root of a factor of the gap that is proven monotone in n, and 1 if it rises or -1 if it falls."""
         x = sp.Dummy(positive=True)
         function = factor.xreplace({n: x})
-        if not (direction := sign_of(function.diff(x), self.wholes)):
+        if not (direction := sign_of(function.diff(x), self.integer_symbols)):
             raise _undecided(gap)
         if (root := linear_root(factor)) is not None:
             return root, direction
@@ -152,7 +152,7 @@ class Thresholds:
             (root,) = sp.solve(function, x)
         except (NotImplementedError, ValueError):
             raise _undecided(gap) from None
-        direction_on_all_reals = sign_of(function.diff(x).xreplace({x: sp.Dummy(real=True)}), self.wholes)
+        direction_on_all_reals = sign_of(function.diff(x).xreplace({x: sp.Dummy(real=True)}), self.integer_symbols)
         if (
             not (root.is_positive or (root.is_real and direction_on_all_reals))
             or sp.simplify(function.xreplace({x: root})) != 0

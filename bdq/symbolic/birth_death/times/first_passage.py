@@ -50,7 +50,7 @@ class PassageDerivation(Derivation):
         self.in_numbers: Callable[[sp.Basic], sp.Basic] = lambda test: test  # A Chain has its own name for n.
         self.cases = self._cases(in_load=True)
         self.condition = self.cases.condition if is_target is None else sp.sympify(is_target == (1, 1))
-        self.wholes = self.cases.wholes
+        self.integer_symbols = self.cases.integer_symbols
         self.points = self.cases.points
         self.assumptions = self.cases.assumptions
 
@@ -109,7 +109,9 @@ class PassageDerivation(Derivation):
     def _escape(self) -> Cases:
         """The cases of the odds for a passage down. Their condition is that it may never end."""
         odds = self._ruin()
-        is_wider = odds.wholes <= self.wholes and self.cases.plan.region.implies(*odds.plan.region.gaps)
+        is_wider = odds.integer_symbols <= self.integer_symbols and self.cases.plan.region.implies(
+            *odds.plan.region.gaps
+        )
         if odds.condition.has(sp.Sum) or not is_wider:
             raise NoClosedForm("It is not clear for which values this passage is certain to end. Use solve().")
         return odds

@@ -105,7 +105,7 @@ class PassageFormulas(TimeFormulas):
     def rates_at(self, state: sp.Expr | int) -> tuple[sp.Expr, sp.Expr]:
         """The birth and death rates in a state. A minimum of whole numbers is worked out, if its least is certain."""
         state = sp.sympify(state)
-        anywhere = Region(self.region.wholes)
+        anywhere = Region(self.region.integer_symbols)
 
         def least(*candidates: sp.Expr) -> sp.Expr:
             if all(map(anywhere.is_whole, candidates)):

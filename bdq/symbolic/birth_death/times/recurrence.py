@@ -87,7 +87,7 @@ class Recurrence:
         value = sp.factor(value)
         if value == 0:
             return 0
-        sign = sign_of(value, self.region.wholes) or self.signs.get(value)
+        sign = sign_of(value, self.region.integer_symbols) or self.signs.get(value)
         if not sign:
             raise UnknownSign(value)
         return sign
@@ -113,7 +113,7 @@ class Recurrence:
         if not (birth.is_rational_function(n) and death.is_rational_function(n)):
             return Solutions()
         common = sp.lcm(*(sp.denom(sp.cancel(x)).as_independent(n, as_Add=False)[1] for x in (birth, death)))
-        common *= sign_of(sp.expand(common.xreplace({n: low})), self.region.wholes) or 1
+        common *= sign_of(sp.expand(common.xreplace({n: low})), self.region.integer_symbols) or 1
         parts = [sp.cancel(x * common) for x in (birth, death, birth + death + S)]
         if not all(is_polynomial(x) and sp.degree(x, n) <= 1 for x in parts):
             return Solutions()

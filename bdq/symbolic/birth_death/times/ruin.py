@@ -107,7 +107,7 @@ class Ruin(TimeFormulas):
         second_moment = self.moment(sp.Integer(2))
         mean = self.mean()
         variance = second_moment - mean**2
-        return self.tidy.finish(sp.factor(variance)) if mean.is_polynomial(*self.region.wholes) else variance
+        return self.tidy.finish(sp.factor(variance)) if mean.is_polynomial(*self.region.integer_symbols) else variance
 
     def lst(self, rate: sp.Expr) -> sp.Expr:
         """The solution of the recurrence that is ``is_target`` at the two ends, by Cramer's rule."""

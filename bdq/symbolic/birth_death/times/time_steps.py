@@ -43,7 +43,7 @@ class PassageNumbers(Protocol):
 Solve = Callable[[Rates, int, Ends], PassageNumbers]
 
 
-class Passage(Protocol):
+class PassageView(Protocol):
     """What the steps read of a `PassageDerivation`."""
 
     rates: Rates
@@ -139,7 +139,7 @@ def _place(chain: WaitingFormulas) -> sp.Symbol:
     return sp.Symbol(fresh_name(("m", "j", "k"), *chain.rates.parts), integer=True, positive=True)
 
 
-def passage_steps(passage: Passage, top: sp.Expr | None, points: list[Values], checked: Checked) -> Iterator[Step]:
+def passage_steps(passage: PassageView, top: sp.Expr | None, points: list[Values], checked: Checked) -> Iterator[Step]:
     """The steps of a passage to one end. ``top`` is the renumbered chain's last state, if all cases have the same."""
     rates, start = passage.rates, passage.start
     low, high = passage.ends
@@ -177,7 +177,7 @@ def passage_steps(passage: Passage, top: sp.Expr | None, points: list[Values], c
         yield step._replace(formulas={**step.formulas, **formulas})
 
 
-def ruin_steps(passage: Passage, rises: sp.Expr, checked: Checked) -> Iterator[Step]:
+def ruin_steps(passage: PassageView, rises: sp.Expr, checked: Checked) -> Iterator[Step]:
     """The steps of a passage between two ends. ``rises`` is the probability of the upper one."""
     birth, death = passage.rates.birth, passage.rates.death
     low, high = passage.ends

@@ -72,7 +72,7 @@ class TransientDerivation(Derivation):
         self.capacity = rates.capacity
         self.kind = self._kind(rates.capacity)
         self.plan = self._plan(rates)
-        self.wholes = set(self.plan.wholes)
+        self.integer_symbols = set(self.plan.integer_symbols)
         self.assumptions = self.plan.assumptions
         layout = self._only_layout()
         if self.kind is not Linear:
@@ -116,7 +116,7 @@ class TransientDerivation(Derivation):
         """The k-th point with an early time, a low start and simple powers of t. Even an overload is quick to check."""
         point = dict(point)
         powers_of_time = (x for x in sp.Tuple(self.birth, self.death).atoms(sp.Pow) if x.base.has(t))
-        exponents = set().union(*(power.exp.free_symbols for power in powers_of_time)) - self.wholes - {n, t}
+        exponents = set().union(*(power.exp.free_symbols for power in powers_of_time)) - self.integer_symbols - {n, t}
         for position, key in enumerate(self.keys):
             if key in exponents:
                 point[key] = sp.Rational(3, 2) + (k + position) % 3
