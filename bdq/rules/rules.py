@@ -3,11 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import sympy as sp
-from sympy.core.cache import cacheit
 
 from bdq.core.definitions import SteadyState
 from bdq.core.errors import ModelError, UndefinedError, nearest
@@ -197,31 +196,22 @@ class Rules:
 
     def tests(self, rule: Rule) -> Tests:
         """The conditions under which a rule applies: its source matches, and its guard holds."""
-        pairs = zip(self.symbols, rule.source, strict=True)
-        return *(sp.Eq(x, value, evaluate=False) for x, value in pairs if x != value), *rule.guard
+        return *_matching(self.symbols, rule.source), *rule.guard
 
     def inside(self, rule: Rule) -> Tests:
         """The conditions under which a rule's target lies within the ranges. Otherwise the move is blocked."""
-        gaps = []
-        for (symbol, low, high, labels), value in zip(self.coordinates, rule.target, strict=True):
-            if labels or value == symbol:
-                continue
-            step = value - symbol
-            if not (step.is_Number and step > 0):
-                gaps.append(value - low)
-            if high is not sp.oo and not (step.is_Number and step < 0):
-                gaps.append(high - value)
-        return tuple(_at_least(gap, 0) for gap in gaps)
+        pairs = zip(self.coordinates, rule.target, strict=True)
+        return tuple(test for x, value in pairs if not x.labels for test in _in_range(x.symbol, x.low, x.high, value))
 
     def after(self, rule: Rule, expression: sp.Basic) -> sp.Basic:
         """A formula of the state, at the rule's target."""
-        used = expression.free_symbols
+        used = _symbols_in(expression)
         changes = tuple((old, new) for old, new in zip(self.symbols, rule.target, strict=True) if old in used)
         return _replaced(expression, changes)
 
     def gain(self, rule: Rule) -> sp.Expr:
         """The change in the number of customers by a move of this rule."""
-        return self.after(rule, self.customers) - self.customers
+        return _difference(self.after(rule, self.customers), self.customers)
 
     def flow(self, weight: Callable[[Rule], Term], *, blocked: bool = False) -> Terms:
         """The rate of the moves that happen, or of those that are blocked, each times its weight."""
@@ -235,7 +225,7 @@ class Rules:
             cases = [(*inside[:k], sp.Not(test)) for k, test in enumerate(inside)] if blocked else [inside]
             for case in cases:
                 tests = (*self.tests(rule), *case, *weight_tests)
-                if sp.false not in tests:
+                if not any(test is sp.false for test in tests):
                     terms.append(Term(value * rule.rate, tuple(x for x in tests if x is not sp.true), rule.over))
         return tuple(terms)
 
@@ -271,7 +261,41 @@ class Rules:
             raise ModelError(f"No rule is named '{name}'.{nearest(name, names)} {listing}")
 
 
-@cacheit
+# Many rules share a source or a target, and the points of a table share most of their rules.
+_remembered = lru_cache(maxsize=4096, typed=True)
+
+
+@_remembered
+def _matching(symbols: tuple[Variable, ...], source: tuple[sp.Expr, ...]) -> Tests:
+    """The tests that a state matches the source of a rule."""
+    return tuple(sp.Eq(x, value, evaluate=False) for x, value in zip(symbols, source, strict=True) if x != value)
+
+
+@_remembered
+def _in_range(symbol: Variable, low: sp.Expr, high: sp.Expr, value: sp.Expr) -> Tests:
+    """The tests that a coordinate's new value lies in its range. A fixed step can pass only one of the ends."""
+    if value == symbol:
+        return ()
+    step = value - symbol
+    gaps = []
+    if not (step.is_Number and step > 0):
+        gaps.append(value - low)
+    if high is not sp.oo and not (step.is_Number and step < 0):
+        gaps.append(high - value)
+    return tuple(_at_least(gap, 0) for gap in gaps)
+
+
+@_remembered
+def _difference(left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    return left - right
+
+
+@_remembered
+def _symbols_in(expression: sp.Basic) -> frozenset[sp.Basic]:
+    return frozenset(expression.free_symbols)
+
+
+@_remembered
 def _replaced(expression: sp.Basic, changes: tuple[tuple[Variable, sp.Expr], ...]) -> sp.Basic:
     """Many rules make the same changes, and sympy takes long to rebuild a min or a comparison."""
     return expression.xreplace(dict(changes))

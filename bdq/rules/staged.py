@@ -6,6 +6,7 @@ A state is the number in the system, the phase of the arrivals, and the coordina
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import accumulate, combinations_with_replacement, product
 
 import numpy as np
@@ -28,6 +29,7 @@ ZERO, ONE = sp.S.Zero, sp.S.One
 VACATION, FIRST_MODE = 0, 1  # Values of `MODE`.
 
 
+@lru_cache(maxsize=256)
 def admitted(size: int, room: sp.Expr, admission: str) -> sp.Expr:
     """How many customers of a batch are let in, where ``room`` places are free."""
     if room is sp.oo or not size:
@@ -36,6 +38,12 @@ def admitted(size: int, room: sp.Expr, admission: str) -> sp.Expr:
         return sp.Min(size, room, evaluate=False)
     needed = size if admission == "reject" else 1
     return sp.Piecewise((size, room >= needed), (0, True))
+
+
+@lru_cache(maxsize=256)
+def _at_most(value: sp.Expr, bound: int) -> sp.Expr:
+    """The lesser of the two. sympy takes long to find that it cannot tell which."""
+    return sp.Min(value, bound)
 
 
 class StagedQueue:
@@ -79,7 +87,7 @@ class ManyServers(StagedQueue):
         self.counted_stages = [stage for stage in range(len(self.alpha)) if stage != self.main_stage]
         self.counts = [variable(f"stage{stage}") for stage in self.counted_stages]
 
-        busy = sp.Min(N, self.servers)
+        busy = _at_most(N, self.servers)
         rules = [*self._arrivals(), *self._services(busy)]
         if len(self.counts) > 2:
             # Most combinations of the counts are no states, and their moves would fill the memory.
@@ -120,7 +128,7 @@ class ManyServers(StagedQueue):
         if not size or self.alpha[self.main_stage] == 1:
             yield self.counts, ONE, sp.true
             return
-        starting = sp.Min(level, self.servers) - sp.Min(N, self.servers)
+        starting = _at_most(level, self.servers) - _at_most(N, self.servers)
         for services in range(min(size, self.servers) + 1):
             for added, chance in self.fresh_work(services).items():
                 counts = [count + more for count, more in zip(self.counts, added, strict=True)]
@@ -227,7 +235,7 @@ class OneServer(StagedQueue):
         self.capacity = sp.oo if top is sp.oo else sp.Integer(layout.capacity)
         self.service = _Stages(layout.service)
         self.vacation = _Stages(layout.vacation) if layout.vacation else None
-        self.serving = sp.Min(MODE if self.vacation else N, 1)
+        self.serving = _at_most(MODE if self.vacation else N, 1)
 
         rules = [*self._arrivals(), *self._services(), *self._vacations()]
         lowest_mode = VACATION if self.vacation else FIRST_MODE

@@ -26,7 +26,7 @@ from bdq.markov.random_time import RandomTime
 from bdq.numeric.birth_death.passage_moments import Envelope, descent
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import RateTable
-from bdq.numeric.chain.absorption import Absorbed, Absorption
+from bdq.numeric.chain.absorption import Absorption
 from bdq.numeric.chain.moves import Moves, moves_from
 from bdq.numeric.chain.paths import TruncatedPaths
 from bdq.numeric.chain.space import Box, Space
@@ -273,10 +273,6 @@ class _Stay(Absorption):
         super().__init__(_CustomerPaths(customer, until_served=until_served), can_end=not until_served)
         self.customer = customer
         self.ends = self.is_stable = self.can_end
-
-    def _absorbed(self, numbers: Numbers, doublings: int, s: sp.Expr = sp.S.Zero) -> Absorbed:
-        """A sweep works in scalars in any case, so one elimination serves all machine numbers."""
-        return super()._absorbed(numbers if numbers.is_big else Numbers(object, numbers.precision), doublings, s)
 
     def moment(self, order: int | sp.Integer, bits: int) -> Scalar:
         """A path that is lost at the time T, with R left to it, adds Σ C(order, k) T^(order - k) R^k over k ≥ 1."""

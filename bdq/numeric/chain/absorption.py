@@ -90,8 +90,11 @@ class Absorption(RandomTime):
         raise NotImplementedError
 
     def _absorbed(self, numbers: Numbers, doublings: int, s: sp.Expr = sp.S.Zero) -> Absorbed:
+        space = self.paths.space(doublings)
+        numbers = space.numbers_for(numbers)
+
         def factored() -> Absorbed:
-            return Absorbed(self.paths, self.paths.space(doublings), numbers, s, can_end=self.can_end)
+            return Absorbed(self.paths, space, numbers, s, can_end=self.can_end)
 
         return self.paths.known.get_or_make((Absorbed, numbers, doublings, s), factored)
 

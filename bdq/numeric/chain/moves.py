@@ -10,9 +10,10 @@ from gmpy2 import mpfr
 
 from bdq.arithmetic.evaluation.tabulate import TRUE, States, Tabulated
 from bdq.arithmetic.numbers.arrays import SCALARS, Array, Numbers, Scalar, scalar, scalars
-from bdq.arithmetic.series.indexed import instances, series_from
+from bdq.arithmetic.series.indexed import series_from
 from bdq.core.errors import ModelError, UndefinedError
 from bdq.core.parsing.tokens import underline
+from bdq.numeric.chain.remembered import instances_of, states_of
 from bdq.rules.rules import Rule, Rules, Terms
 
 
@@ -72,7 +73,7 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
 
     An endless index is followed until the level passes ``top``, and ``spare`` values further.
     """
-    all_states = States.of(rules.symbols, points)
+    all_states = states_of(rules.symbols, points)
     ends = [(int(x.low), None if x.high is sp.oo else int(x.high)) for x in rules.coordinates]
     for rule in rules.rules:
         watched = ()
@@ -80,10 +81,11 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
             beyond = () if rules.level is None else (sp.Gt(rule.target[rules.level], top, evaluate=False),)
             watched = *rules.inside(rule), *beyond
         formulas = rule.rate, *rule.target, *watched
-        for rows, states, (rate, *others), undefined, rest in instances(
+        for rows, states, (rate, *others), undefined, rest in instances_of(
             formulas, rules.tests(rule), rule.over, all_states, spare
         ):
-            yield Fault(rule, "condition", undefined)
+            if len(undefined):
+                yield Fault(rule, "condition", undefined)
             if not len(rows):
                 continue
             rate = rate if rest is None else series_from(rate, rule.over.symbol, rest)  # type: ignore[union-attr]
@@ -92,21 +94,22 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
             for column, (low, high) in zip(columns, ends, strict=True):
                 is_inside &= (column >= low) & (True if high is None else column <= high)
             # The rate of a move that does not happen counts only if customers are blocked by it.
-            counts = is_inside | ~np.all(are_integers, axis=0)
+            is_state = np.all(are_integers, axis=0)
+            counts = is_inside | ~is_state
             if len(outside := np.flatnonzero(~counts)):
                 counts[outside] = states.take(outside).truth(sp.Gt(rules.gain(rule), 0, evaluate=False)) == TRUE
             signs = np.zeros(len(rows), np.int8)
             with scalars(64):
                 signs[counts] = states.take(np.flatnonzero(counts)).values(rate).signs
             faults = [("rate", rate, signs < 0)]
-            faults += [
-                ("target", x, (signs > 0) & ~is_whole) for x, is_whole in zip(others, are_integers, strict=False)
-            ]
+            if not is_state.all():
+                entries = zip(others, are_integers, strict=False)
+                faults += [("target", x, (signs > 0) & ~is_whole) for x, is_whole in entries]
             for spot, formula, is_bad in faults:
                 if len(bad := np.flatnonzero(is_bad)):
                     yield Fault(rule, spot, rows[bad], states.take(bad), formula)
             moves = Moves(rule, rate, rows, states, np.stack(columns, axis=1))
-            yield moves.take(np.flatnonzero(is_inside & (signs > 0) & np.all(are_integers, axis=0)))
+            yield moves.take(np.flatnonzero(is_inside & (signs > 0) & is_state))
 
 
 class TermValues:
@@ -115,9 +118,11 @@ class TermValues:
     def __init__(self, rules: Rules, terms: Terms, points: np.ndarray) -> None:
         self.parts: list[tuple[np.ndarray, Tabulated, Scalar]] = []
         self.largest = mpfr(0)
-        all_states = States.of(rules.symbols, points)
+        all_states = states_of(rules.symbols, points)
         for term in terms:
-            for rows, states, (value,), undefined, rest in instances((term.value,), term.tests, term.over, all_states):
+            for rows, states, (value,), undefined, rest in instances_of(
+                (term.value,), term.tests, term.over, all_states
+            ):
                 if rest is not None and len(rows):
                     value = series_from(value, term.over.symbol, rest)  # type: ignore[union-attr]
                 values = states.values(value)

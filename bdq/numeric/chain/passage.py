@@ -14,6 +14,7 @@ from bdq.arithmetic.numbers.intervals import INFINITY
 from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.markov.classes import distances
+from bdq.markov.random_time import RandomTime
 from bdq.numeric.chain.absorption import Absorbed, Absorption
 from bdq.numeric.chain.drift import DriftFunction, Escapes, check_constant, drift_function, escape_function
 from bdq.numeric.chain.moves import Moves, TermValues, moves_from
@@ -90,6 +91,28 @@ class BusyPaths(Paths):
 
 class OutOfReach(ModelError):
     """No way leads to the target."""
+
+
+class Never(RandomTime):
+    """The time until a target that no way leads to."""
+
+    ends = False
+    is_stable = False
+
+    def moment(self, order: int | sp.Integer, bits: int) -> Scalar:
+        return INFINITY if order else mpfr(1)
+
+    def lst(self, s: sp.Expr, bits: int) -> Scalar:
+        return mpfr(0)
+
+    def _at(self, name: str, time: mpq, bits: int) -> Scalar:
+        return mpfr(name == "sf")
+
+    def typical(self) -> Scalar:
+        return mpfr(1)
+
+    def p_end(self, test: sp.Basic, bits: int) -> Scalar:
+        return mpfr(0)
 
 
 class Passage(Absorption):

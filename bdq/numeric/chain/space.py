@@ -1,5 +1,6 @@
 """The states that a chain can reach, up to some level, and the moves between them."""
 
+import itertools
 import math
 from collections.abc import Iterable
 from functools import cached_property
@@ -17,6 +18,7 @@ from bdq.markov.regeneration import Sparse
 from bdq.markov.sweep import Sweep
 from bdq.numeric.chain.moves import Fault, Moves, moves_from
 from bdq.rules.rules import Rules
+from bdq.rules.until import ENDED
 
 MAX_STATES = 2_200_000  # Of all combinations of the coordinates' values.
 SEARCHED = 1_000_000  # Among more combinations, a search follows so many states,
@@ -97,6 +99,10 @@ class Space:
         kind = Sweep if self.rules.is_one_way else Dissection
         return kind(self.points, *self.edges)
 
+    def numbers_for(self, numbers: Numbers) -> Numbers:
+        """The type in which to eliminate. A sweep works in scalars in any case, so one serves all machine numbers."""
+        return Numbers(object, numbers.precision) if self.rules.is_one_way and not numbers.is_big else numbers
+
     def only(self, is_kept: np.ndarray) -> "Space":
         """The space of some of the states. Moves to the others now lead outside."""
         if is_kept.all():
@@ -130,7 +136,8 @@ def _searched(rules: Rules, box: Box, seeds: np.ndarray, spare: int) -> np.ndarr
     seen: set[int] = set()
     waves: list[np.ndarray] = []
     wave = seeds
-    for _ in range(_WAVES):
+    # The stages of a finite queue make long ways through few states, so only the number of states limits its search.
+    for _ in itertools.count() if rules.is_one_way and box.top is None else range(_WAVES):
         rows = {key: row for row, key in enumerate(box.keys(wave).tolist()) if key not in seen}
         if not rows:
             points = np.concatenate(waves)
@@ -146,13 +153,20 @@ def _searched(rules: Rules, box: Box, seeds: np.ndarray, spare: int) -> np.ndarr
     raise box.too_large()
 
 
+def _candidates(rules: Rules, box: Box, seeds: np.ndarray, spare: int) -> np.ndarray:
+    """States in order, among which are all that can be reached. A finite chain from `until` has one that has ended."""
+    has_one_end = box.top is None and rules.symbols[-1] == ENDED
+    shape = [*box.shape[:-1], 1] if has_one_end else box.shape
+    if math.prod(shape) > MAX_STATES:
+        return _searched(rules, box, seeds, spare)
+    points = np.indices(shape).reshape(len(shape), -1).T + box.lows
+    return np.insert(points, 1, [*box.lows[:-1], 1], axis=0) if has_one_end else points
+
+
 def explore(rules: Rules, seeds: np.ndarray, top: int | None = None, spare: int = 0) -> Space:
     """What can be reached from the seeds without passing the level ``top``. The rules must make sense there."""
     box = Box(rules, top)
-    if box.size <= MAX_STATES:
-        points = np.indices(box.shape).reshape(len(box.shape), -1).T + box.lows
-    else:
-        points = _searched(rules, box, seeds, spare)
+    points = _candidates(rules, box, seeds, spare)
     results = list(moves_from(rules, points, top, spare))
     space = Space(rules, box, points, (x for x in results if isinstance(x, Moves)))
     steps = distances(space.size, *space.edges, space.find(seeds))

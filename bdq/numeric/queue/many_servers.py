@@ -6,13 +6,14 @@ from collections.abc import Callable
 import sympy as sp
 from gmpy2 import mpfr
 
-from bdq.arithmetic.numbers.balls import Ball
+from bdq.arithmetic.numbers.arrays import Numbers
+from bdq.arithmetic.numbers.balls import DOUBLES, Ball
 from bdq.arithmetic.numbers.precision import Real
 from bdq.core.errors import TooManyStates, UnstableError
 from bdq.laws.phases import HyperExponential, stage_parts
 from bdq.laws.system import System, at_level, no_vacations, overloaded
-from bdq.numeric.chain.space import MAX_STATES
-from bdq.numeric.chain.steady import Measures, Steady
+from bdq.numeric.chain.space import MAX_STATES, Space
+from bdq.numeric.chain.steady import Measures, StationaryLaw, Steady
 from bdq.rules.rules import SERVICE, Rule, Term
 from bdq.rules.staged import PHASE, N, StagedQueue
 
@@ -76,6 +77,9 @@ class _QueueMeasures(Measures):
         """The share of the batches for which all tests hold."""
         chosen = self._arrival_flow(lambda rule: Term(sp.S.One, tuple(tests(rule))))
         return self.per(chosen, self._arrival_flow(lambda _: Term(sp.S.One)))
+
+    def admitted(self) -> Ball:
+        return self._arrival_flow(lambda rule: Term(self.rules.gain(rule)))
 
     def blocked(self) -> Ball:
         return self._arrival_flow(lambda rule: Term(rule.event.batch - self.rules.gain(rule)))
@@ -144,6 +148,13 @@ class StagedSteady(Steady):
             raise overloaded(arrival_rate * system.service._moment(1) / system.servers) from None
         top = queue.rules.coordinates[0].high
         self.top = None if top is sp.oo else int(top)
+
+    def law(self, numbers: Numbers, doublings: int) -> StationaryLaw:
+        return super().law(self.space.numbers_for(numbers), doublings)
+
+    def _guess(self, space: Space, numbers: Numbers, doublings: int) -> int:
+        is_first = numbers == self.space.numbers_for(DOUBLES) and not doublings
+        return 0 if is_first else super()._guess(space, numbers, doublings)
 
     def joint(self, epoch: str, last: int, bits: int) -> list[list[Real]]:
         """The law at an epoch, with a row for each level up to the last and a column for each arrival phase."""

@@ -21,7 +21,7 @@ from bdq.laws.system import System, overloaded
 from bdq.markov.finite_chain import MAX_STATES, too_many_states
 from bdq.markov.random_time import RandomTime
 from bdq.numeric.chain.dynamics import Dynamics
-from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Passage
+from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Never, OutOfReach, Passage
 from bdq.numeric.queue.confirmed import Confirmed
 from bdq.numeric.queue.many_servers import StagedSteady, check_size
 from bdq.numeric.queue.renewal import RenewalQueue
@@ -196,7 +196,12 @@ class QueueTimes(Dynamics):
         top = queue.rules.coordinates[0].high
         if isinstance(queue, OneServer) and ends.low is None and ends.high is not None and ends.high > top:
             raise ModelError(f"The target, {ends.high}, cannot be reached: the system holds {top} at most.")
-        return FirstPassage(queue.rules, reaching(ends, queue.rules.customers), queue.initial_law(start))
+        try:
+            return FirstPassage(queue.rules, reaching(ends, queue.rules.customers), queue.initial_law(start))
+        except OutOfReach:
+            if isinstance(queue, OneServer):  # The target lies within the capacity.
+                return Never()
+            raise
 
     def busy_period(self) -> Any:
         def by_stages() -> RandomTime:

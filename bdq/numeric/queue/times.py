@@ -1,7 +1,7 @@
 """The wait and the sojourn in a queue with phase-type laws, as a passage of the chain with a tagged customer."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy as sp
@@ -34,6 +34,12 @@ def customer_time(steady: Steady, customer: TaggedCustomer) -> RandomTime:
     return Wait(partial(counts.share, counts.served_at_once), partial(counts.share, counts.followed), delay)
 
 
+@lru_cache(maxsize=256)
+def _smaller(left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    """sympy takes long to build a min, and many rules need the same one."""
+    return sp.Min(left, right, evaluate=False)
+
+
 class _Counts:
     """The customers whom the arrivals bring in the steady state. Counts are formulas of the state, for one rule."""
 
@@ -51,7 +57,7 @@ class _Counts:
         if self.customer.with_service:
             return self.admitted(rule)
         line = self.queue.after(rule, self.queue.customers - self.queue.serving)
-        return sp.Min(self.admitted(rule), line, evaluate=False)
+        return _smaller(self.admitted(rule), line)
 
     def served_at_once(self, rule: Rule) -> sp.Expr:
         return self.admitted(rule) - self.followed(rule)
