@@ -18,6 +18,7 @@ from bdq.core.parameters import formula
 from bdq.symbols import n
 
 
+@pytest.mark.slow
 @sparingly(2)
 @given(st.integers(0, 10**6))
 def test_two_distant_modes_or_a_period_agree_with_a_long_sum(seed):

@@ -57,6 +57,7 @@ def test_four_thousand_busy_servers_have_their_mean():
     assert_close(BirthDeath("lam", "n*mu").transient().solve(lam=4000, mu=1, t=5).Ls, -4000 * math.expm1(-5))
 
 
+@pytest.mark.slow
 def test_a_buffer_with_weight_on_every_level_is_solved():
     """At a load of 1, the loss of M/D/1/K is 1/(2K - 1/3), up to terms that fall geometrically in K."""
     assert_close(Queue(Poisson(1), Deterministic(1), capacity=17_000).solve().loss, 1 / (2 * 17_000 - 1 / 3))

@@ -90,6 +90,7 @@ def test_a_rule_that_never_fires_gets_a_warning_unless_the_values_are_special():
         assert_close(bdq.catalog["Breakdowns"].solve(rho=0.5, alpha=0, beta=1).Ls, 1)
 
 
+@pytest.mark.slow
 def test_too_many_states_are_refused_and_can_be_simulated():
     chain = Chain(
         "state a in 0..K, b in 0..K\n(a, b) -> (a+1, b) at 1\n(a, b) -> (a-1, b+1) at 2\n(a, b) -> (a, b-1) at 2"
@@ -115,6 +116,7 @@ def test_names_are_free_and_a_parameter_may_be_zero():
     assert (result["E(n)"], result.E("p")) == (15, -1)
 
 
+@pytest.mark.slow
 def test_own_measures_read_like_any_other():
     chain = Chain(f"{Chain(STORED)}\ncost = h*E(n) + 2*rate(retry)\ntwice = 2cost")
     params = {"rho": 0.6, "theta": 0.5, "h": 5}

@@ -96,6 +96,7 @@ def test_a_condition_with_two_readings_is_refused(condition):
         states_of(condition)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(0, 5), st.integers(1, 3), st.integers(2, 23))
 def test_every_way_to_write_a_progression_gives_its_states(first, step, count):

@@ -154,6 +154,7 @@ def test_what_bdq_typesets_is_read_back(expression):
     assert back == expression or abs(_value(back) / _value(expression) - 1) < 1e-18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["MM1", "II", "III", "V", "AII", "M/M/c", "M/M/1/K", "Erlang A", "Erlang B"])
 def test_the_formulas_of_the_catalog_are_read_back(name):
     formulas = bdq.catalog[name].derive()

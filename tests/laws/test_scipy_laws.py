@@ -138,6 +138,7 @@ def test_only_an_exact_zero_is_given_beyond_floats():
         _ = result.loss
 
 
+@pytest.mark.slow
 def test_a_function_of_n_may_return_the_same_law_anew():
     def theirs(n):
         return stats.gamma(2, scale=1 / (10 * min(n, 2)))
@@ -145,6 +146,7 @@ def test_a_function_of_n_may_return_the_same_law_anew():
     assert_same(theirs, bdq.Gamma(2, "10min(n, 2)"), ["Ls"], bdq.Poisson(5))
 
 
+@pytest.mark.slow
 @needs_new_classes
 def test_the_new_classes_are_laws():
     gamma, exponential = stats.make_distribution(stats.gamma), stats.make_distribution(stats.expon)()

@@ -153,6 +153,7 @@ def assert_same(result, kind, key):
         assert_close(one, other, 2 * 10.0 ** -(result.digits or 10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RESULTS)
 @sparingly(25)
 @given(seed=st.integers(0, 2**32))
@@ -165,6 +166,7 @@ def test_a_read_after_all_others_equals_a_fresh_one(kind, seed):
         assert_same(result, kind, key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RESULTS)
 @sparingly(25)
 @given(seed=st.integers(0, 2**32))

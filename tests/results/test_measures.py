@@ -33,6 +33,7 @@ def test_to_dict_has_none_for_what_has_no_value():
     assert MM1.waiting().solve(lam=1, mu=2).to_dict()["mean"] == pytest.approx(0.5, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_mypy_knows_the_names(tmp_path, monkeypatch):
     mypy = pytest.importorskip("mypy.api")
     monkeypatch.chdir(Path(bdq.__file__).parents[1])
@@ -60,6 +61,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=["M/M/c", "finite", "transient", "M/D/1", "finite Queue"])
 def test_a_mean_is_the_sum_over_the_law(model):
     params = {"lam": 1, "mu": 2, "c": 3} | ({"t": 0.5} if "t" in model.parameters else {})

@@ -19,6 +19,7 @@ MM1K = bdq.BirthDeath("lam", "mu", capacity="K")
 CAPPED = bdq.BirthDeath("min(lam, 2)", "mu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "expected"),
     [

@@ -19,6 +19,7 @@ def sketch_of(name):
     return Sketch(Equations(model._general(sizes).structure), None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHAINS)
 def test_no_label_lies_on_another_or_on_a_state(name):
     sketch = sketch_of(name)
@@ -36,6 +37,7 @@ def test_a_threshold_is_drawn_with_its_neighbours():
     assert (column, 0) not in sketch.states() and (0, 1) not in sketch.states()
 
 
+@pytest.mark.slow
 def test_a_chapter_without_a_closed_form_has_the_blocks():
     chain = bdq.Chain("""
         state n in 0.., j in 0..7

@@ -47,6 +47,7 @@ def test_processes_return_every_digit():
         assert_right(60, executor)
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster_returns_every_digit():
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}

@@ -53,12 +53,14 @@ def test_a_0_that_makes_sense_stays_and_other_bad_values_are_refused():
             bdq.optimize(MMC, "c + Ls", rho=0.5, c=values)
 
 
+@pytest.mark.slow
 def test_a_target_that_is_the_limit_at_an_open_end_is_refused():
     """Five servers serve fewer than 5 of 10 arrivals, so more than half abandon."""
     with pytest.raises(bdq.ModelError, match="No theta"):
         bdq.find(bdq.catalog["Erlang A"], "p_abandon <= 0.5", lam=10, mu=1, c=5, theta=(0, 100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("relation", [">=", "="])
 def test_a_time_is_found_where_a_rate_varies(relation):
     """The mean of M(t)/M/inf solves m' = 1 + sin(t) - m."""

@@ -84,6 +84,7 @@ def test_slivers_equations_kinks_and_zeros_keep_their_digits(cost, limits, value
     assert_close(found.cost, value)
 
 
+@pytest.mark.slow
 def test_every_kind_of_model_is_optimised():
     queue = bdq.Queue(bdq.Poisson(1), bdq.Deterministic("d"))
     slope = lambda d: -1 / d**2 + 1 + 1 / (1 - d) ** 2  # Of 1/d + 2 Ls, by Pollaczek and Khinchine.  # noqa: E731

@@ -12,6 +12,7 @@ P0 = "(1-rho)/(1-rho^(K+1))"
 LOSS = r"\frac{\rho^K}{c!c^{K-c}}p_0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "claims"),
     [
@@ -46,6 +47,7 @@ def test_a_declared_convention_is_tried_at_the_usual_loads_and_reported_in_its_o
     assert finding.true == pytest.approx((100 / float(finding.at["rho"])) ** int(finding.at["i"]), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "name", "template", "right", "wrong"),
     [
@@ -89,6 +91,7 @@ def test_a_case_that_no_point_takes_is_named(model, claims):
     assert f"Not checked: {audit.unchecked[0]}" in str(audit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{}, {"c": 8}])
 def test_a_formula_may_assume_what_the_model_does(given):
     audit = bdq.check(MMCK, loss=LOSS, **given)

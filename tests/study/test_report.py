@@ -17,6 +17,7 @@ def test_the_steps_run_from_balance_to_littles_law():
     assert places == sorted(places)
 
 
+@pytest.mark.slow
 def test_steps_for_times_show_their_own_argument():
     assert "y(z, 0) = z" in str(bdq.BirthDeath("lam*n + a", "mu*n").transient("i").derive().steps())
     assert "mixture" in str(bdq.catalog["II"].sojourn().derive().steps())
@@ -29,6 +30,7 @@ def test_a_false_step_is_withheld(monkeypatch):
         bdq.catalog["II"].derive().steps()
 
 
+@pytest.mark.slow
 @needs_tex
 @pytest.mark.parametrize("name", [x for x in bdq.catalog if x not in ("M/M/1", "Erlang C", "BV")])
 def test_no_catalog_model_overflows_a_line(name, tmp_path, monkeypatch):
@@ -38,6 +40,7 @@ def test_no_catalog_model_overflows_a_line(name, tmp_path, monkeypatch):
     assert "Overfull" not in compile_tex(tmp_path, source)
 
 
+@pytest.mark.slow
 @needs_tex
 @pytest.mark.parametrize(
     ("model", "params"),
@@ -65,6 +68,7 @@ def test_renamed_symbols_replace_the_usual_ones_everywhere():
     assert not any(old in source for old in (r"\lambda", "p_{", "L_s"))
 
 
+@pytest.mark.slow
 @needs_tex
 def test_the_command_writes_a_chapter_and_its_pdf(tmp_path):
     run = CliRunner().invoke(main, ["report", "lam/(n+1)", "n*mu", "-o", str(tmp_path / "chapter.tex"), "--pdf"])

@@ -19,6 +19,7 @@ def both_routes(model, digits, **params):
     return model.solve(digits, **params), model.derive().evaluate(digits, **params)
 
 
+@pytest.mark.slow
 def test_every_cell_of_the_thesis_has_its_true_value():
     cells = rows("narayanan_tables.csv")
     assert len(cells) == 1205
@@ -95,6 +96,7 @@ def test_a_tail_like_a_power_has_some_infinite_moments():
     assert result.var == math.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("birth", ["1 if n < 200 else 3 if n < 700 else 1", lambda n: 3 if 200 <= n < 700 else 1])
 def test_mass_beyond_a_later_threshold_is_found(birth):
     law = exact_law([3 if 200 <= k < 700 else 1 for k in range(900)], [2] * 900)

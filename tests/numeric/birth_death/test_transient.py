@@ -25,6 +25,7 @@ def test_the_transient_tables_of_the_thesis_have_their_true_values():
         assert_close(result.p(int(row["n"])), row["value"], 1e-18)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row", [x for x in rows("narayanan_formulas.csv") if "." in x["quantity"]], ids=lambda x: x["model"] + x["quantity"]
 )

@@ -35,6 +35,7 @@ def test_a_finite_chain_agrees_with_a_dense_solve_in_fractions(case, digits, ord
     holds(case, dense_law, None, digits, order)
 
 
+@pytest.mark.slow
 @sparingly(2)
 @given(endless_chains(is_constant=True), DIGITS, st.randoms())
 def test_constant_rates_agree_with_a_long_truncation(case, digits, order):
@@ -51,6 +52,7 @@ BIRTHS = ["a", "a/(n+1)", "a*(n+1)/(n+3)", "a*max(6-n, 0)", "a if n < 3 else a/4
 DEATHS = ["4b", "b*n", "2b*min(n, 3)", "4b + (n % 2)", "b*n^2/(n+1)", "b*max(n-2, 0) + 1"]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(BIRTHS), st.sampled_from(DEATHS), RATES, st.sampled_from([None, 1, 30]), st.integers(1, 3))
 def test_a_birth_death_process_agrees_with_birth_death(birth, death, rate, capacity, servers):
     text = f"state n in 0..{capacity or ''}\nservers = {servers}\nn -> n+1 at {birth}\nn -> n-1 at {death}"
@@ -68,6 +70,7 @@ def matrix_of(rows):
     return states, Q - np.diag(Q.sum(axis=1))
 
 
+@pytest.mark.slow
 @sparingly(3)
 @given(finite_chains() | endless_chains(is_constant=False), st.sampled_from([0.3, 2]))
 def test_a_transient_agrees_with_the_matrix_exponential(case, time):

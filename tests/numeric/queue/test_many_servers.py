@@ -106,6 +106,7 @@ def test_counted_servers_agree_with_listed_ones(D, law, servers, buffer, admissi
     assert_close(wait.moment(1), result.Lq / result.lam_eff)
 
 
+@pytest.mark.slow
 def test_an_unlimited_queue_agrees_with_a_long_buffer():
     service = bdq.HyperExponential([0.3, 0.7], [10, 40])
     queues = [Queue(BATCHES, service, servers=3, buffer=buffer) for buffer in (None, 100)]

@@ -59,6 +59,7 @@ def test_exponential_service_is_a_birth_death_queue(birth, capacity, power):
     )
 
 
+@pytest.mark.slow
 @given(D=matrices(), buffer=st.integers(0, 25), admission=SMALL["admission"], digits=st.sampled_from([None, 30]))
 def test_the_general_route_agrees_with_the_phase_type_one(D, buffer, admission, digits):
     laws = bdq.Gamma(3, 60), bdq.Erlang(3, 60)
@@ -70,6 +71,7 @@ def _log_normal(t):
     return mpmath.npdf(mpmath.log(t), -1, 2) / t
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "density", "points"),
     [
@@ -146,6 +148,7 @@ def test_a_batch_may_exceed_the_capacity():
     assert_close(solved("partial").loss, 1 - (1 - 1 / 4) / 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"vacation": bdq.Erlang(2, 9), "limit": 2}])
 def test_the_elapsed_density_integrates_to_the_joint_law(options):
     process = bdq.NProcess([1, 0], [[-4, 4], [0, -4]], rates=[3, 0], renewals={1: 0.5, 2: 0.5})

@@ -20,6 +20,7 @@ def test_the_wait_in_m_m_1_k_is_a_mixture_of_erlangs():
         assert_close(MM1K.waiting().solve().sf(t), longer / sum(weights))
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     matrices(),
@@ -36,6 +37,7 @@ def test_the_mean_times_are_littles(D, admission, rate, options):
     assert_close(queue.waiting().solve().sf(0), result.p_wait)
 
 
+@pytest.mark.slow
 def test_the_distribution_of_a_wait_agrees_with_simulation():
     waiting = bdq.Queue(BATCHES, bdq.Erlang(2, "12 + 2n"), buffer=6).waiting()
     run, true = waiting.simulate(60_000, rng=2), waiting.solve()

@@ -41,6 +41,7 @@ def test_finite_queues_agree_with_the_embedded_chain(times, servers, buffer):
     assert_close(queue.waiting().solve().moment(1), result.Lq / result.lam_eff)
 
 
+@pytest.mark.slow
 @sparingly(2)
 @given(gaps, st.integers(1, 6))
 def test_unlimited_queues_agree_with_a_long_buffer(times, servers):

@@ -11,6 +11,7 @@ MEASURES = ["p0", "Ls", "var", "Wq", "p(7)", "tail(30)", "p_arrival(3)", "p_depa
 MEASURES += ["pgf(0.7)", "moment(3)", "Lq_vacation"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrivals", "service", "options"),
     [

@@ -69,6 +69,7 @@ def test_exhaustive_vacations_repeat_until_somebody_has_come():
     assert_close(result.p_vacation_end(2), math.exp(-0.6) * 0.18)
 
 
+@pytest.mark.slow
 def test_a_long_limit_fits_in_memory():
     limit = dict.fromkeys(range(1, 21), 0.05)
     tracemalloc.start()

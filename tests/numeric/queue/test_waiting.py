@@ -30,6 +30,7 @@ def mean_for(arrivals, load):
     return load / F(arrivals.rate).limit_denominator(100)
 
 
+@pytest.mark.slow
 @sparingly(2)
 @given(matrices(), laws, loads, st.none() | laws, st.none() | st.integers(1, 5), st.sampled_from(ADMISSIONS))
 def test_each_mean_wait_equals_littles(D, service, load, vacation, buffer, admission):
@@ -65,6 +66,7 @@ def test_a_far_tail_keeps_thirty_digits():
         assert_close(Queue(Poisson(0.5), Deterministic(1)).waiting().solve(digits=30).sf(40), expected, 1e-29)
 
 
+@pytest.mark.slow
 @sparingly(5)
 @given(matrices(), loads, st.booleans(), st.fractions(F(1, 4), 5, max_denominator=4))
 def test_inversion_agrees_with_the_chain_of_a_long_buffer(D, load, rests, time):
@@ -77,6 +79,7 @@ def test_inversion_agrees_with_the_chain_of_a_long_buffer(D, load, rests, time):
         assert_close(found[measure], expected[measure])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("admission", ADMISSIONS)
 @pytest.mark.parametrize("vacation", [None, Deterministic(0.1), Exponential(20)])
 def test_the_tail_of_a_finite_wait_integrates_to_littles_mean(admission, vacation):
@@ -91,6 +94,7 @@ def test_the_tail_of_a_finite_wait_integrates_to_littles_mean(admission, vacatio
     assert_close(mpmath.fsum(pieces) + rest / 20, queue.solve().Wq, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [bdq.LogNormal(-1, 0.5), bdq.Weibull(0.7, 0.3), bdq.Pareto(2.5, 0.3), Gamma(0.5, 1)])
 def test_the_density_of_a_wait_starts_with_the_flow_out_of_the_idle_state(law):
     wait, idle = Queue(Poisson(1), law).waiting().solve(), 1 - law.mean
@@ -103,6 +107,7 @@ def test_a_pareto_wait_below_the_least_service_grows_exponentially():
     assert_close(Queue(Poisson(1), bdq.Pareto(2.5, 0.3)).waiting().solve().cdf(0.25), math.exp(0.25) / 2)
 
 
+@pytest.mark.slow
 def test_a_weibull_of_shape_one_is_inverted_like_an_exponential():
     assert_close(Queue(Poisson(1), bdq.Weibull(1, 0.5)).waiting().solve().sf(3), math.exp(-3) / 2)
 
@@ -130,6 +135,7 @@ def test_the_busy_period_of_md1_has_borels_law():
     assert_close(busy.moment(3), mpmath.fsum(p * k**3 for k, p in borel))
 
 
+@pytest.mark.slow
 @sparingly(5)
 @given(matrices(), loads, st.booleans())
 def test_an_unlimited_queue_in_time_agrees_with_a_long_buffer(D, load, rests):

@@ -93,6 +93,7 @@ def test_a_failed_branch_leaves_the_general_formula_and_no_number(monkeypatch, b
     assert formulas.evaluate(rho=0.5, q=1).p(1) == pytest.approx(1 / 3, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("birth", "death", "values", "is_stable"),
     [
@@ -146,6 +147,7 @@ def test_a_step_that_was_never_tried_is_withheld(monkeypatch):
         BALKING.derive().steps()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "said", "unsaid"),
     [

@@ -16,6 +16,7 @@ THESIS = rows("narayanan_formulas.csv")
 STEADY = [row for row in THESIS if "." not in row["quantity"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", dict.fromkeys(row["model"] for row in STEADY))
 def test_thesis_formulas_are_right_named_and_short(name):
     formulas = catalog[name].derive()
@@ -119,6 +120,7 @@ def test_other_rates_give_an_honest_sum_that_evaluates(birth, death, term):
 offsets = st.sampled_from(["", "*(n+1)", "*(n+3)", "*(2n+1)", "/(n+2)", "/(2n+3)", "*(n+1/3)/(n+1)"])
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(offsets, st.sampled_from(["*n", "*(n+2)", "*(2n-1)", "*n^2"]), st.sampled_from([None, 9]))
 def test_any_rational_rates_agree_with_a_direct_sum(up, down, capacity):
@@ -132,6 +134,7 @@ def test_any_rational_rates_agree_with_a_direct_sum(up, down, capacity):
     assert_close(value_of(model.derive().Lq, rho=0.2), sum(max(k - 1, 0) * p for k, p in enumerate(law)), 1e-20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "measure", "order", "expected"),
     [

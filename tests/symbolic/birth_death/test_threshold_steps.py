@@ -12,6 +12,7 @@ from bdq import BirthDeath, catalog
 from bdq.symbols import lam, mu, n, rho, t
 
 
+@pytest.mark.slow
 def test_the_chapter_of_mmck_is_the_textbooks():
     text = str(catalog["M/M/c/K"].derive().steps())
     assert "r for the load per server, rho/c" in text
@@ -21,6 +22,7 @@ def test_the_chapter_of_mmck_is_the_textbooks():
     assert "var" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

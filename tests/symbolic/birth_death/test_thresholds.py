@@ -20,6 +20,7 @@ from bdq.symbols import n, rho
 seeds = st.integers(0, 10**6)
 
 
+@pytest.mark.slow
 @sparingly(6)
 @given(seeds)
 def test_generated_models_agree_with_fractions_on_a_whole_grid(seed):
@@ -47,6 +48,7 @@ def law_of(birth, death, top):
     return exact_law([Fraction(birth(k)) for k in range(top)], [Fraction(death(k + 1)) for k in range(top)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "values", "law"),
     [
@@ -150,6 +152,7 @@ def test_a_clipped_rate_is_not_taken_for_a_linear_one(birth, start):
         BirthDeath(birth, "n*mu").transient(start).derive()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [1, 2, Fraction(3, 2)])
 def test_large_thresholds_keep_their_special_values(load):
     law = exact_law([load] * 700 + [Fraction(load, 2)] * 300, [1] * 1000)

@@ -26,6 +26,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @sparingly(4)
 @given(st.sampled_from(list(FAMILIES)), rates, rates, st.integers(1, 3), st.integers(0, 4))
 def test_endless_transforms_agree_with_a_long_truncation(family, speed, rate, start, state):
@@ -42,6 +43,7 @@ def test_endless_transforms_agree_with_a_long_truncation(family, speed, rate, st
         assert_close(numbers.tail(state), sum(law[state:]), 1e-15)
 
 
+@pytest.mark.slow
 @sparingly(2)
 @given(st.lists(st.tuples(rates, rates), min_size=2, max_size=4), rates, st.data())
 def test_small_chains_agree_with_the_matrix_exponential(pairs, time, data):
@@ -156,6 +158,7 @@ def test_the_variances_of_the_other_disciplines():
     assert sp.simplify(MM1.sojourn("ps").derive().var - (2 + rho) / (2 - rho) / (mu * (1 - rho)) ** 2) == 0
 
 
+@pytest.mark.slow
 @needs_tex
 def test_each_derivation_has_steps_that_compile(tmp_path):
     questions = {

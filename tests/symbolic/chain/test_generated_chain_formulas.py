@@ -57,6 +57,7 @@ def law_of(rules, values):
     return long_law(rows, generator(moves, (70, rules[0][2] + max(x[0] for x in rules)), 70))
 
 
+@pytest.mark.slow
 @sparingly(4)
 @given(tables(), VALUES, VALUES, st.integers(1, 4), st.integers(0, 5), st.randoms())
 def test_two_and_three_phases_agree_with_solve_and_with_a_truncation(table, mu, theta, N, level, order):

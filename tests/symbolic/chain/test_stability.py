@@ -174,6 +174,7 @@ def text_of(rules):
     return "\n".join(["state n in 0.., j in 0..1", *lines])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["1", "(n+1)", "1/(n+1)"])
 def test_on_the_boundary_the_condition_follows_the_power_with_which_the_law_falls(shape):
     """The phases and the level move together here, and both have terms in 1/n. The drift is 0 at lam = mu."""
@@ -197,6 +198,7 @@ def upper_share(rules, values, top):
     return law @ np.arange(len(law)) / top
 
 
+@pytest.mark.slow
 @sparingly(4)
 @given(tables())
 def test_the_condition_agrees_with_the_growth_of_the_mean_over_truncations(rules):

@@ -44,6 +44,7 @@ def test_exponential_service_gives_the_geometric_law():
     assert same(bdq.Queue(STREAM, bdq.Exponential("mu"), capacity=4).derive().loss, rho**4 * (1 - rho) / (1 - rho**5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queue", "values"),
     [
