@@ -24,7 +24,7 @@ from typing import Any
 import sympy as sp
 
 from bdq.core.errors import ModelError, nearest
-from bdq.core.expressions import from_decimal, symbol
+from bdq.core.expressions import AnySign, from_decimal, substitute, symbol
 from bdq.core.parsing.latex_input import LatexReader
 from bdq.core.parsing.reader import Reader
 from bdq.core.parsing.tokens import GREEK, Token, tokenize
@@ -107,6 +107,7 @@ class Parser(Reader):
         """
         arguments = [x for steps in self.references.values() for _, args in steps for x in args]
         formulas = [value, *(x for x in arguments if isinstance(x, sp.Basic))]
+        formulas = [substitute(x, {}) if x.has(AnySign) else x for x in formulas]  # As x > 0 is lost without a value.
         kept = {x.name for formula in formulas for x in formula.free_symbols}
         return frozenset(symbol(name) for name in self.named if name not in kept)
 
