@@ -89,9 +89,11 @@ class PointResult(Result[V]):
     _few = 4  # The measures in its repr.
 
     def _call(self, measure: Measure, args: tuple[Any, ...], named: dict[str, Any]) -> Any:
-        vanished = vanished_in(self.model, measure.name, (*args, *named.values()))
-        if unknown := sorted(map(str, vanished - self._values.keys())):
-            raise ModelError(f"There is no parameter '{unknown[0]}'.{parameter_hint(unknown[0], self._values)}")
+        given = (*args, *named.values())
+        if len(given) != 1 or type(given[0]) is not int:  # A loop over p(n) is spared the search for names.
+            vanished = vanished_in(self.model, measure.name, given)
+            if unknown := sorted(map(str, vanished - self._values.keys())):
+                raise ModelError(f"There is no parameter '{unknown[0]}'.{parameter_hint(unknown[0], self._values)}")
         return super()._call(measure, args, named)
 
     def _asked(self, text: str) -> Query:

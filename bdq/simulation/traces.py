@@ -28,6 +28,7 @@ from bdq.laws.system import System, at_level
 from bdq.simulation.clock import Clock, Ticks, as_float, whole_numbers
 from bdq.simulation.hazards import needs
 from bdq.simulation.sample import Needs
+from bdq.symbols import n
 
 DEPARTURE, ABANDONMENT, RETURN = -1, -2, -3
 
@@ -144,6 +145,7 @@ def queue_trace(system: System) -> Trace:
     tables = _Lazy(table_of)
     arrivals = _Lazy(lambda level: tables[at_level(system.arrivals, level, "arrival process")])
     capacity, admission, rests = float(system.capacity), system.admission, system.vacation is not None
+    arrivals_vary = n in system.arrivals._symbols
     system.check_vacation()
 
     def phases_at(level: int) -> list[float]:
@@ -169,6 +171,7 @@ def queue_trace(system: System) -> Trace:
         if level > capacity:
             raise above_capacity("start", level, int(capacity))
         gap, uniform, limit, service, vacation = known[rng]
+        never = math.inf
         table = arrivals[level]
         time = reported = 0  # The present, and the time of the last event that was yielded.
         left = 0.0  # The services that may still start before a vacation.
@@ -180,15 +183,21 @@ def queue_trace(system: System) -> Trace:
         def start() -> Ticks:
             """As many services as can, or else a vacation. The result is the time of the next end."""
             nonlocal left
-            while left and len(ends) < min(level, servers):
+            busy = len(ends)
+            while left and busy < level and busy < servers:
                 ends.append(time + service[level]())
+                busy += 1
                 left -= 1
-            return min(ends) if ends else time + vacation[level]()
+            if busy == 1:  # The usual case, in which calling min would cost a tenth of a run.
+                return ends[0]
+            return min(ends) if busy else time + vacation[level]()
 
-        finish, event = start(), gap() * table[phase][0]
+        finish = start()
+        event = gap() * table[phase][0]
         while True:
             if event < finish:
-                time, (_, chances, outcomes) = event, table[phase]
+                time = event
+                _, chances, outcomes = table[phase]
                 phase, what = outcomes[bisect(chances, uniform())]
                 event = time + gap() * table[phase][0]
                 if not what:
@@ -201,18 +210,20 @@ def queue_trace(system: System) -> Trace:
                     level += int(room)
                 if level and not is_away and len(ends) < servers:
                     finish = start()
-            elif finish == math.inf or (event == math.inf and not level):
+            elif finish == never or (not level and event == never):
                 return
             else:
                 time = finish
                 if ends:
-                    latest[0] = ends.index(finish)
-                    del ends[latest[0]]
-                    level, what = level - 1, DEPARTURE
+                    place = latest[0] = ends.index(finish)
+                    del ends[place]
+                    level -= 1
+                    what = DEPARTURE
                 else:
                     left, what = limit(), RETURN
                 finish = start()
-            if arrivals[level] is not table:  # The time to the next event has no memory, so it may be drawn anew.
+            # The time to the next event has no memory, so it may be drawn anew.
+            if arrivals_vary and arrivals[level] is not table:
                 table = arrivals[level]
                 event = time + gap() * table[phase][0]
             yield time - reported, level, len(ends), what
