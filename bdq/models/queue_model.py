@@ -14,7 +14,7 @@ from bdq.models.base import Model
 from bdq.models.question import Question
 from bdq.models.times import CustomerTime, NumberPassage, ToTarget
 from bdq.models.transients import Transient, refuse_time
-from bdq.numeric.chain.dynamics import Dynamics
+from bdq.numeric.chain.times.dynamics import Dynamics
 from bdq.rules.rules import Rules
 from bdq.simulation.sample import Run
 from bdq.simulation.steady import steady_sample

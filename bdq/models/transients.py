@@ -16,8 +16,8 @@ from bdq.core.states import Vocabulary
 from bdq.export.equations import Equation
 from bdq.models.asked import Asked
 from bdq.models.question import Question, as_argument, whole
-from bdq.numeric.chain.transform import Transformed
-from bdq.numeric.chain.varying import varying_solver
+from bdq.numeric.chain.times.transform import Transformed
+from bdq.numeric.chain.times.varying import varying_solver
 from bdq.results.protocol import Description, Solvable
 from bdq.rules.rules import Rules
 from bdq.simulation import runs

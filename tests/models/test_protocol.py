@@ -13,7 +13,7 @@ from bdq.core.definitions import Solver, SteadyState
 from bdq.core.measures import STEADY
 from bdq.export.equations import Equation
 from bdq.models.queue_model import QueueModel
-from bdq.numeric.chain.dynamics import Dynamics
+from bdq.numeric.chain.times.dynamics import Dynamics
 from bdq.results.protocol import Description
 from bdq.rules.rates import Rates
 from bdq.simulation.traces import birth_death_trace

@@ -16,7 +16,7 @@ from bdq.arithmetic.numbers.balls import DOUBLES
 from bdq.core.states import NUMBER
 from bdq.laws.levels import Levels
 from bdq.numeric.chain.space import explore
-from bdq.numeric.chain.waits import entry_flows
+from bdq.numeric.chain.times.waits import entry_flows
 from bdq.rules.rules import RENEGING, SERVICE, Rules, arrival, new_rule
 from bdq.rules.staged import ManyServers, N, OneServer
 from bdq.rules.tagged import TaggedCustomer

@@ -24,7 +24,7 @@ from bdq.numeric.birth_death.dynamics import NO_ABANDONMENT, BirthDeathDynamics
 from bdq.numeric.birth_death.passage import passage
 from bdq.numeric.birth_death.product_form import Explodes, ProductForm
 from bdq.numeric.birth_death.reachable import ReachableStates
-from bdq.numeric.chain.dynamics import Dynamics
+from bdq.numeric.chain.times.dynamics import Dynamics
 from bdq.results.protocol import Description, Route
 from bdq.rules.rates import Rates
 from bdq.rules.rules import Rules

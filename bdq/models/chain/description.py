@@ -20,8 +20,8 @@ from bdq.rules.language import Source
 from bdq.rules.rules import Rule
 from bdq.symbolic.chain.balance import Equations
 from bdq.symbolic.chain.derivation import ChainDerivation
-from bdq.symbolic.chain.layout import sizes_in, thresholds_in
-from bdq.symbolic.chain.moves import SignedMoves
+from bdq.symbolic.chain.states.layout import sizes_in, thresholds_in
+from bdq.symbolic.chain.states.moves import SignedMoves
 
 
 def _span(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr, names: Names) -> str:

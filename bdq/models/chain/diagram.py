@@ -11,7 +11,7 @@ from bdq.export.diagram import Arrow, Cell
 from bdq.export.printing import Names, to_latex
 from bdq.rules.jumps import Jump, Phase
 from bdq.symbolic.chain.balance import Equations
-from bdq.symbolic.chain.sequences import at_level
+from bdq.symbolic.chain.shapes.sequences import at_level
 
 _MOST_ROWS = 7
 _MOST_COLUMNS = 10

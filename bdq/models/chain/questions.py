@@ -22,10 +22,10 @@ from bdq.models.question import Question
 from bdq.models.targets import condition_of, symbolic_ends
 from bdq.models.times import BusyPeriod, ToTarget
 from bdq.models.transients import AtTimes, refuse_time, time_of, timeless
-from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Passage
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.steady import Steady
-from bdq.numeric.chain.transient import AtTime, Paths
+from bdq.numeric.chain.times.passage import BusyPaths, FirstPassage, Passage
+from bdq.numeric.chain.times.transient import AtTime, Paths
 from bdq.results.protocol import Description
 from bdq.results.query import Query
 from bdq.rules.restarted import restarted

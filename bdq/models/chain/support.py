@@ -6,7 +6,7 @@ from bdq.numeric.chain.space import explore
 from bdq.numeric.chain.steady import stepped_reach
 from bdq.rules.jumps import Phase
 from bdq.rules.rules import Rules
-from bdq.symbolic.chain.layout import MAX_PASSED, MAX_PHASES, SurveyedStates, TooManyToList
+from bdq.symbolic.chain.states.layout import MAX_PASSED, MAX_PHASES, SurveyedStates, TooManyToList
 
 MAX_STATES = 50_000
 MAX_JUMP = 2_000

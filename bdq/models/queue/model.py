@@ -23,7 +23,7 @@ from bdq.models.queue.description import QueueDescription
 from bdq.models.queue_model import QueueModel
 from bdq.models.times import DISCIPLINES, BusyPeriod
 from bdq.numeric.birth_death.reachable import ReachableStates
-from bdq.numeric.chain.dynamics import Dynamics
+from bdq.numeric.chain.times.dynamics import Dynamics
 from bdq.numeric.queue.methods import QueueTimes, steady_solver
 from bdq.results.protocol import Description, Route
 from bdq.results.queue_solution import QueueSolution

@@ -18,7 +18,7 @@ from bdq.numeric.birth_death.reachable import ReachableStates
 from bdq.numeric.birth_death.transient import WalkAtTime
 from bdq.numeric.birth_death.waiting import customer_time
 from bdq.numeric.birth_death.walk import BirthDeathWalk
-from bdq.numeric.chain.dynamics import Dynamics
+from bdq.numeric.chain.times.dynamics import Dynamics
 from bdq.rules.rates import Rates
 
 NO_ABANDONMENT = "Under processor sharing ('ps') nobody waits, so nobody can abandon. Set abandon=0."

@@ -20,8 +20,8 @@ from bdq.numeric.birth_death.far_rates import FarRates
 from bdq.numeric.birth_death.lost_paths import LostBeforeRestart
 from bdq.numeric.birth_death.transient import WalkAtTime
 from bdq.numeric.birth_death.walk import rules_between
-from bdq.numeric.chain.paths import LawOnTruncation
 from bdq.numeric.chain.space import explore
+from bdq.numeric.chain.times.paths import LawOnTruncation
 from bdq.numeric.chain.truncated import FiniteLaw, StateWeights
 from bdq.rules.restarted import restarted
 from bdq.symbols import n

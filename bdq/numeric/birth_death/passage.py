@@ -27,9 +27,9 @@ from bdq.numeric.birth_death.passage_moments import descent
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import RateTable, ReachableStates
 from bdq.numeric.birth_death.walk import NUMBER_IN_SYSTEM, BirthDeathWalk, rules_between
-from bdq.numeric.chain.absorption import Absorption
-from bdq.numeric.chain.passage import FirstPassage
 from bdq.numeric.chain.space import Space
+from bdq.numeric.chain.times.absorption import Absorption
+from bdq.numeric.chain.times.passage import FirstPassage
 from bdq.rules.rates import Rates
 from bdq.rules.until import reaching, until
 from bdq.symbols import n

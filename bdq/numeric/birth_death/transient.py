@@ -22,8 +22,8 @@ from bdq.core.definitions import Solver
 from bdq.core.parsing.parser import indicator
 from bdq.numeric.birth_death.lost_paths import LostPaths
 from bdq.numeric.birth_death.walk import NUMBER_IN_SYSTEM, BirthDeathWalk
-from bdq.numeric.chain.paths import LawOnTruncation, in_range
 from bdq.numeric.chain.steady import Measures
+from bdq.numeric.chain.times.paths import LawOnTruncation, in_range
 from bdq.numeric.chain.truncated import EVERYWHERE
 from bdq.rules.rules import Terms
 

@@ -26,11 +26,11 @@ from bdq.markov.random_time import RandomTime
 from bdq.numeric.birth_death.passage_moments import Envelope, descent
 from bdq.numeric.birth_death.product_form import ProductForm
 from bdq.numeric.birth_death.reachable import RateTable
-from bdq.numeric.chain.absorption import Absorption
 from bdq.numeric.chain.moves import Moves, moves_from
-from bdq.numeric.chain.paths import TruncatedPaths
 from bdq.numeric.chain.space import Box, Space
-from bdq.numeric.chain.waits import Wait, entry_flows
+from bdq.numeric.chain.times.absorption import Absorption
+from bdq.numeric.chain.times.paths import TruncatedPaths
+from bdq.numeric.chain.times.waits import Wait, entry_flows
 from bdq.rules.rules import RENEGING, SERVICE, Rules, StateLaw, arrival, new_rule
 from bdq.rules.tagged import IN_SERVICE, TaggedCustomer
 from bdq.rules.until import until

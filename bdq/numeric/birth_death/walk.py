@@ -18,8 +18,8 @@ from bdq.arithmetic.numbers.arrays import Scalar, scalars
 from bdq.core.states import NUMBER
 from bdq.markov.finite_chain import MAX_STATES, too_many_states
 from bdq.numeric.birth_death.reachable import RateTable, ReachableStates
-from bdq.numeric.chain.paths import TruncatedPaths
 from bdq.numeric.chain.space import Space, explore
+from bdq.numeric.chain.times.paths import TruncatedPaths
 from bdq.rules.rates import Rates
 from bdq.rules.rules import Rules
 

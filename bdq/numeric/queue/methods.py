@@ -20,8 +20,8 @@ from bdq.laws.phases import order_of
 from bdq.laws.system import System, overloaded
 from bdq.markov.finite_chain import MAX_STATES, too_many_states
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.chain.dynamics import Dynamics
-from bdq.numeric.chain.passage import BusyPaths, FirstPassage, Never, OutOfReach, Passage
+from bdq.numeric.chain.times.dynamics import Dynamics
+from bdq.numeric.chain.times.passage import BusyPaths, FirstPassage, Never, OutOfReach, Passage
 from bdq.numeric.queue.confirmed import Confirmed
 from bdq.numeric.queue.many_servers import StagedSteady, check_size
 from bdq.numeric.queue.renewal import RenewalQueue

@@ -12,12 +12,12 @@ from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.shared import Shared
 from bdq.markov.finite_chain import MAX_STATES
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.chain.passage import Passage
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import Steady
-from bdq.numeric.chain.transient import Paths
-from bdq.numeric.chain.waits import Wait, admissions, entry_flows
+from bdq.numeric.chain.times.passage import Passage
+from bdq.numeric.chain.times.transient import Paths
+from bdq.numeric.chain.times.waits import Wait, admissions, entry_flows
 from bdq.rules.rules import Rule, Term
 from bdq.rules.tagged import TaggedCustomer
 from bdq.rules.until import until

@@ -18,8 +18,8 @@ from bdq.symbolic.algebra.conditions import inequality
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.terms import written_out
 from bdq.symbolic.chain.forms import Forms
-from bdq.symbolic.chain.layout import SOURCE, ChainLayout, Flow, thresholds_in
-from bdq.symbolic.chain.sequences import ZERO, at_level, degree_of
+from bdq.symbolic.chain.shapes.sequences import ZERO, at_level, degree_of
+from bdq.symbolic.chain.states.layout import SOURCE, ChainLayout, Flow, thresholds_in
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbols import n, z
 

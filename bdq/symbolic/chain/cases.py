@@ -14,7 +14,7 @@ from bdq.symbolic.algebra.tidy import shortest, size
 from bdq.symbolic.chain.forms import Forms
 from bdq.symbolic.chain.limits import Branch, Limits
 from bdq.symbolic.chain.measures import LawMeasures
-from bdq.symbolic.chain.order import Order, branches, by_cases
+from bdq.symbolic.chain.states.order import Order, branches, by_cases
 from bdq.symbolic.chain.stationary import Stationary
 from bdq.symbolic.derivation import Derived, equation, joined
 from bdq.symbols import n

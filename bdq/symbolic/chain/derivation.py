@@ -12,13 +12,13 @@ from bdq.core.parameters import Values
 from bdq.rules.rules import Rules, Terms
 from bdq.symbolic.algebra.factored import TooLong
 from bdq.symbolic.algebra.tidy import shortest, size
-from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.cases import ChainCases
-from bdq.symbolic.chain.domain import Domain
 from bdq.symbolic.chain.forms import Forms
-from bdq.symbolic.chain.layout import Survey, thresholds_in
-from bdq.symbolic.chain.sequences import Sequences
-from bdq.symbolic.chain.spectrum import Roots, Spectrum
+from bdq.symbolic.chain.shapes.algebra import Algebra
+from bdq.symbolic.chain.shapes.sequences import Sequences
+from bdq.symbolic.chain.shapes.spectrum import Roots, Spectrum
+from bdq.symbolic.chain.states.domain import Domain
+from bdq.symbolic.chain.states.layout import Survey, thresholds_in
 from bdq.symbolic.chain.stationary import Stationary
 from bdq.symbolic.chain.steps import general_steps, numeric_steps, solved_steps
 from bdq.symbolic.chain.structure import Structure

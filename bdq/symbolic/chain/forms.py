@@ -12,8 +12,8 @@ from bdq.arithmetic.series.exponentials import by_base
 from bdq.core.parameters import Values
 from bdq.symbolic.algebra.factored import Budget, TooLong
 from bdq.symbolic.algebra.tidy import Tidy, shortest, size
-from bdq.symbolic.chain.algebra import Algebra
-from bdq.symbolic.chain.spectrum import Roots
+from bdq.symbolic.chain.shapes.algebra import Algebra
+from bdq.symbolic.chain.shapes.spectrum import Roots
 from bdq.symbols import n
 
 _GATHERED = 40  # Terms. A longer bracket stays as it is.

@@ -15,10 +15,10 @@ from bdq.core.parameters import Values
 from bdq.rules.jumps import Phase
 from bdq.symbolic.algebra.factored import TooLong
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.chain.algebra import Algebra, Linear
-from bdq.symbolic.chain.layout import SOURCE, ChainLayout
-from bdq.symbolic.chain.linear_rates import Shape
-from bdq.symbolic.chain.sequences import ONE, ZERO, Sequences, at_level
+from bdq.symbolic.chain.shapes.algebra import Algebra, Linear
+from bdq.symbolic.chain.shapes.linear_rates import Shape
+from bdq.symbolic.chain.shapes.sequences import ONE, ZERO, Sequences, at_level
+from bdq.symbolic.chain.states.layout import SOURCE, ChainLayout
 from bdq.symbols import n
 
 MAX_UNKNOWNS = 250

@@ -10,7 +10,7 @@ from bdq.arithmetic.numbers.precision import working
 from bdq.core.parameters import Values
 from bdq.symbolic.algebra.limit import limit
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.chain.algebra import Algebra
+from bdq.symbolic.chain.shapes.algebra import Algebra
 from bdq.symbolic.chain.stationary import Stationary
 
 _MAX_DEPTH = 3  # Of special values within special values.

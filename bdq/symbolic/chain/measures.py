@@ -7,8 +7,8 @@ import sympy as sp
 from bdq.core.errors import UndefinedError
 from bdq.rules.jumps import Phase, Sign, cases, summed
 from bdq.rules.rules import ChainState, Terms
-from bdq.symbolic.chain.algebra import Algebra
-from bdq.symbolic.chain.order import Order, stretches
+from bdq.symbolic.chain.shapes.algebra import Algebra
+from bdq.symbolic.chain.states.order import Order, stretches
 from bdq.symbolic.chain.stationary import Stationary
 from bdq.symbolic.derivation import check_order
 

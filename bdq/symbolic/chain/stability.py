@@ -24,11 +24,11 @@ import sympy as sp
 from bdq.core.errors import NoClosedForm
 from bdq.rules.jumps import Jump, Phase
 from bdq.symbolic.algebra.terms import degree_in_n
-from bdq.symbolic.chain.algebra import Algebra, Linear
-from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.linear_rates import Jumps
-from bdq.symbolic.chain.sequences import ONE, ZERO
-from bdq.symbolic.chain.spectrum import classes_of, matrix_of
+from bdq.symbolic.chain.shapes.algebra import Algebra, Linear
+from bdq.symbolic.chain.shapes.linear_rates import Jumps
+from bdq.symbolic.chain.shapes.sequences import ONE, ZERO
+from bdq.symbolic.chain.shapes.spectrum import classes_of, matrix_of
+from bdq.symbolic.chain.states.domain import Domain
 from bdq.symbols import lam, n
 
 _LONGEST = 120  # Operations, of a condition for a drift of 0.

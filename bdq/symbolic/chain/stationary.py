@@ -8,16 +8,16 @@ import sympy as sp
 from bdq.core.errors import NoClosedForm
 from bdq.core.parameters import Values
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.chain.algebra import Algebra
 from bdq.symbolic.chain.law import PiecewiseLaw, Segment, fitted
-from bdq.symbolic.chain.layout import ChainLayout
-from bdq.symbolic.chain.linear_rates import Jumps, Shape, first_order, product_form
-from bdq.symbolic.chain.orbit import orbit
-from bdq.symbolic.chain.order import Order
-from bdq.symbolic.chain.reachability import Reachability, State
-from bdq.symbolic.chain.scope import ProvenScope, in_multiples
-from bdq.symbolic.chain.sequences import Sequences, at_level
-from bdq.symbolic.chain.spectrum import Roots, Spectrum, has_symbolic_steps
+from bdq.symbolic.chain.shapes.algebra import Algebra
+from bdq.symbolic.chain.shapes.linear_rates import Jumps, Shape, first_order, product_form
+from bdq.symbolic.chain.shapes.orbit import orbit
+from bdq.symbolic.chain.shapes.sequences import Sequences, at_level
+from bdq.symbolic.chain.shapes.spectrum import Roots, Spectrum, has_symbolic_steps
+from bdq.symbolic.chain.states.layout import ChainLayout
+from bdq.symbolic.chain.states.order import Order
+from bdq.symbolic.chain.states.reachability import Reachability, State
+from bdq.symbolic.chain.states.scope import ProvenScope, in_multiples
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbols import n
 

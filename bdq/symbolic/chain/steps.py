@@ -18,11 +18,11 @@ from bdq.export.text import in_words
 from bdq.rules.jumps import Undecided
 from bdq.rules.rules import Rules
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.chain.algebra import X
 from bdq.symbolic.chain.balance import Equations, balance_by_rules
 from bdq.symbolic.chain.forms import Forms
-from bdq.symbolic.chain.scope import ProvenScope
-from bdq.symbolic.chain.spectrum import Spectrum, terms_of
+from bdq.symbolic.chain.shapes.algebra import X
+from bdq.symbolic.chain.shapes.spectrum import Spectrum, terms_of
+from bdq.symbolic.chain.states.scope import ProvenScope
 from bdq.symbolic.chain.stationary import Stationary, is_constant
 from bdq.symbolic.chain.structure import Structure
 from bdq.symbolic.derivation import Checked

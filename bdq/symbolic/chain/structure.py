@@ -22,9 +22,13 @@ from bdq.rules.rules import Rules
 from bdq.rules.transits import with_transits
 from bdq.symbolic.algebra.factored import TooLong
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.chain.algebra import Algebra
-from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.layout import (
+from bdq.symbolic.chain.shapes.algebra import Algebra
+from bdq.symbolic.chain.shapes.linear_rates import Jumps
+from bdq.symbolic.chain.shapes.sequences import ONE, ZERO
+from bdq.symbolic.chain.shapes.spectrum import matrix_of
+from bdq.symbolic.chain.stability import Stability
+from bdq.symbolic.chain.states.domain import Domain
+from bdq.symbolic.chain.states.layout import (
     ChainLayout,
     Survey,
     SurveyedStates,
@@ -35,14 +39,10 @@ from bdq.symbolic.chain.layout import (
     sizes_in,
     thresholds_in,
 )
-from bdq.symbolic.chain.linear_rates import Jumps
-from bdq.symbolic.chain.moves import SignedMoves
-from bdq.symbolic.chain.order import Order
-from bdq.symbolic.chain.reachability import Reachability, Run
-from bdq.symbolic.chain.scope import ProvenScope, all_remainders
-from bdq.symbolic.chain.sequences import ONE, ZERO
-from bdq.symbolic.chain.spectrum import matrix_of
-from bdq.symbolic.chain.stability import Stability
+from bdq.symbolic.chain.states.moves import SignedMoves
+from bdq.symbolic.chain.states.order import Order
+from bdq.symbolic.chain.states.reachability import Reachability, Run
+from bdq.symbolic.chain.states.scope import ProvenScope, all_remainders
 from bdq.symbols import n
 
 Claim = Callable[[Reachability], bool]  # Whether something is proven of the states that a chain reaches.

@@ -11,7 +11,7 @@ from helpers import assert_close, value_of
 import bdq
 from bdq.symbolic.algebra.elimination import determinant, null_space, solve
 from bdq.symbolic.algebra.factored import Budget, Field, TooLong
-from bdq.symbolic.chain.pade import shortest_quotient
+from bdq.symbolic.chain.shapes.pade import shortest_quotient
 
 a, b, c = SYMBOLS = sp.symbols("a b c")
 PARTS = [a, b, a + b, a - b, a**2 - b**2, 2 * a * c + 3, 1 - c, sp.Rational(-3, 4), a * b + c**2]

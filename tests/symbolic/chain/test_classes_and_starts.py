@@ -15,10 +15,10 @@ import bdq
 from bdq import Chain
 from bdq.core.expressions import symbol
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.moves import SignedMoves
-from bdq.symbolic.chain.order import Order
-from bdq.symbolic.chain.reachability import Reachability
+from bdq.symbolic.chain.states.domain import Domain
+from bdq.symbolic.chain.states.moves import SignedMoves
+from bdq.symbolic.chain.states.order import Order
+from bdq.symbolic.chain.states.reachability import Reachability
 from bdq.symbols import lam, mu
 
 pytestmark = pytest.mark.filterwarnings("ignore:The rule on line")

@@ -12,8 +12,8 @@ import bdq
 from bdq.rules.jumps import Undecided
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.birth_death.steady.layout import Plan
-from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.order import Order, Split, branches, by_cases, stretches
+from bdq.symbolic.chain.states.domain import Domain
+from bdq.symbolic.chain.states.order import Order, Split, branches, by_cases, stretches
 from bdq.symbols import lam, n
 
 KEYS = a, b, c = sp.symbols("a b c", positive=True)
@@ -85,7 +85,7 @@ def test_an_open_comparison_splits_or_follows_the_generic_point():
 
 
 def test_too_many_orders_are_refused(monkeypatch):
-    monkeypatch.setattr("bdq.symbolic.chain.order.MAX_CASES", 5)
+    monkeypatch.setattr("bdq.symbolic.chain.states.order.MAX_CASES", 5)
     with pytest.raises(bdq.NoClosedForm, match="too many orders"):
         cases_of(lambda order: next((k for k in range(20) if order.holds(k - a)), None))
 

@@ -19,7 +19,7 @@ from bdq.core.parameters import Values
 from bdq.rules.jumps import Sign, TooLow, Undecided, turns_of
 from bdq.symbolic.algebra.conditions import condition_of
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.chain.domain import Domain
+from bdq.symbolic.chain.states.domain import Domain
 from bdq.symbols import n
 
 T = TypeVar("T")

@@ -23,7 +23,7 @@ from bdq.markov.inhomogeneous import Summand, VaryingEvolution
 from bdq.numeric.chain.moves import Moves, moves_from
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
-from bdq.numeric.chain.transient import AtTime, Paths
+from bdq.numeric.chain.times.transient import AtTime, Paths
 from bdq.rules.rules import Rule, Rules
 from bdq.rules.varying import Varying, in_time, varying
 from bdq.symbols import t

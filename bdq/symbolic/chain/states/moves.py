@@ -16,8 +16,8 @@ from bdq.core.parameters import Values
 from bdq.rules.jumps import Jump, Phase, Sign, Undecided
 from bdq.rules.rules import Rules
 from bdq.symbolic.algebra.regions import sign_of
-from bdq.symbolic.chain.layout import MAX_PASSED, ChainLayout
-from bdq.symbolic.chain.order import Order, stretches
+from bdq.symbolic.chain.states.layout import MAX_PASSED, ChainLayout
+from bdq.symbolic.chain.states.order import Order, stretches
 from bdq.symbols import n
 
 Levels = tuple[sp.Expr, sp.Expr]  # The first and the last of a range of levels.

@@ -20,8 +20,8 @@ from bdq.core.errors import PrecisionError
 from bdq.markov.classes import distances
 from bdq.markov.random_time import RandomTime
 from bdq.markov.regeneration import underflow_in
-from bdq.numeric.chain.paths import TruncatedPaths
 from bdq.numeric.chain.space import Space
+from bdq.numeric.chain.times.paths import TruncatedPaths
 from bdq.rules.rules import Term, Terms
 from bdq.rules.until import ENDED
 

@@ -16,8 +16,8 @@ from bdq.core.parameters import Values
 from bdq.rules.jumps import Undecided
 from bdq.symbolic.algebra.conditions import inequality
 from bdq.symbolic.algebra.regions import Region
-from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.order import Order, Split
+from bdq.symbolic.chain.states.domain import Domain
+from bdq.symbolic.chain.states.order import Order, Split
 
 _DRAWS = 24
 _MAX_TRIES = 100

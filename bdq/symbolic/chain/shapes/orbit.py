@@ -13,9 +13,9 @@ from bdq.arithmetic.roots import Radical
 from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.rules.jumps import Phase
-from bdq.symbolic.chain.algebra import Algebra, Linear, X
-from bdq.symbolic.chain.linear_rates import Jumps, Shape
-from bdq.symbolic.chain.sequences import (
+from bdq.symbolic.chain.shapes.algebra import Algebra, Linear, X
+from bdq.symbolic.chain.shapes.linear_rates import Jumps, Shape
+from bdq.symbolic.chain.shapes.sequences import (
     ONE,
     ZERO,
     BasisSequence,

@@ -13,7 +13,7 @@ import sympy as sp
 
 from bdq.core.parameters import Values
 from bdq.rules.jumps import Phase, Undecided
-from bdq.symbolic.chain.moves import Levels, Move, SignedMoves, shifted
+from bdq.symbolic.chain.states.moves import Levels, Move, SignedMoves, shifted
 
 Row = tuple[Phase, int]  # A phase, and a remainder of the level modulo the period.
 Run = tuple[Row, Levels]  # The levels of a row from one of them to another.

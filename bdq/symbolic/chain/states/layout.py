@@ -1,7 +1,7 @@
 """For each phase of a chain, the stretches of levels on which its jumps are one formula, and the balance equations.
 
 A *phase* is a state with 0 in place of the level. Which states the chain keeps returning to is read off one instance
-of it. That is only a guess, which `bdq.symbolic.chain.reachability` then proves.
+of it. That is only a guess, which `bdq.symbolic.chain.states.reachability` then proves.
 """
 
 from collections import defaultdict
@@ -17,7 +17,7 @@ from bdq.core.parsing.parser import indicator
 from bdq.core.states import Variable, label, parameters_in
 from bdq.rules.jumps import Jump, Phase, Sign, Undecided, cases, summed
 from bdq.rules.rules import Rules
-from bdq.symbolic.chain.order import Order, stretches
+from bdq.symbolic.chain.states.order import Order, stretches
 from bdq.symbols import n
 
 MAX_PHASES = 60

@@ -21,10 +21,10 @@ from bdq.core.parameters import LOAD, Values
 from bdq.rules.jumps import Phase
 from bdq.symbolic.algebra.factored import TooLong
 from bdq.symbolic.algebra.tidy import size
-from bdq.symbolic.chain.algebra import BITS, MAX_DEGREE, Algebra, Linear, Relation, X
-from bdq.symbolic.chain.domain import Domain
-from bdq.symbolic.chain.linear_rates import Jumps, Shape
-from bdq.symbolic.chain.sequences import ONE, ZERO, RecurrentSequence, Sequences, quadratic_roots
+from bdq.symbolic.chain.shapes.algebra import BITS, MAX_DEGREE, Algebra, Linear, Relation, X
+from bdq.symbolic.chain.shapes.linear_rates import Jumps, Shape
+from bdq.symbolic.chain.shapes.sequences import ONE, ZERO, RecurrentSequence, Sequences, quadratic_roots
+from bdq.symbolic.chain.states.domain import Domain
 from bdq.symbols import n
 
 _LETTERS = ("r", "sigma", "omega", "zeta", "y", "w", "u", "v", "eta", "chi", "psi", *(f"x{k}x" for k in range(99)))

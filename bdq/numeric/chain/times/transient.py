@@ -21,10 +21,10 @@ from bdq.markov.uniformization import MAX_SECONDS
 from bdq.numeric.chain.drift import check_constant, drift_function
 from bdq.numeric.chain.envelope import Profile, TermBounds
 from bdq.numeric.chain.moves import TermValues
-from bdq.numeric.chain.paths import LawOnTruncation, TruncatedPaths
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import ChainSolver
+from bdq.numeric.chain.times.paths import LawOnTruncation, TruncatedPaths
 from bdq.numeric.chain.truncated import EVERYWHERE
 from bdq.rules.restarted import StartLaw
 from bdq.rules.rules import Rule, Rules, Term, Terms

@@ -22,7 +22,7 @@ from bdq.arithmetic.roots import Radical, symmetric
 from bdq.core.parameters import Values
 from bdq.symbolic.algebra.elimination import determinant, null_space
 from bdq.symbolic.algebra.factored import Budget, Factored, Field, value_and_size
-from bdq.symbolic.chain.pade import shortest_quotient
+from bdq.symbolic.chain.shapes.pade import shortest_quotient
 
 BITS = 400
 WORK = 6_000_000  # For a derivation, and for each of its measures.

@@ -15,13 +15,13 @@ from bdq.arithmetic.numbers.precision import FLOAT_BITS
 from bdq.core.errors import ModelError, PrecisionError, UndefinedError
 from bdq.markov.classes import distances
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.chain.absorption import Absorbed, Absorption
 from bdq.numeric.chain.drift import DriftFunction, Escapes, check_constant, drift_function, escape_function
 from bdq.numeric.chain.moves import Moves, TermValues, moves_from
 from bdq.numeric.chain.reach import Reach
 from bdq.numeric.chain.space import Space
 from bdq.numeric.chain.steady import Steady
-from bdq.numeric.chain.transient import Paths, PathsFrom
+from bdq.numeric.chain.times.absorption import Absorbed, Absorption
+from bdq.numeric.chain.times.transient import Paths, PathsFrom
 from bdq.numeric.chain.truncated import StateWeights, crossing
 from bdq.rules.restarted import StartLaw
 from bdq.rules.rules import Rule, Rules, Term, Terms

@@ -15,8 +15,8 @@ from bdq.core.expressions import fresh_index
 from bdq.rules.jumps import Jump, Phase
 from bdq.symbolic.algebra.regions import Region
 from bdq.symbolic.algebra.terms import ProductTerm
-from bdq.symbolic.chain.algebra import Algebra, Linear
-from bdq.symbolic.chain.sequences import (
+from bdq.symbolic.chain.shapes.algebra import Algebra, Linear
+from bdq.symbolic.chain.shapes.sequences import (
     ONE,
     ZERO,
     BasisSequence,

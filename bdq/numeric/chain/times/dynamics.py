@@ -9,9 +9,9 @@ from bdq.core.definitions import Solver
 from bdq.core.ends import Ends
 from bdq.core.errors import ModelError
 from bdq.markov.random_time import RandomTime
-from bdq.numeric.chain.passage import FirstPassage
 from bdq.numeric.chain.steady import Steady
-from bdq.numeric.chain.transient import AtTime, PathsFrom
+from bdq.numeric.chain.times.passage import FirstPassage
+from bdq.numeric.chain.times.transient import AtTime, PathsFrom
 from bdq.rules.restarted import StartLaw, restarted
 from bdq.rules.rules import Rules
 from bdq.rules.until import reaching

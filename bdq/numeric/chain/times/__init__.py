@@ -1,0 +1,1 @@
+"""Transients, transforms, passages and waits of any rules."""
