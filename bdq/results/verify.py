@@ -151,7 +151,7 @@ class Verifier:
                 if (seen or passes < POINTS_PER_CASE) and self._passes(part, derived.formula, point, bits):
                     passes, unseen = passes + 1, left - seen
             if not passes:
-                raise self._failure(part.measure.name, "no values of the parameters were found at which to check it")
+                raise self._failure(part.measure.name, "the solver gave no value against which to check it")
             if unseen and points[0]:
                 raise self._failure(
                     part.measure.name,

@@ -202,7 +202,7 @@ class ChainBusyPeriod(BusyPeriod):
 
     def _derivation(self, values: Values) -> Derivation:
         rules = self.queue._rules.at(values)
-        if not has_usual_service(rules) or not self._ends_up_at_zero(rules, values):
+        if not (rates_of(rules) and has_usual_service(rules)) or not self._ends_up_at_zero(rules, values):
             raise NoClosedForm(
                 "bdq finds no formulas for this busy period beyond its mean, the measure busy_period. Use solve()."
             )

@@ -273,7 +273,7 @@ def drift_function(
         )
     raise PrecisionError(
         "bdq cannot decide whether this chain is stable, or cannot bound its tail. Its drift is too close to 0 or "
-        "quotients negative too late, or long jumps are too common. Give the level an end, as in 0..K."
+        "turns negative too late, or long jumps are too common. Give the level an end, as in 0..K."
     )
 
 
