@@ -65,7 +65,9 @@ class _Generator:
         self.functions = list(dict.fromkeys(x.function for x in summands))
         places = {function: k for k, function in enumerate(self.functions)}
         self.which = np.concatenate([np.full(len(x.sources), places[x.function]) for x in summands])
-        self.sources, self.targets, rates = (np.concatenate([x[k] for x in summands]) for k in (3, 4, 5))
+        self.sources = np.concatenate([x.sources for x in summands])
+        self.targets = np.concatenate([x.targets for x in summands])
+        rates = np.concatenate([x.rates for x in summands])
         self.rates = numbers.array(rates)
         self.varies = np.array([bool(x.free_symbols) for x in self.functions])[self.which]
         keys, self.pairs = np.unique((self.which * size + self.sources)[self.varies], return_inverse=True)
@@ -80,7 +82,10 @@ class _Generator:
         )
 
     def recurrence(self, firsts: Array) -> tuple[Callable[[Array], Array], Scalar]:
-        """Λ, after the map from q_k, r_k and their pairs' sums over earlier terms to (k + 1) times the next terms."""
+        """The linear map of the Taylor recurrence, and the uniformization rate Λ.
+
+        The map takes q_k, r_k and their pairs' sums over earlier terms to (k + 1) times the next terms.
+        """
         size = self.size
         outflows = self.outflows(firsts)
         states = np.arange(self.size)
@@ -100,6 +105,11 @@ class _Generator:
         sources, targets, values = zip(*entries, strict=True)
         step = self.numbers.sparse(np.concatenate(sources), np.concatenate(targets), self.numbers.joined(values))
         return step, scalar(rate.tolist()[0])
+
+    def largest_outflow(self, values: list[Scalar]) -> float:
+        """The largest total rate out of a state, where the functions g_j have these values."""
+        outflows = self.outflows(self.numbers.array(values))
+        return float(np.max(np.asarray(outflows)))
 
     def seconds(self, order: int) -> float:
         """Roughly what one term costs."""
@@ -158,7 +168,8 @@ class VaryingEvolution:
     @staticmethod
     def begin(size: int, start: int) -> dict[mpq, Snapshot]:
         """The laws known at first: at the time 0, the chain is in the state ``start``."""
-        return {mpq(0): Snapshot(SCALARS.array([ldexp(int(k == start), SCALE) for k in range(size)]), mpfr(0), 0)}
+        law = SCALARS.array([ldexp(int(k == start), SCALE) for k in range(size)])
+        return {mpq(0): Snapshot(law, mpfr(0), 0)}
 
     def at(self, time: mpq) -> list[Scalar]:
         """The probability of each state. Under machine numbers, what lies below 1e-330 may be 0."""
@@ -174,7 +185,8 @@ class VaryingEvolution:
         """The law at the time ``end``, from the known one at ``start``."""
         summands = self.summands(start, end)
         now = self.known[start]
-        cuts = sorted({start, end, *(time for summand in summands for time in (summand.low, summand.high))})
+        switching_times = [time for summand in summands for time in (summand.low, summand.high)]
+        cuts = sorted({start, end, *switching_times})
         active: list[list[Summand]] = [[] for _ in cuts]
         for summand in summands:
             for place in range(bisect_right(cuts, summand.low) - 1, bisect_right(cuts, summand.high) - 1):
@@ -189,7 +201,9 @@ class VaryingEvolution:
                 for time, later in self._steps(acting, low, high, now, end):
                     now = later
                     if np.asarray(now.law[-1]) > _HOPELESS:
-                        now = now._replace(law=self.begin(len(now.law), len(now.law) - 1)[mpq(0)].law)
+                        size = len(now.law)
+                        all_lost = self.begin(size, size - 1)[mpq(0)]
+                        now = now._replace(law=all_lost.law)
                         return
                     while shown < _TICKS * (time - start) / (end - start):
                         shown += 1
@@ -201,8 +215,10 @@ class VaryingEvolution:
 
     def _numbers(self, error: Scalar) -> Numbers:
         """The cheapest type in which one more step leaves the error within its bound."""
-        left = 1 - float(ldexp(error, self.bits))
-        return for_steps(self.bits, _DEAREST / max(left, 2**-8) if self.is_machine else 2 ** (_SPARE - 9))
+        if not self.is_machine:
+            return for_steps(self.bits, 2 ** (_SPARE - 9))
+        unspent = 1 - float(ldexp(error, self.bits))
+        return for_steps(self.bits, _DEAREST / max(unspent, 2**-8))
 
     def _steps(
         self, summands: list[Summand], low: mpq, high: mpq, now: Snapshot, end: mpq
@@ -219,7 +235,8 @@ class VaryingEvolution:
                     generator = _Generator(summands, len(law), numbers, self.bits)
                     law = numbers.array(law.tolist())
             step = min(step, high - time)
-            if step < min(ldexp(time or min(mpfr(high), 1), -100), high - time):
+            time_scale = time or min(mpfr(high), 1)
+            if step < min(ldexp(time_scale, -100), high - time):
                 raise Singular(float(time))
             expansions = [expanded(x, time, step, generator.bits) for x in generator.functions]
             series = [x for x in expansions if x is not None]
@@ -231,7 +248,8 @@ class VaryingEvolution:
                 if headroom < 1:
                     step *= max(headroom * 0.9, 2.0**-20)
                     continue
-                if seconds + events * (high - time) / step * generator.seconds(len(table)) / 2 > MAX_SECONDS:
+                seconds_left = events * (high - time) / step * generator.seconds(len(table)) / 2
+                if seconds + seconds_left > MAX_SECONDS:
                     raise PrecisionError(
                         f"Following {len(law) - 1:,} states to t = {mpfr(end):.3g} at this accuracy would take more "
                         f"than {MAX_SECONDS} seconds. Ask for an earlier time, fewer digits or a smaller capacity."
@@ -252,10 +270,13 @@ class VaryingEvolution:
 def _table(generator: _Generator, series: list[Polynomial], step: Scalar) -> tuple[Array, float, float]:
     """The coefficients times the step; by how much the step could grow; and the events that it expects."""
     numbers = generator.numbers
-    firsts, changes = ([step * size_of(x[part]) for x in series] for part in (slice(1), slice(1, None)))
+    firsts = [step * size_of(x[:1]) for x in series]
+    changes = [step * size_of(x[1:]) for x in series]
     with np.errstate(over="ignore", invalid="ignore"):
-        events, change = (float(np.max(np.asarray(generator.outflows(numbers.array(x))))) for x in (firsts, changes))
-    headroom = min(_LONGEST / (events or 1e-9), math.sqrt((4 if numbers.is_big else 1) / (change or 1e-9)))
+        events = generator.largest_outflow(firsts)
+        change = generator.largest_outflow(changes)
+    allowed_change = 4 if numbers.is_big else 1
+    headroom = min(_LONGEST / (events or 1e-9), math.sqrt(allowed_change / (change or 1e-9)))
     table = numbers.zeros(max(map(len, series)), len(series))
     for column, polynomial in enumerate(series):
         table[: len(polynomial), column] = numbers.array([step * x for x in polynomial])

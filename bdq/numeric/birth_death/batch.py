@@ -88,8 +88,8 @@ class _Totals(SteadyState):
         serves = self.reached & (states > 0)
         steps = np.where(serves, np.where(death.value > 0, _relative(death), np.inf) + 2 * EPS, 0)
         steps[:, 1:] += birth_error[:, :-1]
-        drift = np.cumsum(steps, axis=1)
-        worst = drift[:, -1:] + birth_error[:, -1:]
+        accumulated = np.cumsum(steps, axis=1)  # The relative error of each weight, against that of the state 0.
+        worst = accumulated[:, -1:] + birth_error[:, -1:]
         self.is_sound = (worst < 0.25) & (servers.error + capacity.error == 0) & (self.servers >= 1)
         self.is_sound &= (self.capacity >= 1) & (self.abandon.value >= self.abandon.error)
         if rates.abandon != 0:
@@ -99,15 +99,18 @@ class _Totals(SteadyState):
         weights, mode = _weights(np.where(serves[:, 1:] & self.is_sound, ratios, 1))
         self.weights = weights * self.reached
         # Every measure is a quotient of totals, so only the steps between a state and the mode count.
-        drift = abs(drift - np.take_along_axis(drift, mode, axis=1)) + length * EPS * worst
-        drift = (drift + (_additions(length) + 4) * EPS) / (1 - 2 * worst)
-        self.errors = self.weights * drift + _FLOOR * self.reached
+        from_mode = abs(accumulated - np.take_along_axis(accumulated, mode, axis=1)) + length * EPS * worst
+        relative_errors = (from_mode + (_additions(length) + 4) * EPS) / (1 - 2 * worst)
+        self.errors = self.weights * relative_errors + _FLOOR * self.reached
         self.ratio = np.where(np.isinf(self.top), ratio, 0)
         self.is_enough = self.ratio < 1
         self._known: dict[int, _Total] = {}
 
     def _left_out(self, total: _Total, first: Array, factor: Array) -> _Total:
-        """With the states beyond the last. They count from ``first`` on, and ``factor`` bounds their mean f(n)."""
+        """The total, with a geometric bound on the states beyond the last added to its error.
+
+        They count from ``first`` on, and ``factor`` bounds their mean f(n).
+        """
         fall = np.maximum(self.ratio ** np.maximum(first - self.states[-1], 0), SMALLEST)
         rest = 2 * (self.weights[:, -1:] + self.errors[:, -1:]) * factor / (1 - self.ratio) * fall + _FLOOR
         rest = np.where(np.isinf(self.top) & np.isfinite(first) & (first <= self.capacity), rest, 0)
@@ -116,7 +119,7 @@ class _Totals(SteadyState):
 
     def _sum(self, factors: Array, first: Array = 0, degree: int = 0) -> _Total:
         """Σ f(n) w(n), where the f(n) that are left out are 0 before the state ``first``, and at most n^degree."""
-        total = _Total(*(_dot(x, factors) for x in (self.weights, self.errors)))
+        total = _Total(_dot(self.weights, factors), _dot(self.errors, factors))
         reach = np.maximum(first, len(self.states)) / (1 - self.ratio)  # Σ (m + i)ʲ rⁱ ≤ j! mʲ/(1 - r)^(j + 1)
         return self._left_out(total, first, float(math.factorial(degree)) * reach**degree)
 
@@ -213,11 +216,8 @@ class _Totals(SteadyState):
 
 def _relative(rate: Bounded) -> Array:
     """The relative error. It is infinite for a rate that is negative, or so extreme that a flow could underflow."""
-    return np.where(
-        (rate.value > SAFE_FACTOR) & (rate.value < 1 / SAFE_FACTOR),
-        rate.error / rate.value,
-        np.where(rate.is_zero, 0, np.inf),
-    )
+    is_safe = (rate.value > SAFE_FACTOR) & (rate.value < 1 / SAFE_FACTOR)
+    return np.where(is_safe, rate.error / rate.value, np.where(rate.is_zero, 0, np.inf))
 
 
 def _additions(length: int) -> int:
@@ -229,7 +229,9 @@ def _dot(rows: Array, factors: Array) -> Array:
     """The sum of each row times the factors, as a column."""
     if not rows.shape[1] % _RUN:
         return (rows * factors).reshape(len(rows), -1, _RUN).sum(axis=2).sum(axis=1, keepdims=True)
-    return (rows @ factors.astype(float) if factors.ndim == 1 else np.einsum("ij,ij->i", rows, factors))[:, None]
+    if factors.ndim == 1:
+        return (rows @ factors.astype(float))[:, None]
+    return np.einsum("ij,ij->i", rows, factors)[:, None]
 
 
 class Batch:
@@ -242,10 +244,16 @@ class Batch:
         self.next_death = rates.death.xreplace({n: n + 1})
 
     def _ratio(self, far: Far) -> Intervals:
-        """Of neighbouring weights, λ(n)/μ(n + 1), and of neighbouring flows, λ(n)/μ(n). No rate may be negative."""
-        weights, flows = (far.quotient(self.rates.birth, x) for x in (self.next_death, self.rates.death))
+        """Bounds on the ratio λ(n)/μ(n + 1) of far weights, or NaN where a rate may be negative.
+
+        The upper bound also holds for the ratio λ(n)/μ(n) of far flows.
+        """
+        weights = far.quotient(self.rates.birth, self.next_death)
+        flows = far.quotient(self.rates.birth, self.rates.death)
         is_valid = (weights.low >= 0) & (far.scaled(self.rates.service).factor.low >= 0)
-        return Intervals(*(np.where(is_valid, x, np.nan) for x in (weights.low, (weights | flows).high)))
+        low = np.where(is_valid, weights.low, np.nan)
+        high = np.where(is_valid, (weights | flows).high, np.nan)
+        return Intervals(low, high)
 
     def solve(self, scope: FloatScope, count: int, requests: list[Request]) -> tuple[list[Bounded], Array]:
         """A column for each request, and one that says which points are unstable.

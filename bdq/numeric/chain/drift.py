@@ -72,8 +72,12 @@ def _value_at(expression: sp.Expr, quotient: int) -> Scalar:
 
 def _closed(far: FarJumps, phases: list[Phase]) -> list[list[Phase]]:
     """The classes of phases that only a reset can end."""
-    classes, closed = closed_classes(*graph_of(far, phases))
-    return [[x for x, label in zip(phases, classes, strict=True) if label == number] for number in closed]
+    labels, closed_labels = closed_classes(*graph_of(far, phases))
+    members: dict[int, list[Phase]] = {label: [] for label in closed_labels}
+    for phase, label in zip(phases, labels, strict=True):
+        if label in members:
+            members[label].append(phase)
+    return list(members.values())
 
 
 def _flows(
@@ -83,7 +87,8 @@ def _flows(
     places = {x: k for k, x in enumerate(phases)}
     visible = len(far.rules.vocabulary.coordinates)
     links = [(places[x], places[y], jump) for x, y, jump in far.links(phases)]
-    sources, targets = (np.array([x[k] for x in links], np.int64) for k in (0, 1))
+    sources = np.array([source for source, _, _ in links], np.int64)
+    targets = np.array([target for _, target, _ in links], np.int64)
     rates = np.array([value(jump.total()) / len(jump.phases) for *_, jump in links], object)
     if is_exact:
         matrix = np.full((len(phases),) * 2, value(sp.S.Zero))
@@ -143,6 +148,7 @@ class _Candidate:
         places = {x: k for k, x in enumerate(phases)}
 
         def parts(source: Phase, jump: Jump) -> list[tuple[list[int], sp.Expr, sp.Expr]]:
+            """The phases that a jump may lead to, its rate, and that rate times z^step."""
             targets = list(places.values()) if jump.is_reset else [places[x] for x in jump.phases]
             try:  # Where z > 1, V may be taken as 0 at the low levels.
                 gain = sp.S.Zero if jump.is_reset and z > 1 else merged(jump.total(z**jump.step))
@@ -157,7 +163,8 @@ class _Candidate:
 
     def _fitted(self, quotient: int) -> np.ndarray | None:
         """The least v that loses 1 with each jump, at every sampled quotient. Howard's policy iteration finds it."""
-        if (size := len(self.rows)) > _MOST_FITTED:
+        size = len(self.rows)
+        if size > _MOST_FITTED:
             return None
         steps = np.zeros((len(_SAMPLED), size, size))
         rows = np.arange(size)
@@ -177,7 +184,8 @@ class _Candidate:
             if not ((v > 0.5) & (v < 1e300)).all():
                 return None
             gains = steps @ v
-            if not (is_better := gains.max(axis=0) > gains[policy, rows] + 0.01).any():
+            is_better = gains.max(axis=0) > gains[policy, rows] + 0.01
+            if not is_better.any():
                 return v / v.min()
             policy = np.where(is_better, gains.argmax(axis=0), policy)
         return None
@@ -199,7 +207,8 @@ class _Candidate:
                 return None
             drifts.append(drift)
         scales = (scaled_enclosure(drift, quotient, None).scale for drift in drifts)
-        slowing = max([0, *(math.ceil(-scale.power - min(scale.logs, 0)) for scale in scales)])
+        decay_powers = [math.ceil(-scale.power - min(scale.logs, 0)) for scale in scales]
+        slowing = max([0, *decay_powers])
         speed = -max(supremum(x * n**slowing, quotient, None) for x in drifts)
         level = self.far.period * quotient
         return DriftFunction(self.z, level, speed, slowing, scalar(max(v))) if speed > 0 else None
@@ -222,9 +231,10 @@ def _never_falls(far: FarJumps, phases: list[Phase]) -> bool:
     if not all(jump.is_bounded for x in phases for jump in far.jumps(x)):
         return False
     falls = rules.flow(lambda rule: Term(-rules.gain(rule), (sp.Lt(rules.gain(rule), 0, evaluate=False),)))
-    quantities = (Term(rules.customers - level),), rules.flow(lambda rule: Term(rules.gain(rule))), falls
+    offset = (Term(rules.customers - level),)
+    net_flow = rules.flow(lambda rule: Term(rules.gain(rule)))
     signs = Signs()
-    forms = [Profile(far, phases, x).piece(signs) or {} for x in quantities]
+    forms = [Profile(far, phases, x).piece(signs) or {} for x in (offset, net_flow, falls)]
     if not all(forms):
         return False
     offsets, drifts, losses = (set(x.values()) for x in forms)
@@ -235,7 +245,7 @@ def _never_falls(far: FarJumps, phases: list[Phase]) -> bool:
 def drift_function(
     far: FarJumps, phases: list[Phase], level: int, growth: Scalar = 0, *, recurrent: list[Phase] | None = None
 ) -> DriftFunction:
-    """A function that holds above ``level`` or a higher one, and rises faster than exp(growth · level).
+    """A Foster-Lyapunov function that holds above ``level`` or a higher one, and outgrows exp(growth · level).
 
     ``recurrent`` lists the phases to which the chain keeps returning. From others it need only come down once.
     """
@@ -246,7 +256,7 @@ def drift_function(
         candidate = lru_cache(lambda phase_class, z: _Candidate(far, list(phase_class), z))
 
         def escapes(phase_class: list[Phase], quotient: int) -> Escapes:
-            """The drift at one level illustrates the verdict, if it has the sign that it has in the end."""
+            """The error for an unstable class. It quotes the drift at this quotient, unless that is negative."""
             name = far.rules.symbols[far.axis]
             up, down = _flows(far, phase_class, lambda x: _value_at(x, quotient), True)
             if down <= up < 1e300:

@@ -50,11 +50,13 @@ class Groups:
         # Below the repeating group lies a whole one that holds the states of these phases, and from there no others.
         pattern = reach.band(phases, low, reach.top)
         rows = space.find(pattern)
-        is_odd = space.levels >= low
-        is_odd[rows[rows >= 0]] = False
-        odd = np.concatenate([space.levels[is_odd], pattern[rows < 0, far.axis]])
-        inner = space.landings[space.levels[space.sources] < low, far.axis]
-        self.first = max(int(odd.max(initial=0)) + 1, low, int(inner.max(initial=0)) - self.height) + self.height
+        is_irregular = space.levels >= low
+        is_irregular[rows[rows >= 0]] = False
+        irregular_levels = np.concatenate([space.levels[is_irregular], pattern[rows < 0, far.axis]])
+        entry_levels = space.landings[space.levels[space.sources] < low, far.axis]
+        regular_from = int(irregular_levels.max(initial=0)) + 1
+        highest_entry = int(entry_levels.max(initial=0))
+        self.first = max(regular_from, low, highest_entry - self.height) + self.height
         self.end = self.first + self.height
         if self.end > reach.top + 1:
             raise PrecisionError("bdq finds no level from which this chain's states repeat. Give the level an end.")
@@ -131,7 +133,8 @@ class MatrixGeometricLaw:
 
     def _series(self, ratio: sp.Expr, steps: int, states: np.ndarray) -> tuple[Array, Array, int]:
         """M = ratio · R^steps on these states, with the sum of its powers and the number of terms."""
-        if (key := (ratio, steps, states.tobytes())) not in self._sums:
+        key = (ratio, steps, states.tobytes())
+        if key not in self._sums:
             power = self._powers.advanced(self.R, steps - 1)[np.ix_(states, states)]
             matrix = power * self.numbers.cast(value_of(ratio))
             try:
@@ -156,17 +159,21 @@ class MatrixGeometricLaw:
 
     def _differences(self, forms: dict[Phase, sp.Expr], base: sp.Expr, period: int, first: int, steps: int) -> Array:
         """By group, state and order: the forward differences of the polynomials, times the power of the base."""
-        groups, axis = self.groups, self.groups.far.axis
+        groups = self.groups
+        axis = groups.far.axis
         coefficients = {x: sp.Poly(x, n).all_coeffs() for x in set(forms.values())}
         precision = gmpy2.get_context().precision
         orders = max(map(len, coefficients.values()))
-        fractions = {form: [exact(c, precision) for c in listed] for form, listed in coefficients.items()}
+        fractions = {}
+        for form, listed in coefficients.items():
+            fractions[form] = [exact(c, precision) for c in listed]
         rows = []
         for state in groups.points(first, steps).tolist():
             quotient, state[axis] = divmod(state[axis], period)
-            polynomial = fractions[forms[tuple(state)]] if tuple(state) in forms else [0]
+            phase = tuple(state)
+            polynomial = fractions[forms[phase]] if phase in forms else [0]
             quotients = (quotient + j * steps * groups.height // period for j in range(orders))
-            values = [sum(c * x**k for k, c in enumerate(polynomial[::-1])) for x in quotients]
+            values = [_polynomial_at(polynomial, x) for x in quotients]
             rows.append([x * value_of(base) ** quotient for x in differences(values)])
         return np.array(rows, object).reshape(steps, len(groups.last), orders)
 
@@ -214,9 +221,12 @@ class MatrixGeometricLaw:
         envelope = TermBounds(profile, self.groups.first + first * self.groups.height - period)
         growth = envelope.growth and envelope.growth * (1 + mpfr(2) ** -20)
         degree = envelope.degree
-        base = sp.Rational(float(gmpy2.exp(growth * period))) * (1 + sp.Rational(1, 2**40)) if growth else sp.S.One
+        base = sp.S.One
+        if growth:
+            base = sp.Rational(float(gmpy2.exp(growth * period))) * (1 + sp.Rational(1, 2**40))
         majorant = dict.fromkeys(profile.phases, sp.expand(base * (period * (n + 1)) ** degree))
-        if (bound := self._closed({base: majorant}, period, first).most) == INFINITY:
+        bound = self._closed({base: majorant}, period, first).most
+        if bound == INFINITY:
             raise PrecisionError("This mean may be infinite: its terms grow as fast as the probabilities fall.")
         return envelope.peak(degree, growth) * bound
 
@@ -226,6 +236,7 @@ class MatrixGeometricLaw:
         profile = Profile(self.groups.far, self.groups.phases, terms)
         first = 1
         least = 1
+        most_direct = _SHORT << doublings
         period = profile.period
         while True:
             level = groups.first + first * groups.height
@@ -238,13 +249,13 @@ class MatrixGeometricLaw:
                 return
             if polynomials is not None and count and count > _SHORT and all(x <= 1 for x in polynomials):
                 yield self._closed(polynomials, period, first) - self._closed(polynomials, period, first + count)
-            elif forms is None or (count is not None and count <= _SHORT << doublings):
+            elif forms is None or (count is not None and count <= most_direct):
                 count = max((count or 0) + 1, least)
                 least = 2 * least
                 yield self._direct(terms, first, count)
             else:
-                yield self._direct(terms, first, _SHORT << doublings)
-                yield Ball(mpfr(0), 0, self._bounded_rest(profile, first + (_SHORT << doublings)))
+                yield self._direct(terms, first, most_direct)
+                yield Ball(mpfr(0), 0, self._bounded_rest(profile, first + most_direct))
                 return
             first += count
 
@@ -253,7 +264,7 @@ class MatrixGeometricLaw:
         return sum(self._parts(terms, doublings), self.weights.total(terms))
 
     def up_to(self, level: int | None) -> tuple[np.ndarray, Array, Ball]:
-        """States, their weights, and the errors of the least of these."""
+        """The states up to a level, their weights, and the least of these weights with its error."""
         groups = self.groups
         count = max(((level or 0) - groups.first) // groups.height, 1)
         points = np.concatenate([groups.space.points, groups.points(1, count)])
@@ -262,6 +273,11 @@ class MatrixGeometricLaw:
         least = scalar(values.min())
         relative = rounding_of(self.numbers, self.growth + STEP_ERROR * count)
         return points[kept], values, Ball(least, least * relative + self.underflow * count)
+
+
+def _polynomial_at(coefficients: list[Scalar], x: int) -> Scalar:
+    """The value of the polynomial with these coefficients, the leading one first."""
+    return sum(c * x**k for k, c in enumerate(coefficients[::-1]))
 
 
 def _polynomials(forms: dict[Phase, sp.Expr]) -> Polynomials | None:

@@ -42,6 +42,17 @@ class Fault(NamedTuple):
     states: States | None = None
     formula: sp.Expr = sp.nan
 
+    def _message(self, value: Scalar, where: str) -> str:
+        """What is wrong with this value of the rate or the target, and how to mend it."""
+        stated = f"The {self.spot} is {float(value):.6g} at {where}. "
+        if gmpy2.is_nan(value):
+            return f"The {self.spot} has no value at {where}: it divides by zero or is not real."
+        if self.spot == "target":
+            return stated + "It must be a whole number: use floor(...), or give the rule a condition."
+        if value < 0:
+            return stated + "Rates cannot be negative: give the rule a condition, or use max(..., 0)."
+        return f"The rates have no finite sum at {where}, and an endless index needs one."
+
     def error(self, rules: Rules, points: np.ndarray, row: int) -> ModelError:
         """The error for one of these states, with the faulty part of the rule underlined."""
         where = rules.vocabulary.show(points[self.sources[row]])
@@ -53,15 +64,7 @@ class Fault(NamedTuple):
                 value = states.values(self.formula).array(SCALARS)[0]
             if self.rule.over and self.formula.has(self.rule.over.symbol) and not self.formula.has(sp.Sum):
                 where += f", {self.rule.over.symbol} = {states.columns[self.rule.over.symbol][0]}"
-            message = f"The {self.spot} is {float(value):.6g} at {where}. "
-            if gmpy2.is_nan(value):
-                message = f"The {self.spot} has no value at {where}: it divides by zero or is not real."
-            elif self.spot == "target":
-                message += "It must be a whole number: use floor(...), or give the rule a condition."
-            elif value < 0:
-                message += "Rates cannot be negative: give the rule a condition, or use max(..., 0)."
-            else:
-                message = f"The rates have no finite sum at {where}, and an endless index needs one."
+            message = self._message(value, where)
         spot = self.rule.spots.get(self.spot, (0, len(self.rule.text)))
         if not self.rule.line:  # The rule is one of a BirthDeath, and has no text.
             return ModelError(message)
@@ -88,15 +91,19 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
                 yield Fault(rule, "condition", undefined)
             if not len(rows):
                 continue
-            rate = rate if rest is None else series_from(rate, rule.over.symbol, rest)  # type: ignore[union-attr]
+            if rest is not None:
+                rate = series_from(rate, rule.over.symbol, rest)  # type: ignore[union-attr]
             columns, are_integers = zip(*map(states.integers, others[: len(ends)]), strict=True)
             is_inside = np.ones(len(rows), bool)
             for column, (low, high) in zip(columns, ends, strict=True):
-                is_inside &= (column >= low) & (True if high is None else column <= high)
+                is_inside &= column >= low
+                if high is not None:
+                    is_inside &= column <= high
             # The rate of a move that does not happen counts only if customers are blocked by it.
             is_state = np.all(are_integers, axis=0)
             counts = is_inside | ~is_state
-            if len(outside := np.flatnonzero(~counts)):
+            outside = np.flatnonzero(~counts)
+            if len(outside):
                 counts[outside] = states.take(outside).truth(sp.Gt(rules.gain(rule), 0, evaluate=False)) == TRUE
             signs = np.zeros(len(rows), np.int8)
             with scalars(64):
@@ -106,7 +113,8 @@ def moves_from(rules: Rules, points: np.ndarray, top: int | None, spare: int) ->
                 entries = zip(others, are_integers, strict=False)
                 faults += [("target", x, (signs > 0) & ~is_whole) for x, is_whole in entries]
             for spot, formula, is_bad in faults:
-                if len(bad := np.flatnonzero(is_bad)):
+                bad = np.flatnonzero(is_bad)
+                if len(bad):
                     yield Fault(rule, spot, rows[bad], states.take(bad), formula)
             moves = Moves(rule, rate, rows, states, np.stack(columns, axis=1))
             yield moves.take(np.flatnonzero(is_inside & (signs > 0) & is_state))
@@ -132,7 +140,8 @@ class TermValues:
                     raise UndefinedError(f"The formula has no finite value at {where}.")
                 if size := values.largest:
                     self.parts.append((rows, values, size))
-                    self.largest += size * (1 if term.over is None else int(np.bincount(rows).max()))
+                    most_per_state = 1 if term.over is None else int(np.bincount(rows).max())
+                    self.largest += size * most_per_state
 
     def total(self, weights: Array, numbers: Numbers) -> tuple[Scalar, Scalar]:
         """The sum with a weight for each state, and the same for the absolute values."""

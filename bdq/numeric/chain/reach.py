@@ -16,7 +16,7 @@ from bdq.core.errors import ModelError, PrecisionError
 from bdq.markov.classes import closed_classes, communicating
 from bdq.numeric.chain.far import FarJumps
 from bdq.numeric.chain.space import MAX_STATES, SEARCHED, Box, Space, explore
-from bdq.rules.jumps import Phase
+from bdq.rules.jumps import Jump, Phase
 from bdq.rules.rules import Rules
 
 Seeds = Callable[[int | None], np.ndarray]
@@ -34,6 +34,15 @@ def graph_of(far: FarJumps, phases: list[Phase]) -> tuple[int, np.ndarray, np.nd
     return len(phases), sources, targets
 
 
+def _step_and_stride(jump: Jump) -> tuple[int, int]:
+    """The step of a bounded jump, or 0; and the distance between the steps of an unbounded one, or 0."""
+    if jump.is_bounded:
+        return int(jump.step), 0
+    if jump.span:
+        return 0, int(jump.step.diff(jump.span.symbol))
+    return 0, 1
+
+
 def _cycle_period(far: FarJumps, phases: list[Phase]) -> int:
     """The period with which the levels repeat that the phases can be in, as when all steps are even."""
     classes = dict(zip(phases, communicating(*graph_of(far, phases)), strict=True))
@@ -48,9 +57,10 @@ def _cycle_period(far: FarJumps, phases: list[Phase]) -> int:
                 if classes[source] == classes[target]:
                     if target not in heights:
                         pending.append(target)
-                    height = heights[source] + (int(jump.step) if jump.is_bounded else 0)
-                    slope = 0 if jump.is_bounded else jump.step.diff(jump.span.symbol) if jump.span else 1
-                    divisor = math.gcd(divisor, height - heights.setdefault(target, height), int(slope))
+                    fixed_step, stride = _step_and_stride(jump)
+                    height = heights[source] + fixed_step
+                    cycle_rise = height - heights.setdefault(target, height)
+                    divisor = math.gcd(divisor, cycle_rise, stride)
         period = math.lcm(period, divisor or 1)
     return period
 
@@ -76,7 +86,7 @@ class Reach:
             pass
 
     def _is_complete(self) -> bool:
-        """Search up to the top. If that shows a need for more levels, phases or residues, note it."""
+        """Whether a search up to the top finds nothing new. If not, the top, the period or the phases are extended."""
         far = self.far
         seeds = self.seeds(self.top)
         space = self.space = self.window(self.top, self.phases, seeds)
@@ -124,7 +134,7 @@ class Reach:
         return sorted(map(tuple, residues[rows].tolist()))
 
     def group(self, phases: list[Phase]) -> int:
-        """So many levels in a row hold whole periods, and no bounded jump passes over them."""
+        """The number of levels in a group: the least multiple of the period that no bounded jump passes over."""
         return -(-self.far.longest_step(phases) // self.far.period) * self.far.period
 
     def _height(self, phases: list[Phase], seen: list[Phase]) -> int:
@@ -134,11 +144,14 @@ class Reach:
         ended = (x for x in self.space.moves if not (x.rule.over and x.rule.over.high.is_infinite))
         entries = (x.targets[self.space.levels[x.sources] < far.threshold, far.axis] for x in ended)
         base = max(far.threshold, int(self.rules.start[far.axis]), *(int(x.max(initial=0)) for x in entries))
-        return base + 3 * self.group(phases) + min(count * far.longest_step([*phases, *seen]), _WINDOW // count)
+        margin = 3 * self.group(phases)
+        climb = count * far.longest_step([*phases, *seen])
+        return base + margin + min(climb, _WINDOW // count)
 
     def band(self, phases: list[Phase], low: int, high: int) -> np.ndarray:
         """The states of these phases, from one level to another."""
-        axis, period = self.far.axis, self.far.period
+        axis = self.far.axis
+        period = self.far.period
         levels = np.arange(low, high + 1)
         points = np.array(phases, np.int64).reshape(len(phases), len(self.rules.coordinates))
         places, rows = np.nonzero(levels[:, None] % period == points[:, axis])
@@ -152,9 +165,8 @@ class Reach:
         bands = [self.band(phases, top - 2 * self.group(phases) + 1, top)]
         for _, target, jump in far.links(phases):
             if not jump.is_bounded and not jump.span:
-                lowest = max(
-                    enclosure(jump.level, top // far.period, None).low, int(self.rules.coordinates[far.axis].low)
-                )
+                lowest_landing = enclosure(jump.level, top // far.period, None).low
+                lowest = max(lowest_landing, int(self.rules.coordinates[far.axis].low))
                 bands.append(self.band([target], int(min(lowest, top + 1)), top))
         return np.concatenate(bands)
 
@@ -166,7 +178,8 @@ class Reach:
     @cached_property
     def graph(self) -> tuple[int, np.ndarray, np.ndarray]:
         """The moves in the window, with one more node for all the higher states of each phase."""
-        space, size = self.space, self.space.size
+        space = self.space
+        size = space.size
         if not self.phases:
             return size, space.sources, space.targets
         nodes = {phase: size + k for k, phase in enumerate(self.phases)}
@@ -177,12 +190,13 @@ class Reach:
         targets = space.targets.copy()
         returns = self._returns(self.phases, self.top)
         targets[~space.is_inner] = nodes_of(space.landings[~space.is_inner])
-        _, left, right = graph_of(self.far, self.phases)
-        sources = np.concatenate([space.sources, left + size, nodes_of(returns)])
-        return size + len(nodes), sources, np.concatenate([targets, right + size, space.find(returns)])
+        _, phase_sources, phase_targets = graph_of(self.far, self.phases)
+        sources = np.concatenate([space.sources, phase_sources + size, nodes_of(returns)])
+        targets = np.concatenate([targets, phase_targets + size, space.find(returns)])
+        return size + len(nodes), sources, targets
 
     def recurrent(self) -> tuple[Space, list[Phase]]:
-        """The one class of states that is never left."""
+        """The one closed class: its states in the window, and its phases above it."""
         classes, closed = closed_classes(*self.graph)
         if len(closed) > 1:
             of_states = classes[: self.space.size]
