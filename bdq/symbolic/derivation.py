@@ -101,7 +101,7 @@ class TimeDerivations:
     def __init__(self, kind: str) -> None:
         self.kind = kind
 
-    def _refuse(self, *_: Any) -> Derivation:
+    def _refuse(self, *_: object) -> Derivation:
         raise NoClosedForm(f"bdq has no formulas for this question about the time of a {self.kind}. Use solve().")
 
     transient: Callable[..., Derivation] = _refuse
@@ -134,7 +134,7 @@ def in_rho(parameters: frozenset[sp.Symbol]) -> Values:
     return {lam: rho * mu} if lam in parameters and parameters & {mu, rho} else {}
 
 
-def joined(pairs: list[tuple[sp.Expr, Any]]) -> sp.Expr:
+def joined(pairs: list[tuple[sp.Expr, sp.Basic | bool]]) -> sp.Expr:
     """A Piecewise without nesting, and without cases that say the same."""
     if len({value for value, _ in pairs}) == 1:
         return pairs[0][0]

@@ -47,7 +47,7 @@ def is_singular(formula: sp.Basic, point: Values) -> bool:
 
 
 def special_values(divisor: sp.Expr, region: Region, keys: tuple[sp.Symbol, ...]) -> Iterator[Values]:
-    """For one parameter after another, the value of it at which the divisor is 0. The best to name comes first."""
+    """For each parameter in turn, its value at which the divisor is 0. The best one to name comes first."""
     if sign_of(divisor, region.integer_symbols):
         return
 

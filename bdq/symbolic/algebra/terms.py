@@ -27,7 +27,10 @@ def written_out(formula: sp.Basic) -> sp.Basic:
     if not isinstance(formula, sp.Sum | sp.Product):
         return formula.func(*map(written_out, formula.args))
     (index, low, high), *others = formula.limits
-    if others or not (count := sp.expand(high - low + 1)).is_Integer or count < 0:
+    if others:
+        return formula
+    count = sp.expand(high - low + 1)
+    if not count.is_Integer or count < 0:
         return formula
     terms = (written_out(formula.function.subs(index, low + k)) for k in range(count))
     return (sp.Add if isinstance(formula, sp.Sum) else sp.Mul)(*terms)
@@ -50,7 +53,8 @@ def degree_in_n(expression: sp.Expr) -> sp.Expr | int:
     if expression.is_Pow:
         return degree_in_n(expression.base) * abs(expression.exp) if expression.exp.is_Integer else sp.oo
     if expression.is_Add or expression.is_Mul:
-        return (max if expression.is_Add else sum)(degree_in_n(arg) for arg in expression.args)
+        degrees = map(degree_in_n, expression.args)
+        return max(degrees) if expression.is_Add else sum(degrees)
     return 1 if expression == n else sp.oo
 
 
@@ -78,9 +82,12 @@ class ProductTerm:
     """
 
     def __init__(self, ratio: sp.Expr, low: sp.Expr, region: Region, origin: sp.Expr | None = None) -> None:
-        self.ratio, self.low, self.region = ratio, low, region
+        self.ratio = ratio
+        self.low = low
+        self.region = region
         self.origin = low if origin is None else origin  # The state from which the ratio holds.
-        self.scale, self.rest = sp.S.One, sp.S.One
+        self.scale = sp.S.One
+        self.rest = sp.S.One
         rising: Counter[sp.Expr] = Counter()
         falling: Counter[sp.Expr] = Counter()
         growth: Counter[sp.Expr] = Counter()
@@ -142,7 +149,8 @@ class ProductTerm:
 
     def telescoped(self, *, upward_only: bool = False) -> tuple[sp.Expr, dict[sp.Expr, sp.Expr]]:
         """Γ(n + a + k)/Γ(n + a) is rational for whole k. Returns that factor, and the rising factors left."""
-        factor, left = sp.S.One, dict(self.rising)
+        factor = sp.S.One
+        left = dict(self.rising)
         pairs = [(a, b) for a in left for b in left if (a - b).is_Integer and 0 < abs(a - b) <= _MAX_SHIFT]
         for a, b in sorted(pairs, key=lambda pair: abs(pair[0] - pair[1])):
             if left[a].is_positive and left[b].is_negative and (a > b or not upward_only):
@@ -150,7 +158,8 @@ class ProductTerm:
                 low, gap = (b, int(a - b)) if a > b else (a, int(b - a))
                 for step in range(gap):
                     factor *= (n + low + step) ** (times if a > b else -times)
-                left[a], left[b] = left[a] - times, left[b] + times
+                left[a] -= times
+                left[b] += times
         return factor, {a: times for a, times in left.items() if times != 0}
 
     def at(self, state: sp.Expr) -> sp.Expr:

@@ -27,7 +27,11 @@ READABLE = 30  # The `size` up to which a formula is taken in at a glance.
 def size(expression: sp.Basic) -> float:
     """The length of a formula in print: about one for each symbol, number and operator."""
     if expression.is_Rational:
-        return 0.3 if expression == -1 else 1 + (expression.q != 1) + (abs(expression.p) * expression.q > 10**6)
+        if expression == -1:
+            return 0.3
+        is_fraction = expression.q != 1
+        is_long = abs(expression.p) * expression.q > 10**6
+        return 1 + is_fraction + is_long
     if expression.is_Add:
         outer = len(expression.args) - 0.5
     elif expression.is_Mul:
@@ -167,8 +171,10 @@ def _quotient(top: Combination, bottom: Combination) -> sp.Expr:
 
 def _plain_quotient(top: Combination, bottom: Combination) -> sp.Expr:
     """top/bottom as it stands, unless one is a multiple of the other."""
-    if top.keys() == bottom.keys() and len(ratios := {_product(top[key] / bottom[key]) for key in top}) == 1:
-        return ratios.pop()
+    if top.keys() == bottom.keys():
+        ratios = {_product(top[key] / bottom[key]) for key in top}
+        if len(ratios) == 1:
+            return ratios.pop()
     return summed(top) / summed(bottom)
 
 
@@ -187,7 +193,8 @@ class Tidy:
 
     def quotient(self, top: sp.Expr, bottom: sp.Expr = ONE) -> sp.Expr:
         """top/bottom in its shortest form."""
-        return self.finish((_plain_quotient if self.crowded else _quotient)(combination(top), combination(bottom)))
+        divide = _plain_quotient if self.crowded else _quotient
+        return self.finish(divide(combination(top), combination(bottom)))
 
     def variance(self, second: sp.Expr, first: sp.Expr, total: sp.Expr) -> sp.Expr:
         """second/total - (first/total)²"""
@@ -255,7 +262,8 @@ def _merged_powers(term: sp.Mul) -> sp.Expr:
         return term
     bases = {x.base for x in symbolic if not x.base.is_number}
     same = [x for x in term.args if x.as_base_exp()[0] in bases or x in symbolic]
-    rest, powers = sp.Mul(*(x for x in term.args if x not in same)), sp.Mul(*same)
+    rest = sp.Mul(*(x for x in term.args if x not in same))
+    powers = sp.Mul(*same)
     groups: dict[sp.Expr, sp.Expr] = defaultdict(lambda: ONE)
     for factor in symbolic:
         sign = -1 if (-factor.exp).is_positive else 1
@@ -273,7 +281,8 @@ def _merged_factorials(term: sp.Expr) -> sp.Expr:
     powers = term.as_powers_dict()
     for function, times in powers.items():
         if isinstance(function, sp.factorial) and times.is_Integer and function.free_symbols:
-            x, sign = function.args[0], sp.sign(times)
+            x = function.args[0]
+            sign = sp.sign(times)
             if sp.sympify(sign * powers.get(x + 1, 0)).is_positive and powers[x + 1].is_Integer:
                 return _merged_factorials(term * (sp.factorial(x + 1) / function) ** sign / (x + 1) ** sign)
             if x.is_positive and powers.get(x, 0) == -times:

@@ -6,7 +6,7 @@ first-order differential equation, and the integrating factor gives Kummer's or 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
@@ -32,19 +32,27 @@ Jumps = Mapping[Phase, tuple[Jump, ...]]
 Shape = dict[Phase, sp.Expr]  # A solution of the equations of a stretch: for each phase, a formula in n.
 
 
+def each_jump(jumps: Jumps) -> Iterator[tuple[Phase, Jump]]:
+    """Every jump, with the phase that it leaves."""
+    for phase, leaving in jumps.items():
+        for jump in leaving:
+            yield phase, jump
+
+
 def _window(jumps: Jumps, height: int) -> list[Linear]:
     """The equations that hold only the levels n - height to n + height + 1: balances of states, and of cuts."""
     offsets = range(-height, height + 2)
     rows: dict[tuple[int, Phase | None], Linear] = defaultdict(lambda: defaultdict(int))
     for offset in range(-height - 1, height + 3):
-        for phase, jump in ((x, jump) for x, leaving in jumps.items() for jump in leaving):
+        for phase, jump in each_jump(jumps):
             rate = at_level(jump.rate, n + offset)
             step = int(jump.step)
             rows[offset, phase][offset, phase] -= rate
             rows[offset + step, jump.phases[0]][offset, phase] += rate
             if step:
                 rows[offset + min(step, 0), None][offset, phase] += step * rate
-    inner = (row for (offset, phase), row in rows.items() if offset in offsets[: None if phase else -1])
+    cuts = offsets[:-1]
+    inner = (row for (offset, phase), row in rows.items() if offset in (offsets if phase else cuts))
     return [dict(row) for row in inner if all(offset in offsets for offset, _ in row)]
 
 
@@ -123,16 +131,16 @@ class Killed(BasisSequence):
             pair = [self.symbol(base), self.symbol(base + 1)]
         if abs(steps) > 12:
             return self.symbol(index)
-        for k in range(steps) if steps > 0 else range(0, steps, -1):
-            middle = base + k + int(bool(steps > 0))
+        is_upward = bool(steps > 0)
+        for k in range(0, steps, 1 if is_upward else -1):
+            middle = base + k + 1 if is_upward else base + k
             up = at_level(self.up, middle - 1)
             down = at_level(self.down, middle + 1)
             total = at_level(self.up + self.down + self.leaving, middle)
-            pair = (
-                [pair[1], (total * pair[1] - up * pair[0]) / down]
-                if steps > 0
-                else [(total * pair[0] - down * pair[1]) / up, pair[0]]
-            )
+            if is_upward:
+                pair = [pair[1], (total * pair[1] - up * pair[0]) / down]
+            else:
+                pair = [(total * pair[0] - down * pair[1]) / up, pair[0]]
         return pair[0]
 
     def _adjoint(self, g: sp.Expr) -> sp.Expr:
@@ -156,7 +164,7 @@ class Killed(BasisSequence):
         return entering - at_level(g, first - 1) * at_level(self.down, first) * self.reduced(first)
 
     def _generating(self, x: sp.Symbol) -> sp.Expr:
-        """From the factorial moments, each of which is a rational multiple of the one before."""
+        """The generating function, from the factorial moments: each is a rational multiple of the one before."""
         if self.nu == 0:
             return x**self.lowest * sp.hyper([1], [1 + self.a], self.lam * (x - 1) / self.mu)
         room = self.mu - self.nu * x
@@ -182,12 +190,8 @@ class Killed(BasisSequence):
             for k in range(degree_of(polynomial) + 1):
                 total += sp.diff(polynomial, n, k).xreplace({n: ZERO}) / sp.factorial(k) * function.xreplace({x: base})
                 function = x * function.diff(x)
-            total -= sp.Add(
-                *(
-                    at_level(polynomial * base**n, k) * self.reduced(k)
-                    for k in map(sp.Integer, range(self.lowest, first))
-                )
-            )
+            head = map(sp.Integer, range(self.lowest, first))
+            total -= sp.Add(*(at_level(polynomial * base**n, k) * self.reduced(k) for k in head))
         return total
 
 
@@ -203,7 +207,12 @@ class Driven(BasisSequence):
     def reduced(self, index: sp.Expr) -> sp.Expr:
         """The term at an index, by the recurrence from a nearby one."""
         steps, base = index.as_coeff_Add()
-        steps, base, value = (steps - self.lowest, self.lowest, ZERO) if base == 0 else (steps, base, self.symbol(base))
+        if base == 0:
+            steps -= self.lowest
+            base = self.lowest
+            value = ZERO
+        else:
+            value = self.symbol(base)
         if abs(steps) > 12:
             return self.symbol(index)
         for k in range(steps):
@@ -242,11 +251,12 @@ def first_order(jumps: Jumps, family: Sequences, first: sp.Expr) -> tuple[list[S
     linear = [x for x, leaving in jumps.items() if any(jump.rate.has(n) for jump in leaving)]
     if len(linear) != 1 or len(jumps) > 2:
         return None
-    up, down, others = _steps(phase := linear[0], jumps[phase])
+    phase = linear[0]
+    up, down, others = _steps(phase, jumps[phase])
     feeding = [x for x in others if x.level.has(n)]
-    if not (down.has(n) and up != 0 and others) or any(
-        x.has(n) for x in (up.diff(n), down.diff(n), *(x.rate for x in others))
-    ):
+    if not (down.has(n) and up != 0 and others):
+        return None
+    if any(x.has(n) for x in (up.diff(n), down.diff(n), *(x.rate for x in others))):
         return None
     killed = Killed(family, up, down, sp.Add(*(x.rate for x in others)), first)
     shapes = [{phase: killed.symbol(n)}]

@@ -14,7 +14,7 @@ from bdq.core.errors import NoClosedForm
 from bdq.core.expressions import fresh_index
 from bdq.rules.jumps import Phase
 from bdq.symbolic.chain.shapes.algebra import Algebra, Linear, X
-from bdq.symbolic.chain.shapes.linear_rates import Jumps, Shape
+from bdq.symbolic.chain.shapes.linear_rates import Jumps, Shape, each_jump
 from bdq.symbolic.chain.shapes.sequences import (
     ONE,
     ZERO,
@@ -53,7 +53,10 @@ class Orbit(BasisSequence):
         steps, base = index.as_coeff_Add()
         if abs(steps) > _MAX_STEPS:
             return self.symbol(index)
-        known = {-k: self.symbol(base - k) if base != 0 else sp.Integer(k == 0) for k in range(self.order)}
+        if base == 0:
+            known = {-k: ONE if k == 0 else ZERO for k in range(self.order)}
+        else:
+            known = {-k: self.symbol(base - k) for k in range(self.order)}
         if base == 0 and steps < 0:
             return ZERO
         for k in range(1, steps + 1):
@@ -74,7 +77,8 @@ class Orbit(BasisSequence):
         for base, polynomial in parts.items():
             multiple = ONE  # Of W, after X·d/dX has been applied so many times.
             for power in range(degree_of(polynomial) + 1):
-                multiple = self.algebra.simple(X * (multiple.diff(X) + multiple * self.slope)) if power else ONE
+                if power:
+                    multiple = self.algebra.simple(X * (multiple.diff(X) + multiple * self.slope))
                 factor = sp.diff(polynomial, n, power).xreplace({n: ZERO}) / sp.factorial(power)
                 total += factor * multiple.xreplace({X: base}) * self.W(base)
         if first.is_Integer and first <= _MAX_STEPS:
@@ -90,13 +94,11 @@ class Orbit(BasisSequence):
             coefficients = [sp.factor(x) for x in sp.Poly(base, X).all_coeffs()[::-1]]
             if coefficients[1:] and (times > 1 or len(coefficients) > 3):
                 raise NoClosedForm("This measure needs the integral of a rational function. The means have formulas.")
-            roots = (
-                quadratic_roots(coefficients[0], -coefficients[1], coefficients[2]) if len(coefficients) == 3 else []
-            )
-            ratios += [
-                Radical(Str(f"{ratio_name}{len(ratios) + k}"), x, evaluate=False) for k, x in enumerate(roots, 1)
-            ]
-            ratios += [-coefficients[1] / coefficients[0]] if len(coefficients) == 2 else []
+            if len(coefficients) == 3:
+                for root in quadratic_roots(coefficients[0], -coefficients[1], coefficients[2]):
+                    ratios.append(Radical(Str(f"{ratio_name}{len(ratios) + 1}"), root, evaluate=False))
+            elif len(coefficients) == 2:
+                ratios.append(-coefficients[1] / coefficients[0])
         residue = self.P.as_expr() / self.Q.diff(X).as_expr()
         exponents = [sp.factor(-residue.xreplace({X: 1 / X})).xreplace({X: y}) for y in ratios]
         names = (
@@ -121,10 +123,13 @@ class Orbit(BasisSequence):
 
 
 def orbit(jumps: Jumps, algebra: Algebra, family: Sequences) -> Shape | None:
-    """The jumps must hold from the level 0 on. Then the equations have no boundary terms, and just one solution."""
+    """The shape of the law, from the balance equations in generating functions. None if the rates do not fit.
+
+    The jumps must hold from the level 0 on. Then the equations have no boundary terms, and just one solution.
+    """
     rows: dict[Phase, Linear] = {phase: defaultdict(int) for phase in jumps}
     linear = {phase for phase, leaving in jumps.items() if any(x.rate.has(n) for x in leaving)}
-    for phase, jump in ((phase, jump) for phase, leaving in jumps.items() for jump in leaving):
+    for phase, jump in each_jump(jumps):
         slope = jump.rate.diff(n)
         if len(linear) != 1 or slope.has(n) or not jump.step.is_Integer or jump.phases[0] not in rows:
             return None

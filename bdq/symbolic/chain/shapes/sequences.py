@@ -92,15 +92,19 @@ class Sequences:
 
     def summed(self, term: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         """Σ term over n from low to high. An endless series is taken to converge."""
-        if term == 0 or ((count := sp.expand(high - low + 1)).is_Integer and count <= MAX_WRITTEN):
-            return ZERO if term == 0 else self.normal(sp.Add(*(at_level(term, low + k) for k in range(count))))
+        if term == 0:
+            return ZERO
+        count = sp.expand(high - low + 1)
+        if count.is_Integer and count <= MAX_WRITTEN:
+            return self.normal(sp.Add(*(at_level(term, low + k) for k in range(count))))
         total = ZERO
         for key, weight in linear_form(term, (x for x in self._terms(term) if x.has(n))).items():
             if weight == 0:
                 continue
             if key == 1:
                 closed = closed_sum(weight, n, low, high)
-                closed = None if closed is None or closed.atoms(sp.Sum) - weight.atoms(sp.Sum) else closed
+                if closed is not None and closed.atoms(sp.Sum) - weight.atoms(sp.Sum):
+                    closed = None
             else:
                 shift = sp.expand(key.args[0] - n)
                 ends = [low] if high is sp.oo else [low, high + 1]
@@ -118,16 +122,22 @@ def polynomial_parts(weight: sp.Expr) -> dict[sp.Expr, sp.Expr] | None:
 
 
 def degree_of(polynomial: sp.Expr) -> int:
-    """A bound that needs no expansion of the coefficients."""
+    """A bound on the degree in n, found without expanding the coefficients."""
     if not polynomial.has(n):
         return 0
     if polynomial.is_Pow:
         return degree_of(polynomial.base) * int(polynomial.exp)
-    return 1 if polynomial == n else (max if polynomial.is_Add else sum)(map(degree_of, polynomial.args))
+    if polynomial == n:
+        return 1
+    degrees = map(degree_of, polynomial.args)
+    return max(degrees) if polynomial.is_Add else sum(degrees)
 
 
 def quadratic_roots(a: sp.Expr, b: sp.Expr, c: sp.Expr) -> list[sp.Expr]:
-    """Of a·x² - b·x + c, with the plus sign first. A parameter whose square divides both terms leaves the radical."""
+    """The roots of a·x² - b·x + c, with the plus sign first.
+
+    A parameter whose square divides both terms of the discriminant leaves the radical.
+    """
     common = sp.Mul(*(x for x in sp.Mul.make_args(b) if x.is_Symbol and (a * c).as_powers_dict().get(x, 0) >= 2))
     root = sp.sqrt((b / common) ** 2 - 4 * a * c / common**2)
     return [sp.Mul(common, b / common + side * root, 1 / (2 * a)) for side in (1, -1)]
@@ -202,9 +212,8 @@ class RecurrentSequence(BasisSequence):
         counts: list[sp.Symbol] = []
         for _ in self.a[1:]:
             counts.append(fresh_index(index, *self.a, *counts, sp.Symbol("r")))
-        left = [
-            index - sp.Add(*((k + 2) * x for k, x in enumerate(counts) if k >= place)) for place in range(len(self.a))
-        ]
+        lengths = [(k + 2) * x for k, x in enumerate(counts)]
+        left = [index - sp.Add(*lengths[place:]) for place in range(len(self.a))]
         ways = sp.factorial(left[0] + sp.Add(*counts)) / sp.Mul(*map(sp.factorial, (left[0], *counts)))
         term = ways * sp.Mul(*(a**x for a, x in zip(self.a, (left[0], *counts), strict=True)))
         limits = ((x, 0, sp.floor(left[k + 1] / (k + 2))) for k, x in enumerate(counts))
@@ -239,12 +248,12 @@ class Hypergeometric(BasisSequence):
         notes = Notes()
         for base, factor in by_base(weight, n).items():
             constant, varying = sp.factor(factor).as_independent(n, as_Add=False)
-            head = sp.Add(
-                *(at_level(varying * base**n, k) * self.term.at(k) for k in map(sp.Integer, range(self.lowest, first)))
-            )
+            levels = map(sp.Integer, range(self.lowest, first))
+            head = sp.Add(*(at_level(varying * base**n, k) * self.term.at(k) for k in levels))
             if head.has(sp.zoo, sp.nan):
                 return None
-            total += constant * (self._sums.of(varying * base**n, notes) - head) if constant != 0 else 0
+            if constant != 0:
+                total += constant * (self._sums.of(varying * base**n, notes) - head)
         if notes.decay:
             raise NoClosedForm("The probabilities fall like a power of the level, so this mean may be infinite.")
         return total

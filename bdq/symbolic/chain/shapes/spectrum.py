@@ -22,7 +22,7 @@ from bdq.rules.jumps import Phase
 from bdq.symbolic.algebra.factored import TooLong
 from bdq.symbolic.algebra.tidy import size
 from bdq.symbolic.chain.shapes.algebra import BITS, MAX_DEGREE, Algebra, Linear, Relation, X
-from bdq.symbolic.chain.shapes.linear_rates import Jumps, Shape
+from bdq.symbolic.chain.shapes.linear_rates import Jumps, Shape, each_jump
 from bdq.symbolic.chain.shapes.sequences import ONE, ZERO, RecurrentSequence, Sequences, quadratic_roots
 from bdq.symbolic.chain.states.domain import Domain
 from bdq.symbols import n
@@ -50,7 +50,7 @@ def has_symbolic_steps(jumps: Jumps) -> bool:
 def matrix_of(jumps: Jumps, x: sp.Expr) -> dict[Phase, Linear]:
     """A(x), by target and source."""
     matrix: dict[Phase, Linear] = {phase: defaultdict(int) for phase in jumps}
-    for phase, jump in ((phase, jump) for phase, leaving in jumps.items() for jump in leaving):
+    for phase, jump in each_jump(jumps):
         matrix[phase][phase] -= jump.rate
         if jump.level.has(n) and jump.phases[0] in jumps:
             matrix[jump.phases[0]][phase] += jump.rate * x**-jump.step
@@ -90,13 +90,12 @@ class Roots:
             return by_size([real(self.algebra.value(x)) for x in coefficients])
 
     def _options(self, root: sp.Symbol, polynomial: sp.Expr) -> Values:
-        """A parameter will do if its coefficient cannot be 0."""
+        """The parameters that can be written in the root, the best first: those with a coefficient that is never 0."""
         options = {}
         is_fraction = 0 < self.algebra.point[root] < 1
         for x in (x for x in self.domain.symbols if polynomial.has(x) and not polynomial.diff(x).has(x)):
-            slope, rest = (
-                sp.factor(y.xreplace({X: root})) for y in (polynomial.diff(x), polynomial.xreplace({x: ZERO}))
-            )
+            slope = sp.factor(polynomial.diff(x).xreplace({X: root}))
+            rest = sp.factor(polynomial.xreplace({x: ZERO}).xreplace({X: root}))
             domain = self.domain.with_fraction(root) if is_fraction else self.domain
             factors = (y.as_base_exp()[0] for y in sp.Mul.make_args(slope))
             if all(y in (root, root - 1) or domain.sign(y) for y in factors) or not polynomial.is_polynomial(X):
@@ -145,17 +144,15 @@ class Roots:
         for letter, (symbols, polynomial, _) in zip(self.letters, self.named.values(), strict=False):
             if polynomial.is_polynomial(X) and sp.degree(polynomial, X) == 2:
                 a, b, c = sp.Poly(polynomial, X).all_coeffs()
-                a, b, c = (sp.factor(x) for x in ((a, -b, c) if self.algebra.value(b) < 0 else (-a, b, -c)))
+                signed = (a, -b, c) if self.algebra.value(b) < 0 else (-a, b, -c)
+                a, b, c = map(sp.factor, signed)
                 forms = {1: quadratic_roots(a, b, c)[1], -1: quadratic_roots(-a, -b, -c)[0]}
                 forms[0] = 1 / quadratic_roots(c, b, a)[0]
                 meanings[symbols[0]] = Radical(Str(letter), forms[self.domain.sign(a)], evaluate=False)
             else:
                 names = [letter] if len(symbols) == 1 else [f"{letter}_{k + 1}" for k in range(len(symbols))]
-                terms = terms_of(
-                    polynomial
-                    if self.algebra.value(polynomial.xreplace({X: ZERO}) if polynomial.is_polynomial(X) else -ONE) < 0
-                    else -polynomial
-                )
+                constant = polynomial.xreplace({X: ZERO}) if polynomial.is_polynomial(X) else -ONE
+                terms = terms_of(polynomial if self.algebra.value(constant) < 0 else -polynomial)
                 meanings |= {
                     x: Root(Str(name), len(symbols), k, terms)
                     for k, (x, name) in enumerate(zip(symbols, names, strict=True), 1)
@@ -221,7 +218,7 @@ class Spectrum:
     def _solutions(self, basis: list[sp.Expr], shifted: Callable[[int, sp.Expr], list[sp.Expr]]) -> list[Shape]:
         """``shifted(i, d)`` writes the member i of the basis, d levels higher, in the basis."""
         rows: dict[tuple[Phase, int], Linear] = defaultdict(lambda: defaultdict(int))
-        for phase, jump in ((phase, jump) for phase, leaving in self.jumps.items() for jump in leaving):
+        for phase, jump in each_jump(self.jumps):
             for i in range(len(basis)):
                 rows[phase, i][phase, i] -= jump.rate
                 for k, x in enumerate(shifted(i, -jump.step) if jump.level.has(n) else ()):
@@ -244,7 +241,7 @@ class Spectrum:
         return self._solutions([(n - origin) ** i * ratio ** (n - origin) for i in range(times)], shifted)
 
     def _of_polynomial(self, coefficients: list[sp.Expr], times: int, origin: sp.Expr) -> list[Shape]:
-        """For the roots of the polynomial with these coefficients, the highest power first."""
+        """The solutions that belong to the roots of a polynomial, given by its coefficients from the highest power."""
         monic = self.algebra.simplified([x / coefficients[0] for x in coefficients])
         if len(monic) == 2:
             return self._powers(-monic[1], times, origin)
@@ -252,9 +249,9 @@ class Spectrum:
         power = (sp.Poly(stand_ins, X) ** times).all_coeffs()[1:]
         a = [-x.xreplace(dict(zip(stand_ins[1:], monic[1:], strict=True))) for x in power]
         letter = self.roots.letters[-1 if len(self.family.known) > 3 else 4 + len(self.family.known)]
-        discriminant = (
-            sp.numer(sp.factor(coefficients[1] ** 2 - 4 * coefficients[0] * coefficients[2])) if len(a) == 2 else ZERO
-        )
+        discriminant = ZERO
+        if len(a) == 2:
+            discriminant = sp.numer(sp.factor(coefficients[1] ** 2 - 4 * coefficients[0] * coefficients[2]))
         is_simple = bool(discriminant.is_number and discriminant != 0) or self.roots.domain.is_positive(discriminant)
         sequence = RecurrentSequence(self.family, a, (f"{letter}1", f"{letter}2"), is_simple)
         basis = [sequence.symbol(n - origin - i) for i in range(len(a))]
@@ -271,9 +268,8 @@ class Spectrum:
                 f"bdq would have to name {factor.inside} of the roots of a polynomial of degree {factor.degree}, "
                 "for which it finds no factors."
             )
-        name = partial(
-            self.roots.name, is_alone=factor.degree <= MAX_DEGREE and sum(x.inside > 0 for x in self.factors) == 1
-        )
+        is_alone = factor.degree <= MAX_DEGREE and sum(x.inside > 0 for x in self.factors) == 1
+        name = partial(self.roots.name, is_alone=is_alone)
         if factor.inside <= outside:
             return [ONE, *((-1) ** k * x for k, x in enumerate(name(factor.polynomial, factor.inside), 1))]
         # Fewer lie outside. In z = 1/x they lie inside, and are divided out.
@@ -309,13 +305,14 @@ class Spectrum:
                 "bdq cannot show that the same roots lie inside the unit disc wherever the chain is stable."
             )
         shapes: list[Shape] = []
-        for factors in (
-            [x for x in self.factors if x.inside == x.degree],
-            [x for x in self.factors if 0 < x.inside < x.degree],
-        ):
+        wholly_inside = [x for x in self.factors if x.inside == x.degree]
+        partly_inside = [x for x in self.factors if 0 < x.inside < x.degree]
+        for factors in (wholly_inside, partly_inside):
             polynomials = [(self._inner(x), x.times) for x in factors]
-            shapes = [*shapes, *(shape for x in polynomials for shape in self._of_polynomial(*x, origin))]
-            yield from [shapes] if factors else []
+            for coefficients, times in polynomials:
+                shapes = shapes + self._of_polynomial(coefficients, times, origin)
+            if factors:
+                yield shapes
 
     def _with_symbolic_steps(self, origin: sp.Expr) -> list[Shape]:
         """One phase that rises in single steps has one root in (0, 1), since x·A(x) is convex."""
@@ -325,7 +322,7 @@ class Spectrum:
         return self._powers(self.roots.name(X * matrix_of(self.jumps, X)[phase][phase], 1)[0], 1, origin)
 
     def finite(self, origin: sp.Expr) -> list[Shape]:
-        """For a stretch of symbolic length, where every root counts."""
+        """The solutions on a stretch of symbolic length, where every root counts."""
         shapes = []
         for polynomial, times, degree, _ in self.factors:
             if degree > 2:
@@ -336,23 +333,22 @@ class Spectrum:
                 shapes += self._powers(ratio, times, origin)
         return shapes
 
+    def _at_level(self, shape: Shape, level: sp.Expr) -> Shape:
+        return {phase: self.family.normal(sp.sympify(x.xreplace({n: level}))) for phase, x in shape.items()}
+
     def rate_matrix(self) -> sp.Matrix:
-        """R takes each solution that dies out, and each that ends, from one level to the next."""
+        """Neuts's matrix R, which takes each solution that dies out, and each that ends, from a level to the next."""
         phases = list(self.jumps)
-        shapes = [[], *self.endless(ZERO)][-1]
-        pairs = [
-            [
-                {x: self.family.normal(sp.sympify(y.xreplace({n: sp.Integer(k)}))) for x, y in shape.items()}
-                for k in (0, 1)
-            ]
-            for shape in shapes
-        ]
+        stages = list(self.endless(ZERO))
+        shapes = stages[-1] if stages else []
+        pairs = [[self._at_level(shape, ZERO), self._at_level(shape, ONE)] for shape in shapes]
         rows: dict[tuple[Phase, int], Linear] = defaultdict(lambda: defaultdict(int))
         unknowns = [(phase, level) for level in range(len(phases) - len(pairs)) for phase in phases]
-        for (phase, level), jump in ((key, jump) for key in unknowns for jump in self.jumps[key[0]]):
-            rows[phase, level][phase, level] -= jump.rate
-            if jump.level.has(n):
-                rows[jump.phases[0], level + int(jump.step)][phase, level] += jump.rate
+        for phase, level in unknowns:
+            for jump in self.jumps[phase]:
+                rows[phase, level][phase, level] -= jump.rate
+                if jump.level.has(n):
+                    rows[jump.phases[0], level + int(jump.step)][phase, level] += jump.rate
         for ending in self.algebra.null_space([row for (_, level), row in rows.items() if level > 0], unknowns):
             pairs.append([{x: ending.get((x, k), ZERO) for x in phases} for k in (0, 1)])
         columns = []
