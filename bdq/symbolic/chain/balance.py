@@ -152,7 +152,8 @@ class Equations:
                 near = self._weights(phase, jumps)
                 for target in near.keys() | far.keys():
                     gap = near.get(target, ZERO) - far.get(target, ZERO)
-                    if (gap := self.short(at_level(gap, low) if low == high else gap)) != 0:
+                    gap = self.short(at_level(gap, low) if low == high else gap)
+                    if gap != 0:
                         terms[target].append(_over(gap * self.pi(phase, n), low, high, self.rules))
         for phase in endless:
             parts = sp.Add.make_args(self._collected(sp.Add(*terms[phase])))
@@ -160,10 +161,11 @@ class Equations:
             scale = sp.lcm_list([x for x in factors if x.is_polynomial(z)]).as_independent(z, as_Add=False)[1]
             left = [x for x in parts if x.has(self.G(phase))]
             right = [x for x in parts if x not in left]
-            scale *= -1 if self._collected(sp.Add(*(-scale * x for x in left))).could_extract_minus_sign() else 1
-            yield Line(
-                tuple(self._collected(sp.Add(*(y * x for x in side))) for y, side in ((-scale, left), (scale, right)))
-            )
+            if self._collected(sp.Add(*(-scale * x for x in left))).could_extract_minus_sign():
+                scale *= -1
+            left_side = self._collected(sp.Add(*(-scale * x for x in left)))
+            right_side = self._collected(sp.Add(*(scale * x for x in right)))
+            yield Line((left_side, right_side))
 
     def blocks(self) -> tuple[list[Phase], sp.Expr, sp.Expr, dict[int, sp.Matrix]] | None:
         """On the last long range of levels: its phases, its ends, and the rates of the moves by each step."""
@@ -191,21 +193,24 @@ def _written(rules: Rules, state: tuple[sp.Expr, ...]) -> sp.Expr:
 
 
 def _where(rules: Rules, *tests: sp.Basic) -> sp.Expr:
-    """Without the inequalities that the ranges or the others imply."""
+    """The indicator of the tests, without the inequalities that the ranges or the others imply."""
     integer_symbols = frozenset(thresholds_in(rules))
     gaps = []
     others = []
     for test in sp.And.make_args(sp.And(*(x.func(*x.args) for x in tests))):
-        gap = test.gts - test.lts - int(test.rel_op in "<>") if getattr(test, "rel_op", "=")[0] in "<>" else sp.S.Half
-        gaps += [gap] if Region(integer_symbols).is_whole(gap) else []
-        others += [] if Region(integer_symbols).is_whole(gap) else [test]
+        is_inequality = getattr(test, "rel_op", "=")[0] in "<>"
+        gap = test.gts - test.lts - int(test.rel_op in "<>") if is_inequality else sp.S.Half
+        if Region(integer_symbols).is_whole(gap):
+            gaps.append(gap)
+        else:
+            others.append(test)
     ranges = (y for x, low, high, _ in rules.coordinates for y in (x - low, high - x) if not y.has(sp.oo))
     inside = Region(integer_symbols).also(*ranges)
     return indicator(sp.And(*others, *map(inequality, inside.also(*gaps).beyond(inside))))
 
 
 def _inflow(rules: Rules, rule: Rule, state: tuple[sp.Expr, ...]) -> sp.Expr:
-    """Each coordinate moves by a fixed step, or else is summed over."""
+    """The flow into a state by one rule. Each coordinate moves by a fixed step, or else is summed over."""
     options = []
     tests = []
     limits = [rule.over] if rule.over else []
@@ -214,8 +219,10 @@ def _inflow(rules: Rules, rule: Rule, state: tuple[sp.Expr, ...]) -> sp.Expr:
             options.append([value - (target - source)])
             continue
         tests.append((target, value))
-        if source != x.symbol or x.labels:
-            options.append([source] if source != x.symbol else list(map(sp.Integer, range(len(x.labels)))))
+        if source != x.symbol:
+            options.append([source])
+        elif x.labels:
+            options.append(list(map(sp.Integer, range(len(x.labels)))))
         else:
             limits.append(Index(fresh_index(*rules.parameters, *rules.symbols, *(y.symbol for y in limits)), *x[1:3]))
             options.append([limits[-1].symbol])
@@ -239,9 +246,8 @@ def balance_by_rules(rules: Rules) -> Iterator[Line]:
         at = dict(zip(rules.symbols, state, strict=True))
         leaving = ZERO
         for rule in rules.rules:
-            rate = rule.rate.xreplace(at) * _where(
-                rules, *(x.xreplace(at) for x in (*rules.tests(rule), *rules.inside(rule)))
-            )
+            tests = (x.xreplace(at) for x in (*rules.tests(rule), *rules.inside(rule)))
+            rate = rule.rate.xreplace(at) * _where(rules, *tests)
             leaving += sp.Sum(rate, sp.Tuple(*rule.over).xreplace(at)) if rule.over and rate != 0 else rate
         entering = sp.Add(*(_inflow(rules, rule, state) for rule in rules.rules))
         ranges = tuple(x[:3] for x in rules.coordinates if not x.labels)

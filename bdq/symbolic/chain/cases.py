@@ -48,13 +48,12 @@ class ChainCases:
         return self.algebra.are_zero([self.family.normal((left - right).xreplace(values))], values)
 
     def _points_in(self, region: Region, *, is_general: bool) -> list[Values]:
-        """A state that a question names is left for the check to choose."""
+        """Sample points in a region. A state that a question names is left for the check to choose."""
         stationary = self.stationary
-        wishes = (
-            [(x - 2,) for x in (*stationary.region.gaps, *(x - 1 for x in stationary.structure.integer_symbols))]
-            if is_general
-            else []
-        )
+        wishes = []
+        if is_general:
+            above_one = [x - 1 for x in stationary.structure.integer_symbols]
+            wishes = [(x - 2,) for x in (*stationary.region.gaps, *above_one)]
         return stationary.scope.points(stationary.domain, region.preferring(wishes))
 
     def _splits(self, formula: sp.Expr) -> Iterator[sp.Expr]:
@@ -68,20 +67,22 @@ class ChainCases:
                 and pole.is_Add
                 and not stationary.valid.sign(pole)
             ):
-                flow = (
-                    self._measures(Order(stationary.region, stationary.domain, stationary.structure.instance)).lam_eff()
-                    if self.name[0] == "W"
-                    else 1
-                )
-                split = self.forms.split(formula, ratio**above / (1 - ratio) ** below / flow, pole, self.algebra)
-                yield from () if split is None else [split]
+                throughput = 1
+                if self.name[0] == "W":
+                    order = Order(stationary.region, stationary.domain, stationary.structure.instance)
+                    throughput = self._measures(order).lam_eff()
+                plain = ratio**above / (1 - ratio) ** below / throughput
+                split = self.forms.split(formula, plain, pole, self.algebra)
+                if split is not None:
+                    yield split
 
     def _finished(self, branch: Branch) -> sp.Expr:
         """The shortest form of a branch's formula."""
         best = self.forms.best(branch.formula, _ASKED)
         if self.name in _PLAIN_QUEUE and not branch.where:
             with suppress(TooLong):
-                best = shortest([x for x in self._splits(branch.formula) if size(x) < 1.5 * size(best) + 3] or [best])
+                short_splits = [x for x in self._splits(branch.formula) if size(x) < 1.5 * size(best) + 3]
+                best = shortest(short_splits or [best])
         return best
 
     def _written(self, value: sp.Expr, test: sp.Basic, region: Region) -> Iterator[tuple[sp.Expr, sp.Basic, Region]]:
@@ -95,12 +96,10 @@ class ChainCases:
         doubles = list(sp.ordered({x.args[0][1] for x in forks}))
         for choice in product((True, False), repeat=len(doubles)):
             holding = list(compress(doubles, choice))
-            chosen = value.xreplace({x: x.args[x.args[0][1] not in holding][0] for x in forks})
-            yield (
-                chosen if chosen == given and chosen.is_Mul else self.algebra.simple(chosen),
-                sp.And(test, *holding),
-                region,
-            )
+            chosen = value.xreplace({x: x.args[0 if x.args[0][1] in holding else 1][0] for x in forks})
+            is_simple = chosen == given and chosen.is_Mul
+            formula = chosen if is_simple else self.algebra.simple(chosen)
+            yield formula, sp.And(test, *holding), region
 
     def derived(self, args: tuple[sp.Expr, ...]) -> Derived:
         """The measure as one formula, with a branch for each order of the levels and for each special value."""

@@ -89,7 +89,13 @@ class Forms:
             return formula
         typical = {x: sp.Integer(7) if x.is_integer else sp.Rational(2, 5) for x in formula.free_symbols}
         tidy = Tidy(typical | self.point, restore_lam=False)
-        forms = [tidy.finish(gathered(formula, 2 if length < _SHORT else 1 if length < 4 * _SHORT else 0))]
+        if length < _SHORT:
+            depth = 2
+        elif length < 4 * _SHORT:
+            depth = 1
+        else:
+            depth = 0
+        forms = [tidy.finish(gathered(formula, depth))]
         is_special = formula.has(sp.hyper) or (length < _SHORT and not formula.is_rational_function())
         if is_special and not formula.has(sp.Piecewise):
             below = sp.Mul(*(1 / x for x in sp.Mul.make_args(formula) if x.is_Pow and x.exp.is_Integer and x.exp < 0))
@@ -98,8 +104,9 @@ class Forms:
 
     def _in_fewest(self, formula: sp.Expr) -> sp.Expr:
         """The shortest form, after each root has been tried in the place of a parameter."""
-        for _ in self.roots.named if self.roots and size(formula) < 4 * _SHORT else ():
-            formula = shortest([formula, *self._other_parameters(formula)])
+        if self.roots and size(formula) < 4 * _SHORT:
+            for _ in self.roots.named:
+                formula = shortest([formula, *self._other_parameters(formula)])
         return self._finished(formula)
 
     def _by_ratios(self, formula: sp.Expr, level: sp.Symbol) -> sp.Expr | None:
@@ -126,13 +133,14 @@ class Forms:
         return -factor * -total if factor.could_extract_minus_sign() else factor * total
 
     def best(self, formula: sp.Expr, level: sp.Symbol | None = None) -> sp.Expr:
-        """Of a formula in factors. A sum of powers of the level is kept as one, unless that is much longer."""
+        """The shortest form of a factored formula. A sum of powers of the level stays one, unless much longer."""
         if masks := {x: sp.Symbol(f"~{x.symbol}") for x in formula.atoms(Radical)}:  # Each keeps its one definition.
             return self.best(formula.xreplace(masks), level).xreplace({mask: x for x, mask in masks.items()})
         plain = self._in_fewest(formula)
         if level is not None and formula.has(level) and size(formula) < 60 * _SHORT:
             with suppress(TooLong, ZeroDivisionError):
-                if (by_ratios := self._by_ratios(formula, level)) is not None and size(by_ratios) < 1.3 * size(plain):
+                by_ratios = self._by_ratios(formula, level)
+                if by_ratios is not None and size(by_ratios) < 1.3 * size(plain):
                     return by_ratios
         return plain
 

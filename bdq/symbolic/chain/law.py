@@ -59,7 +59,8 @@ class PiecewiseLaw:
             low, high, value = (sp.sympify(x.xreplace(values)) for x in (piece.low, piece.high, piece.value))
             return LawPiece(low, high, {ONE: value})
 
-        return PiecewiseLaw({phase: list(map(put, pieces)) for phase, pieces in self.pieces.items()}, self.family)
+        pieces = {phase: list(map(put, parts)) for phase, parts in self.pieces.items()}
+        return PiecewiseLaw(pieces, self.family)
 
     def _total(
         self, layout: ChainLayout, phase: Phase, rate: sp.Expr, first: sp.Expr, last: sp.Expr, low: sp.Expr
@@ -100,7 +101,7 @@ class PiecewiseLaw:
                     yield {key: sp.Add(*terms) for key, terms in inflows.items()}
 
     def is_proven(self, layout: ChainLayout, algebra: Algebra, values: Values | None = None) -> bool:
-        """``values`` are those of the thresholds that the layout's region pins down."""
+        """Whether each balance equation is an identity. ``values`` are the thresholds that the region pins down."""
         holds = layout.order.holds
         low, high = layout.rules.coordinates[layout.axis][1:3]
         for pieces in self.pieces.values():  # The pieces follow each other within the range, and may be empty.
@@ -123,8 +124,11 @@ class PiecewiseLaw:
             joined = merged[phase] = []
             for piece in pieces:
                 while joined and sp.expand(piece.low - joined[-1].high) == 1:
-                    kept = piece if takes(piece, joined[-1]) else joined[-1] if takes(joined[-1], piece) else None
-                    if kept is None:
+                    if takes(piece, joined[-1]):
+                        kept = piece
+                    elif takes(joined[-1], piece):
+                        kept = joined[-1]
+                    else:
                         break
                     piece = LawPiece(joined.pop().low, piece.high, kept.values)
                 joined.append(piece)
@@ -154,15 +158,20 @@ def fitted(
                     LawPiece(low, high, {(place, k): x[phase] for k, x in shapes if x.get(phase, 0) != 0})
                 )
                 continue
-            if not (count := sp.expand(high - low + 1)).is_Integer or count + len(unknowns) > MAX_UNKNOWNS:
+            count = sp.expand(high - low + 1)
+            if not count.is_Integer or count + len(unknowns) > MAX_UNKNOWNS:
                 raise TooLong
             for level in (low + k for k in range(count) if is_recurrent(phase, low + k)):
                 unknowns.append((phase, level))
                 pieces[phase].append(LawPiece(level, level, {unknowns[-1]: ONE}))
     unknowns.sort(key=lambda state: (algebra.value(state[1]), state[0]))
     unknowns += [(place, k) for place, segment in enumerate(segments) for k in range(len(segment.shapes))]
-    rows = [x for x in PiecewiseLaw(pieces, family).residuals(layout, 2 * any(x.is_driven for x in segments)) if x]
-    if algebra.nullity(rows, unknowns) != 1 or len(solutions := algebra.null_space(rows, unknowns)) != 1:
+    tried = 2 if any(x.is_driven for x in segments) else 0
+    rows = [x for x in PiecewiseLaw(pieces, family).residuals(layout, tried) if x]
+    if algebra.nullity(rows, unknowns) != 1:
+        return None
+    solutions = algebra.null_space(rows, unknowns)
+    if len(solutions) != 1:
         return None
     algebra.budget.spend(len(rows) * int(sum(map(size, solutions[0].values()))) * 10)  # The proof puts it into each.
 

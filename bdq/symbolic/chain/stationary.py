@@ -100,25 +100,21 @@ class Stationary:
             yield from self._spectrum(jumps).endless(low)
             return
         if low.is_Integer:
-            if shape := product_form(
-                jumps, self.algebra, self.family, self.layout.rules.coordinates[self.layout.axis].low
-            ):
+            lowest = self.layout.rules.coordinates[self.layout.axis].low
+            if shape := product_form(jumps, self.algebra, self.family, lowest):
                 self.kind = "product"
                 yield [shape]
             if shapes_and_room := first_order(jumps, self.family, low):
                 self.kind = "first order"
                 yield shapes_and_room[0]
-            is_uniform = self.layout.rules.coordinates[self.layout.axis].low == 0 and all(
-                len(x) == 1 for x in self.layout.stretches.values()
-            )
+            is_uniform = lowest == 0 and all(len(x) == 1 for x in self.layout.stretches.values())
             if is_uniform and (shape := orbit(jumps, self.algebra, self.family)):
                 self.kind = "orbit"
                 yield [shape]
+        advice = "" if self.structure.integer_symbols else " Use solve()."
         raise NoClosedForm(
             "The rates change with the level for ever, and bdq can reduce the balance equations neither to a product "
-            "form nor to one differential equation of first order."
-            + " Use solve()."
-            * (not self.structure.integer_symbols)
+            f"form nor to one differential equation of first order.{advice}"
         )
 
     def _candidates(self) -> Iterator[list[Segment]]:

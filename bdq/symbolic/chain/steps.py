@@ -88,7 +88,8 @@ def _stability(structure: Structure) -> Iterator[Step]:
         prose = "From high levels the chain comes down whatever its rates are, so it has a steady state."
     elif drifts := structure.drifts():
         prose = "At high levels, the level rises at the mean rate {up} and falls at the mean rate {down}. "
-        prose += "These means are over the stationary law of the phases there. " * (len(structure.tail) > 1)
+        if len(structure.tail) > 1:
+            prose += "These means are over the stationary law of the phases there. "
         prose += "A steady state exists if and only if it falls faster, that is, if {condition}."
         formulas |= dict(zip(("up", "down"), drifts, strict=True))
     elif stability.is_constant:
@@ -146,7 +147,8 @@ def _means(rules: Rules, result: Checked | None) -> Iterator[Step]:
     if result:
         if not {Ls, Lq} <= {y.sides[0] for y in lines}:
             prose += " Formulas that are too long to print are left out."
-        prose += " Summing over the states gives" * bool(lines)
+        if lines:
+            prose += " Summing over the states gives"
     yield Step(
         "Measures",
         prose,
@@ -191,7 +193,9 @@ def _roots(stationary: Stationary) -> Iterator[Step]:
             sp.Mul(*factors).xreplace({X: unknown}),
         )
         shown = (determinant,) if size(determinant[1]) < _LONGEST / 2 else ()
-        yield Step("" if place else "Roots", prose + " Up to a factor, it is" * len(shown), formulas, (), shown)
+        if shown:
+            prose += " Up to a factor, it is"
+        yield Step("" if place else "Roots", prose, formulas, (), shown)
         if place == 0 and stationary.kind == "constant":
             prose = "The probabilities have a finite sum, so only the zeros inside the unit disc occur at high levels. "
             prose += "At any other zero, the generating functions must not have the pole {pole}, "
@@ -262,7 +266,8 @@ def _solved(structure: Structure, stationary: Stationary, result: Checked) -> It
     yield from _stability(structure)
     if stationary.kind and len(equations.layout.ranges) <= _MOST_PHASES:
         with suppress(Undecided):
-            yield _generating(equations, generating := tuple(equations.generating()))
+            generating = tuple(equations.generating())
+            yield _generating(equations, generating)
     yield from _roots(stationary)
     if stationary.kind in _METHODS:
         yield Step(*_METHODS[stationary.kind], {})
@@ -284,12 +289,15 @@ def _solved(structure: Structure, stationary: Stationary, result: Checked) -> It
         )
         yield Step("", prose, {"assumptions": assumptions})
     if stationary.kind:
-        phases = [y for y in equations.layout.ranges if equations.layout.state(y)][: _MOST_PHASES // 2 + 1]
-        asked = [equations.G(y) for y in phases if len(phases) <= _MOST_PHASES // 2] + [quantity("pgf", z)]
-        if lines := [Line((y, *known)) for y in asked if (known := _known(result, y.name, *y.args[1:]))]:
-            prose = ". That of the number in the system is {G}" * (lines[-1].sides[0] == asked[-1])
-            prose = f"The generating functions follow{prose}:"
-            yield Step("", prose, {"G": asked[-1]}, tuple(lines))
+        phases = [y for y in equations.layout.ranges if equations.layout.state(y)]
+        pgf = quantity("pgf", z)
+        partial_pgfs = [equations.G(y) for y in phases] if len(phases) <= _MOST_PHASES // 2 else []
+        lines = [Line((y, *known)) for y in (*partial_pgfs, pgf) if (known := _known(result, y.name, *y.args[1:]))]
+        if lines:
+            prose = "The generating functions follow"
+            if lines[-1].sides[0] == pgf:
+                prose += ". That of the number in the system is {G}"
+            yield Step("", f"{prose}:", {"G": pgf}, tuple(lines))
     yield from _means(rules, result)
 
 
@@ -383,7 +391,8 @@ def _method(structure: Structure) -> Step:
     vector = sp.Function("pi")
     prose = "We solve these equations numerically. Let the row {pi} hold the probabilities of one level. "
     if not structure.has_blocks:
-        prose += "Geometric jumps are taken in steps. " * (structure.stepped is not structure.rules)
+        if structure.stepped is not structure.rules:
+            prose += "Geometric jumps are taken in steps. "
         prose += "Levels are grouped so that no jump passes over a group. "
         prose += "What follows is about those groups and their blocks. "
     prose += "At high levels {next} (Neuts, 1981), where {R} is the least non-negative solution of {equation}. "
@@ -400,7 +409,8 @@ def numeric_steps(structure: Structure, scope: ProvenScope) -> Iterator[Step]:
     with structure.refusing():
         equations = Equations(structure)
         yield from _balance(equations, scope)
-        yield from () if equations.layout.labels else _blocks(equations)
+        if not equations.layout.labels:
+            yield from _blocks(equations)
         with suppress(NoClosedForm):
             yield from _stability(structure)
         yield _method(structure)

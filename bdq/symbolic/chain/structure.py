@@ -156,7 +156,7 @@ class Structure:
 
     @property
     def tail(self) -> Jumps:
-        """Those of the phases that the chain keeps returning to."""
+        """The jumps at high levels from the phases that the chain keeps returning to."""
         return {phase: self.far[phase] for phase in sorted(self.support.endless)}
 
     def _has_far_jumps(self, states: Reachability) -> bool:
@@ -250,16 +250,19 @@ class Structure:
             or any(x.rate.has(n) or x.step.has(n) for _, x in jumps)
         ):
             return None
-        if len(solutions := algebra.null_space(list(matrix_of(tail, ONE).values()), list(tail))) != 1:
+        solutions = algebra.null_space(list(matrix_of(tail, ONE).values()), list(tail))
+        if len(solutions) != 1:
             return None
         shares = solutions[0]
         flows = [(shares.get(phase, 0) * x.rate * x.step, algebra.value(x.step) > 0) for phase, x in jumps]
-        sums = (side * sp.Add(*(x for x, is_up in flows if is_up == (side == 1))) for side in (1, -1))
-        return algebra.simplified([x / sp.Add(*shares.values()) for x in sums])
+        up = sp.Add(*(flow for flow, is_up in flows if is_up))
+        down = -sp.Add(*(flow for flow, is_up in flows if not is_up))
+        total = sp.Add(*shares.values())
+        return algebra.simplified([up / total, down / total])
 
     @cached_property
     def condition(self) -> sp.Basic:
-        """It is exact in `scope`. It is false only if the chain is unstable for all thresholds."""
+        """The condition of stability, exact in `scope`. It is false only if no thresholds make the chain stable."""
         with self.refusing():
             if self.stability.condition is not sp.false:
                 _ = self.scope
@@ -294,7 +297,7 @@ class Structure:
         return False
 
     def blocks(self) -> list[sp.ImmutableMatrix]:
-        """Up, local and down."""
+        """The repeating blocks of the generator: up, local and down."""
         if not self.has_blocks:
             raise no_blocks()
         phases = list(self.tail)

@@ -24,7 +24,7 @@ _LONGEST = 400  # Operations. The sign of a longer formula is left open.
 
 @lru_cache(maxsize=4096)
 def _sign(value: sp.Expr) -> int:
-    """For all positive values of the symbols, or 0."""
+    """The sign for all positive values of the symbols, or 0 if none is proven."""
     if value.is_Mul:
         signs = list(map(_sign, value.args))
         return 0 if 0 in signs else (-1) ** signs.count(-1)
@@ -58,8 +58,11 @@ class Domain:
         return _sign(sp.sympify(value.xreplace(self.image))) if self.image and sp.count_ops(value) < _LONGEST else 0
 
     def is_positive(self, value: sp.Expr) -> bool:
-        """It may also be quadratic in a parameter, and have no real root."""
-        if self.sign(value) == 1 or not (value := sp.expand(value)).is_polynomial():
+        """Whether a value is proven positive: by its sign, or as a quadratic in a parameter with no real root."""
+        if self.sign(value) == 1:
+            return True
+        value = sp.expand(value)
+        if not value.is_polynomial():
             return self.sign(value) == 1
         for x in (x for x in self.symbols if sp.degree(value, x) == 2 and sp.count_ops(value) < _LONGEST):
             a, b, c = sp.Poly(value, x).all_coeffs()
@@ -71,7 +74,8 @@ class Domain:
         """With a formula in the u made positive."""
         top, bottom = sp.fraction(sp.factor(value))
         open_factors = [x for x in sp.Mul.make_args(top) if not _sign(x)]
-        if not (side := _sign(bottom) * _sign(top / sp.Mul(*open_factors))) or len(open_factors) > 1 or depth > 3:
+        side = _sign(bottom) * _sign(top / sp.Mul(*open_factors))
+        if not side or len(open_factors) > 1 or depth > 3:
             return None
         if not open_factors:
             return self if side == 1 else None
@@ -81,7 +85,11 @@ class Domain:
             if slope.has(x) or not (direction := _sign(slope)):
                 continue
             bound = sp.factor(sp.expand(x * slope - value) / slope)
-            inner = self if _sign(bound) == 1 else self._absorbed(bound, depth + 1) if direction < 0 else None
+            inner: Domain | None = None
+            if _sign(bound) == 1:
+                inner = self
+            elif direction < 0:
+                inner = self._absorbed(bound, depth + 1)
             if inner is not None:
                 bound = bound.xreplace(inner._since(self))
                 change = {x: bound * x / (1 + x) if direction < 0 else bound + x}

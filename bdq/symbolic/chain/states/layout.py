@@ -89,15 +89,16 @@ def thresholds_in(rules: Rules) -> list[sp.Symbol]:
 
 def sizes_in(rules: Rules) -> list[sp.Symbol]:
     """The parameters on which the phases depend."""
-    others = [k for k in range(len(rules.coordinates)) if k != axis_of(rules)]
+    axis = axis_of(rules)
+    level = rules.symbols[axis]
+    others = [k for k in range(len(rules.coordinates)) if k != axis]
     places = [x for k in others for x in (*rules.coordinates[k][1:3], rules.start[k])]
     for rule in rules.rules:
-        places += [
-            x[k] for x in (rule.source, rule.target) for k in others if not x[k].has(rules.symbols[axis_of(rules)])
-        ]
-        places += [x for x in places_in(rule.formulas) if not x.has(rules.symbols[axis_of(rules)])]
+        for state in rule.source, rule.target:
+            places += [state[k] for k in others if not state[k].has(level)]
+        places += [x for x in places_in(rule.formulas) if not x.has(level)]
         places += rule.over or ()
-    return sorted(parameters_in(*places, rules.coordinates[axis_of(rules)].low), key=str)
+    return sorted(parameters_in(*places, rules.coordinates[axis].low), key=str)
 
 
 def _without_zero_powers(rate: sp.Expr) -> sp.Expr:
@@ -130,7 +131,9 @@ class ChainLayout:
         """As a user writes it, with labels. Without a level, the other coordinates alone."""
         pairs = zip(self.rules.vocabulary.coordinates, phase, strict=False)
         entries = [label(x.labels[value]) if x.labels else sp.Integer(value) for x, value in pairs]
-        return *entries[: self.axis], *([] if level is None else [self.written(level)]), *entries[self.axis + 1 :]
+        if level is None:
+            return *entries[: self.axis], *entries[self.axis + 1 :]
+        return *entries[: self.axis], self.written(level), *entries[self.axis + 1 :]
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -154,8 +157,9 @@ class ChainLayout:
                 if span and not landing.has(span.symbol):
                     rate = summed(rate, span)
                     span = None
-                slopes = landing.diff(n), landing.diff(span.symbol) if span else 1
-                if slopes[0] not in (0, 1) or slopes[1] not in (1, -1) or (span and not self._families):
+                level_slope = landing.diff(n)
+                size_slope = landing.diff(span.symbol) if span else 1
+                if level_slope not in (0, 1) or size_slope not in (1, -1) or (span and not self._families):
                     raise Undecided(f"the long jumps on line {rule.line}")
                 if not all(x.is_Integer for x in target) or not self.order.region.is_whole(landing):
                     raise Undecided(f"the target on line {rule.line}")
@@ -215,7 +219,9 @@ class ChainLayout:
                 k, *ends = (x.xreplace({n: SOURCE}) for x in jump.span)
                 size = sp.expand(k - (landing - level) / landing.diff(k))
                 rate = rate.xreplace({k: size})
-                gaps = [size - ends[0], *([] if ends[1] is sp.oo else [ends[1] - size])]
+                gaps = [size - ends[0]]
+                if ends[1] is not sp.oo:
+                    gaps.append(ends[1] - size)
             if (sources := self._sources(gaps, first, last, low)) is not None:
                 flows.append(Flow(source, rate, *sources))
         return sp.sympify(leaving), flows
