@@ -5,9 +5,9 @@ to be trusted, once every equation is an identity.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -22,6 +22,8 @@ from bdq.symbolic.chain.states.layout import SOURCE, ChainLayout
 from bdq.symbols import n
 
 MAX_UNKNOWNS = 250
+
+Unknown = tuple[Phase | int, sp.Expr | int]  # A phase with a level, or a segment with one of its shapes.
 
 
 class LawPiece(NamedTuple):
@@ -64,7 +66,7 @@ class PiecewiseLaw:
 
     def _total(
         self, layout: ChainLayout, phase: Phase, rate: sp.Expr, first: sp.Expr, last: sp.Expr, low: sp.Expr
-    ) -> Iterator[tuple[Any, sp.Expr]]:
+    ) -> Iterator[tuple[Hashable, sp.Expr]]:
         """Σ rate · π from the first level to the last. If they hold n, they are compared at n = low."""
         order = layout.order
         for piece in self.pieces.get(phase, ()):
@@ -145,7 +147,7 @@ def fitted(
     """The law with these shapes, and with an unknown for each other state, if there is just one."""
     order = layout.order
     pieces = defaultdict(list)
-    unknowns: list[tuple[Any, Any]] = []  # A phase with a level, or a segment with one of its shapes.
+    unknowns: list[Unknown] = []
     cuts = [x for segment in segments for x in (segment.low, segment.high + 1)]
     for phase, (first, last) in layout.ranges.items():
         for low, high in order.spans(cuts, first, last):
