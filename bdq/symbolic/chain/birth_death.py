@@ -97,6 +97,10 @@ class _Means(ChainState):
     def pgf(self, z: sp.Expr) -> sp.Expr:
         return super().pgf(z) if self.more is None else z**self.more * self._own("pgf", z)
 
+    def var(self) -> sp.Expr:
+        """A shift of the number leaves its variance as it is."""
+        return self.moment(sp.Integer(2)) - self.Ls() ** 2 if self.more is None else self._own("var")
+
     def rate(self, name: sp.Basic) -> sp.Expr:
         """All steps up, and all steps down, have the same rate."""
         rules = self.rules

@@ -108,7 +108,8 @@ class ChainDerivation(Derivation):
         except NoClosedForm:
             yield WorkedCase(numeric_steps(structure.copy(), scope), self.points[0])
             return
-        points = stationary.scope.points(stationary.domain, structure.inner_region(stationary.order.region))
+        region = stationary.region.also(*stationary.order.region.gaps)
+        points = stationary.scope.points(stationary.domain, structure.inner_region(region))
         yield WorkedCase(solved_steps(structure.copy(), stationary, checked), points)
 
     def of_state(self, name: str, args: tuple[sp.Expr, ...], checked: Checked) -> Derived:

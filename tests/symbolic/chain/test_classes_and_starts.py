@@ -52,6 +52,10 @@ def test_the_start_chooses_the_class(start, mean):
         assert_close(value_of(formulas.Ls, lam=1, mu=3, N=start, K=8), mean)
 
 
+def test_the_steps_are_checked_where_the_start_reaches_their_class():
+    assert "N >= 4" in str(Chain(TWO_CLASSES).derive().steps())
+
+
 def test_logistic_growth_has_a_poisson_law_without_its_zero():
     formulas = Chain("state n in 0..\nstart 5\nn -> n+1 at lam*n\nn -> n-1 at mu*n*(n-1)").derive()
     assert_close(value_of(formulas.Ls, lam=2, mu=1), 2 / (1 - math.exp(-2)))
